@@ -1,0 +1,84 @@
+"""A game's description: its base environment, default agent and training options."""
+
+import difflib
+import tomllib
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+
+from mcg._errors import McgError, first_line
+from mcg._files import PathLike, data_folder, read_text
+
+_KEY_TYPES = {"environment": str, "agent": str, "description": str, "options": dict, "train": dict}
+_MAX_FILE_BYTES = 2**20
+
+
+@dataclass(frozen=True)
+class GameSpec:
+    """The contents of a game's TOML file. A bare Gymnasium id gives only `environment`."""
+
+    name: str
+    environment: str
+    agent: str | None = None
+    description: str = ""
+    options: dict[str, Any] = field(default_factory=dict)
+    train: dict[str, Any] = field(default_factory=dict)
+
+    def make_env(self, render_mode: str | None = None) -> gym.Env:
+        """Build the base environment."""
+        rendering = {"render_mode": render_mode} if render_mode else {}
+        try:
+            return gym.make(self.environment, **(self.options | rendering))
+        except (gym.error.Error, ImportError, TypeError) as error:
+            raise McgError(f"cannot make {self.environment}: {first_line(error)}") from error
+
+
+def bundled_games() -> list[str]:
+    """Return the names of the games that ship with the package."""
+    return sorted(path.stem for path in data_folder("envs").glob("*.toml"))
+
+
+def find_game(game: PathLike | GameSpec) -> GameSpec:
+    """Look up a bundled game's name, a TOML file or a Gymnasium id."""
+    if isinstance(game, GameSpec):
+        return game
+    name = str(game)
+    if name in bundled_games():
+        return _read_spec(data_folder("envs") / f"{name}.toml")
+    if name.lower().endswith(".toml") or Path(name).is_file():
+        return _read_spec(Path(name))
+    # "module:Id-v0" is registered only once Gymnasium imports the module.
+    if ":" in name or name in gym.registry:
+        return GameSpec(name=name, environment=name)
+    raise McgError(
+        f"unknown game {name!r}{_suggest(name, [*bundled_games(), *gym.registry])}; "
+        f"give one of {', '.join(bundled_games())}, a TOML file or a Gymnasium id"
+    )
+
+
+def _read_spec(path: Path) -> GameSpec:
+    try:
+        table = tomllib.loads(read_text(path, limit=_MAX_FILE_BYTES))
+    except tomllib.TOMLDecodeError as error:
+        raise McgError(f"{path} is not valid TOML: {error}") from error
+    for key, value in table.items():
+        if key not in _KEY_TYPES:
+            raise McgError(
+                f"{path}: unknown key {key!r}{_suggest(key, list(_KEY_TYPES))}; "
+                f"the keys are {', '.join(_KEY_TYPES)}"
+            )
+        if not isinstance(value, _KEY_TYPES[key]):
+            kind = "string" if _KEY_TYPES[key] is str else "table"
+            raise McgError(f"{path}: {key!r} must be a {kind}")
+    if "environment" not in table:
+        raise McgError(f"{path}: the key 'environment' is missing; set it to a Gymnasium id")
+    if table.get("agent") and (path.parent / table["agent"]).exists():
+        table["agent"] = str((path.parent / table["agent"]).resolve())
+    return GameSpec(name=path.stem, **table)
+
+
+def _suggest(word: str, choices: list[str]) -> str:
+    close = difflib.get_close_matches(word, choices, n=1)
+    return f" (did you mean {close[0]!r}?)" if close else ""

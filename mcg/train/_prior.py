@@ -1,0 +1,117 @@
+"""Fitting a small GPT-2 to a user's own text."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+import transformers
+from tqdm import tqdm
+
+from mcg._errors import McgError
+from mcg._files import PathLike, atomic_folder, check_writable
+from mcg.coupling._portable import Ints
+from mcg.train._muon import Muon
+from mcg.train._prior_text import END_MARKER, read_passages, train_tokenizer, training_rows
+
+_CONTEXT = 128
+_BATCH = 24
+_HEAD_WIDTH = 32
+_LEARNING_RATE = 4e-3
+_MAX_DEFAULT_STEPS = 3000
+_CHARACTERS_PER_DEFAULT_STEP = 2000  # About five passes over the text.
+
+
+def train_prior(
+    files: Sequence[PathLike],
+    output: PathLike,
+    *,
+    steps: int | None = None,
+    layers: int = 4,
+    width: int = 160,
+    vocabulary: int = 2048,
+    encoding: str | None = None,
+    seed: int = 0,
+    overwrite: bool = False,
+    progress: bool = True,
+) -> Path:
+    """Train a GPT-2 and its tokenizer, and write a model folder that `prior=` accepts.
+
+    Args:
+        files: Text files with one passage a line.
+        output: The folder to write.
+        steps: Updates of 3,072 tokens. The default is about five passes, and at most 3,000.
+        layers: Transformer blocks.
+        width: The size of the embeddings, a multiple of 32.
+        vocabulary: The most tokens that the tokenizer may have, at least 257.
+        encoding: The encoding of files without a byte-order mark, if it is not UTF-8.
+        seed: Fixes the weights and the order of the text.
+        overwrite: Replace a model that is already in `output`.
+        progress: Show a progress bar on standard error.
+    """
+    if width <= 0 or width % _HEAD_WIDTH:
+        raise McgError(f"width must be a positive multiple of {_HEAD_WIDTH}, not {width}")
+    if layers < 1 or vocabulary < 257 or (steps is not None and steps < 1):
+        raise McgError("layers and steps must be at least 1, and vocabulary at least 257")
+    check_writable(output, folder=True, overwrite=overwrite)
+    passages = read_passages(files, encoding)
+    if steps is None:
+        steps = min(sum(map(len, passages)) // _CHARACTERS_PER_DEFAULT_STEP + 5, _MAX_DEFAULT_STEPS)
+    tokenizer = train_tokenizer(passages, vocabulary)
+    torch.manual_seed(seed)
+    model = _new_model(tokenizer.get_vocab_size(), tokenizer.token_to_id(END_MARKER), layers, width)
+    _fit(model, training_rows(passages, tokenizer, _CONTEXT + 1, seed), steps, progress)
+    transformers.logging.disable_progress_bar()
+    with atomic_folder(output) as folder:
+        model.save_pretrained(folder)
+        transformers.PreTrainedTokenizerFast(
+            tokenizer_object=tokenizer, bos_token=END_MARKER, eos_token=END_MARKER
+        ).save_pretrained(folder)
+    return Path(output)
+
+
+def _new_model(vocabulary: int, end: int, layers: int, width: int) -> torch.nn.Module:
+    config = transformers.GPT2Config(
+        vocab_size=vocabulary,
+        n_positions=_CONTEXT,
+        n_embd=width,
+        n_layer=layers,
+        n_head=width // _HEAD_WIDTH,
+        activation_function="gelu_pytorch_tanh",
+        resid_pdrop=0.0,
+        embd_pdrop=0.0,
+        attn_pdrop=0.0,
+        bos_token_id=end,
+        eos_token_id=end,
+    )
+    return transformers.GPT2LMHeadModel(config)
+
+
+def _fit(model: torch.nn.Module, rows: Iterator[Ints], steps: int, progress: bool) -> None:
+    hidden = {
+        name: weight
+        for name, weight in model.named_parameters()
+        if weight.ndim == 2 and ".h." in name
+    }
+    others = [weight for name, weight in model.named_parameters() if name not in hidden]
+    optimizers = [
+        Muon(hidden.values(), lr=_LEARNING_RATE, weight_decay=0.05),
+        torch.optim.AdamW(others, lr=_LEARNING_RATE, betas=(0.9, 0.98), weight_decay=0.0),
+    ]
+
+    def rate(step: int) -> float:
+        return min((step + 1) / (0.02 * steps), 1.0, (steps - step) / (0.7 * steps))
+
+    schedules = [torch.optim.lr_scheduler.LambdaLR(optimizer, rate) for optimizer in optimizers]
+    bar = tqdm(range(steps), desc="Training the prior", disable=not progress, mininterval=1.0)
+    for _ in bar:
+        batch = torch.from_numpy(np.stack([next(rows) for _ in range(_BATCH)]))
+        logits = model(batch[:, :-1], use_cache=False).logits
+        loss = torch.nn.functional.cross_entropy(logits.flatten(0, 1), batch[:, 1:].flatten())
+        model.zero_grad()
+        loss.backward()
+        torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
+        for optimizer, schedule in zip(optimizers, schedules, strict=True):
+            optimizer.step()
+            schedule.step()
+        bar.set_postfix_str(f"{loss.item() / np.log(2):.2f} bits a token", refresh=False)
