@@ -1,1 +1,15 @@
-"""The coupling package."""
+"""Low-entropy couplings: solvers for small supports, and couplers for sequences."""
+
+from mcg.coupling._couplings import ARIMEC, FIMEC, TIMEC, IntervalCoupling
+from mcg.coupling._greedy import greedy_mec
+from mcg.coupling._imec import IMEC, PartitionSet
+
+__all__ = [
+    "ARIMEC",
+    "FIMEC",
+    "IMEC",
+    "TIMEC",
+    "IntervalCoupling",
+    "PartitionSet",
+    "greedy_mec",
+]

@@ -19,6 +19,9 @@ _Function = TypeVar("_Function", bound=Callable[..., object])
 LOGIT_STEPS = 64
 """Grid points a nat. Coarse enough to hide rounding, and fine enough to cost 1.5e-5 bits."""
 
+TINY = 1e-300
+"""A positive mass is never scaled below this, so that it cannot underflow to impossible."""
+
 _LOG2_E = 1.4426950408889634
 _LN2_HIGH = 0.6931471803691238
 _LN2_LOW = 1.9082149292705877e-10

@@ -1,0 +1,228 @@
+"""Couplings of two whole sequences, and their eight queries, on top of the stepwise couplers."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from mcg._errors import McgError
+from mcg.coupling._factored import FactoredPartitions
+from mcg.coupling._imec import SequenceIMEC, SequencePartitions
+from mcg.coupling._interval import IntervalDecoder, IntervalEncoder, channel_given_message
+from mcg.coupling._marginals import branching_of, components_of, source_of, uniform_numbers
+from mcg.coupling._portable import Floats
+from mcg.coupling._prefix_tree import PrefixTreePartitions
+from mcg.coupling._source import Belief, Source, allows
+from mcg.coupling._stepwise import Decoder, Encoder
+
+Scored = tuple[list[int], float]
+
+
+class _Coupling(ABC):
+    """A joint distribution of X ~ mu and Y ~ nu. States are lists of ints; logs are natural."""
+
+    def __init__(self, mu: Any, nu: Any, seed: int | None) -> None:
+        self.mu = mu
+        self.nu = nu
+        self._random = uniform_numbers(seed)
+        # Refuse what is not a marginal now, and not at the first query.
+        self._prior()
+        self._channel()
+
+    def evaluate(self, x: Sequence[int], y: Sequence[int]) -> float:
+        """Return log p(x, y), or -inf for an impossible pair."""
+        prior = Belief([], self._prior()).log_probability(x)
+        return prior if prior == -math.inf else prior + self._log_y_given_x(y, x)
+
+    def evaluate_y_given_x(self, y: Sequence[int], x: Sequence[int]) -> float:
+        """Return log p(y | x), or -inf for an impossible pair."""
+        prior = Belief([], self._prior()).log_probability(x)
+        return prior if prior == -math.inf else self._log_y_given_x(y, x)
+
+    def evaluate_x_given_y(self, x: Sequence[int], y: Sequence[int]) -> float:
+        """Return log p(x | y), or -inf for an impossible pair."""
+        decoder = self._decoder()
+        return decoder.belief().log_probability(x) if self._replay(y, decoder) else -math.inf
+
+    def sample(self) -> tuple[tuple[list[int], list[int]], float]:
+        """Return a random (x, y) and log p(x, y)."""
+        x, prior = Belief([], self._prior()).draw(self._random)
+        y, conditional = self.sample_y_given_x(x)
+        return (x, y), prior + conditional
+
+    def sample_y_given_x(self, x: Sequence[int]) -> Scored:
+        """Return a random y and log p(y | x)."""
+        return self._transmit(self._encoder(x))
+
+    def sample_x_given_y(self, y: Sequence[int]) -> Scored:
+        """Return a random x and log p(x | y)."""
+        return self._posterior(y).draw(self._random)
+
+    @abstractmethod
+    def estimate_y_given_x(self, x: Sequence[int]) -> Scored:
+        """Return the y that takes the likeliest choice at each step, and log p(y | x)."""
+
+    def estimate_x_given_y(self, y: Sequence[int]) -> Scored:
+        """Return the x that takes the likeliest symbol at each step, and log p(x | y)."""
+        return self._posterior(y).draw(None)
+
+    @abstractmethod
+    def _encoder(self, x: Sequence[int]) -> Encoder: ...
+
+    @abstractmethod
+    def _decoder(self) -> Decoder: ...
+
+    @abstractmethod
+    def _log_y_given_x(self, y: Sequence[int], x: Sequence[int]) -> float: ...
+
+    def _prior(self) -> Source:
+        return source_of(self.mu, "mu")
+
+    def _channel(self) -> Source:
+        return source_of(self.nu, "nu")
+
+    def _transmit(self, encoder: Encoder) -> Scored:
+        node, y = self._channel(), []
+        while len(masses := node.probabilities()):
+            y.append(encoder.send(masses))
+            node = node.after(y[-1])
+        return y, encoder.log_likelihood()
+
+    def _replay(
+        self, y: Sequence[int], side: Decoder, possible: Callable[[], bool] = lambda: True
+    ) -> bool:
+        """Show `y` to one side, and say whether it stayed possible to its end."""
+        node = self._channel()
+        for symbol in y:
+            masses = node.probabilities()
+            if not (allows(masses, symbol) and possible()):
+                return False
+            side.observe(masses, symbol)
+            node = node.after(symbol)
+        return not len(node.probabilities())
+
+    def _posterior(self, y: Sequence[int]) -> Belief:
+        decoder = self._decoder()
+        if not self._replay(y, decoder):
+            raise McgError("y is impossible: nu gives it no probability")
+        return decoder.belief()
+
+
+class _IterativeCoupling(_Coupling):
+    def __init__(self, mu: Any, nu: Any, merge: bool = True, seed: int | None = None) -> None:
+        super().__init__(mu, nu, seed)
+        self.merge = merge
+        self._check_mu()
+
+    def estimate_y_given_x(self, x: Sequence[int]) -> Scored:
+        """Return the y that takes the likeliest choice at each step, and log p(y | x)."""
+        return self._transmit(SequenceIMEC(self._partitions(), self._possible(x), merge=self.merge))
+
+    @abstractmethod
+    def _check_mu(self) -> None: ...
+
+    @abstractmethod
+    def _partitions(self) -> SequencePartitions: ...
+
+    def _encoder(self, x: Sequence[int]) -> Encoder:
+        x = self._possible(x)
+        return SequenceIMEC(self._partitions(), x, merge=self.merge, random=self._random)
+
+    def _decoder(self) -> Decoder:
+        return SequenceIMEC(self._partitions(), merge=self.merge)
+
+    def _log_y_given_x(self, y: Sequence[int], x: Sequence[int]) -> float:
+        side = SequenceIMEC(self._partitions(), x, merge=self.merge)
+        whole = self._replay(y, side, lambda: side.log_likelihood() > -math.inf)
+        return side.log_likelihood() if whole else -math.inf
+
+    def _possible(self, x: Sequence[int]) -> Sequence[int]:
+        if Belief([], self._prior()).log_probability(x) == -math.inf:
+            raise McgError("x is impossible: mu gives it no probability")
+        return x
+
+
+class FIMEC(_IterativeCoupling):
+    """Factored IMEC: each step couples the component of X with the most posterior entropy.
+
+    Args:
+        mu: A marginal with `component_distributions`, or with `distribution`.
+        nu: Any marginal.
+        merge: Couple again within each group of symbols that give the same posterior.
+        seed: Fixes the sampling queries. The two sides need not share it.
+    """
+
+    def _check_mu(self) -> None:
+        self._components()
+
+    def _partitions(self) -> SequencePartitions:
+        return FactoredPartitions(self._components())
+
+    def _components(self) -> list[Floats]:
+        components = components_of(self.mu, "mu")
+        if not components:
+            raise TypeError("mu needs `component_distributions`; ARIMEC takes any marginal")
+        return components
+
+
+class TIMEC(FIMEC):
+    """Tabular IMEC: each step couples the whole posterior. A state x is [index].
+
+    Args:
+        mu: A marginal with `distribution`.
+        nu: Any marginal.
+        merge: Couple again within each group of symbols that give the same posterior.
+        seed: Fixes the sampling queries. The two sides need not share it.
+    """
+
+    def _check_mu(self) -> None:
+        if not hasattr(self.mu, "distribution"):
+            raise TypeError("mu needs `distribution`; ARIMEC takes any marginal")
+
+
+class ARIMEC(_IterativeCoupling):
+    """Autoregressive IMEC: each step couples the prefix-tree partition with the most entropy.
+
+    Args:
+        mu: Any marginal.
+        nu: Any marginal.
+        merge: Couple again within each group of symbols that give the same posterior.
+        seed: Fixes the sampling queries. The two sides need not share it.
+    """
+
+    def _check_mu(self) -> None:
+        branching_of(self.mu, "mu")
+
+    def _partitions(self) -> SequencePartitions:
+        return PrefixTreePartitions(self._prior(), branching_of(self.mu, "mu"))
+
+
+class IntervalCoupling(_Coupling):
+    """Couples X and Y through one point that lies in the intervals of both.
+
+    Args:
+        mu: Any marginal.
+        nu: Any marginal.
+        seed: Chooses the coupling, so the two sides must share it, and fixes the sampling
+            queries. None gives the coupling of seed 0, with fresh samples.
+    """
+
+    def __init__(self, mu: Any, nu: Any, seed: int | None = None) -> None:
+        super().__init__(mu, nu, seed)
+        self._seed = seed or 0
+
+    def estimate_y_given_x(self, x: Sequence[int]) -> Scored:
+        """Return the y that takes the likeliest symbol at each step, and log p(y | x)."""
+        return self._y_given(x).draw(None)
+
+    def _encoder(self, x: Sequence[int]) -> Encoder:
+        return IntervalEncoder(self._prior(), x, self._seed, self._random)
+
+    def _decoder(self) -> Decoder:
+        return IntervalDecoder(self._prior(), self._seed)
+
+    def _log_y_given_x(self, y: Sequence[int], x: Sequence[int]) -> float:
+        return self._y_given(x).log_probability(y)
+
+    def _y_given(self, x: Sequence[int]) -> Belief:
+        return channel_given_message(self._prior(), self._channel(), x, self._seed)

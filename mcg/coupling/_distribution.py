@@ -1,0 +1,53 @@
+"""The one place where a user's probabilities are checked."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mcg._errors import McgError
+from mcg.coupling._portable import Floats, kernel
+
+_SUM_TOLERANCE = 1e-3  # Wide enough for a float32 softmax over a whole vocabulary.
+
+
+def as_distribution(values: ArrayLike, name: str) -> Floats:
+    """Return a fresh float64 copy of shape (n,) that sums to one, or blame the argument `name`."""
+    try:
+        masses = np.array(values, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise McgError(f"{name} must be a flat list of probabilities") from error
+    if masses.ndim != 1:
+        raise McgError(f"{name} must be one-dimensional, but has shape {masses.shape}")
+    if not _normalise(masses):
+        raise McgError(f"{name} {_fault(masses)}")
+    return masses
+
+
+def impossible_symbol(symbol: int) -> McgError:
+    """Build the error for an observed symbol that the channel cannot have produced."""
+    return McgError(f"symbol {symbol} is impossible: the channel gives it no probability")
+
+
+def impossible_message() -> McgError:
+    """Build the error for a message that lies outside the prior's support."""
+    return McgError("the message is impossible: the prior gives it no probability")
+
+
+@kernel
+def _normalise(masses: Floats) -> bool:
+    total = 0.0
+    for mass in masses:
+        if not mass >= 0.0:
+            return False
+        total += mass
+    if not abs(total - 1.0) <= _SUM_TOLERANCE:
+        return False
+    masses /= total
+    return True
+
+
+def _fault(masses: Floats) -> str:
+    if np.isnan(masses).any():
+        return f"holds NaN at index {np.isnan(masses).argmax()}"
+    if (masses < 0).any():
+        return f"holds a negative mass, {masses.min():g}, at index {masses.argmin()}"
+    return f"sums to {masses.sum():g}, not to 1"

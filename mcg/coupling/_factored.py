@@ -1,0 +1,58 @@
+"""FIMEC's partition set: one partition for each independent component. TIMEC's has one."""
+
+import heapq
+from collections.abc import Iterable
+
+from mcg.coupling._portable import Floats, Ints, entropy, kernel, log2
+from mcg.coupling._source import Belief, FactoredSource
+
+
+class FactoredPartitions:
+    """Keeps the components in a heap by entropy, so that a step barely feels their number."""
+
+    def __init__(self, components: Iterable[Floats]) -> None:
+        self._components: list[Floats] = []
+        self._modes: list[int] = []
+        self._surprises: list[float] = []
+        self._heap: list[tuple[float, int]] = []
+        self._total_surprise = 0.0  # Of the likeliest message, in bits.
+        self._mode_changes = 0
+        self._extend(components)
+
+    def select(self) -> Floats:
+        return self._components[self._heap[0][1]]
+
+    def block_of(self, message: Ints) -> int:
+        return message.item(self._heap[0][1])
+
+    def update(self, posterior: Floats) -> None:
+        index = self._heap[0][1]
+        bits, mode, surprise = _summarise(posterior)
+        heapq.heapreplace(self._heap, (-bits, index))
+        self._total_surprise += surprise - self._surprises[index]
+        self._mode_changes += mode != self._modes[index]
+        self._components[index] = posterior
+        self._modes[index] = mode
+        self._surprises[index] = surprise
+
+    def belief(self) -> Belief:
+        return Belief([], FactoredSource(self._components))
+
+    def leader(self) -> int | None:
+        return self._mode_changes if self._total_surprise < 1.0 else None
+
+    def _extend(self, components: Iterable[Floats]) -> None:
+        for component in components:
+            bits, mode, surprise = _summarise(component)
+            heapq.heappush(self._heap, (-bits, len(self._components)))
+            self._total_surprise += surprise
+            self._components.append(component)
+            self._modes.append(mode)
+            self._surprises.append(surprise)
+
+
+@kernel
+def _summarise(masses: Floats) -> tuple[float, int, float]:
+    """Return the entropy, the likeliest index and its information, in bits."""
+    mode = int(masses.argmax())
+    return entropy(masses), mode, -log2(masses[mode])

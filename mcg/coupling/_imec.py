@@ -1,0 +1,172 @@
+"""The paper's generic IMEC loop (Algorithm 3), one channel symbol at a time."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Generic, Protocol, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mcg._errors import McgError
+from mcg.coupling._distribution import as_distribution, impossible_message, impossible_symbol
+from mcg.coupling._imec_round import UNKNOWN, play_round
+from mcg.coupling._marginals import uniform_numbers
+from mcg.coupling._portable import Floats
+from mcg.coupling._source import LIKELIEST, Belief, Random, allows
+
+
+class PartitionSet(Protocol):
+    """A posterior over messages that can be seen through any of several partitions."""
+
+    def select(self) -> Floats:
+        """Choose a partition, ideally of maximum entropy, and return its blocks' posterior.
+
+        The shape is (blocks,). The choice must depend on the posterior alone, never on the message.
+        """
+
+    def block_of(self, message: Any) -> int:
+        """Return the index of the chosen partition's block that holds `message`."""
+
+    def update(self, posterior: Floats) -> None:
+        """Give the chosen partition's blocks new masses, keeping the proportions within each."""
+
+
+class SequencePartitions(PartitionSet, Protocol):
+    """A partition set over sequences that can also answer a `Decoder`'s questions."""
+
+    def belief(self) -> Belief: ...
+
+    def leader(self) -> int | None: ...
+
+
+_Partitions = TypeVar("_Partitions", bound=PartitionSet)
+
+
+class IMEC(Generic[_Partitions]):
+    """One side of an iterative minimum-entropy coupling over any partition set.
+
+    Sender and receiver each need their own partition set, and the same `merge` and `noise`.
+
+    Args:
+        partitions: Holds the prior at first, and the posterior from then on.
+        message: What a sender sends, in the form that `partitions.block_of` takes.
+        merge: Couple again within each group of symbols that give the same posterior.
+        noise: The chance that a symbol is replaced by a uniform one. Noise turns merging off,
+            since no single partition could then hold the exact posterior.
+        seed: Fixes the sender's own randomness, which the receiver does not need.
+    """
+
+    def __init__(
+        self,
+        partitions: _Partitions,
+        message: Any = None,
+        *,
+        merge: bool = True,
+        noise: float = 0.0,
+        seed: int | None = None,
+    ) -> None:
+        self.partitions = partitions
+        self._message = message
+        self._noise = checked_noise(noise)
+        self._merge = bool(merge) and not noise
+        self._random: Random | None = uniform_numbers(seed)
+        self._log_likelihood = 0.0
+
+    def send(self, channel: ArrayLike) -> int:
+        """Choose the next symbol, whose distribution is `channel`, of shape (symbols,).
+
+        The posterior is updated too, except under noise: there, `observe` what came out.
+        """
+        if self._message is None:
+            raise McgError("only a side that was given the message can send")
+        masses = as_distribution(channel, "channel")
+        while True:
+            blocks, block = self._select()
+            if not blocks[block] > 0.0:
+                raise impossible_message()
+            uniform = self._random() if self._random else LIKELIEST
+            posterior, symbol, likelihood, finished = play_round(
+                blocks, masses, block, UNKNOWN, uniform, self._merge, 0.0
+            )
+            if not self._noise:
+                self._log_likelihood += math.log(likelihood)
+                self.partitions.update(posterior)
+            if finished:
+                return symbol
+
+    def observe(self, channel: ArrayLike, symbol: int) -> None:
+        """Update on a symbol whose distribution was `channel`, of shape (symbols,)."""
+        masses = as_distribution(channel, "channel")
+        if not (0 <= symbol < len(masses) if self._noise else allows(masses, symbol)):
+            raise impossible_symbol(symbol)
+        finished = False
+        while not finished:
+            blocks, block = self._select()
+            posterior, _, likelihood, finished = play_round(
+                blocks, masses, block, int(symbol), LIKELIEST, self._merge, self._noise
+            )
+            self._log_likelihood += math.log(likelihood) if likelihood else -math.inf
+            self.partitions.update(posterior)
+
+    def log_likelihood(self) -> float:
+        """Return the natural log-probability of the symbols so far, given the message."""
+        return self._log_likelihood
+
+    def _select(self) -> tuple[Floats, int]:
+        blocks = as_distribution(self.partitions.select(), "partitions.select()")
+        if self._message is None:
+            return blocks, UNKNOWN
+        block = int(self.partitions.block_of(self._message))
+        if not 0 <= block < len(blocks):
+            raise McgError(f"partitions.block_of() gave {block}, with {len(blocks)} blocks")
+        return blocks, block
+
+
+class SequenceIMEC(IMEC[SequencePartitions]):
+    """IMEC over our own partition sets, as both an `Encoder` and a `Decoder`.
+
+    Without `random`, a sender takes the likeliest outcome of each round.
+    """
+
+    def __init__(
+        self,
+        partitions: SequencePartitions,
+        message: Sequence[int] | None = None,
+        *,
+        merge: bool = True,
+        noise: float = 0.0,
+        random: Random | None = None,
+    ) -> None:
+        symbols = None if message is None else np.array(message, dtype=np.int64)
+        super().__init__(partitions, symbols, merge=merge, noise=noise, seed=0)
+        self._random = random
+        self._last_leader: int | None = None
+        self._delivered = False
+
+    def belief(self) -> Belief:
+        return self.partitions.belief()
+
+    def leader(self) -> int | None:
+        return self.partitions.leader()
+
+    def delivered(self) -> bool:
+        if not self._delivered and (leader := self.leader()) not in (None, self._last_leader):
+            self._last_leader = leader
+            self._delivered = self.belief().draw(None)[0] == self._message.tolist()
+        return self._delivered
+
+    def _select(self) -> tuple[Floats, int]:
+        blocks = self.partitions.select()
+        if self._message is None:
+            return blocks, UNKNOWN
+        block = self.partitions.block_of(self._message)
+        if not 0 <= block < len(blocks):
+            raise impossible_message()
+        return blocks, block
+
+
+def checked_noise(noise: float) -> float:
+    """Return `noise` if it is a chance below one."""
+    if not 0.0 <= noise < 1.0:
+        raise McgError(f"noise must be at least 0 and below 1, not {noise}")
+    return float(noise)

@@ -1,0 +1,206 @@
+"""The interval coupler: arithmetic coding on one side, and the interval algorithm on the other.
+
+A message owns an interval of [0, 1) under the prior, and a sequence of symbols owns one under the
+channel. The sender draws a point in the message's interval, subtracts a shared offset modulo one,
+and sends the symbols whose interval holds the result. The offset is uniform, so the symbols follow
+the channel for every single message. Its words are drawn only as the units shrink to need them.
+"""
+
+import math
+from collections.abc import Sequence
+
+from numpy.typing import ArrayLike
+
+from mcg._errors import McgError
+from mcg.coupling._distribution import as_distribution, impossible_message, impossible_symbol
+from mcg.coupling._keystream import Keystream
+from mcg.coupling._source import Belief, Random, Source, allows
+from mcg.coupling._span import (
+    CHANNEL_WORDS,
+    MESSAGE_WORDS,
+    WORD,
+    Overlap,
+    Span,
+    around_the_circle,
+    cut,
+    lay_out,
+    place_at,
+)
+
+NO_NOISE = "the interval coupler cannot update under noise; use arimec or fimec"
+_MIN_CHANNEL_WIDTH = 1 << WORD * CHANNEL_WORDS
+
+
+class IntervalEncoder:
+    """Scores the whole message once, and then reads symbols off its point."""
+
+    def __init__(self, prior: Source, message: Sequence[int], seed: int, random: Random) -> None:
+        self._start, self._message = _message_interval(prior, message, seed)
+        self._shared = Keystream(seed, "offset")
+        self._random = random
+        # How far the point is into the message's interval, in the finer of the two units.
+        self._into_message = self._message.width * self._random_words(2) >> 2 * WORD
+        self._point = _words_of(self._start + self._into_message, self._message.words)
+        self._words = 0
+        self._width = 1
+        self._into_channel = 0
+        while self._width < _MIN_CHANNEL_WIDTH:
+            self._refine()
+        self._into_channel %= self._width
+
+    def send(self, channel: ArrayLike) -> int:
+        edges = lay_out(as_distribution(channel, "channel"), 0)
+        symbol = place_at(self._width, edges, self._into_channel)
+        start, self._width = cut(self._width, edges, symbol)
+        self._into_channel -= start
+        if self._width < _MIN_CHANNEL_WIDTH:
+            self._refine()
+        return symbol
+
+    def observe(self, channel: ArrayLike, symbol: int) -> None:
+        raise McgError(NO_NOISE)
+
+    def delivered(self) -> bool:
+        if self._words < self._message.words:
+            return False
+        lead = self._into_message - self._into_channel
+        width = self._message.width << WORD * (self._words - self._message.words)
+        return lead >= 0 and lead + self._width <= width
+
+    def log_likelihood(self) -> float:
+        words = max(self._words, self._message.words)
+        into_channel = self._into_channel
+        if words > self._words:
+            missing = range(self._words, words)
+            into_channel <<= WORD * len(missing)
+            into_channel += _join(self._point[self._words :]) - _shared_words(self._shared, missing)
+        channel = self._width << WORD * (words - self._words)
+        message = self._message.width << WORD * (words - self._message.words)
+        pieces = around_the_circle(self._into_message - into_channel, channel, words)
+        overlap = sum(max(min(stop, message) - max(start, 0), 0) for start, stop in pieces)
+        return _log_ratio(overlap, message)
+
+    def _refine(self) -> None:
+        if self._words < len(self._point):
+            word = self._point[self._words]
+        else:
+            word = self._random_words(1)
+            self._into_message = (self._into_message << WORD) + word
+        self._into_channel = (self._into_channel << WORD) + word - self._shared.word(self._words)
+        self._width <<= WORD
+        self._words += 1
+
+    def _random_words(self, count: int) -> int:
+        value = 0
+        for _ in range(2 * count):
+            value = value << 32 | int(self._random() * 2**32)
+        return value
+
+
+class IntervalDecoder:
+    """Accepts a symbol of the message once the channel's interval lies inside that symbol's."""
+
+    def __init__(self, prior: Source, seed: int) -> None:
+        self._shared = Keystream(seed, "offset")
+        self._certain: list[int] = []
+        self._message = Span.whole(prior, Keystream(seed, "turns"), MESSAGE_WORDS)
+        self._layout = self._message.layout()
+        self._words = CHANNEL_WORDS
+        self._width = _MIN_CHANNEL_WIDTH
+        # Where the channel's interval starts, from the start of the message's.
+        self._start = _shared_words(self._shared, range(CHANNEL_WORDS))
+
+    def observe(self, channel: ArrayLike, symbol: int) -> None:
+        masses = as_distribution(channel, "channel")
+        if not allows(masses, symbol):
+            raise impossible_symbol(symbol)
+        if self._layout is None:
+            return
+        start, self._width = cut(self._width, lay_out(masses, 0), symbol)
+        self._start += start
+        if self._width < _MIN_CHANNEL_WIDTH:
+            self._start = (self._start << WORD) + self._shared.word(self._words)
+            self._width <<= WORD
+            self._words += 1
+        if not self._certain:
+            self._start %= 1 << WORD * self._words
+        self._accept_symbols()
+
+    def belief(self) -> Belief:
+        pieces = [(self._start, self._start + self._width)]
+        if not self._certain:
+            pieces = around_the_circle(self._start, self._width, self._words)
+        return Belief(list(self._certain), Overlap(self._message, pieces, self._words))
+
+    def leader(self) -> int | None:
+        return 0 if self._layout is None else None
+
+    def _accept_symbols(self) -> None:
+        while self._layout is not None:
+            edges, turn = self._layout
+            shift = WORD * (self._words - self._message.words)
+            place = place_at(self._message.width, edges, self._start >> shift)
+            start, width = cut(self._message.width, edges, place)
+            if self._start + self._width > start + width << shift:
+                return
+            symbol = (place + turn) % (len(edges) - 1)
+            self._certain.append(symbol)
+            self._start -= start << shift
+            self._message = self._message.child(symbol, width)
+            self._layout = self._message.layout()
+
+
+def channel_given_message(
+    prior: Source, channel: Source, message: Sequence[int], seed: int
+) -> Belief:
+    """Return the distribution of the channel's whole sequence, given the message."""
+    start, span = _message_interval(prior, message, seed)
+    words = span.words + CHANNEL_WORDS
+    finer = WORD * CHANNEL_WORDS
+    start = (start << finer) - _shared_words(Keystream(seed, "offset"), range(words))
+    pieces = around_the_circle(start, span.width << finer, words)
+    return Belief([], Overlap(Span.whole(channel, None, CHANNEL_WORDS), pieces, words))
+
+
+def _message_interval(prior: Source, message: Sequence[int], seed: int) -> tuple[int, Span]:
+    """Return where the message's interval starts, in its own units, and its span."""
+    span = Span.whole(prior, Keystream(seed, "turns"), MESSAGE_WORDS)
+    # Summed word by word and carried once at the end, which keeps the time linear.
+    sums = [0] * span.words
+    for symbol in message:
+        layout = span.layout()
+        if layout is None or not 0 <= symbol < len(layout[0]) - 1:
+            raise impossible_message()
+        edges, turn = layout
+        start, width = cut(span.width, edges, (symbol - turn) % (len(edges) - 1))
+        if not width:
+            raise impossible_message()
+        sums[-1] += start
+        span = span.child(symbol, width)
+        if span.words > len(sums):
+            sums.append(0)
+    if span.layout() is not None:
+        raise impossible_message()
+    for index in range(len(sums) - 1, 0, -1):
+        carry, sums[index] = divmod(sums[index], 1 << WORD)
+        sums[index - 1] += carry
+    return _join(sums), span
+
+
+def _join(words: Sequence[int]) -> int:
+    return int.from_bytes(b"".join(word.to_bytes(8) for word in words))
+
+
+def _words_of(value: int, count: int) -> list[int]:
+    data = value.to_bytes(8 * count)
+    return [int.from_bytes(data[start : start + 8]) for start in range(0, len(data), 8)]
+
+
+def _shared_words(stream: Keystream, indices: range) -> int:
+    return _join([stream.word(index) for index in indices])
+
+
+def _log_ratio(part: int, whole: int) -> float:
+    """Stay accurate for integers far beyond a float's range."""
+    gap = whole.bit_length() - part.bit_length()
+    return math.log((part << gap) / whole) - gap * math.log(2)

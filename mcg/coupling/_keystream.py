@@ -1,0 +1,36 @@
+"""Randomness that two sides share, and that no library upgrade can change."""
+
+import hashlib
+
+_BLOCK_BYTES = 1024
+
+
+class Keystream:
+    """An endless, seekable stream of SHAKE-256 output. Each `purpose` gives an independent one."""
+
+    def __init__(self, seed: int | bytes, purpose: str) -> None:
+        material = seed if isinstance(seed, bytes) else str(int(seed)).encode()
+        self._key = purpose.encode() + b"\0" + material
+        self._block_index = -1
+        self._block = b""
+        self._draws = 0
+
+    def read(self, count: int) -> bytes:
+        """Return the first `count` bytes."""
+        blocks = range(-(-count // _BLOCK_BYTES))
+        return b"".join(map(self._make_block, blocks))[:count]
+
+    def word(self, index: int) -> int:
+        """Return the 64-bit word at `index`."""
+        block_index, start = divmod(8 * index, _BLOCK_BYTES)
+        if block_index != self._block_index:
+            self._block_index, self._block = block_index, self._make_block(block_index)
+        return int.from_bytes(self._block[start : start + 8])
+
+    def random(self) -> float:
+        """Return the next of a sequence of uniform numbers in [0, 1)."""
+        self._draws += 1
+        return (self.word(self._draws) >> 11) / 2**53
+
+    def _make_block(self, index: int) -> bytes:
+        return hashlib.shake_256(index.to_bytes(8) + self._key).digest(_BLOCK_BYTES)

@@ -1,0 +1,128 @@
+"""Users' duck-typed marginals, turned into sources."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from random import Random as Generator
+from typing import Any
+
+from mcg._errors import McgError
+from mcg.coupling._distribution import as_distribution
+from mcg.coupling._portable import Floats
+from mcg.coupling._source import END, Belief, FactoredSource, Random, Source
+
+
+class Marginal(ABC):
+    """The base of our own marginals, which are sources underneath."""
+
+    branching_factor: int
+
+    def __init__(self, seed: int | None) -> None:
+        self._random = uniform_numbers(seed)
+
+    @abstractmethod
+    def _source(self) -> Source: ...
+
+    def conditional(self, prefix: Sequence[int]) -> Floats:
+        """Return the distribution of the symbol after `prefix`, of shape (symbols,)."""
+        node = self._source()
+        for symbol in prefix:
+            node = node.after(symbol)
+        return node.probabilities().copy()
+
+    def is_terminal(self, prefix: Sequence[int]) -> bool:
+        """Say whether `prefix` is a whole sequence."""
+        return len(self.conditional(prefix)) == 0
+
+    def evaluate(self, z: Sequence[int]) -> float:
+        """Return the natural log-probability of `z`, or -inf."""
+        return Belief([], self._source()).log_probability(z)
+
+    def sample(self) -> tuple[list[int], float]:
+        """Return a random sequence and its natural log-probability."""
+        return Belief([], self._source()).draw(self._random)
+
+
+def uniform_numbers(seed: int | None) -> Random:
+    """Make a private generator. Python keeps this sequence the same from version to version."""
+    return Generator(None if seed is None else int(seed)).random
+
+
+def components_of(marginal: Any, name: str) -> list[Floats] | None:
+    """Return the checked components of a factored or tabular marginal, and None for any other."""
+    if hasattr(marginal, "component_distributions"):
+        return [
+            as_distribution(component, f"{name}.component_distributions[{place}]")
+            for place, component in enumerate(marginal.component_distributions)
+        ]
+    if hasattr(marginal, "distribution"):
+        return [as_distribution(marginal.distribution, f"{name}.distribution")]
+    return None
+
+
+def source_of(marginal: Any, name: str) -> Source:
+    """Return the root of any marginal's prefix tree."""
+    if isinstance(marginal, Marginal):
+        return marginal._source()
+    if hasattr(marginal, "conditional") and hasattr(marginal, "is_terminal"):
+        return _UserSource(_Cursor(marginal, f"{name}.conditional(prefix)"), None, 0, 0)
+    components = components_of(marginal, name)
+    if components is None:
+        raise TypeError(
+            f"{name} is not a marginal: it needs `distribution`, `component_distributions`, "
+            "or `conditional` and `is_terminal`"
+        )
+    return FactoredSource(components)
+
+
+def branching_of(marginal: Any, name: str) -> int:
+    """Return the most symbols that can follow any prefix."""
+    if hasattr(marginal, "branching_factor"):
+        return int(marginal.branching_factor)
+    components = components_of(marginal, name)
+    if components is None:
+        raise TypeError(f"{name} needs a `branching_factor`")
+    return max(map(len, components), default=1)
+
+
+class _Cursor:
+    """One prefix list that moves about the tree, since a copy a call would grow with its length."""
+
+    def __init__(self, marginal: Any, name: str) -> None:
+        self._marginal = marginal
+        self._name = name
+        self._prefix: list[int] = []
+        self._nodes: list[_UserSource] = []
+
+    def probabilities(self, node: "_UserSource") -> Floats:
+        prefix, nodes, missing = self._prefix, self._nodes, []
+        while node.parent and not (node.depth <= len(nodes) and nodes[node.depth - 1] is node):
+            missing.append(node)
+            node = node.parent
+        del prefix[node.depth :], nodes[node.depth :]
+        while missing:
+            nodes.append(missing.pop())
+            prefix.append(nodes[-1].symbol)
+        masses = END
+        if not self._marginal.is_terminal(prefix):
+            masses = as_distribution(self._marginal.conditional(prefix), self._name)
+        if len(prefix) != len(nodes):
+            raise McgError(f"{self._name} changed its argument; copy the list first")
+        return masses
+
+
+class _UserSource(Source):
+    __slots__ = ("_cursor", "depth", "parent", "symbol")
+
+    def __init__(
+        self, cursor: _Cursor, parent: "_UserSource | None", symbol: int, depth: int
+    ) -> None:
+        self._cursor = cursor
+        self.parent = parent
+        self.symbol = symbol
+        self.depth = depth
+
+    def probabilities(self) -> Floats:
+        return self._cursor.probabilities(self)
+
+    def after(self, symbol: int) -> Source:
+        return _UserSource(self._cursor, self, symbol, self.depth + 1)

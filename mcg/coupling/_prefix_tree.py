@@ -1,0 +1,159 @@
+"""ARIMEC's partition set: one partition for each node of the prefix tree."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mcg.coupling import _tree_search as tree
+from mcg.coupling._portable import Floats, Ints, total
+from mcg.coupling._source import END, Belief, Source
+from mcg.coupling._tree_search import NONE, PLACE, SLOTS, WALL
+
+_FIRST_ROWS = 32
+
+# A prefix as (the trail before it, its last symbol). It outlives the rows of its ancestors.
+_Trail = tuple["_Trail", int] | None
+
+
+class _Node(NamedTuple):
+    source: Source
+    trail: _Trail
+    serial: int
+
+
+class PrefixTreePartitions:
+    """Explores the tree only where the search asks, and reuses the rows of ruled-out nodes.
+
+    Args:
+        root: The prior.
+        branching: The most children that any node has. A smaller figure keeps the coupling
+            exact, but the search may then miss the best partition.
+        min_mass: Ask the prior only about prefixes with this much posterior, at most 0.5.
+            Above zero, it trades the best partition for fewer calls.
+
+    Attributes:
+        expansions: How many nodes the prior was asked about.
+    """
+
+    def __init__(self, root: Source, branching: int, min_mass: float = 0.0) -> None:
+        self._max_blocks = max(branching, 1) + 1
+        self._min_mass = min_mass
+        self._masses = np.zeros((_FIRST_ROWS, 2))
+        self._links = np.zeros((_FIRST_ROWS, 2), np.int64)
+        self._labels = np.zeros((_FIRST_ROWS, 2), np.int64)
+        self._shapes = np.zeros((_FIRST_ROWS, 3), np.int64)
+        self._nodes: dict[int, _Node] = {}
+        self._free = list(range(_FIRST_ROWS))
+        self._selected: Floats | None = None
+        self._leader = NONE
+        self.expansions = 0
+        self._working = self._attach(root, None, WALL, 0)
+
+    def select(self) -> Floats:
+        while self._selected is None:
+            self._working, self._leader, parent, slot = tree.search(
+                self._masses,
+                self._links,
+                self._shapes,
+                self._working,
+                self._max_blocks,
+                self._min_mass,
+            )
+            if parent == NONE:
+                self._selected = self._row(self._working)
+            else:
+                source, trail, _ = self._nodes[parent]
+                symbol = self._labels.item(parent, slot)
+                self._attach(source.after(symbol), (trail, symbol), parent, slot)
+        return self._selected
+
+    def block_of(self, message: Ints) -> int:
+        return tree.locate(self._links, self._labels, self._shapes, self._working, message)
+
+    def update(self, posterior: Floats) -> None:
+        self.select()[:] = posterior
+        self._selected = None
+
+    def leader(self) -> int | None:
+        self.select()
+        return None if self._leader == NONE else self._nodes[self._leader].serial
+
+    def belief(self) -> Belief:
+        # Works on copies: a receiver that peeks must keep the same bits as one that does not.
+        node = self._working
+        rows = {node: self._row(node)}
+        while rows[node][0] > 0.0:
+            parent = self._links.item(node, 0)
+            rows[parent] = self._row(parent).copy()
+            tree.refresh(rows[parent], self._shapes[node, PLACE], rows[node], 0)
+            node = parent
+        return Belief(_unwind(self._nodes[node].trail), _Posterior(self, rows, node))
+
+    def _row(self, node: int) -> Floats:
+        return self._masses[node, : self._shapes.item(node, SLOTS)]
+
+    def _attach(self, source: Source, trail: _Trail, parent: int, place: int) -> int:
+        probabilities = source.probabilities()
+        if not self._free:
+            self._make_room()
+        node = self._free.pop()
+        while True:
+            arrays = self._masses, self._links, self._labels, self._shapes
+            slots = tree.attach(*arrays, node, parent, place, probabilities)
+            if slots <= self._masses.shape[1]:
+                break
+            self._grow(0, slots - self._masses.shape[1])
+        self._nodes[node] = _Node(source, trail, self.expansions)
+        self.expansions += 1
+        return node
+
+    def _make_room(self) -> None:
+        rows = len(self._masses)
+        self._free = tree.prune(self._masses, self._links, self._shapes, self._working).tolist()
+        if len(self._free) < rows // 2:
+            self._grow(rows, 0)
+            self._free += range(rows, 2 * rows)
+
+    def _grow(self, rows: int, slots: int) -> None:
+        self._masses = _enlarged(self._masses, rows, slots)
+        self._links = _enlarged(self._links, rows, slots)
+        self._labels = _enlarged(self._labels, rows, slots)
+        self._shapes = _enlarged(self._shapes, rows, 0)
+
+
+class _Posterior(Source):
+    """The posterior below an explored node. Below an unexplored one it is the prior."""
+
+    def __init__(self, partitions: PrefixTreePartitions, rows: dict[int, Floats], node: int):
+        self._partitions = partitions
+        self._rows = rows
+        self._node = node
+        self._children = rows.get(node, partitions._row(node))[1:]
+        self._symbols = partitions._labels[node, 1 : 1 + len(self._children)]
+
+    def probabilities(self) -> Floats:
+        if self._symbols[0] == NONE:
+            return END
+        masses = np.zeros(self._symbols[-1] + 1)
+        masses[self._symbols] = self._children / total(self._children)
+        return masses
+
+    def after(self, symbol: int) -> Source:
+        child = self._partitions._links.item(self._node, 1 + self._symbols.searchsorted(symbol))
+        if child < 0:
+            return self._partitions._nodes[self._node].source.after(symbol)
+        return _Posterior(self._partitions, self._rows, child)
+
+
+def _unwind(trail: _Trail) -> list[int]:
+    symbols = []
+    while trail:
+        trail, symbol = trail
+        symbols.append(symbol)
+    return symbols[::-1]
+
+
+def _enlarged(array: np.ndarray, rows: int, columns: int) -> np.ndarray:
+    larger = np.zeros((len(array) + rows, array.shape[1] + columns), array.dtype)
+    larger[: len(array), : array.shape[1]] = array
+    return larger

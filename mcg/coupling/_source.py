@@ -1,0 +1,111 @@
+"""Distributions over sequences, seen as nodes of their prefix tree."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mcg.coupling._portable import Floats, kernel
+
+Random = Callable[[], float]
+"""Returns a uniform number in [0, 1) at each call."""
+
+END: Floats = np.empty(0)
+"""The probabilities at the end of a sequence."""
+
+
+class Source(ABC):
+    """What may follow one prefix. A step costs the same however long the prefix is."""
+
+    __slots__ = ()
+
+    @abstractmethod
+    def probabilities(self) -> Floats:
+        """Return the next symbol's distribution, or `END`. Callers must not change the array."""
+
+    @abstractmethod
+    def after(self, symbol: int) -> "Source":
+        """Return the node one symbol further on."""
+
+
+class FactoredSource(Source):
+    """Independent symbols, each with its own distribution."""
+
+    __slots__ = ("_components", "_depth")
+
+    def __init__(self, components: Sequence[Floats], depth: int = 0) -> None:
+        self._components = components
+        self._depth = depth
+
+    def probabilities(self) -> Floats:
+        return self._components[self._depth] if self._depth < len(self._components) else END
+
+    def after(self, symbol: int) -> Source:
+        return FactoredSource(self._components, self._depth + 1)
+
+
+@dataclass(frozen=True)
+class Belief:
+    """A distribution over sequences: symbols that are certain, and then whatever `rest` gives."""
+
+    certain: list[int]
+    rest: Source
+
+    def log_probability(self, sequence: Sequence[int]) -> float:
+        """Return the natural logarithm of a whole sequence's probability, or -inf."""
+        if list(sequence[: len(self.certain)]) != self.certain:
+            return -math.inf
+        node, result = self.rest, 0.0
+        for symbol in sequence[len(self.certain) :]:
+            masses = node.probabilities()
+            if not allows(masses, symbol):
+                return -math.inf
+            result += math.log(masses[symbol])
+            node = node.after(symbol)
+        return -math.inf if len(node.probabilities()) else result
+
+    def draw(self, random: Random | None, floor: float = -math.inf) -> tuple[list[int], float]:
+        """Return a sequence and its natural log-probability.
+
+        Without `random`, each symbol is the likeliest one. The sequence is cut short where its
+        log-probability would fall below `floor`.
+        """
+        node, sequence, result = self.rest, list(self.certain), 0.0
+        while len(masses := node.probabilities()):
+            symbol = pick(masses, random() if random else LIKELIEST)
+            extended = result + math.log(masses[symbol])
+            if extended < floor:
+                break
+            sequence.append(symbol)
+            node, result = node.after(symbol), extended
+        return sequence, result
+
+
+LIKELIEST = -1.0
+"""In place of a uniform number, asks `pick` for the largest mass."""
+
+
+@kernel
+def pick(masses: Floats, uniform: float) -> int:
+    """Choose an index in proportion to `masses`, which need not sum to one."""
+    if uniform == LIKELIEST:
+        return int(np.argmax(masses))
+    remaining = 0.0
+    for mass in masses:
+        remaining += mass
+    remaining *= uniform
+    chosen = 0
+    for index, mass in enumerate(masses):
+        if mass > 0.0:
+            chosen = index
+            remaining -= mass
+            if remaining < 0.0:
+                break
+    return chosen
+
+
+def allows(masses: Floats, symbol: int) -> bool:
+    """Say whether `symbol` is in range and has mass."""
+    return 0 <= symbol < len(masses) and masses[symbol] > 0.0
