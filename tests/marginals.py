@@ -49,7 +49,9 @@ def support(marginal, prefix=()):
     if hasattr(marginal, "distribution"):
         return {(index,): mass for index, mass in enumerate(marginal.distribution) if mass}
     if hasattr(marginal, "component_distributions"):
-        choices = [[pair for pair in enumerate(c) if pair[1]] for c in marginal.component_distributions]
+        choices = [
+            [pair for pair in enumerate(c) if pair[1]] for c in marginal.component_distributions
+        ]
         return {
             tuple(symbol for symbol, _ in pairs): math.prod(mass for _, mass in pairs)
             for pairs in itertools.product(*choices)

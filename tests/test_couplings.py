@@ -12,9 +12,8 @@ from scipy.stats import chisquare
 from mcg._errors import McgError
 from mcg.coupling import ARIMEC, FIMEC, TIMEC, IntervalCoupling
 
-KINDS = [
-    "timec", "timec-merged", "fimec", "fimec-merged", "arimec", "arimec-merged", "interval"
-]  # fmt: skip
+ITERATIVE = ["timec", "fimec", "arimec", "arimec-exact"]
+KINDS = [*ITERATIVE, *(f"{kind}-merged" for kind in ITERATIVE), "interval"]
 
 
 def build(kind, seed):
@@ -27,7 +26,9 @@ def build(kind, seed):
         components = [rng.dirichlet([1] * 2), [0.5, 0.5], [0.25, 0, 0.75]]
         return FIMEC(SimpleNamespace(component_distributions=components), nu, merge, seed)
     mu = RandomTree(seed, 3, 3)
-    return IntervalCoupling(mu, nu, seed) if kind == "interval" else ARIMEC(mu, nu, merge, seed)
+    if kind == "interval":
+        return IntervalCoupling(mu, nu, seed)
+    return ARIMEC(mu, nu, merge, seed, exact_search="exact" in kind)
 
 
 def joint_table(coupling):

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from mcg._errors import McgError
 from mcg.coupling._portable import Floats
 
 if TYPE_CHECKING:
@@ -38,4 +39,7 @@ class Agent(ABC):
 
     def to_symbols(self, observation: Any, action: Any) -> list[int]:
         """Return the symbols that an action stands for."""
-        return [int(action)]
+        value = np.asarray(action)
+        if value.size != 1 or value.dtype.kind not in "iu":
+            raise McgError(f"the agent's actions are single integers, and {action} is not one")
+        return [value.item()]

@@ -188,13 +188,27 @@ class ARIMEC(_IterativeCoupling):
         nu: Any marginal.
         merge: Couple again within each group of symbols that give the same posterior.
         seed: Fixes the sampling queries. The two sides need not share it.
+        exact_search: Search the whole tree, as the paper does. By default `mu` is asked only
+            about prefixes with half of the posterior, which takes far fewer calls.
     """
+
+    def __init__(
+        self,
+        mu: Any,
+        nu: Any,
+        merge: bool = True,
+        seed: int | None = None,
+        *,
+        exact_search: bool = False,
+    ) -> None:
+        super().__init__(mu, nu, merge, seed)
+        self._exact_search = exact_search
 
     def _check_mu(self) -> None:
         branching_of(self.mu, "mu")
 
     def _partitions(self) -> SequencePartitions:
-        return PrefixTreePartitions(self._prior(), branching_of(self.mu, "mu"))
+        return PrefixTreePartitions(self._prior(), branching_of(self.mu, "mu"), self._exact_search)
 
 
 class IntervalCoupling(_Coupling):

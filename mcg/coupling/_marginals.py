@@ -20,14 +20,11 @@ class Marginal(ABC):
         self._random = uniform_numbers(seed)
 
     @abstractmethod
-    def _source(self) -> Source: ...
+    def _source_after(self, prefix: Sequence[int]) -> Source: ...
 
     def conditional(self, prefix: Sequence[int]) -> Floats:
         """Return the distribution of the symbol after `prefix`, of shape (symbols,)."""
-        node = self._source()
-        for symbol in prefix:
-            node = node.after(symbol)
-        return node.probabilities().copy()
+        return self._source_after(prefix).probabilities().copy()
 
     def is_terminal(self, prefix: Sequence[int]) -> bool:
         """Say whether `prefix` is a whole sequence."""
@@ -35,11 +32,11 @@ class Marginal(ABC):
 
     def evaluate(self, z: Sequence[int]) -> float:
         """Return the natural log-probability of `z`, or -inf."""
-        return Belief([], self._source()).log_probability(z)
+        return Belief([], self._source_after(())).log_probability(z)
 
     def sample(self) -> tuple[list[int], float]:
         """Return a random sequence and its natural log-probability."""
-        return Belief([], self._source()).draw(self._random)
+        return Belief([], self._source_after(())).draw(self._random)
 
 
 def uniform_numbers(seed: int | None) -> Random:
@@ -62,7 +59,7 @@ def components_of(marginal: Any, name: str) -> list[Floats] | None:
 def source_of(marginal: Any, name: str) -> Source:
     """Return the root of any marginal's prefix tree."""
     if isinstance(marginal, Marginal):
-        return marginal._source()
+        return marginal._source_after(())
     if hasattr(marginal, "conditional") and hasattr(marginal, "is_terminal"):
         return _UserSource(_Cursor(marginal, f"{name}.conditional(prefix)"), None, 0, 0)
     components = components_of(marginal, name)

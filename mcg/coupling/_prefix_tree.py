@@ -28,16 +28,17 @@ class PrefixTreePartitions:
         root: The prior.
         branching: The most children that any node has. A smaller figure keeps the coupling
             exact, but the search may then miss the best partition.
-        min_mass: Ask the prior only about prefixes with this much posterior, at most 0.5.
-            Above zero, it trades the best partition for fewer calls.
+        exact_search: Find the best partition of the whole tree, as the paper does. Otherwise the
+            prior is asked only about prefixes that have half of the posterior.
 
     Attributes:
         expansions: How many nodes the prior was asked about.
+        visits: How many nodes' partitions were weighed, counting a node once for each choice.
     """
 
-    def __init__(self, root: Source, branching: int, min_mass: float = 0.0) -> None:
+    def __init__(self, root: Source, branching: int, exact_search: bool) -> None:
         self._max_blocks = max(branching, 1) + 1
-        self._min_mass = min_mass
+        self._min_mass = 0.0 if exact_search else 0.5
         self._masses = np.zeros((_FIRST_ROWS, 2))
         self._links = np.zeros((_FIRST_ROWS, 2), np.int64)
         self._labels = np.zeros((_FIRST_ROWS, 2), np.int64)
@@ -46,12 +47,12 @@ class PrefixTreePartitions:
         self._free = list(range(_FIRST_ROWS))
         self._selected: Floats | None = None
         self._leader = NONE
-        self.expansions = 0
+        self.expansions = self.visits = 0
         self._working = self._attach(root, None, WALL, 0)
 
     def select(self) -> Floats:
         while self._selected is None:
-            self._working, self._leader, parent, slot = tree.search(
+            self._working, self._leader, visits, parent, slot = tree.search(
                 self._masses,
                 self._links,
                 self._shapes,
@@ -60,6 +61,7 @@ class PrefixTreePartitions:
                 self._min_mass,
             )
             if parent == NONE:
+                self.visits += visits
                 self._selected = self._row(self._working)
             else:
                 source, trail, _ = self._nodes[parent]

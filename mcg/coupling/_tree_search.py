@@ -24,13 +24,14 @@ NONE = -1
 @kernel
 def search(
     masses: Floats, links: Ints, shapes: Ints, start: int, max_blocks: int, min_mass: float
-) -> tuple[int, int, int, int]:
+) -> tuple[int, int, int, int, int]:
     """Find the explored node whose partition has the most entropy.
 
-    Returns that node; the leaf with most of the posterior, or `NONE`; and the node and slot of the
-    heaviest unexplored child that could still do better and has at least `min_mass`, or `NONE`.
+    Returns that node; the leaf with most of the posterior, or `NONE`; the number of nodes visited;
+    and the node and slot of the heaviest unexplored child that could still do better and has at
+    least `min_mass`, or `NONE`.
     """
-    best, best_bits, leader = start, 0.0, NONE
+    best, best_bits, leader, visits = start, 0.0, NONE, 0
     wanted_node, wanted_slot, wanted_mass = NONE, NONE, 0.0
     hopeless = 0.0  # The bound rises with the mass, so whatever is no heavier than this fails it.
     pending = [(start, NONE)]
@@ -38,6 +39,7 @@ def search(
         node, entrance = pending.pop()
         row = masses[node, : shapes[node, SLOTS]]
         bits = entropy(row)
+        visits += 1
         if bits > best_bits or best_bits == 0.0:
             best, best_bits = node, bits
         for slot, mass in enumerate(row):
@@ -56,7 +58,7 @@ def search(
                 wanted_node, wanted_slot, wanted_mass = node, slot, mass
     if wanted_mass < min_mass or not _promising(wanted_mass, max_blocks, best_bits):
         wanted_node = NONE
-    return best, leader, wanted_node, wanted_slot
+    return best, leader, visits, wanted_node, wanted_slot
 
 
 @kernel
@@ -100,7 +102,7 @@ def attach(
     probabilities: Floats,
 ) -> int:
     """Write a node's prior into a free row. Returns its slots, and writes nothing if too many."""
-    slots = 1 + max(np.count_nonzero(probabilities), 1)
+    slots = 1 + max(int(np.count_nonzero(probabilities)), 1)
     if slots > masses.shape[1]:
         return slots
     masses[node, 0], links[node, 0] = 0.0, parent

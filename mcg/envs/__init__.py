@@ -1,6 +1,35 @@
 """Games, and their Gymnasium registration."""
 
+from typing import TYPE_CHECKING, Any
+
 import gymnasium as gym
+
+from mcg._lazy import lazy_attributes
+
+if TYPE_CHECKING:
+    from mcg.envs._coding import MarkovCodingGame
+    from mcg.envs._noise import ActuatorNoise
+
+__all__ = ["ActuatorNoise", "MarkovCodingGame", "register"]
+
+__getattr__ = lazy_attributes(
+    __name__, {"_coding": ["MarkovCodingGame"], "_noise": ["ActuatorNoise"]}
+)
+
+
+def register(id: str, game: Any, **options: Any) -> None:
+    """Register a Markov coding game with Gymnasium.
+
+    Args:
+        id: The new id, such as "MyCodingGame-v0".
+        game: A bundled game, a game's TOML file or a Gymnasium id.
+        **options: Those of `MarkovCodingGame`. Any other goes to the base environment.
+    """
+    gym.register(id, "mcg.envs._coding:make_coding_game", kwargs={"game": game, **options})
+
 
 gym.register("mcg/Pong-v0", "mcg.envs._pong:make_pong")
 gym.register("mcg/Grid-v0", "mcg.envs._grid:GridEnv")
+register("mcg/CodeCart-v0", "CodeCart")
+register("mcg/CodePong-v0", "CodePong")
+register("mcg/CodeGrid-v0", "CodeGrid", prior=32)

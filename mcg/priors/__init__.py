@@ -1,1 +1,6 @@
-"""The priors package."""
+"""Distributions over messages. Each is a marginal that `mcg.coupling` accepts."""
+
+from mcg.priors._language_model import LanguageModel
+from mcg.priors._tables import Factored, Tabular, UniformBytes
+
+__all__ = ["Factored", "LanguageModel", "Tabular", "UniformBytes"]

@@ -12,7 +12,13 @@ from mcg._errors import McgError
 from mcg._files import PathLike, atomic_folder, check_writable
 from mcg.coupling._portable import Ints
 from mcg.train._muon import Muon
-from mcg.train._prior_text import END_MARKER, read_passages, train_tokenizer, training_rows
+from mcg.train._prior_text import (
+    END_MARKER,
+    END_TOKEN,
+    read_passages,
+    train_tokenizer,
+    training_rows,
+)
 
 _CONTEXT = 128
 _BATCH = 24
@@ -59,7 +65,7 @@ def train_prior(
         steps = min(sum(map(len, passages)) // _CHARACTERS_PER_DEFAULT_STEP + 5, _MAX_DEFAULT_STEPS)
     tokenizer = train_tokenizer(passages, vocabulary)
     torch.manual_seed(seed)
-    model = _new_model(tokenizer.get_vocab_size(), tokenizer.token_to_id(END_MARKER), layers, width)
+    model = _new_model(tokenizer.get_vocab_size(), layers, width)
     _fit(model, training_rows(passages, tokenizer, _CONTEXT + 1, seed), steps, progress)
     transformers.logging.disable_progress_bar()
     with atomic_folder(output) as folder:
@@ -70,7 +76,7 @@ def train_prior(
     return Path(output)
 
 
-def _new_model(vocabulary: int, end: int, layers: int, width: int) -> torch.nn.Module:
+def _new_model(vocabulary: int, layers: int, width: int) -> transformers.GPT2LMHeadModel:
     config = transformers.GPT2Config(
         vocab_size=vocabulary,
         n_positions=_CONTEXT,
@@ -81,8 +87,8 @@ def _new_model(vocabulary: int, end: int, layers: int, width: int) -> torch.nn.M
         resid_pdrop=0.0,
         embd_pdrop=0.0,
         attn_pdrop=0.0,
-        bos_token_id=end,
-        eos_token_id=end,
+        bos_token_id=END_TOKEN,
+        eos_token_id=END_TOKEN,
     )
     return transformers.GPT2LMHeadModel(config)
 

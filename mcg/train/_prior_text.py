@@ -11,7 +11,7 @@ from mcg._errors import McgError
 from mcg._files import PathLike, read_text
 from mcg.coupling._portable import Ints
 
-END_MARKER = "<|endoftext|>"
+END_MARKER, END_TOKEN = "<|endoftext|>", 0  # The trainer numbers special tokens first.
 _SENTENCE_GAP = re.compile(r"""(?<!\bMr\.)(?<!\bDr\.)(?<!\bMrs\.)(?<=[.!?]) (?=["A-Z])""")
 # The chance that a span ends after a sentence, and after a line.
 _END_AT_SENTENCE = 0.4
@@ -47,17 +47,16 @@ def training_rows(
 ) -> Iterator[Ints]:
     """Yield rows of `length` tokens for ever. Each pass cuts and shuffles the spans anew."""
     rng = random.Random(seed)
-    end = tokenizer.token_to_id(END_MARKER)
-    row = [end]
+    row = [END_TOKEN]
     while True:
         spans = list(_cut_into_spans(passages, rng))
         rng.shuffle(spans)
         for span in spans:
-            row += [*tokenizer.encode(span).ids, end]
+            row += [*tokenizer.encode(span).ids, END_TOKEN]
             while len(row) >= length:
                 yield np.array(row[:length])
                 # A message starts at position 0, so rows do too, unless much would be dropped.
-                row = row[length:] if len(row) > length * 3 // 2 else [end]
+                row = row[length:] if len(row) > length * 3 // 2 else [END_TOKEN]
 
 
 def _cut_into_spans(passages: list[str], rng: random.Random) -> Iterator[str]:

@@ -1,0 +1,42 @@
+"""Reading an `.npz` from a stranger: sizes are checked before anything is unpacked."""
+
+import math
+import zipfile
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.lib import format as npy
+
+from mcg._errors import McgError, first_line
+from mcg._files import PathLike
+
+
+def read_arrays(path: PathLike, names: Iterable[str], limit: int) -> dict[str, np.ndarray]:
+    """Return the named arrays that the file has, if it unpacks to `limit` bytes or less."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if sum(entry.file_size for entry in archive.infolist()) > limit:
+                raise McgError(f"{path} unpacks to more than the limit of {limit:,} bytes")
+            present = [name for name in names if f"{name}.npy" in archive.namelist()]
+            return {name: _read_array(archive, name) for name in present}
+    except McgError:
+        raise
+    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
+        raise McgError(f"cannot read {path}: {error.strerror}") from error
+    except Exception as error:  # Damage surfaces as errors of zip, zlib, NumPy or its parser.
+        raise McgError(f"{path} is damaged, or not an .npz file: {first_line(error)}") from error
+
+
+def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    entry = archive.getinfo(f"{name}.npy")
+    if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        raise ValueError(f"{name} is compressed by a method that NumPy does not use")
+    with archive.open(entry) as file:
+        old = npy.read_magic(file) == (1, 0)
+        shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
+        if dtype.hasobject:
+            raise ValueError(f"{name} holds pickled objects, which are never loaded")
+        if math.prod(shape) * dtype.itemsize != entry.file_size - file.tell():
+            raise ValueError(f"{name} does not have the size that it declares")
+        file.seek(0)
+        return npy.read_array(file, allow_pickle=False)

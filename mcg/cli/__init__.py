@@ -1,0 +1,49 @@
+"""The `mcg` command. Each command imports what it needs itself, so that `--help` is quick."""
+
+import sys
+
+import typer
+
+from mcg._errors import McgError
+from mcg.cli import _demo, _eval, _list, _stego, _train, _train_prior, _transfer
+
+__all__ = ["main"]
+
+
+def main(arguments: list[str] | None = None) -> int:
+    """Run a command and return its exit status. Bad input gets one line on standard error."""
+    try:
+        return _application()(arguments, "mcg", standalone_mode=False) or 0
+    except McgError as error:
+        return _fail(str(error), 1)
+    except typer.TyperException as error:
+        return _fail(error.format_message(), error.exit_code)
+    except MemoryError:
+        return _fail("out of memory", 1)
+
+
+def _application() -> typer.Typer:
+    app = typer.Typer(
+        help="Send messages through the actions of an agent that still plays well.",
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        no_args_is_help=True,
+    )
+    app.command()(_demo.demo)
+    app.command("list")(_list.list_bundled)
+    app.command()(_transfer.send)
+    app.command()(_transfer.receive)
+    app.command()(_train.train)
+    app.command()(_train_prior.train_prior)
+    app.command("eval")(_eval.evaluate)
+    stego = typer.Typer(help="Hide messages in generated text.", no_args_is_help=True)
+    for command in (_stego.keygen, _stego.hide, _stego.reveal):
+        stego.command()(command)
+    app.add_typer(stego, name="stego")
+    return app
+
+
+def _fail(cause: str, status: int) -> int:
+    if cause:
+        print(f"mcg: error: {' '.join(cause.splitlines())}", file=sys.stderr)
+    return status

@@ -1,0 +1,43 @@
+"""The `demo` command."""
+
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+import mcg
+from mcg.cli import _options as options
+from mcg.cli._tally import Tally
+
+if TYPE_CHECKING:
+    from mcg.envs._game import Step
+
+_SENTENCE = "Meet me at the old bridge at noon, and bring the letter that you found in the garden."
+_STEPS_A_LINE = 20
+
+
+def demo(
+    text: Annotated[str, Argument(help="The message.")] = _SENTENCE,
+    game: Annotated[str, Option(help="The game to play.")] = "CodeCart",
+    coupler: options.Coupler = "arimec",
+    seed: Annotated[int, Option(help="The same seed repeats the run.")] = 0,
+    video: options.Video = None,
+) -> None:
+    """Send a sentence, and watch the receiver's guess sharpen."""
+    loaded = mcg.load(game, coupler=coupler)
+    receiver, tally = loaded.receiver(seed=seed), Tally()
+    print(f"Sending {text!r} through {loaded.name}.\n\n step  probability  receiver's guess")
+    steps, verified = 0, False
+
+    def follow(step: "Step") -> None:
+        nonlocal steps, verified
+        tally.add(step)
+        receiver.observe(step.observation, step.action)
+        steps += 1
+        if not verified and (step.delivered or steps % _STEPS_A_LINE == 0):
+            guess = receiver.guess()
+            verified = guess.verified
+            belief = "verified" if verified else f"{guess.probability:.2f}"
+            print(f"{steps:5}  {belief:>11}  {guess.message!r}")
+
+    trajectory = loaded.send(text, seed=seed, video=video, on_step=follow)
+    print(f"\nReceived {mcg.receive(trajectory).message!r}\n{tally.summary(trajectory)}")

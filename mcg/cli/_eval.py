@@ -1,0 +1,115 @@
+"""The `eval` command."""
+
+import csv
+import io
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+from typer import Option
+
+from mcg._errors import McgError
+from mcg._files import check_writable
+from mcg.cli import _options as options
+from mcg.cli._streams import interactive, write_output
+
+_Item = TypeVar("_Item")
+_Rows = list[dict[str, Any]]
+_LABELS = ("agent", "noise", "coupler", "tokens")
+_COLUMNS = {
+    "token errors": ("token_error_rate", ".3f"),
+    "overflow": ("overflow_rate", ".2f"),
+    "return": ("mean_return", ".1f"),
+    "objective": ("objective", ".1f"),
+    "message bits": ("message_bits", ".0f"),
+    "channel bits": ("channel_bits", ".0f"),
+}
+
+
+def evaluate(
+    game: options.Game,
+    tokens: Annotated[str, Option(help="Message lengths, with commas between.")] = "25,50,100",
+    games: Annotated[int, Option(help="Episodes a row.")] = 100,
+    coupler: Annotated[str, Option(help="Any of arimec,arimec-exact,fimec,interval.")] = "arimec",
+    agent: Annotated[str, Option(help="Agents, with commas between.")] = "",
+    noise: Annotated[str, Option(help="Levels of actuator noise, with commas between.")] = "0",
+    prior: options.Prior = None,
+    prompt: options.Prompt = None,
+    top_k: options.TopK = None,
+    prior_temperature: options.PriorTemperature = None,
+    temperature: options.Temperature = None,
+    priority: Annotated[float, Option(help="What a right guess adds to the objective.")] = 1.0,
+    seed: Annotated[int, Option(help="The same seed gives the same rows.")] = 0,
+    jobs: Annotated[int, Option(help="Local processes.")] = 1,
+    scheduler: Annotated[str | None, Option(help="A Dask scheduler's address.")] = None,
+    journal: Annotated[Path | None, Option(help="A file that keeps finished games.")] = None,
+    as_json: Annotated[bool, Option("--json", help="Print JSON, not a table.")] = False,
+    as_csv: Annotated[bool, Option("--csv", help="Print CSV, not a table.")] = False,
+    plot: Annotated[Path | None, Option(help="Draw the error rates into this file.")] = None,
+) -> None:
+    """Measure error rates by the paper's protocol. Run an interrupted sweep again to resume it."""
+    import mcg.eval
+    from mcg.eval._plot import picture_format
+
+    if as_json and as_csv:
+        raise McgError("choose --json or --csv, not both")
+    if plot:
+        picture_format(plot)
+        check_writable(plot)
+    rows = mcg.eval.sweep(
+        game,
+        tokens=_listed(tokens, int, "--tokens"),
+        games=games,
+        couplers=_listed(coupler, str, "--coupler"),
+        agents=_listed(agent, str, "--agent"),
+        noise=_listed(noise, float, "--noise"),
+        prior=options.language_model(prior, prompt, top_k, prior_temperature),
+        temperature=temperature,
+        priority=priority,
+        seed=seed,
+        jobs=jobs,
+        scheduler=scheduler,
+        journal=journal,
+        progress=interactive(),
+    )
+    write_output(_json(rows) if as_json else _csv(rows) if as_csv else _table(rows), None)
+    if plot:
+        mcg.eval.plot(rows, plot)
+
+
+def _listed(text: str, convert: Callable[[str], _Item], flag: str) -> list[_Item]:
+    try:
+        return [convert(item.strip()) for item in text.split(",") if item.strip()]
+    except ValueError as error:
+        raise McgError(f"{flag} takes numbers with commas between, not {text!r}") from error
+
+
+def _json(rows: _Rows) -> str:
+    return json.dumps(rows, indent=2) + "\n"
+
+
+def _csv(rows: _Rows) -> str:
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    flat = [_flattened(row) for row in rows]
+    writer.writerows([flat[0].keys(), *(row.values() for row in flat)])
+    return text.getvalue()
+
+
+def _flattened(row: dict[str, Any]) -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for key, value in row.items():
+        stem = key.removesuffix("_ci")
+        flat |= {key: value} if stem == key else {f"{stem}_low": value[0], f"{stem}_high": value[1]}
+    return flat
+
+
+def _table(rows: _Rows) -> str:
+    lines = [[*_LABELS, "errors (95% interval)", *_COLUMNS]]
+    for row in rows:
+        errors = "{:.2f} ({:.2f} to {:.2f})".format(row["error_rate"], *row["error_rate_ci"])
+        measures = [format(row[key], style) for key, style in _COLUMNS.values()]
+        lines.append([*(str(row[label]) for label in _LABELS), errors, *measures])
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "".join("  ".join(map(str.rjust, line, widths)) + "\n" for line in lines)

@@ -1,0 +1,50 @@
+"""Arguments that several commands share."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from mcg._errors import McgError
+
+if TYPE_CHECKING:
+    from mcg.priors._loading import PriorLike
+
+Game = Annotated[str, Argument(help="CodeCart, CodePong, CodeGrid, a TOML file or a Gymnasium id.")]
+Text = Annotated[str | None, Argument(help="The message. Without it, --file or standard input.")]
+File = Annotated[Path | None, Option("--file", help="A file to send. - is standard input.")]
+MessageOutput = Annotated[
+    Path | None,
+    Option("--output", "-o", help="Where to write the message, if not standard output."),
+]
+Agent = Annotated[
+    str | None, Option(help="A bundled agent, an agent's folder or a Stable-Baselines3 zip file.")
+]
+Temperature = Annotated[float | None, Option(help="Turns a DQN agent's values into a policy.")]
+Prior = Annotated[
+    str | None,
+    Option(help="english (the default), bytes, a hub id, a model folder or a GGUF file."),
+]
+Prompt = Annotated[str | None, Option(help="Text that the prior sees before the message.")]
+TopK = Annotated[int | None, Option(help="The prior's top k, by default 50. 0 is every token.")]
+PriorTemperature = Annotated[float | None, Option(help="Divides the prior's logits.")]
+Coupler = Annotated[str, Option(help="arimec, arimec-exact, interval or fimec.")]
+Seed = Annotated[int | None, Option(help="The same seed repeats the run.")]
+Video = Annotated[Path | None, Option(help="Write a GIF of the game and the receiver's guess.")]
+
+
+def language_model(
+    name: str | None, prompt: str | None, top_k: int | None, temperature: float | None
+) -> "PriorLike":
+    """Combine a model's flags. Without settings, the name is passed on as it is."""
+    from mcg.priors._loading import load_prior
+
+    given = {"prompt": prompt, "top_k": top_k, "temperature": temperature}
+    settings: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
+    if top_k == 0:
+        settings["top_k"] = None
+    if not settings:
+        return name
+    if model := load_prior(name, **settings):
+        return model
+    raise McgError("uniform bytes have no prompt, top-k or temperature")

@@ -1,0 +1,98 @@
+"""The `stego` commands."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+import mcg
+from mcg._errors import McgError
+from mcg._files import check_writable, read_text
+from mcg.cli import _options as options
+from mcg.cli._streams import interactive, read_message, report, write_output
+
+_MAX_COVER_BYTES = 2**27
+
+_Key = Annotated[Path | None, Option(help="A key file. Without one there is no secrecy.")]
+_Model = Annotated[
+    str | None,
+    Option(help="The cover model: english (the default), a hub id, folder or GGUF file."),
+]
+_CoverPrompt = Annotated[str | None, Option(help="Text that the cover model continues.")]
+_CoverTopK = Annotated[
+    int | None, Option(help="The cover's top k, by default 50. 0 is every token.")
+]
+_CoverTemperature = Annotated[float | None, Option(help="Divides the cover model's logits.")]
+_BlockBits = Annotated[int, Option(help="Bits in each of FIMEC's components.")]
+
+
+def keygen(output: Annotated[Path, Option("--output", "-o", help="The key file.")]) -> None:
+    """Make a key that only you can read. It never overwrites a file."""
+    mcg.stego.Key.generate().save(output)
+    report(f"Wrote {output}")
+
+
+def hide(
+    text: options.Text = None,
+    file: options.File = None,
+    key: _Key = None,
+    output: Annotated[
+        Path | None, Option("--output", "-o", help="The cover file, if not standard output.")
+    ] = None,
+    model: _Model = None,
+    prompt: _CoverPrompt = None,
+    top_k: _CoverTopK = None,
+    temperature: _CoverTemperature = None,
+    prior: options.Prior = None,
+    prior_prompt: options.Prompt = None,
+    coupler: options.Coupler = "arimec",
+    block_bits: _BlockBits = 8,
+) -> None:
+    """Write text that carries a message. Without --key there is no secrecy: anyone can read it."""
+    _check_output(output, key)
+    cover = mcg.stego.hide(
+        read_message(text, file),
+        key,
+        model=options.language_model(model, prompt, top_k, temperature),
+        prior=options.language_model(prior, prior_prompt, None, None),
+        coupler=coupler,
+        block_bits=block_bits,
+        progress=interactive(),
+    )
+    write_output(cover, output)
+    secrecy = "" if key else ", with no secrecy as there is no --key"
+    report(f"Wrote {len(cover):,} characters{secrecy}")
+
+
+def reveal(
+    cover: Annotated[Path, Argument(help="A file from `mcg stego hide`.")],
+    key: _Key = None,
+    output: options.MessageOutput = None,
+    model: _Model = None,
+    prompt: _CoverPrompt = None,
+    top_k: _CoverTopK = None,
+    temperature: _CoverTemperature = None,
+    prior: options.Prior = None,
+    prior_prompt: options.Prompt = None,
+    coupler: options.Coupler = "arimec",
+    block_bits: _BlockBits = 8,
+) -> None:
+    """Read the message from a cover text, with the options that hid it."""
+    _check_output(output, key)
+    message = mcg.stego.reveal(
+        read_text(cover, limit=_MAX_COVER_BYTES),
+        key,
+        model=options.language_model(model, prompt, top_k, temperature),
+        prior=options.language_model(prior, prior_prompt, None, None),
+        coupler=coupler,
+        block_bits=block_bits,
+        progress=interactive(),
+    )
+    write_output(message, output)
+
+
+def _check_output(output: Path | None, key: Path | None) -> None:
+    if output:
+        check_writable(output)
+        if key and key.exists() and output.exists() and output.samefile(key):
+            raise McgError(f"{output} is the key, which is never overwritten")

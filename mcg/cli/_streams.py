@@ -1,0 +1,55 @@
+"""Messages in and out, byte for byte. All else goes to standard error."""
+
+import os
+import sys
+from pathlib import Path
+
+from mcg._errors import McgError
+from mcg._files import atomic_file, read_bytes
+
+
+def read_message(text: str | None, file: Path | None) -> str | bytes:
+    """Return the message from the argument, a file or standard input."""
+    from mcg.priors._message import MAX_MESSAGE_BYTES
+
+    if text is not None:
+        if file is not None:
+            raise McgError("give the message as text or with --file, not both")
+        try:
+            text.encode()
+        except UnicodeEncodeError:  # The shell passed bytes that are not text.
+            return os.fsencode(text)
+        return text
+    if file is not None and str(file) != "-":
+        return read_bytes(file, MAX_MESSAGE_BYTES)
+    if file is None and sys.stdin.isatty():
+        raise McgError("give the message as text, with --file, or on standard input")
+    return sys.stdin.buffer.read(MAX_MESSAGE_BYTES + 1)
+
+
+def write_output(content: str | bytes, path: Path | None) -> None:
+    """Write exactly `content` to a file, or else to standard output."""
+    data = content.encode(errors="surrogatepass") if isinstance(content, str) else content
+    if path is not None:
+        with atomic_file(path) as file:
+            file.write(data)
+        return
+    try:
+        sys.stdout.buffer.write(data)
+        sys.stdout.buffer.flush()
+    except OSError as error:
+        # Python would try to flush the same bytes again at exit, and report that too.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        raise McgError(f"cannot write to standard output: {error.strerror}") from error
+    if sys.stdout.isatty() and not data.endswith(b"\n"):
+        report("")  # Keeps the shell's prompt off the message's line.
+
+
+def report(line: str) -> None:
+    """Tell the user something that is not the command's result."""
+    print(line, file=sys.stderr)
+
+
+def interactive() -> bool:
+    """Say whether anyone is there to watch a progress bar."""
+    return sys.stderr.isatty()

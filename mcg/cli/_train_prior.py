@@ -1,0 +1,40 @@
+"""The `train-prior` command."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from mcg._files import check_writable
+from mcg.cli._streams import report
+
+
+def train_prior(
+    files: Annotated[list[Path], Argument(help="Text files with one passage a line.")],
+    output: Annotated[Path, Option("--output", "-o", help="The model's folder.")],
+    steps: Annotated[
+        int | None, Option(help="Updates. By default about five passes, and at most 3,000.")
+    ] = None,
+    layers: Annotated[int, Option(help="Transformer blocks.")] = 4,
+    width: Annotated[int, Option(help="The size of the embeddings, a multiple of 32.")] = 160,
+    vocabulary: Annotated[int, Option(help="The most tokens that the tokenizer may have.")] = 2048,
+    encoding: Annotated[str | None, Option(help="The files' code page, such as cp1252.")] = None,
+    seed: Annotated[int, Option(help="The same seed repeats the run.")] = 0,
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace an existing model.")] = False,
+) -> None:
+    """Fit a small GPT-2 to your own text, for use as --prior."""
+    check_writable(output, folder=True, overwrite=overwrite)  # Before the slow import.
+    import mcg.train
+
+    mcg.train.train_prior(
+        files,
+        output,
+        steps=steps,
+        layers=layers,
+        width=width,
+        vocabulary=vocabulary,
+        encoding=encoding,
+        seed=seed,
+        overwrite=overwrite,
+    )
+    report(f"Wrote {output}")

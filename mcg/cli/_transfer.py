@@ -1,0 +1,69 @@
+"""The `send` and `receive` commands."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+import mcg
+from mcg._files import check_writable
+from mcg.cli import _options as options
+from mcg.cli._streams import interactive, read_message, report, write_output
+from mcg.cli._tally import Tally
+
+if TYPE_CHECKING:
+    from mcg.envs._game import Step
+
+
+def send(
+    game: options.Game,
+    output: Annotated[Path, Option("--output", "-o", help="The trajectory file to write.")],
+    text: options.Text = None,
+    file: options.File = None,
+    agent: options.Agent = None,
+    prior: options.Prior = None,
+    coupler: options.Coupler = "arimec",
+    seed: options.Seed = None,
+    video: options.Video = None,
+    noise: Annotated[float, Option(help="The chance that the executed action is uniform.")] = 0.0,
+    prompt: options.Prompt = None,
+    top_k: options.TopK = None,
+    prior_temperature: options.PriorTemperature = None,
+    temperature: options.Temperature = None,
+) -> None:
+    """Play a game so that its actions carry a message."""
+    from tqdm import tqdm
+
+    check_writable(output)
+    message = read_message(text, file)
+    model = options.language_model(prior, prompt, top_k, prior_temperature)
+    loaded = mcg.load(
+        game, agent=agent, prior=model, coupler=coupler, noise=noise, temperature=temperature
+    )
+    tally = Tally()
+    with tqdm(desc="Sending", unit=" steps", leave=False, disable=not interactive()) as bar:
+
+        def follow(step: "Step") -> None:
+            tally.add(step)
+            bar.update()
+
+        trajectory = loaded.send(message, seed=seed, video=video, on_step=follow)
+    trajectory.save(output)
+    report(f"Wrote {output}: {tally.summary(trajectory)}")
+
+
+def receive(
+    trajectory: Annotated[Path, Argument(help="A file from `mcg send`.")],
+    output: options.MessageOutput = None,
+    agent: options.Agent = None,
+    prior: options.Prior = None,
+    temperature: options.Temperature = None,
+) -> None:
+    """Read the message from a trajectory. Nothing is written unless it is verified."""
+    if output:
+        check_writable(output)
+    steps = mcg.Trajectory.load(trajectory)
+    guess = mcg.receive(
+        steps, agent=agent, prior=prior, temperature=temperature, progress=interactive()
+    )
+    write_output(guess.message, output)

@@ -1,0 +1,45 @@
+"""Actuator noise, as in Sokota et al. (2022)."""
+
+from typing import Any, SupportsFloat
+
+import gymnasium as gym
+
+from mcg._errors import McgError
+from mcg.coupling._imec import checked_noise
+from mcg.coupling._keystream import Keystream
+from mcg.coupling._marginals import uniform_numbers
+
+EXECUTED = "executed_action"
+
+
+class ActuatorNoise(gym.Wrapper, gym.utils.RecordConstructorArgs):
+    """With probability `noise`, executes a uniform action. `info["executed_action"]` says which."""
+
+    def __init__(self, env: gym.Env, noise: float) -> None:
+        gym.utils.RecordConstructorArgs.__init__(self, noise=noise)
+        gym.Wrapper.__init__(self, env)
+        if not isinstance(env.action_space, gym.spaces.Discrete):
+            raise McgError("actuator noise needs discrete actions")
+        self._first, self._count = int(env.action_space.start), int(env.action_space.n)
+        self._noise = checked_noise(noise)
+        self._random = uniform_numbers(None)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        """Reset. The noise has its own generator, so it leaves the environment's draws alone."""
+        if seed is not None:
+            self._random = Keystream(seed, "noise").random
+        return self.env.reset(seed=seed, options=options)
+
+    def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
+        """Execute `action`, or a uniform one."""
+        if self._random() < self._noise:
+            action = self._first + int(self._random() * self._count)
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        return observation, reward, terminated, truncated, {**info, EXECUTED: int(action)}
+
+
+def with_noise(env: gym.Env, noise: float) -> gym.Env:
+    """Wrap `env` only if there is any noise."""
+    return ActuatorNoise(env, noise) if noise else env

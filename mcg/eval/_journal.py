@@ -1,0 +1,49 @@
+"""A sweep's finished games, a line each, so that an interrupted sweep carries on."""
+
+import json
+import os
+from contextlib import suppress
+from pathlib import Path
+
+from mcg._errors import McgError
+from mcg._files import read_bytes
+from mcg.eval._trial import Outcome
+
+_FIRST_LINE = b'{"mcg_journal": 1}'
+
+
+class Journal:
+    """Outcomes by a key that hashes all that decides them. Without a path it is only in memory."""
+
+    def __init__(self, path: Path | None) -> None:
+        self.outcomes: dict[str, Outcome] = {}
+        self._path = path
+        data = read_bytes(path) if path and path.exists() else b""
+        if not data:
+            self._append(_FIRST_LINE)
+        elif not data.startswith(_FIRST_LINE):
+            raise McgError(f"{path} is not a sweep's journal; choose another path")
+        for line in data.splitlines()[1:]:
+            with suppress(ValueError, TypeError):  # A line that a crash cut short is played again.
+                key, *outcome = json.loads(line)
+                self.outcomes[key] = Outcome(*outcome)
+
+    def add(self, key: str, outcome: Outcome) -> None:
+        self.outcomes[key] = outcome
+        self._append(b"\n" + json.dumps([key, *outcome]).encode())
+
+    def _append(self, data: bytes) -> None:
+        if self._path is None:
+            return
+        try:
+            self._path.parent.mkdir(parents=True, exist_ok=True)
+            with self._path.open("ab") as file:
+                file.write(data)
+        except OSError as error:
+            raise McgError(f"cannot write the journal {self._path}: {error.strerror}") from error
+
+
+def cached_journal(name: str) -> Path:
+    """Return a journal's path in the user's cache."""
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    return cache / "mcg" / f"sweep-{name}.jsonl"

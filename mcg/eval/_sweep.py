@@ -1,0 +1,139 @@
+"""Error rates over agents, noise levels, couplers and message lengths."""
+
+import itertools
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from tqdm import tqdm
+
+from mcg._errors import McgError
+from mcg._files import PathLike
+from mcg.agents._header import describe_prior, prior_settings
+from mcg.agents._network import fingerprint_of
+from mcg.coupling._named import Coupler
+from mcg.envs._game import default_agent
+from mcg.envs._spec import GameSpec, find_game
+from mcg.eval._journal import Journal, cached_journal
+from mcg.eval._statistics import estimate
+from mcg.eval._trial import Arena, Condition, Outcome, Plan
+from mcg.eval._workers import Batches, play_here, play_in_processes, play_on_cluster
+from mcg.priors._loading import PriorLike, load_prior
+
+Row = dict[str, Any]
+
+
+def sweep(
+    game: PathLike,
+    *,
+    tokens: Sequence[int] = (25, 50, 100),
+    games: int = 100,
+    couplers: Sequence[str] = ("arimec",),
+    agents: Sequence[Any] = (),
+    noise: Sequence[float] = (0.0,),
+    prior: PriorLike = None,
+    temperature: float | None = None,
+    priority: float = 1.0,
+    seed: int = 0,
+    jobs: int = 1,
+    scheduler: str | None = None,
+    journal: PathLike | None = None,
+    progress: bool = False,
+) -> list[Row]:
+    """Play `games` episodes for every combination, each with one message drawn from the prior.
+
+    Args:
+        game: A bundled game, a TOML file or a Gymnasium id.
+        tokens: Message lengths.
+        games: Episodes a row.
+        couplers: Their names. On text, "fimec" is the paper's baseline of uniform tokens.
+        agents: Each in any form that `load_agent` takes. The default is the game's own.
+        noise: Chances that the executed action is uniform.
+        prior: As for `mcg.load`. Messages come from a language model's top k, by default 50.
+        temperature: For DQN agents.
+        priority: The paper's zeta, which the objective adds to the return for a right guess.
+        seed: The rows depend on it, and not on where the games are played.
+        jobs: Local processes.
+        scheduler: A Dask scheduler's address, to use in place of local processes.
+        journal: A file that keeps finished games for later calls. By default, one in the user's
+            cache lasts until the sweep completes, provided that the agents are given by name.
+        progress: Show a progress bar on standard error.
+
+    Returns:
+        One dict for each combination. Each measure has a 95% interval under `<measure>_ci`.
+    """
+    if min(games, jobs, min(tokens, default=0)) < 1 or seed < 0:
+        raise McgError("games, jobs and tokens must be at least 1, and seed at least 0")
+    for coupler, chance in itertools.product(couplers, noise):
+        Coupler(coupler, noise=chance)
+    plan = _plan(find_game(game), agents, temperature, prior, seed)
+    arena = Arena(plan)
+    axes = range(len(plan.agents)), map(float, noise), couplers, map(int, tokens)
+    conditions = list(dict.fromkeys(itertools.starmap(Condition, itertools.product(*axes))))
+    if not conditions:
+        raise McgError("a sweep needs at least one coupler and one noise level")
+
+    setting = plan.game.environment, repr(plan.game.options), describe_prior(arena.model), seed
+    keys = {
+        c: fingerprint_of(setting, arena.agents[c.agent].fingerprint, c[1:]) for c in conditions
+    }
+    temporary = None
+    if journal is None and all(isinstance(agent, str | os.PathLike) for agent in plan.agents):
+        temporary = cached_journal(fingerprint_of(list(keys.values())))
+    finished = Journal(temporary if journal is None else Path(journal))
+
+    batches: Batches = {}
+    for index, condition in itertools.product(range(games), conditions):
+        if f"{keys[condition]}-{index}" not in finished.outcomes:
+            batches.setdefault(index, []).append(condition)
+    if scheduler:
+        results = play_on_cluster(plan, batches, scheduler)
+    else:
+        results = play_in_processes(plan, batches, jobs) if jobs > 1 else play_here(arena, batches)
+    total = games * len(conditions)
+    done = total - sum(map(len, batches.values()))
+    bar = tqdm(results, "Playing", total, False, initial=done, unit="game", disable=not progress)
+    for index, condition, outcome in bar:
+        finished.add(f"{keys[condition]}-{index}", outcome)
+
+    rows = []
+    for condition, key in keys.items():
+        outcomes = [finished.outcomes[f"{key}-{index}"] for index in range(games)]
+        labels = {**condition._asdict(), "agent": arena.agents[condition.agent].name}
+        rows.append(labels | _measures(outcomes, condition.tokens, priority))
+    if temporary:
+        temporary.unlink(missing_ok=True)
+    return rows
+
+
+def _plan(
+    game: GameSpec, agents: Sequence[Any], temperature: float | None, prior: PriorLike, seed: int
+) -> Plan:
+    described = {"prior": describe_prior(load_prior(prior))}
+    return Plan(
+        game=game,
+        registration=gym.registry.get(game.environment),
+        agents=tuple(agents) or (default_agent(game),),
+        temperature=temperature,
+        prior=described["prior"]["name"],
+        prior_settings=prior_settings(described),
+        seed=seed,
+    )
+
+
+def _measures(outcomes: list[Outcome], tokens: int, priority: float) -> Row:
+    wrong_tokens, total_reward, steps, message_bits, channel_bits = np.array(outcomes).T
+    return {
+        "games": len(outcomes),
+        **estimate("error_rate", wrong_tokens > 0, is_rate=True),
+        **estimate("token_error_rate", wrong_tokens / tokens, is_rate=True),
+        **estimate("overflow_rate", message_bits > channel_bits, is_rate=True),
+        **estimate("mean_return", total_reward),
+        **estimate("objective", total_reward + priority * (wrong_tokens == 0)),
+        **estimate("mean_steps", steps),
+        **estimate("message_bits", message_bits),
+        **estimate("channel_bits", channel_bits),
+    }

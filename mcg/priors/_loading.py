@@ -1,0 +1,22 @@
+"""What `prior=` accepts."""
+
+from typing import Any
+
+from mcg._files import PathLike
+from mcg.priors._language_model import LanguageModel
+from mcg.priors._locate import DEFAULT_MODEL
+
+BYTES = "bytes"
+PriorLike = PathLike | LanguageModel | None
+
+
+def load_prior(prior: PriorLike, **settings: Any) -> LanguageModel | None:
+    """Return a prior's language model, or None for uniform bytes.
+
+    `settings` are `LanguageModel`'s, and apply only to a model that is given by name.
+    """
+    if isinstance(prior, LanguageModel):
+        return prior
+    if prior == BYTES:
+        return None
+    return LanguageModel(DEFAULT_MODEL if prior is None else prior, **settings)

@@ -1,0 +1,162 @@
+"""Any message under a language model: tokens with an escape and an end, or else raw bytes.
+
+The first symbol is the kind. Then come the raw code's symbols, or tokens, `end` and the check.
+A token outside the top k is `escape`, its group of neighbouring ids, and its place in the group.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mcg.coupling._named import Coupler, MessageSpace
+from mcg.coupling._packet import UniformSource
+from mcg.coupling._portable import Floats, log2, total
+from mcg.coupling._source import Source
+from mcg.priors._code import SIZE_BYTES, Code, RawCode
+from mcg.priors._language_model import LanguageModel
+from mcg.priors._message import CHECK_BYTES, Payload
+from mcg.priors._network import Tokens
+from mcg.priors._predictor import keep_top, normalised
+
+_STR, _BYTES, _RAW = range(3)
+_KINDS = np.array([7 / 8, 1 / 16, 1 / 16])
+_BYTE = np.full(256, 1 / 256)
+# People type what the model finds unlikely. These floors bound the price.
+_END_FLOOR = 2.0**-9
+_ESCAPE_FLOOR = 2.0**-8
+_HOPELESS_BITS = 4096  # This far behind raw bytes, the rest of a message is not scored.
+
+
+class TextCode(Code):
+    """Sends each message by whichever kind costs fewer bits."""
+
+    def __init__(self, model: LanguageModel, seed: int) -> None:
+        self.raw = RawCode(seed)
+        self.predictor = model._predictor
+        self.end, self.escape = model._size, model._size + 1
+        self.group_size = math.isqrt(model._size - 1) + 1
+        self._model = model
+        self._spellable = np.array([bool(piece) for piece in model._vocabulary.pieces])
+
+    def space(self, expected: Sequence[int] = ()) -> MessageSpace:
+        tokens = self._parse(expected[1:])[0] if expected and expected[0] != _RAW else []
+        branching = max(self._model.branching_factor + 2, self.group_size, len(_BYTE))
+        return MessageSpace(_Kind(self, tokens), branching)
+
+    def spell(self, payload: Payload) -> list[int]:
+        tokens = self._model._vocabulary.spell(payload.data)
+        symbols = None if tokens is None else self._spell_if_cheaper(tokens)
+        if symbols is None:
+            return [_RAW, *self.raw.spell(payload)]
+        return [_STR if payload.is_text else _BYTES, *symbols, self.end, *payload.check()]
+
+    def read(self, symbols: Sequence[int]) -> tuple[Payload, bool]:
+        kind = symbols[0] if symbols else _STR
+        if kind == _RAW:
+            return self.raw.read(symbols[1:])
+        tokens, check = self._parse(symbols[1:])
+        payload = Payload(self._model._vocabulary.join(tokens), kind == _STR)
+        return payload, bytes(check) == payload.check()
+
+    def split(self, masses: Floats) -> tuple[Floats, Floats]:
+        """Turn the model's distribution into masses for the next symbol, and for an escape's."""
+        ending = total(masses[self._model._checkpoint.ends])
+        masses = masses * self._spellable
+        likely = keep_top(masses, self._model._top_k)
+        others = self._spellable & (likely == 0.0)
+        escaped = (masses + _ESCAPE_FLOOR / len(masses)) * others
+        return np.append(likely, (ending + _END_FLOOR, total(escaped))), escaped
+
+    def _spell_if_cheaper(self, tokens: list[int]) -> list[int] | None:
+        symbols: list[int] = []
+        context = self.predictor.opening
+        saving = 8.0 * SIZE_BYTES
+        for position, token in enumerate(tokens):
+            direct, escaped = self.split(self.predictor.probabilities(context, tokens, position))
+            symbols += [token] if direct[token] else [self.escape, *divmod(token, self.group_size)]
+            saving += 8 * len(self._model._vocabulary.pieces[token])
+            saving += log2(direct[token] or escaped[token])
+            if saving < -_HOPELESS_BITS:
+                return None
+            context = self.predictor.extend(context, token)
+        return symbols if saving > -log2(_END_FLOOR) else None
+
+    def _parse(self, symbols: Sequence[int]) -> tuple[list[int], list[int]]:
+        """Return the tokens, and whatever follows the end."""
+        tokens = []
+        rest = iter(symbols)
+        for symbol in rest:
+            if symbol == self.end:
+                break
+            if symbol == self.escape:
+                group, place = next(rest, None), next(rest, None)
+                if group is None or place is None:
+                    break
+                symbol = group * self.group_size + place
+            tokens.append(symbol)
+        return tokens, list(rest)
+
+
+def code_for(model: LanguageModel | None, coupler: Coupler, block_bits: int = 8) -> Code:
+    """Choose the code for a prior. FIMEC cannot hold a language model, so it sends raw bytes."""
+    if model is None or coupler.name == "fimec":
+        return RawCode(coupler.seed, block_bits)
+    return TextCode(model, coupler.seed)
+
+
+@dataclass(frozen=True, slots=True)
+class _Kind(Source):
+    code: TextCode
+    expected: list[int]
+
+    def probabilities(self) -> Floats:
+        return _KINDS
+
+    def after(self, symbol: int) -> Source:
+        if symbol == _RAW:
+            return self.code.raw.space().source
+        return _Token(self.code, self.code.predictor.opening, self.expected, 0)
+
+
+@dataclass(frozen=True, slots=True)
+class _Token(Source):
+    code: TextCode
+    context: Tokens
+    expected: Sequence[int]
+    position: int
+
+    def probabilities(self) -> Floats:
+        return normalised(self.masses()[0])
+
+    def masses(self) -> tuple[Floats, Floats]:
+        code = self.code
+        return code.split(code.predictor.probabilities(self.context, self.expected, self.position))
+
+    def after(self, symbol: int) -> Source:
+        if symbol == self.code.end:
+            return UniformSource(_BYTE, CHECK_BYTES)
+        if symbol == self.code.escape:
+            return _Escape(self, None)
+        on_course = symbol in self.expected[self.position : self.position + 1]
+        context = self.code.predictor.extend(self.context, symbol)
+        return _Token(self.code, context, self.expected if on_course else (), self.position + 1)
+
+
+@dataclass(frozen=True, slots=True)
+class _Escape(Source):
+    origin: _Token
+    group: int | None
+
+    def probabilities(self) -> Floats:
+        escaped, size = self.origin.masses()[1], self.origin.code.group_size
+        if self.group is None:
+            starts = range(0, len(escaped), size)
+            return normalised(np.array([total(escaped[start : start + size]) for start in starts]))
+        return normalised(escaped[self.group * size : (self.group + 1) * size])
+
+    def after(self, symbol: int) -> Source:
+        if self.group is None:
+            return _Escape(self.origin, symbol)
+        return self.origin.after(self.group * self.origin.code.group_size + symbol)

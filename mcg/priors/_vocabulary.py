@@ -1,0 +1,90 @@
+"""Tokens as exact byte strings, so that no tokenizer can alter a message."""
+
+import hashlib
+import re
+from contextlib import suppress
+from functools import cached_property
+
+from tokenizers import Tokenizer
+
+# Byte-level BPE writes a printable byte as itself, and the others as code points from 256 up.
+_PRINTABLE = [*range(0x21, 0x7F), *range(0xA1, 0xAD), *range(0xAE, 0x100)]
+_UNPRINTABLE = sorted(set(range(256)) - set(_PRINTABLE))
+_TO_LATIN_1 = {256 + place: byte for place, byte in enumerate(_UNPRINTABLE)}
+_BYTE_TOKEN = re.compile(r"<0x([0-9A-F]{2})>")
+
+
+class Vocabulary:
+    """The bytes of each token. A message is the tokens' bytes joined, whatever the tokenizer does.
+
+    Attributes:
+        pieces: One byte string for each logit. It is empty for special and unused tokens.
+        fingerprint: A hash of `pieces`, which is all that a receiver needs of the tokenizer.
+    """
+
+    def __init__(self, tokenizer: Tokenizer, size: int) -> None:
+        tokenizer.no_truncation()
+        tokenizer.no_padding()
+        tokenizer.encode_special_tokens = True
+        self._tokenizer = tokenizer
+        byte_level = "ByteLevel" in repr(tokenizer.decoder) + repr(tokenizer.pre_tokenizer)
+        added = tokenizer.get_added_tokens_decoder()
+        self.pieces = [b""] * size
+        for text, token in tokenizer.get_vocab().items():
+            if token >= size or (token in added and added[token].special):
+                continue
+            self.pieces[token] = _piece(text, byte_level and token not in added)
+        listing = b" ".join(piece.hex().encode() for piece in self.pieces)
+        self.fingerprint = hashlib.sha256(listing).hexdigest()[:16]
+
+    def join(self, tokens: list[int]) -> bytes:
+        """Return the bytes that tokens stand for."""
+        return b"".join(self.pieces[token] for token in tokens)
+
+    def spell(self, data: bytes) -> list[int] | None:
+        """Return tokens that join to exactly `data`, or None if none are found."""
+        with suppress(Exception):  # Not UTF-8, or the tokenizer raises its bare Exception.
+            tokens = self._tokenizer.encode(data.decode(), add_special_tokens=False).ids
+            if all(self.pieces[token] for token in tokens) and self.join(tokens) == data:
+                return tokens
+        return self._longest_matches(data)
+
+    def prompt(self, text: str) -> list[int]:
+        """Tokenise as the model's own users would, special tokens included."""
+        self._tokenizer.encode_special_tokens = False
+        try:
+            return self._tokenizer.encode(text, add_special_tokens=False).ids
+        finally:
+            self._tokenizer.encode_special_tokens = True
+
+    def _longest_matches(self, data: bytes) -> list[int] | None:
+        tokens, start = [], 0
+        while start < len(data):
+            stop = start
+            longest = None
+            while stop < len(data) and data[start : stop + 1] in self._prefixes:
+                stop += 1
+                if self._prefixes[data[start:stop]] is not None:
+                    longest = self._prefixes[data[start:stop]]
+            if longest is None:
+                return None
+            tokens.append(longest)
+            start += len(self.pieces[longest])
+        return tokens
+
+    @cached_property
+    def _prefixes(self) -> dict[bytes, int | None]:
+        """Map every prefix of a piece to its token, or to None if it is not a piece itself."""
+        table: dict[bytes, int | None] = {
+            piece[:length]: None for piece in self.pieces for length in range(1, len(piece))
+        }
+        return table | {piece: token for token, piece in enumerate(self.pieces) if piece}
+
+
+def _piece(text: str, byte_level: bool) -> bytes:
+    if byte_level:
+        with suppress(UnicodeEncodeError):
+            return text.translate(_TO_LATIN_1).encode("latin-1")
+    if byte := _BYTE_TOKEN.fullmatch(text):
+        return bytes.fromhex(byte[1])
+    return text.replace("\N{LOWER ONE EIGHTH BLOCK}", " ").encode()

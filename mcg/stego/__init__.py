@@ -1,0 +1,6 @@
+"""Hiding messages in generated text."""
+
+from mcg.stego._hiding import hide, reveal
+from mcg.stego._key import Key
+
+__all__ = ["Key", "hide", "reveal"]

@@ -1,0 +1,44 @@
+"""Authenticated encryption to bytes that all look uniform: nonce, masked size, ciphertext, tag."""
+
+import secrets
+
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
+
+from mcg.priors._code import SIZE_BYTES, PacketCode, pack_size, unpack_size, xor
+from mcg.priors._message import Payload
+from mcg.stego._key import Key
+
+_NONCE_BYTES, _TAG_BYTES = 12, 16
+_HEADER_BYTES = _NONCE_BYTES + SIZE_BYTES
+
+
+class CipherCode(PacketCode):
+    """ChaCha20-Poly1305 with a random nonce, which also authenticates the header."""
+
+    def __init__(self, key: Key, block_bits: int) -> None:
+        super().__init__(_HEADER_BYTES, block_bits)
+        self._key = key
+        self._cipher = ChaCha20Poly1305(key._derive(b"cipher"))
+
+    def _seal(self, payload: Payload) -> bytes:
+        nonce = secrets.token_bytes(_NONCE_BYTES)
+        header = nonce + self._mask(nonce, pack_size(payload))
+        return header + self._cipher.encrypt(nonce, payload.data, header)
+
+    def _packet_bytes(self, header: bytes) -> int:
+        return _HEADER_BYTES + self._size(header)[0] + _TAG_BYTES
+
+    def _open(self, packet: bytes) -> tuple[Payload, bool]:
+        header, body = packet[:_HEADER_BYTES], packet[_HEADER_BYTES:]
+        try:
+            data = self._cipher.decrypt(header[:_NONCE_BYTES], body, header)
+        except InvalidTag:
+            return Payload(b"", False), False
+        return Payload(data, self._size(header)[1]), True
+
+    def _size(self, header: bytes) -> tuple[int, bool]:
+        return unpack_size(self._mask(header[:_NONCE_BYTES], header[_NONCE_BYTES:]))
+
+    def _mask(self, nonce: bytes, field: bytes) -> bytes:
+        return xor(field, self._key._derive(b"size" + nonce, SIZE_BYTES))

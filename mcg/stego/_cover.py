@@ -1,0 +1,110 @@
+"""A language model as a channel of bytes, so that no tokeniser has to read the text back.
+
+The next byte's probability adds up every way of splitting the text so far into tokens. To keep
+their number bounded, splits that finish a token at the same byte go on as the likeliest of them.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from mcg._errors import McgError
+from mcg.coupling._portable import Floats, Ints, total
+from mcg.priors._language_model import LanguageModel
+from mcg.priors._network import Tokens
+from mcg.priors._predictor import keep_top, normalised
+from mcg.priors._vocabulary import Vocabulary
+
+# Editors drop or rewrite these. A fixed list, since Unicode's tables differ between Pythons.
+_FRAGILE = {*range(0x20), *range(0x7F, 0xA0), 0x2028, 0x2029, 0xFEFF, 0xFFFD} - {0x09, 0x0A}
+
+
+class _Spellings(NamedTuple):
+    """Each token's bytes are `data[starts[token]:stops[token]]`."""
+
+    data: np.ndarray
+    starts: Ints
+    stops: Ints
+    usable: np.ndarray
+
+
+class _Split(NamedTuple):
+    """One way to read the text: whole tokens, then `spelt` bytes of any of `tokens`."""
+
+    context: Tokens
+    spelt: int
+    tokens: Ints
+    masses: Floats
+
+
+class Cover:
+    """The text so far, and the distribution of its next byte.
+
+    Args:
+        model: Its top k are taken from the tokens that are valid UTF-8 and survive an editor.
+        contexts: How many of the splits that meet keep their own context. Hiding uses one, and a
+            large number gives the model's exact distribution over texts.
+    """
+
+    def __init__(self, model: LanguageModel, contexts: int = 1) -> None:
+        self.text = bytearray()
+        self._model = model
+        self._contexts = contexts
+        self._spellings = _spellings(model._vocabulary)
+        self._splits = [self._begin_token(model._predictor.opening, 1.0)]
+
+    def probabilities(self) -> Floats:
+        """Return the next byte's distribution, of shape (256,)."""
+        masses = np.zeros(256)
+        for split in self._splits:
+            masses += np.bincount(self._next_bytes(split), split.masses, 256)
+        return normalised(masses)
+
+    def append(self, byte: int) -> None:
+        """Add a byte that has probability."""
+        self.text.append(byte)
+        spellings, evidence = self._spellings, 0.0
+        unfinished: list[_Split] = []
+        finished: list[tuple[float, Tokens]] = []
+        for split in self._splits:
+            matches = self._next_bytes(split) == byte
+            tokens, masses, spelt = split.tokens[matches], split.masses[matches], split.spelt + 1
+            evidence += total(masses)
+            whole = spellings.starts[tokens] + spelt == spellings.stops[tokens]
+            for token, mass in zip(tokens[whole].tolist(), masses[whole].tolist(), strict=True):
+                finished.append((mass, self._model._predictor.extend(split.context, token)))
+            if not whole.all():
+                unfinished.append(_Split(split.context, spelt, tokens[~whole], masses[~whole]))
+        splits = unfinished + self._continue(finished)
+        scaled = (split._replace(masses=split.masses / evidence) for split in splits)
+        self._splits = [split for split in scaled if split.masses.any()]
+
+    def _continue(self, finished: list[tuple[float, Tokens]]) -> list[_Split]:
+        finished.sort(reverse=True)
+        masses = np.array([mass for mass, _ in finished])
+        if len(finished) > self._contexts:
+            masses[0] += total(masses[self._contexts :])
+        kept = zip(finished[: self._contexts], masses, strict=False)
+        return [self._begin_token(context, mass) for (_, context), mass in kept]
+
+    def _begin_token(self, context: Tokens, mass: float) -> _Split:
+        usable = self._model._predictor.probabilities(context) * self._spellings.usable
+        masses = keep_top(usable, self._model._top_k)
+        tokens = np.flatnonzero(masses)
+        if not len(tokens):
+            raise McgError("the cover model has no token that is plain text")
+        return _Split(context, 0, tokens, normalised(masses[tokens]) * mass)
+
+    def _next_bytes(self, split: _Split) -> np.ndarray:
+        return self._spellings.data[self._spellings.starts[split.tokens] + split.spelt]
+
+
+@lru_cache(maxsize=2)
+def _spellings(vocabulary: Vocabulary) -> _Spellings:
+    lengths = np.array(list(map(len, vocabulary.pieces)))
+    stops = np.cumsum(lengths)
+    texts = (piece.decode(errors="replace") for piece in vocabulary.pieces)
+    usable = np.array([bool(text) and _FRAGILE.isdisjoint(map(ord, text)) for text in texts])
+    data = np.frombuffer(b"".join(vocabulary.pieces), np.uint8)
+    return _Spellings(data, stops - lengths, stops, usable)

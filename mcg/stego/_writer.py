@@ -1,0 +1,100 @@
+"""Choosing a cover text's bytes. The choice can be repeated by whoever holds the message."""
+
+import codecs
+import hashlib
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mcg._errors import McgError
+from mcg._files import PathLike
+from mcg.coupling._keystream import Keystream
+from mcg.coupling._named import Coupler
+from mcg.coupling._portable import Floats
+from mcg.priors._code import Code
+from mcg.priors._language_model import LanguageModel
+from mcg.priors._loading import PriorLike, load_prior
+from mcg.priors._text_code import code_for
+from mcg.stego._cipher import CipherCode
+from mcg.stego._key import Key
+
+_SENTENCE_ENDS = (".", "!", "?")
+_TRIMMED_ENDS = ("", " ", "\t", "\n")  # The first is an unfinished character.
+_MAX_TAIL_BYTES = 120
+_STALL_BYTES, _STALL_BITS = 4000, 4.0
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """What the two sides agree on beforehand, since the text has no header."""
+
+    key: Key | None
+    model: LanguageModel
+    coupler: Coupler
+    code: Code
+
+    @classmethod
+    def of(
+        cls,
+        key: Key | PathLike | None,
+        model: PriorLike,
+        prior: PriorLike,
+        coupler_name: str,
+        block_bits: int,
+    ) -> "Scheme":
+        coupler = Coupler(coupler_name)
+        code: Code
+        if key is None:
+            code = code_for(load_prior(prior), coupler, block_bits)
+        elif prior is None:
+            key = key if isinstance(key, Key) else Key.load(key)
+            code = CipherCode(key, block_bits)
+        else:
+            raise McgError("a ciphertext is uniform, so a prior is of no use with a key")
+        cover_model = load_prior(model)
+        if cover_model is None:
+            raise McgError("the cover must be a language model, not bytes")
+        return cls(key, cover_model, coupler, code)
+
+
+class Writer:
+    """Couples until the message is delivered, and then on to the end of the sentence.
+
+    Attributes:
+        finished: Whether the text is complete.
+    """
+
+    def __init__(self, scheme: Scheme, symbols: Sequence[int]) -> None:
+        seed = hashlib.sha256(np.array(symbols, "<i8").tobytes()).digest()
+        if scheme.key:
+            seed = scheme.key._derive(b"writer" + seed)
+        random = Keystream(seed, "writer").random
+        self._encoder = scheme.coupler.encoder(scheme.code.space(symbols), symbols, random)
+        self._characters = codecs.getincrementaldecoder("utf-8")()
+        self._tail = 0
+        self._idle_bytes, self._idle_bits = 0, 0.0
+        self.finished = False
+
+    def write(self, channel: Floats) -> int:
+        """Choose the next byte, whose distribution is `channel`."""
+        byte = self._encoder.send(channel)
+        character = self._characters.decode(bytes([byte]))
+        if self._encoder.delivered():
+            self._tail += 1
+            overdue = self._tail > _MAX_TAIL_BYTES and character not in _TRIMMED_ENDS
+            self.finished = overdue or character in _SENTENCE_ENDS
+        self._watch_for_stall(-math.log2(channel[byte]))
+        return byte
+
+    def _watch_for_stall(self, bits: float) -> None:
+        self._idle_bytes += 1
+        self._idle_bits += bits
+        if self._idle_bits >= _STALL_BITS:
+            self._idle_bytes, self._idle_bits = 0, 0.0
+        if max(self._idle_bytes, self._tail) > _STALL_BYTES:
+            raise McgError(
+                "the cover model has almost no entropy, so the text would never end; "
+                "raise its top-k or temperature"
+            )

@@ -1,0 +1,138 @@
+"""The registered environments, as other RL code uses them."""
+
+import itertools
+import math
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium.utils.env_checker import check_env
+
+import mcg
+from mcg.coupling import TIMEC
+from mcg.envs import ActuatorNoise
+from mcg.priors import Tabular
+
+IDS = ["mcg/CodeCart-v0", "mcg/CodePong-v0", "mcg/CodeGrid-v0"]
+
+
+def play(env, seed, act=None):
+    observation, _ = env.reset(seed=seed)
+    act = act or env.get_wrapper_attr("sender")().act
+    message, total, over = observation["message"], 0.0, False
+    while not over:
+        observation, reward, terminated, truncated, info = env.step(act(observation["state"]))
+        total, over = total + reward, terminated or truncated
+    return message, total, info
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("name", IDS)
+def test_gymnasium_and_stock_ppo_accept_the_environment(name):
+    from stable_baselines3 import PPO
+
+    check_env(gym.make(f"mcg:{name}"))
+    env = gym.make(name, render_mode="rgb_array")
+    env.reset(seed=0)
+    assert env.render().std() > 0
+    model = PPO("MultiInputPolicy", gym.make(name), n_steps=64, n_epochs=1, seed=0)
+    before = model.policy.action_net.weight.detach().clone()
+    assert not model.learn(64).policy.action_net.weight.equal(before)
+
+
+@pytest.mark.parametrize("name", IDS)
+def test_spawned_workers_match_this_process(name):
+    envs = gym.make_vec(f"mcg:{name}", 2, "async", vector_kwargs={"context": "spawn"})
+    try:
+        envs.reset(seed=[4, 5])
+        observations = envs.step([1, 1])[0]
+    finally:
+        envs.close()
+    env = gym.make(name)
+    env.reset(seed=5)
+    for key, value in env.step(1)[0].items():
+        assert np.array_equal(observations[key][1], value)
+
+
+@pytest.mark.parametrize("coupler", ["arimec", "fimec", "interval"])
+def test_memes_sender_earns_the_priority(coupler):
+    message, total, info = play(gym.make("mcg/CodeCart-v0", priority=7.0, coupler=coupler), 0)
+    assert (total, info["guess"].tolist()) == (507, message.tolist())
+
+
+def test_a_random_sender_does_not():
+    rng = np.random.default_rng(0)
+    env = gym.make("mcg/CodeCart-v0", priority=0.5)
+    _, total, info = play(env, 0, lambda _: int(rng.integers(2)))
+    assert total == int(total)
+    assert not info["correct"]
+
+
+def test_ones_own_game_receiver_and_distance():
+    mcg.register(
+        "Own-v0",
+        "CartPole-v1",
+        prior="bytes",
+        message_length=2,
+        receiver=lambda observations, actions: [len(observations), sum(actions)],
+        distance=lambda message, guess: np.abs(message - guess).sum(),
+        priority=2.0,
+    )
+    message, total, info = play(gym.make("Own-v0"), 0, lambda _: 1)
+    steps = info["guess"][0]
+    assert total == steps - 2 * np.abs(message - steps).sum()
+
+
+def test_messages_leave_the_environments_own_draws_alone():
+    coded, bare = gym.make("mcg/CodeCart-v0"), gym.make("CartPole-v1")
+    for seed in (3, None, None):
+        assert np.array_equal(coded.reset(seed=seed)[0]["state"], bare.reset(seed=seed)[0])
+
+
+def test_noise_replaces_actions_at_its_rate():
+    env = ActuatorNoise(gym.make("mcg/Grid-v0"), 0.2)
+    env.reset(seed=0)
+    changed = 0
+    for _ in range(4000):
+        changed += env.step(0)[4]["executed_action"] != 0
+        env.reset()
+    assert changed / 4000 == pytest.approx(0.2 * 3 / 4, abs=0.02)
+
+
+class GridActions:
+    """The agent's action sequences on CodeGrid, as a marginal."""
+
+    def __init__(self):
+        self.agent, self.env = mcg.load_agent("CodeGrid"), gym.make("mcg/Grid-v0").unwrapped
+
+    def replay(self, actions):
+        observation, reward, over = self.env.reset(seed=0)[0], 0.0, False
+        for action in actions:
+            observation, reward, terminated, truncated, _ = self.env.step(action)
+            over = terminated or truncated
+        return observation, reward, over
+
+    def conditional(self, prefix):
+        return self.agent.probabilities(self.replay(prefix)[0])
+
+    def is_terminal(self, prefix):
+        return self.replay(prefix)[2]
+
+
+def test_memes_expected_return_on_codegrid_is_the_policys():
+    from marginals import support
+
+    actions, prior = GridActions(), [0.5, 0.3, 0.2]
+    winning = {y: mass for y, mass in support(actions).items() if actions.replay(y)[1] == 1}
+    coupling = TIMEC(Tabular(prior), actions)
+    pairs = itertools.product(range(3), winning)
+    expected_return = sum(math.exp(coupling.evaluate([x], y)) for x, y in pairs)
+    assert len(winning) == 752
+    assert expected_return == pytest.approx(sum(winning.values()), abs=1e-9)
+
+
+def test_codepong_delivers_a_long_text_in_one_won_game():
+    text = ("We shall meet at the old bridge when the sun goes down, and walk home. " * 15)[:1000]
+    trajectory = mcg.load("CodePong").send(text, seed=0)
+    assert trajectory.returns == [21]
+    assert mcg.receive(trajectory).message == text

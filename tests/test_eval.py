@@ -1,0 +1,122 @@
+import csv
+import io
+import json
+import os
+import signal
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image
+
+import mcg
+from mcg.eval import sweep
+from mcg.eval._journal import Journal
+from mcg.eval._statistics import estimate
+from mcg.eval._trial import Arena
+
+SMALL = {"tokens": [10, 150], "games": 6, "couplers": ["arimec", "interval"], "seed": 1}
+
+
+@pytest.fixture(scope="module")
+def rows(tmp_path_factory):
+    return sweep("CodeCart", **SMALL, journal=tmp_path_factory.mktemp("sweep") / "journal")
+
+
+def test_short_messages_arrive_and_those_beyond_the_episode_do_not(rows):
+    for row in rows:
+        expected = float(row["tokens"] == 150)
+        assert (row["error_rate"], row["overflow_rate"]) == (expected, expected)
+        assert (row["mean_return"], row["mean_steps"]) == (500, 500)
+        assert row["objective"] == 501 - expected
+        assert row["token_error_rate"] <= expected
+        assert 400 < row["channel_bits"] < 460
+
+
+def test_a_row_does_not_depend_on_the_rest_of_the_sweep(rows):
+    assert sweep("CodeCart", **SMALL | {"tokens": [150], "couplers": ["interval"]}) == rows[-1:]
+
+
+def test_fimec_pays_for_uniform_tokens():
+    couplers = ["arimec", "fimec"]
+    rows = sweep("CodeCart", tokens=[50], games=4, couplers=couplers)  # 550 bits if uniform.
+    assert [row["error_rate"] for row in rows] == [0, 1]
+    assert rows[0]["message_bits"] == rows[1]["message_bits"]
+
+
+def test_intervals_by_hand():
+    edge = 0.025 ** (1 / 100)
+    assert estimate("x", [0] * 100, is_rate=True)["x_ci"] == pytest.approx([0, 1 - edge])
+    assert estimate("x", [1] * 100, is_rate=True)["x_ci"] == pytest.approx([edge, 1])
+    assert estimate("x", [0, 1] * 200)["x_ci"] == pytest.approx([0.451, 0.549], abs=0.004)
+    assert estimate("x", [3.0]) == {"x": 3.0, "x_ci": [None, None]}
+
+
+def test_an_interrupted_sweep_plays_only_what_is_missing(rows, monkeypatch):
+    play, played = Arena.play, []
+
+    def counted(*arguments):
+        played.append(arguments)
+        if len(played) == 10:
+            raise KeyboardInterrupt
+        return play(*arguments)
+
+    monkeypatch.setattr(Arena, "play", counted)
+    with pytest.raises(KeyboardInterrupt):
+        sweep("CodeCart", **SMALL)
+    (journal,) = Path(os.environ["XDG_CACHE_HOME"], "mcg").iterdir()
+    journal.write_bytes(journal.read_bytes()[:-5])
+    assert sweep("CodeCart", **SMALL) == rows
+    assert len(played) == 24 + 2  # The interrupted game, and the one whose line was cut.
+    assert not journal.exists()
+
+
+def kill_after_first_result(monkeypatch, worker_id):
+    add, killed = Journal.add, []
+
+    def add_then_kill(*arguments):
+        add(*arguments)
+        if not killed:
+            killed.append(worker_id())
+            os.kill(killed[0], signal.SIGKILL)
+
+    monkeypatch.setattr(Journal, "add", add_then_kill)
+    return killed
+
+
+def test_two_jobs_give_the_same_rows_though_a_worker_is_killed(rows, monkeypatch):
+    import multiprocessing
+
+    def worker_id():
+        return next(p.pid for p in multiprocessing.active_children() if "Loky" in p.name)
+
+    killed = kill_after_first_result(monkeypatch, worker_id)
+    assert sweep("CodeCart", **SMALL, jobs=2) == rows
+    assert killed
+
+
+def test_dask_gives_the_same_rows_though_a_worker_is_killed(rows, monkeypatch):
+    from distributed import LocalCluster
+
+    loopback = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", **loopback) as cluster:
+        killed = kill_after_first_result(monkeypatch, lambda: cluster.workers[0].pid)
+        assert sweep("CodeCart", **SMALL, scheduler=cluster.scheduler_address) == rows
+    assert killed
+
+
+def test_the_commands_outputs_agree(cli):
+    arguments = "eval", "CodeGrid", "--tokens", "1,2", "--games", 20, "--noise", "0,0.1"
+    rows = json.loads(cli(*arguments, "--json", "--plot", "rates.png")[1])
+    assert [(row["noise"], row["tokens"]) for row in rows] == [(0, 1), (0, 2), (0.1, 1), (0.1, 2)]
+    table = list(csv.DictReader(io.StringIO(cli(*arguments, "--csv")[1].decode())))
+    assert float(table[3]["error_rate_high"]) == rows[3]["error_rate_ci"][1]
+    assert f"{rows[3]['error_rate']:.2f} (".encode() in cli(*arguments)[1].splitlines()[4]
+    assert np.asarray(Image.open("rates.png")).std() > 0
+
+
+def test_another_file_is_never_used_as_a_journal(tmp_path):
+    (tmp_path / "notes").write_text("mine")
+    with pytest.raises(mcg.McgError, match="not a sweep's journal"):
+        sweep("CodeGrid", journal=tmp_path / "notes")
+    assert (tmp_path / "notes").read_text() == "mine"
