@@ -1,0 +1,88 @@
+"""A gridworld small enough to enumerate."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from numpy.typing import NDArray
+
+from mcg._errors import McgError
+
+_MOVES = ((0, -1), (1, 0), (0, 1), (-1, 0))  # (rows, columns), in FrozenLake's order.
+_COLOURS = {".": (235, 235, 235), "G": (90, 180, 110), "A": (50, 100, 200)}
+_CELL_PIXELS, _LINE_PIXELS = 64, 2
+
+
+class GridEnv(gym.Env[int, int]):
+    """Walk from the top left corner of a square grid to the bottom right, in time.
+
+    By default the grid is 4 by 4 and the limit is 8 steps, so 752 action sequences win.
+
+    ## Action space
+    `Discrete(4)`: left, down, right, up. A move into a wall stays put.
+
+    ## Observation space
+    `Discrete((max_steps + 1) * size**2)`, holding `(steps taken * size + row) * size + column`.
+
+    ## Rewards
+    1 on reaching the goal, and otherwise 0.
+
+    ## Episode end
+    At the goal, or after `max_steps` steps. Both terminate, since the agent sees the clock.
+
+    Attributes:
+        P: As in Gymnasium's toy-text games, `P[state][action]` lists the outcomes as
+            `(probability, next state, reward, ended)`.
+    """
+
+    metadata = {"render_modes": ["ansi", "rgb_array"], "render_fps": 2}  # noqa: RUF012
+
+    def __init__(self, size: int = 4, max_steps: int = 8, render_mode: str | None = None) -> None:
+        if size < 2 or max_steps < 1:
+            raise McgError("a grid needs a size of at least 2 and max_steps of at least 1")
+        self.render_mode = render_mode
+        self._size, self._max_steps = size, max_steps
+        self._state = 0
+        states = (max_steps + 1) * size**2
+        self.observation_space = gym.spaces.Discrete(states)  # type: ignore[assignment]
+        self.action_space = gym.spaces.Discrete(len(_MOVES))  # type: ignore[assignment]
+        self.P = [[[self._outcome(state, move)] for move in _MOVES] for state in range(states)]
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[int, dict[str, Any]]:
+        """Go back to the top left corner."""
+        super().reset(seed=seed)
+        self._state = 0
+        return self._state, {}
+
+    def step(self, action: int) -> tuple[int, float, bool, bool, dict[str, Any]]:
+        """Move one cell."""
+        [(_, self._state, reward, ended)] = self.P[self._state][action]
+        return self._state, reward, ended, False, {}
+
+    def render(self) -> Any:
+        """Draw the agent (A, blue) and the goal (G, green), as text or as an RGB image."""
+        cells = np.full((self._size, self._size), ".")
+        cells[-1, -1] = "G"
+        cells.flat[self._state % cells.size] = "A"
+        if self.render_mode == "ansi":
+            return "".join(" ".join(row) + "\n" for row in cells)
+        return _picture(cells) if self.render_mode == "rgb_array" else None
+
+    def _outcome(self, state: int, move: tuple[int, int]) -> tuple[float, int, float, bool]:
+        size, last = self._size, self._size - 1
+        steps, cell = divmod(state, size**2)
+        row, column = divmod(cell, size)
+        if steps == self._max_steps or row == column == last:
+            return 1.0, state, 0.0, True
+        row, column = min(max(row + move[0], 0), last), min(max(column + move[1], 0), last)
+        won = row == column == last
+        successor = ((steps + 1) * size + row) * size + column
+        return 1.0, successor, float(won), won or steps + 1 == self._max_steps
+
+
+def _picture(cells: NDArray[np.str_]) -> NDArray[np.uint8]:
+    colours = np.array([[_COLOURS[cell] for cell in row] for row in cells], np.uint8)
+    inside = np.pad(np.ones((_CELL_PIXELS - 2 * _LINE_PIXELS,) * 2, np.uint8), _LINE_PIXELS)
+    return np.kron(colours, inside[:, :, None]).astype(np.uint8)

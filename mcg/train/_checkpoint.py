@@ -1,0 +1,97 @@
+"""A training run's state in one safetensors file. Stable-Baselines3's own files hold pickles."""
+
+import json
+from operator import attrgetter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors.torch
+import torch
+from safetensors import SafetensorError, safe_open
+from stable_baselines3.common.base_class import BaseAlgorithm
+
+from mcg._errors import McgError, first_line
+from mcg._files import PathLike, atomic_file
+
+_BUFFER_ARRAYS = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts")
+_DAMAGE = (OSError, SafetensorError, LookupError, TypeError, ValueError, RuntimeError)
+
+
+def checkpoint_path(output: PathLike) -> Path:
+    """Return where the run that writes the agent `output` keeps its checkpoint."""
+    output = Path(output).resolve()
+    return output.with_name(f"{output.name}.checkpoint")
+
+
+def save_checkpoint(path: Path, model: BaseAlgorithm, run: dict[str, Any]) -> None:
+    """Write the networks, optimisers and replay buffer, with `run` to say whose they are."""
+    tensors = {name: tensor.detach().clone() for name, tensor in _weights(model).items()}
+    for name, optimizer in _optimizers(model).items():
+        for index, state in optimizer.state_dict()["state"].items():
+            tensors |= {f"{name}/{index}/{key}": value for key, value in state.items()}
+    notes = {"run": run, "steps": model.num_timesteps}
+    if buffer := getattr(model, "replay_buffer", None):
+        notes |= {"position": buffer.pos, "full": buffer.full}
+        for name in _BUFFER_ARRAYS:
+            tensors[f"buffer/{name}"] = torch.from_numpy(getattr(buffer, name)[: buffer.size()])
+    with atomic_file(path) as file:
+        file.write(safetensors.torch.save(tensors, {"mcg": json.dumps(notes)}))
+
+
+def load_weights(path: PathLike, model: BaseAlgorithm) -> None:
+    """Start a new run from a checkpoint's networks."""
+    tensors, _ = _read(path)
+    for name, tensor in _weights(model).items():
+        if name not in tensors or tensors[name].shape != tensor.shape:
+            raise McgError(f"{path} was made with another algorithm, game or size of network")
+        tensor.data.copy_(tensors[name])
+
+
+def resume_from(path: Path, model: BaseAlgorithm, run: dict[str, Any]) -> None:
+    """Restore all of a checkpoint, if it is from the same `run`. Episodes start afresh."""
+    tensors, notes = _read(path)
+    for key, value in run.items():
+        if (earlier := notes["run"].get(key)) != value:
+            raise McgError(f"cannot resume: {path} has {key} = {earlier}, not {value}")
+    load_weights(path, model)
+    try:
+        for name, optimizer in _optimizers(model).items():
+            state: dict[int, dict[str, torch.Tensor]] = {}
+            for full_name, tensor in tensors.items():
+                if full_name.startswith(f"{name}/"):
+                    _, index, key = full_name.split("/")
+                    state.setdefault(int(index), {})[key] = tensor
+            optimizer.load_state_dict(optimizer.state_dict() | {"state": state})
+        if buffer := getattr(model, "replay_buffer", None):
+            buffer.pos, buffer.full = int(notes["position"]), bool(notes["full"])
+            for name in _BUFFER_ARRAYS:
+                np.copyto(getattr(buffer, name)[: buffer.size()], tensors[f"buffer/{name}"].numpy())
+        model.num_timesteps = int(notes["steps"])
+    except _DAMAGE as error:
+        raise McgError(f"the checkpoint {path} is damaged: {first_line(error)}") from error
+    # The first seed would replay the run's first episodes.
+    model.set_random_seed((run["seed"] + model.num_timesteps) % 2**32)
+
+
+def _read(path: PathLike) -> tuple[dict[str, torch.Tensor], dict[str, Any]]:
+    if not Path(path).is_file():
+        raise McgError(f"there is no checkpoint at {path}")
+    try:
+        with safe_open(path, "pt") as file:
+            notes = json.loads(file.metadata()["mcg"])
+        return safetensors.torch.load_file(path), notes | {"run": dict(notes["run"])}
+    except _DAMAGE as error:
+        raise McgError(f"the checkpoint {path} is damaged: {first_line(error)}") from error
+
+
+def _weights(model: BaseAlgorithm) -> dict[str, torch.Tensor]:
+    weights = dict(model.policy.state_dict())
+    if (tuned := getattr(model, "log_ent_coef", None)) is not None:
+        weights["log_ent_coef"] = tuned
+    return weights
+
+
+def _optimizers(model: BaseAlgorithm) -> dict[str, torch.optim.Optimizer]:
+    names, _ = model._get_torch_save_params()
+    return {name: attrgetter(name)(model) for name in names if name.endswith("optimizer")}

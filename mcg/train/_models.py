@@ -1,0 +1,116 @@
+"""From settings to a Stable-Baselines3 model, and from a model to a portable agent."""
+
+import inspect
+from typing import Any
+
+import gymnasium as gym
+import torch
+from stable_baselines3 import PPO, SAC
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.utils import LinearSchedule
+from stable_baselines3.common.vec_env import DummyVecEnv
+
+from mcg._errors import McgError, first_line
+from mcg.agents._binned import BinnedAgent
+from mcg.agents._network import Network, NetworkAgent
+from mcg.agents._spaces import layout_of
+from mcg.coupling._portable import Floats
+from mcg.envs._spec import GameSpec, _suggest
+from mcg.train._categorical import CategoricalAlgorithm
+from mcg.train._discrete_sac import DiscreteSAC
+from mcg.train._environment import input_scaling, training_env
+from mcg.train._settings import SETTING_NAMES, Settings
+from mcg.train._soft_q import SoftQ
+
+_MAX_BUFFER_STEPS = 1_000_000
+
+
+def build_model(game: GameSpec, settings: Settings) -> BaseAlgorithm:
+    """Make the untrained model, with its own copies of the game."""
+    env = DummyVecEnv([lambda: training_env(game.make_env(), settings)] * settings.environments)
+    algorithm, options = _algorithm(settings, env.action_space)
+    options |= {
+        "learning_rate": LinearSchedule(settings.learning_rate, 0.0, end_fraction=1.0),
+        "gamma": settings.gamma,
+        "seed": settings.seed,
+        "device": "cpu",
+        "policy_kwargs": {
+            "net_arch": list(settings.hidden),
+            "activation_fn": torch.nn.SiLU,
+            "optimizer_kwargs": {"fused": True},
+        },
+    }
+    known = [*SETTING_NAMES, *_constructor_options(algorithm)]
+    for key in settings.algorithm_options:
+        if key not in known:
+            raise McgError(f"{settings.algo} has no setting {key!r}{_suggest(key, known)}")
+    try:
+        return algorithm("MlpPolicy", env, **(options | settings.algorithm_options))
+    except (AssertionError, TypeError, ValueError, MemoryError) as error:
+        raise McgError(f"cannot set up {settings.algo}: {first_line(error)}") from error
+
+
+def export_agent(
+    name: str, model: BaseAlgorithm, env: gym.Env[Any, Any], settings: Settings
+) -> NetworkAgent | BinnedAgent:
+    """Copy a model's actor into an agent for the base environment `env`."""
+    policy: Any = model.policy
+    if isinstance(model, CategoricalAlgorithm):
+        layers = _linear_layers(policy.actor)
+    elif isinstance(model, PPO):
+        layers = _linear_layers(policy.mlp_extractor.policy_net, policy.action_net)
+    else:
+        actor = policy.actor
+        *layers, mean, log_std = _linear_layers(actor.latent_pi, actor.mu, actor.log_std)
+        layers.append([torch.cat(pair) for pair in zip(mean, log_std, strict=True)])
+
+    # The first layer takes over the scaling, so the agent reads the game's own observations.
+    centre, scale = map(torch.from_numpy, input_scaling(env.observation_space, settings))
+    weight, bias = layers[0]
+    layers[0] = [weight / scale, bias - weight @ (centre / scale)]
+    return assemble_agent(name, [(w.numpy(), b.numpy()) for w, b in layers], env, settings)
+
+
+def assemble_agent(
+    name: str, layers: list[tuple[Floats, Floats]], env: gym.Env[Any, Any], settings: Settings
+) -> NetworkAgent | BinnedAgent:
+    """Make an agent from (weight, bias) pairs, with the settings that apply at play time."""
+    observations, actions = layout_of(env.observation_space), env.action_space
+    if isinstance(actions, gym.spaces.Box):
+        network = Network(observations, layers)
+        return BinnedAgent(name, network, actions.low, actions.high, settings.bins)
+    *hidden, (weight, bias) = layers
+    network = Network(observations, [*hidden, (weight * settings.sharpen, bias * settings.sharpen)])
+    return NetworkAgent(name, network, settings.min_probability)
+
+
+def _algorithm(settings: Settings, actions: gym.Space[Any]) -> tuple[Any, dict[str, Any]]:
+    """Return the class, and the temperature in its own terms."""
+    temperature, target = settings.temperature, settings.target_entropy
+    if settings.algo == "ppo":
+        # Unnormalised advantages keep the coefficient in units of reward.
+        return PPO, {"ent_coef": temperature, "normalize_advantage": False}
+    buffer = {"buffer_size": min(settings.steps + settings.environments, _MAX_BUFFER_STEPS)}
+    if isinstance(actions, gym.spaces.Box):
+        tuning = {"target_entropy": "auto" if target is None else target}
+        return SAC, {"ent_coef": temperature or "auto", **tuning, **buffer}
+    entropy = {"temperature": temperature} if target is None else {"target_entropy": target}
+    return SoftQ if settings.algo == "soft-q" else DiscreteSAC, entropy | buffer
+
+
+def _constructor_options(algorithm: type) -> list[str]:
+    """Name a constructor's parameters, with those that it hands on to its base class."""
+    parameters = inspect.signature(algorithm).parameters.values()
+    names = [each.name for each in parameters if each.kind is not each.VAR_KEYWORD]
+    if len(names) < len(parameters):
+        names += _constructor_options(algorithm.__mro__[1])
+    return names
+
+
+def _linear_layers(*modules: torch.nn.Module) -> list[list[torch.Tensor]]:
+    return [
+        [layer.weight.detach().double(), layer.bias.detach().double()]
+        for module in modules
+        for layer in module.modules()
+        if isinstance(layer, torch.nn.Linear)
+    ]

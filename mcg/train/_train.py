@@ -1,0 +1,163 @@
+"""Training an agent for a game, from the first check to the written folder."""
+
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+import torch
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.logger import Logger
+from tqdm import tqdm
+
+from mcg._errors import McgError
+from mcg._files import PathLike, check_writable
+from mcg.agents._agent import Agent
+from mcg.agents._folder import write_agent
+from mcg.envs._spec import GameSpec, find_game
+from mcg.train._checkpoint import checkpoint_path, load_weights, resume_from, save_checkpoint
+from mcg.train._models import assemble_agent, build_model, export_agent
+from mcg.train._play import play_for, summarise
+from mcg.train._settings import Settings, resolve_settings
+from mcg.train._value_iteration import soft_values
+
+_REPORTS = 20
+_REPORT_STEPS, _CARD_STEPS = 1500, 5000
+_CHECKPOINT_SECONDS = 60
+
+
+def train(
+    game: PathLike | GameSpec,
+    output: PathLike,
+    *,
+    algo: str | None = None,
+    temperature: float | None = None,
+    target_entropy: float | None = None,
+    steps: int | None = None,
+    seed: int = 0,
+    overwrite: bool = False,
+    resume: bool = False,
+    start_from: PathLike | None = None,
+    keep_checkpoint: bool = False,
+    progress: bool = True,
+    **other_settings: Any,
+) -> Agent:
+    """Train a maximum-entropy agent, write its folder and return it.
+
+    Args:
+        game: A bundled game's name, a TOML file or a Gymnasium id.
+        output: The agent's folder. The checkpoint is `<output>.checkpoint`, written every minute
+            and on Ctrl-C.
+        algo: `"soft-q"`, `"sac"`, `"ppo"` or `"value-iteration"`. By default the game's own
+            choice, or else soft-q for discrete actions and sac for continuous ones.
+        temperature: The reward that a nat of entropy is worth.
+        target_entropy: Nats a step that sac tunes its temperature to reach.
+        steps: Environment steps to train for.
+        seed: The same seed gives the same agent on the same machine.
+        overwrite: Replace an existing agent or checkpoint.
+        resume: Carry on from the checkpoint, which must have the same settings.
+        start_from: Another run's checkpoint, whose networks this run starts with.
+        keep_checkpoint: Leave the last checkpoint in place, for `start_from`.
+        progress: Report the sampled policy's return and bits on standard error.
+        **other_settings: Any key of a game's `[train]` table.
+    """
+    spec, checkpoint = find_game(game), checkpoint_path(output)
+    name = Path(output).resolve().name
+    check_writable(output, folder=True, overwrite=overwrite)
+    if checkpoint.exists() and not (resume or overwrite):
+        raise McgError(f"{checkpoint} holds an earlier run; ask to resume it or to overwrite it")
+    chosen = {"algo": algo, "temperature": temperature, "target_entropy": target_entropy}
+    chosen |= {"steps": steps, "seed": seed, **other_settings}
+
+    with spec.make_env() as env:
+        settings = resolve_settings(spec.train, chosen, env)
+        run = {"environment": spec.environment, "options": spec.options, **asdict(settings)}
+        if settings.algo == "value-iteration":
+            logits = soft_values(env, settings)
+            agent = assemble_agent(name, [(logits.T, np.zeros(logits.shape[1]))], env, settings)
+        else:
+            model = build_model(spec, settings)
+            if resume:
+                resume_from(checkpoint, model, run)
+            elif start_from is not None:
+                load_weights(start_from, model)
+
+            def report() -> str:
+                current = export_agent(name, model, env, settings)
+                return summarise(play_for(current, env, _REPORT_STEPS, seed=model.num_timesteps))
+
+            _learn(model, settings, checkpoint, run, report if progress else None)
+            agent = export_agent(name, model, env, settings)
+        result = _measure(agent, env, settings)
+    card = f"# {name}\n\nAn agent for {spec.name}, trained by {settings.algo}. {result}\n"
+    write_agent(output, agent, card=card, training=run)
+    if not keep_checkpoint:
+        checkpoint.unlink(missing_ok=True)
+    if progress:
+        print(f"Wrote {output}. {result}", file=sys.stderr)
+    return agent
+
+
+def _measure(agent: Agent, env: gym.Env[Any, Any], settings: Settings) -> str:
+    episodes = play_for(agent, env, _CARD_STEPS, seed=settings.seed + settings.steps)
+    return f"Over {len(episodes)} sampled games: {summarise(episodes)}."
+
+
+def _learn(
+    model: BaseAlgorithm,
+    settings: Settings,
+    checkpoint: Path,
+    run: dict[str, Any],
+    report: Callable[[], str] | None,
+) -> None:
+    """Run the model to `settings.steps`, and leave a checkpoint even if interrupted."""
+    model.set_logger(Logger(folder=None, output_formats=[]))
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)  # More threads slow such small networks down.
+    hidden = True if report is None else None  # None shows the bar only on a terminal.
+    bar = tqdm(total=settings.steps, initial=model.num_timesteps, unit="step", disable=hidden)
+    watcher = _Watcher(settings.steps, bar, report, lambda: save_checkpoint(checkpoint, model, run))
+    try:
+        model.learn(settings.steps - model.num_timesteps, watcher, reset_num_timesteps=False)
+        watcher.save()
+    except KeyboardInterrupt:
+        watcher.save()
+        if report:
+            bar.write(f"Stopped. Add --resume to carry on from {checkpoint}", file=sys.stderr)
+        raise
+    finally:
+        bar.close()
+        torch.set_num_threads(threads)
+        if model.env:
+            model.env.close()
+
+
+class _Watcher(BaseCallback):
+    """Moves the bar, and reports and saves between rollouts."""
+
+    def __init__(
+        self, steps: int, bar: tqdm, report: Callable[[], str] | None, save: Callable[[], None]
+    ) -> None:
+        super().__init__()
+        self.save = save
+        self._steps, self._bar, self._report = steps, bar, report
+        self._reports_passed = 0
+        self._saved_at = time.monotonic()
+
+    def _on_step(self) -> bool:
+        self._bar.update(self.model.n_envs)
+        return True
+
+    def _on_rollout_start(self) -> None:
+        done = self.model.num_timesteps
+        if self._report and (passed := done * _REPORTS // self._steps) > self._reports_passed:
+            self._reports_passed = passed
+            self._bar.write(f"step {done:,} of {self._steps:,}: {self._report()}", file=sys.stderr)
+        if time.monotonic() - self._saved_at > _CHECKPOINT_SECONDS:
+            self.save()
+            self._saved_at = time.monotonic()
