@@ -8,5 +8,5 @@ from pathlib import Path
 from mcg.train import train
 
 agents = Path(__file__).parent.parent / "agents"
-train("CodeCart", agents / "CodeCart", overwrite=True)
-train("CodeCart", agents / "CodeCart-cool", temperature=0.2, overwrite=True)
+train("CodeCart", agents / "CodeCart", steps=800_000, overwrite=True)
+train("CodeCart", agents / "CodeCart-cool", temperature=0.25, overwrite=True)

@@ -23,6 +23,7 @@ from mcg.train._settings import SETTING_NAMES, Settings
 from mcg.train._soft_q import SoftQ
 
 _MAX_BUFFER_STEPS = 1_000_000
+_SIZES = ("batch_size", "buffer_size", "n_epochs", "n_steps", "train_freq")
 
 
 def build_model(game: GameSpec, settings: Settings) -> BaseAlgorithm:
@@ -40,10 +41,7 @@ def build_model(game: GameSpec, settings: Settings) -> BaseAlgorithm:
             "optimizer_kwargs": {"fused": True},
         },
     }
-    known = [*SETTING_NAMES, *_constructor_options(algorithm)]
-    for key in settings.algorithm_options:
-        if key not in known:
-            raise McgError(f"{settings.algo} has no setting {key!r}{_suggest(key, known)}")
+    _check_options(algorithm, settings)
     try:
         return algorithm("MlpPolicy", env, **(options | settings.algorithm_options))
     except (AssertionError, TypeError, ValueError, MemoryError) as error:
@@ -98,13 +96,26 @@ def _algorithm(settings: Settings, actions: gym.Space[Any]) -> tuple[Any, dict[s
     return SoftQ if settings.algo == "soft-q" else DiscreteSAC, entropy | buffer
 
 
-def _constructor_options(algorithm: type) -> list[str]:
-    """Name a constructor's parameters, with those that it hands on to its base class."""
+def _check_options(algorithm: type, settings: Settings) -> None:
+    """Stable-Baselines3 would meet most bad options only once it trains."""
+    defaults = _constructor_defaults(algorithm)
+    for key, value in settings.algorithm_options.items():
+        if key not in defaults:
+            hint = _suggest(key, [*SETTING_NAMES, *defaults])
+            raise McgError(f"{settings.algo} has no setting {key!r}{hint}")
+        kind = type(defaults[key])
+        if kind in (int, float, bool) and type(value) not in (kind, int):
+            raise McgError(f"{key} must be of type {kind.__name__}, not {value!r}")
+        if key in _SIZES and value < 1:
+            raise McgError(f"{key} must be at least 1, not {value}")
+
+
+def _constructor_defaults(algorithm: type) -> dict[str, Any]:
+    """Return a constructor's options, with those that it hands on to its base class."""
     parameters = inspect.signature(algorithm).parameters.values()
-    names = [each.name for each in parameters if each.kind is not each.VAR_KEYWORD]
-    if len(names) < len(parameters):
-        names += _constructor_options(algorithm.__mro__[1])
-    return names
+    own = {each.name: each.default for each in parameters if each.default is not each.empty}
+    hands_on = any(each.kind is each.VAR_KEYWORD for each in parameters)
+    return (_constructor_defaults(algorithm.__mro__[1]) if hands_on else {}) | own
 
 
 def _linear_layers(*modules: torch.nn.Module) -> list[list[torch.Tensor]]:

@@ -67,9 +67,9 @@ def summarise(episodes: list[Episode]) -> str:
 
 
 def play_for(agent: Agent, env: gym.Env[Any, Any], steps: int, seed: int) -> list[Episode]:
-    """Play whole episodes, from `seed` upward, until they add up to `steps`."""
+    """Play whole episodes, from `seed` upward, until they add up to `steps` or number 100."""
     episodes: list[Episode] = []
-    while steps > 0:
+    while steps > 0 and len(episodes) < 100:
         episodes.append(play(agent, env, seed + len(episodes)))
         steps -= episodes[-1].steps
     return episodes
