@@ -42,17 +42,19 @@ def splitting_bits(seed: int) -> float:
     return nats / math.log(2) / len(model._vocabulary.spell(bytes(ours.text)))
 
 
-def token_bits(seed: int) -> tuple[float, float]:
-    """Return the divergences a token that snapping and the ban on fragile tokens add."""
+def token_bits(seed: int) -> np.ndarray:
+    """Return the divergences a token of snapping, and of banning the end and fragile tokens."""
     rng, context, costs = random.Random(seed), model._predictor.opening, []
     for _ in range(30):
         snapped = model._predictor.probabilities(context)
         unsnapped = softmax(model._checkpoint.network.logits(context)[0])
         usable = snapped * _spellings(model._vocabulary).usable
-        costs.append((rel_entr(snapped, unsnapped).sum(), -math.log(usable.sum())))
+        going_on = 1 - snapped[model._checkpoint.ends].sum()
+        bans = -math.log(going_on), -math.log(usable.sum() / going_on)
+        costs.append((rel_entr(snapped, unsnapped).sum(), *bans))
         token = pick(normalised(keep_top(usable, 50)), rng.random())
         context = model._predictor.extend(context, token)
-    return tuple(np.mean(costs, axis=0) / math.log(2))
+    return np.mean(costs, axis=0) / math.log(2)
 
 
 seeds = range(given.samples)
@@ -60,10 +62,11 @@ rows = []
 for coupler in COUPLERS:
     bits = [cover_bits(coupler, seed) for seed in seeds]
     rows.append({"coupler": coupler, "used": 1000 / np.mean(bits), **estimate("cover_bits", bits)})
-snapping, banning = np.array(list(map(token_bits, seeds))).T
+snapping, ending, fragile = np.array(list(map(token_bits, seeds))).T
 departures = {
     "snapping": snapping,
-    "banning": banning,
+    "no end marker": ending,
+    "no fragile tokens": fragile,
     "splitting": list(map(splitting_bits, seeds)),
 }
 rows += [{"departure": name, **estimate("bits_a_token", bits)} for name, bits in departures.items()]

@@ -86,6 +86,8 @@ def check_writable(path: PathLike, *, folder: bool = False, overwrite: bool = Tr
             raise McgError(f"cannot write {path}: it is a {'file' if folder else 'folder'}")
         if not overwrite and (not folder or any(path.iterdir())):
             raise McgError(f"{path} already exists; choose another path, or ask to overwrite it")
+        if not os.access(path, os.W_OK):
+            raise McgError(f"cannot write {path}: it is read-only")
         if _is_stream(path):
             return
     try:

@@ -1,8 +1,10 @@
 import io
 import os
+import resource
 import socket
 import subprocess
 import sys
+import zipfile
 from pathlib import Path
 
 import pytest
@@ -107,6 +109,25 @@ def test_demo_and_list(cli):
 def test_bad_input_gets_one_line_and_leaves_no_file(refused, arguments, cause):
     assert cause in refused(*arguments.split())
     assert not list(Path().iterdir())
+
+
+@pytest.mark.parametrize(
+    "arguments", ["receive huge.npz", "send CodeCart --file /dev/zero -o x", "send CodeCart -o x"]
+)
+def test_oversized_input_is_refused_under_a_cap_on_memory_and_time(tmp_path, arguments):
+    def cap():
+        resource.setrlimit(resource.RLIMIT_DATA, (2**29, 2**29))
+        resource.setrlimit(resource.RLIMIT_CPU, (20, 20))
+
+    with zipfile.ZipFile(tmp_path / "huge.npz", "w") as archive:
+        archive.writestr("observations.npy", b"")
+        archive.infolist()[0].file_size = 2**30 + 1
+    command = [sys.executable, "-m", "mcg", *arguments.split()]
+    with Path("/dev/zero").open("rb") as endless:
+        options = {"stdin": endless, "cwd": tmp_path, "preexec_fn": cap}
+        result = subprocess.run(command, capture_output=True, check=False, **options)
+    assert result.returncode == 1
+    assert b"the limit of" in result.stderr
 
 
 def test_a_hub_that_cannot_be_reached(tmp_path):

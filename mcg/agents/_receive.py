@@ -6,6 +6,7 @@ from typing import Any
 from tqdm import tqdm
 
 from mcg._errors import McgError
+from mcg._files import PathLike
 from mcg.agents._agent import Agent
 from mcg.agents._header import Header, describe_prior, prior_settings
 from mcg.agents._loading import bundled_agents, load_agent
@@ -40,7 +41,7 @@ class UndeliveredError(McgError):
 
 
 def receive(
-    trajectory: Trajectory,
+    trajectory: Trajectory | PathLike,
     *,
     agent: Any = None,
     prior: PriorLike = None,
@@ -53,7 +54,7 @@ def receive(
     must be given, since a header may not choose what is imported, unpickled or downloaded.
 
     Args:
-        trajectory: From `Game.send` or `Trajectory.load`.
+        trajectory: From `Game.send` or `Trajectory.load`, or the file's path.
         agent: The sender's agent, in any form that `load_agent` takes.
         prior: The sender's prior. Given by name, it takes the header's prompt and settings.
         temperature: For a DQN agent.
@@ -66,6 +67,8 @@ def receive(
         UndeliveredError: The message is incomplete, or fails its check.
         McgError: The agent or prior differs from the sender's, or an action is impossible.
     """
+    if not isinstance(trajectory, Trajectory):
+        trajectory = Trajectory.load(trajectory)
     header = trajectory.header
     coupler = Coupler(header["coupler"], header["seed"], header["noise"])
     policy = _same_agent(header, agent, temperature)

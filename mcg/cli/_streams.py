@@ -10,7 +10,7 @@ from mcg._files import atomic_file, read_bytes
 
 def read_message(text: str | None, file: Path | None) -> str | bytes:
     """Return the message from the argument, a file or standard input."""
-    from mcg.priors._message import MAX_MESSAGE_BYTES
+    from mcg.priors._message import MAX_MESSAGE_BYTES, Payload
 
     if text is not None:
         if file is not None:
@@ -24,7 +24,7 @@ def read_message(text: str | None, file: Path | None) -> str | bytes:
         return read_bytes(file, MAX_MESSAGE_BYTES)
     if file is None and sys.stdin.isatty():
         raise McgError("give the message as text, with --file, or on standard input")
-    return sys.stdin.buffer.read(MAX_MESSAGE_BYTES + 1)
+    return Payload.of(sys.stdin.buffer.read(MAX_MESSAGE_BYTES + 1)).data
 
 
 def write_output(content: str | bytes, path: Path | None) -> None:

@@ -62,8 +62,7 @@ def receive(
     """Read the message from a trajectory. Nothing is written unless it is verified."""
     if output:
         check_writable(output)
-    steps = mcg.Trajectory.load(trajectory)
     guess = mcg.receive(
-        steps, agent=agent, prior=prior, temperature=temperature, progress=interactive()
+        trajectory, agent=agent, prior=prior, temperature=temperature, progress=interactive()
     )
     write_output(guess.message, output)

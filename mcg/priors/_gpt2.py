@@ -51,9 +51,8 @@ class GPT2(Network):
         self._heads = int(config["n_head"])
         self._epsilon = float(config.get("layer_norm_epsilon", 1e-5))
         self._no_bias = np.zeros(self.size, np.float32)
-        self._keys = np.zeros((len(self._blocks), width, self.context_length))
-        self._values = np.zeros((len(self._blocks), self.context_length, width))
         self._check_shapes(width)
+        self._new_cache()
 
     @staticmethod
     def supports(folder: Path, config: dict[str, Any]) -> bool:
@@ -68,6 +67,11 @@ class GPT2(Network):
         with safe_open(folder / _WEIGHTS_FILE, "numpy") as file:
             types = {file.get_slice(name).get_dtype() for name in file.keys()}  # noqa: SIM118
         return not types & {"BF16", "F64"}
+
+    def _new_cache(self) -> None:
+        blocks, width = len(self._blocks), len(self._unembedding)
+        self._keys = np.zeros((blocks, width, self.context_length))
+        self._values = np.zeros((blocks, self.context_length, width))
 
     def _forward(self, tokens: Tokens, reusable: int, count: int) -> Floats:
         hidden = self._unembedding.T[list(tokens[reusable:])].astype(np.float64, order="C")

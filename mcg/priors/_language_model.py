@@ -56,7 +56,7 @@ class LanguageModel(Marginal):
         self._top_k = top_k
         self._checkpoint = load_checkpoint(self._name)
         self._vocabulary = self._checkpoint.vocabulary
-        self._predictor = Predictor(self._checkpoint, prompt, temperature)
+        self._predictor = self._new_predictor()
         self._size = self._checkpoint.network.size
         self.branching_factor = min(top_k or self._size, self._size)
 
@@ -67,6 +67,9 @@ class LanguageModel(Marginal):
     def decode(self, tokens: Sequence[int]) -> str:
         """Return the text of token ids, for display. Special tokens show as nothing."""
         return self._vocabulary.join(list(tokens)).decode(errors="replace")
+
+    def _new_predictor(self) -> Predictor:
+        return Predictor(self._checkpoint, self._prompt, self._temperature)
 
     def _source_after(self, prefix: Sequence[int]) -> Source:
         node: Source = _TopTokens(self, self._predictor.opening, self.length)

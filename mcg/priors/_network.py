@@ -1,6 +1,8 @@
 """A causal language model's forward pass, with one key-value cache that follows the caller."""
 
+import copy
 from abc import ABC, abstractmethod
+from typing import Self
 
 from mcg.coupling._portable import Floats
 
@@ -33,6 +35,16 @@ class Network(ABC):
         logits = self._forward(tokens, reusable, count)
         self._cached = tokens
         return logits
+
+    def fork(self) -> Self:
+        """Share the weights but not the cache, so that two texts do not evict each other."""
+        twin = copy.copy(self)
+        twin._cached = ()
+        twin._new_cache()
+        return twin
+
+    @abstractmethod
+    def _new_cache(self) -> None: ...
 
     @abstractmethod
     def _forward(self, tokens: Tokens, reusable: int, count: int) -> Floats: ...

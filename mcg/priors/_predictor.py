@@ -24,7 +24,7 @@ class Predictor:
     """
 
     def __init__(self, checkpoint: Checkpoint, prompt: str, temperature: float) -> None:
-        self._network = checkpoint.network
+        self._network = checkpoint.network.fork()
         self._temperature = temperature
         self.opening: Tokens = (checkpoint.start, *checkpoint.vocabulary.prompt(prompt))
         self._kept = (self._network.context_length - len(self.opening)) // 2

@@ -22,23 +22,30 @@ class TransformersNetwork(Network):
     """Reads a model folder or a GGUF file. It runs none of their code and unpickles nothing."""
 
     def __init__(self, path: Path) -> None:
-        only_safetensors = {} if path.is_file() else {"use_safetensors": True}
+        options: dict[str, Any] = {"use_safetensors": True}
+        if path.is_file():  # Packed weights would be multiplied in float32, by downloaded kernels.
+            options = {"quantization_config": transformers.GgufConfig(dequantize=True)}
         with _float64():
             self._model, report = _load(
                 transformers.AutoModelForCausalLM,
                 path,
                 dtype=torch.float64,
                 output_loading_info=True,
-                **only_safetensors,
+                **options,
             )
         if report["missing_keys"]:
             raise ValueError(f"its weights lack {min(report['missing_keys'])}")
+        if any(weight.dtype != torch.float64 for weight in self._model.parameters()):
+            raise ValueError("its weights cannot be widened to float64; use an unquantised copy")
         self._model.eval()
         self.config: dict[str, Any] = self._model.config.get_text_config().to_dict()
         self.size = self.config["vocab_size"]
         longest = getattr(self._model.config.get_text_config(), "max_position_embeddings", None)
         self.context_length = min(longest or MAX_CONTEXT, MAX_CONTEXT)
         self._trims_logits = "logits_to_keep" in inspect.signature(self._model.forward).parameters
+        self._new_cache()
+
+    def _new_cache(self) -> None:
         self._cache: Any = None
 
     def _forward(self, tokens: Tokens, reusable: int, count: int) -> Floats:

@@ -49,10 +49,11 @@ class Cover:
 
     def __init__(self, model: LanguageModel, contexts: int = 1) -> None:
         self.text = bytearray()
-        self._model = model
+        self._predictor = model._new_predictor()  # The same model may be the message's prior.
+        self._top_k = model._top_k
         self._contexts = contexts
         self._spellings = _spellings(model._vocabulary)
-        self._splits = [self._begin_token(model._predictor.opening, 1.0)]
+        self._splits = [self._begin_token(self._predictor.opening, 1.0)]
 
     def probabilities(self) -> Floats:
         """Return the next byte's distribution, of shape (256,)."""
@@ -73,7 +74,7 @@ class Cover:
             evidence += total(masses)
             whole = spellings.starts[tokens] + spelt == spellings.stops[tokens]
             for token, mass in zip(tokens[whole].tolist(), masses[whole].tolist(), strict=True):
-                finished.append((mass, self._model._predictor.extend(split.context, token)))
+                finished.append((mass, self._predictor.extend(split.context, token)))
             if not whole.all():
                 unfinished.append(_Split(split.context, spelt, tokens[~whole], masses[~whole]))
         splits = unfinished + self._continue(finished)
@@ -89,8 +90,8 @@ class Cover:
         return [self._begin_token(context, mass) for (_, context), mass in kept]
 
     def _begin_token(self, context: Tokens, mass: float) -> _Split:
-        usable = self._model._predictor.probabilities(context) * self._spellings.usable
-        masses = keep_top(usable, self._model._top_k)
+        usable = self._predictor.probabilities(context) * self._spellings.usable
+        masses = keep_top(usable, self._top_k)
         tokens = np.flatnonzero(masses)
         if not len(tokens):
             raise McgError("the cover model has no token that is plain text")
