@@ -22,10 +22,11 @@ OTHER_MACHINE = {
 MODES = ("game", "keyed", "linguistic")
 
 options = parser(__doc__, samples=200)
+options.add_argument("--characters", type=int, help="cut the sentences, for a slow model")
 options.add_argument("--read", type=Path, help="be the receiver, for the files in this folder")
 given = options.parse_args()
 model = LanguageModel(given.prior)
-messages = [SENTENCES[index % len(SENTENCES)] for index in range(given.samples)]
+messages = [SENTENCES[index % len(SENTENCES)][: given.characters] for index in range(given.samples)]
 # Each sentence comes round again with the next coupler.
 couplers = [("arimec", "interval")[index // len(SENTENCES) % 2] for index in range(given.samples)]
 

@@ -14,7 +14,7 @@ sentences, code = SENTENCES[: given.samples], TextCode(LanguageModel(given.prior
 bits = -8.0 * CHECK_BYTES * len(sentences)
 for sentence in sentences:
     symbols = code.spell(Payload.of(sentence))
-    bits -= Belief([], code.space(symbols).source).log_probability(symbols) / math.log(2)
+    bits -= Belief([], code.space().source).log_probability(symbols) / math.log(2)
 characters = sum(map(len, sentences))
 result = {"sentences": len(sentences), "bits_a_character": bits / characters}
 save(result_name("prior-cost", given.prior), result)

@@ -44,16 +44,16 @@ def splitting_bits(seed: int) -> float:
 
 def token_bits(seed: int) -> np.ndarray:
     """Return the divergences a token of snapping, and of banning the end and fragile tokens."""
-    rng, context, costs = random.Random(seed), model._predictor.opening, []
+    rng, place, costs = random.Random(seed), model._predictor.opening, []
     for _ in range(30):
-        snapped = model._predictor.probabilities(context)
-        unsnapped = softmax(model._checkpoint.network.logits(context)[0])
+        snapped = model._predictor.probabilities(place)
+        unsnapped = softmax(model._checkpoint.network.logits(place.context)[0])
         usable = snapped * _spellings(model._vocabulary).usable
         going_on = 1 - snapped[model._checkpoint.ends].sum()
         bans = -math.log(going_on), -math.log(usable.sum() / going_on)
         costs.append((rel_entr(snapped, unsnapped).sum(), *bans))
         token = pick(normalised(keep_top(usable, 50)), rng.random())
-        context = model._predictor.extend(context, token)
+        place = model._predictor.extend(place, token)
     return np.mean(costs, axis=0) / math.log(2)
 
 

@@ -13,6 +13,7 @@ from mcg._files import data_folder
 from mcg.coupling import ARIMEC, TIMEC
 from mcg.priors import Factored, LanguageModel, Tabular, UniformBytes
 from mcg.priors._checkpoint import load_checkpoint
+from mcg.priors._gpt2 import GPT2
 
 ENGLISH = data_folder("agents") / "english"
 
@@ -63,6 +64,17 @@ def test_prompt_temperature_and_top_k_match_transformers():
     masses = LanguageModel(prompt="I went to", temperature=0.7, top_k=5).conditional([])
     assert set(np.flatnonzero(masses)) == set(top.indices.tolist())
     np.testing.assert_allclose(masses[top.indices], top.values.softmax(0), rtol=0.02)
+
+
+@pytest.mark.parametrize("coupler", ["arimec", "interval"])
+def test_a_sender_scores_its_own_message_in_batches(coupler, monkeypatch):
+    forward, passes = GPT2._forward, []
+    monkeypatch.setattr(
+        GPT2, "_forward", lambda *given: passes.append(given[-1]) or forward(*given)
+    )
+    mcg.load("CodeCart", coupler=coupler).sender("We went to the house again. " * 10)
+    assert sum(passes) > 70
+    assert len(passes) == 3
 
 
 def test_a_language_model_is_a_marginal():

@@ -164,7 +164,7 @@ def channel_given_message(
 
 def _message_interval(prior: Source, message: Sequence[int], seed: int) -> tuple[int, Span]:
     """Return where the message's interval starts, in its own units, and its span."""
-    span = Span.whole(prior, Keystream(seed, "turns"), MESSAGE_WORDS)
+    span = Span.whole(prior.expecting(message), Keystream(seed, "turns"), MESSAGE_WORDS)
     # Summed word by word and carried once at the end, which keeps the time linear.
     sums = [0] * span.words
     for symbol in message:

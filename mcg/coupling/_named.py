@@ -66,7 +66,11 @@ class Coupler:
         if self.name == "interval":
             return IntervalEncoder(space.source, message, self.seed, random)
         return SequenceIMEC(
-            self._partitions(space), message, merge=self.merge, noise=self.noise, random=random
+            self._partitions(space, message),
+            message,
+            merge=self.merge,
+            noise=self.noise,
+            random=random,
         )
 
     def decoder(self, space: MessageSpace) -> Decoder:
@@ -74,9 +78,10 @@ class Coupler:
             return IntervalDecoder(space.source, self.seed)
         return SequenceIMEC(self._partitions(space), merge=self.merge, noise=self.noise)
 
-    def _partitions(self, space: MessageSpace) -> SequencePartitions:
+    def _partitions(self, space: MessageSpace, message: Sequence[int] = ()) -> SequencePartitions:
         if self.name == "fimec":
             if space.factored is None:
                 raise McgError("fimec needs a prior with `component_distributions`")
             return space.factored()
-        return PrefixTreePartitions(space.source, space.branching, self.name == "arimec-exact")
+        root = space.source.expecting(message)
+        return PrefixTreePartitions(root, space.branching, self.name == "arimec-exact")

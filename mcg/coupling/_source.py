@@ -29,6 +29,10 @@ class Source(ABC):
     def after(self, symbol: int) -> "Source":
         """Return the node one symbol further on."""
 
+    def expecting(self, symbols: Sequence[int]) -> "Source":
+        """Return the same distribution, told which path comes next so that it can batch work."""
+        return self
+
 
 class FactoredSource(Source):
     """Independent symbols, each with its own distribution."""
@@ -57,8 +61,9 @@ class Belief:
         """Return the natural logarithm of a whole sequence's probability, or -inf."""
         if list(sequence[: len(self.certain)]) != self.certain:
             return -math.inf
-        node, result = self.rest, 0.0
-        for symbol in sequence[len(self.certain) :]:
+        uncertain = sequence[len(self.certain) :]
+        node, result = self.rest.expecting(uncertain), 0.0
+        for symbol in uncertain:
             masses = node.probabilities()
             if not allows(masses, symbol):
                 return -math.inf

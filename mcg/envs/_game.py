@@ -77,7 +77,7 @@ class Game:
         coupler = self._seeded(seed)
         code = code_for(self._model, coupler)
         symbols = code.spell(Payload.of(message))
-        return Sender(self.agent, coupler, code.space(symbols), symbols)
+        return Sender(self.agent, coupler, code.space(), symbols)
 
     def receiver(self, *, seed: int = 0) -> Receiver:
         """Return a receiver for your own loop. It needs the sender's `seed`."""

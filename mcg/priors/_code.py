@@ -20,8 +20,8 @@ class Code(ABC):
     """Both ends build the same code."""
 
     @abstractmethod
-    def space(self, expected: Sequence[int] = ()) -> MessageSpace:
-        """Return the prior over symbols. A sender names its own, to have them scored in batches."""
+    def space(self) -> MessageSpace:
+        """Return the prior over symbols."""
 
     @abstractmethod
     def spell(self, payload: Payload) -> list[int]:
@@ -51,7 +51,7 @@ class PacketCode(Code):
     @abstractmethod
     def _open(self, packet: bytes) -> tuple[Payload, bool]: ...
 
-    def space(self, expected: Sequence[int] = ()) -> MessageSpace:
+    def space(self) -> MessageSpace:
         packet = self._packet
         return MessageSpace(packet.source(), packet.alphabet, lambda: PacketPartitions(packet))
 

@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,8 +14,7 @@ from mcg.coupling._portable import Floats
 from mcg.coupling._source import END, Source
 from mcg.priors._checkpoint import load_checkpoint
 from mcg.priors._locate import DEFAULT_MODEL
-from mcg.priors._network import Tokens
-from mcg.priors._predictor import Predictor, keep_top, normalised
+from mcg.priors._predictor import Place, Predictor
 
 
 class LanguageModel(Marginal):
@@ -56,9 +56,9 @@ class LanguageModel(Marginal):
         self._top_k = top_k
         self._checkpoint = load_checkpoint(self._name)
         self._vocabulary = self._checkpoint.vocabulary
-        self._predictor = self._new_predictor()
         self._size = self._checkpoint.network.size
         self.branching_factor = min(top_k or self._size, self._size)
+        self._predictor = self._new_predictor()
 
     def is_terminal(self, prefix: Sequence[int]) -> bool:
         """Say whether `prefix` has all `length` tokens."""
@@ -69,7 +69,7 @@ class LanguageModel(Marginal):
         return self._vocabulary.join(list(tokens)).decode(errors="replace")
 
     def _new_predictor(self) -> Predictor:
-        return Predictor(self._checkpoint, self._prompt, self._temperature)
+        return Predictor(self._checkpoint, self._prompt, self._temperature, self.branching_factor)
 
     def _source_after(self, prefix: Sequence[int]) -> Source:
         node: Source = _TopTokens(self, self._predictor.opening, self.length)
@@ -82,22 +82,20 @@ class LanguageModel(Marginal):
         return [np.full(self._size, 1 / self._size)] * self.length
 
 
+@dataclass(frozen=True, slots=True)
 class _TopTokens(Source):
-    __slots__ = ("_context", "_model", "_remaining")
-
-    def __init__(self, model: LanguageModel, context: Tokens, remaining: int) -> None:
-        self._model = model
-        self._context = context
-        self._remaining = remaining
+    model: LanguageModel
+    place: Place
+    remaining: int
 
     def probabilities(self) -> Floats:
-        if self._remaining <= 0:
-            return END
-        model = self._model
-        return normalised(keep_top(model._predictor.probabilities(self._context), model._top_k))
+        return self.model._predictor.top(self.place) if self.remaining > 0 else END
 
     def after(self, symbol: int) -> Source:
-        if not 0 <= symbol < self._model._size:
+        if not 0 <= symbol < self.model._size:
             raise McgError(f"token {symbol} is not in the model's vocabulary")
-        context = self._model._predictor.extend(self._context, symbol)
-        return _TopTokens(self._model, context, self._remaining - 1)
+        place = self.model._predictor.extend(self.place, symbol)
+        return _TopTokens(self.model, place, self.remaining - 1)
+
+    def expecting(self, symbols: Sequence[int]) -> Source:
+        return _TopTokens(self.model, self.place.expecting(symbols), self.remaining)

@@ -2,6 +2,8 @@
 
 from collections import OrderedDict
 from collections.abc import Sequence
+from itertools import takewhile
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,56 +13,98 @@ from mcg.priors._checkpoint import Checkpoint
 from mcg.priors._network import Tokens
 
 _BATCH = 32
-_REMEMBERED_FLOATS = 2**23
+_REMEMBERED_NUMBERS = 2**22
+
+
+class Place(NamedTuple):
+    """A point in a text.
+
+    Attributes:
+        context: The prompt and the latest tokens. When it is full, the older half of those go.
+        expected: From `position` on, the tokens that probably come next.
+        position: How many of them have come.
+    """
+
+    context: Tokens
+    expected: Sequence[int] = ()
+    position: int = 0
+
+    def expecting(self, tokens: Sequence[int]) -> "Place":
+        return Place(self.context, tokens)
 
 
 class Predictor:
-    """A checkpoint with a prompt and a temperature.
-
-    A context is the prompt and the latest tokens. When it is full, the older half of those go.
+    """A checkpoint with a prompt, a temperature and a top k.
 
     Attributes:
-        opening: The context before the first token.
+        opening: The place before the first token.
     """
 
-    def __init__(self, checkpoint: Checkpoint, prompt: str, temperature: float) -> None:
+    def __init__(self, checkpoint: Checkpoint, prompt: str, temperature: float, top_k: int) -> None:
         self._network = checkpoint.network.fork()
         self._temperature = temperature
-        self.opening: Tokens = (checkpoint.start, *checkpoint.vocabulary.prompt(prompt))
-        self._kept = (self._network.context_length - len(self.opening)) // 2
+        self._prompt = (checkpoint.start, *checkpoint.vocabulary.prompt(prompt))
+        self._kept = (self._network.context_length - len(self._prompt)) // 2
         if self._kept < 1:
             raise McgError(
-                f"the prompt has {len(self.opening) - 1} tokens, which leaves no room in the "
+                f"the prompt has {len(self._prompt) - 1} tokens, which leaves no room in the "
                 f"model's context of {self._network.context_length}"
             )
-        if max(self.opening) >= self._network.size:
+        if max(self._prompt) >= self._network.size:
             raise McgError("the tokenizer has tokens that the model lacks")
-        self._memory: OrderedDict[Tokens, Floats] = OrderedDict()
-        self._capacity = max(_REMEMBERED_FLOATS // self._network.size, 2 * _BATCH)
+        self.opening = Place(self._prompt)
+        self._rows = _Memory(self._network.size)
+        self._top_k = top_k
+        self._tops = _Memory(2 * top_k + self._network.context_length)
 
-    def extend(self, context: Tokens, token: int) -> Tokens:
-        """Return the context after one more token."""
-        if len(context) < self._network.context_length:
-            return (*context, token)
-        return self.opening + (*context, token)[-self._kept :]
+    def extend(self, place: Place, token: int) -> Place:
+        """Return the place after one more token."""
+        context, expected, position = (*place.context, token), place.expected, place.position
+        if len(context) > self._network.context_length:
+            context = self._prompt + context[-self._kept :]
+        on_course = position < len(expected) and expected[position] == token
+        return Place(context, expected, position + 1) if on_course else Place(context)
 
-    def probabilities(self, context: Tokens, ahead: Sequence[int] = (), start: int = 0) -> Floats:
+    def probabilities(self, place: Place) -> Floats:
         """Return the next token's distribution, of shape (vocabulary,).
 
-        `ahead[start:]` are the tokens that are expected next, to be scored in the same pass.
+        The expected tokens are scored in the same pass.
         """
-        if context not in self._memory:
+        context, expected, position = place
+        if context not in self._rows:
             room = min(_BATCH - 1, self._network.context_length - len(context))
-            tokens = (*context, *ahead[start : start + room])
+            ahead = map(int, expected[position : position + room])
+            tokens = (*context, *takewhile(lambda token: 0 <= token < self._network.size, ahead))
             rows = self._network.logits(tokens, len(tokens) - len(context) + 1)
             if not np.isfinite(rows.max()):
                 raise McgError("the language model gave NaN or infinite logits")
             for length, logits in enumerate(rows, len(context)):
-                self._memory[tokens[:length]] = snapped_softmax(logits / self._temperature)
-        self._memory.move_to_end(context)
-        while len(self._memory) > self._capacity:
-            self._memory.popitem(last=False)
-        return self._memory[context]
+                self._rows[tokens[:length]] = snapped_softmax(logits / self._temperature)
+        return self._rows.recall(context)
+
+    def top(self, place: Place) -> Floats:
+        """Return `probabilities` cut to the top k. Far more of these fit in memory."""
+        if place.context not in self._tops:
+            masses = normalised(keep_top(self.probabilities(place), self._top_k))
+            self._tops[place.context] = masses.nonzero()[0], masses[masses > 0]
+        tokens, kept = self._tops.recall(place.context)
+        masses = np.zeros(self._network.size)
+        masses[tokens] = kept
+        return masses
+
+
+class _Memory(OrderedDict[Tokens, Any]):
+    """The most recently used entries, each of about `numbers` numbers."""
+
+    def __init__(self, numbers: int = 1) -> None:
+        super().__init__()
+        self._capacity = max(_REMEMBERED_NUMBERS // numbers, 2 * _BATCH)
+
+    def recall(self, context: Tokens) -> Any:
+        self.move_to_end(context)
+        while len(self) > self._capacity:
+            self.popitem(last=False)
+        return self[context]
 
 
 def keep_top(masses: Floats, count: int | None) -> Floats:

@@ -17,8 +17,7 @@ from mcg.coupling._source import Source
 from mcg.priors._code import SIZE_BYTES, Code, RawCode
 from mcg.priors._language_model import LanguageModel
 from mcg.priors._message import CHECK_BYTES, Payload
-from mcg.priors._network import Tokens
-from mcg.priors._predictor import keep_top, normalised
+from mcg.priors._predictor import Place, keep_top, normalised
 
 _STR, _BYTES, _RAW = range(3)
 _KINDS = np.array([7 / 8, 1 / 16, 1 / 16])
@@ -40,10 +39,9 @@ class TextCode(Code):
         self._model = model
         self._spellable = np.array([bool(piece) for piece in model._vocabulary.pieces])
 
-    def space(self, expected: Sequence[int] = ()) -> MessageSpace:
-        tokens = self._parse(expected[1:])[0] if expected and expected[0] != _RAW else []
+    def space(self) -> MessageSpace:
         branching = max(self._model.branching_factor + 2, self.group_size, len(_BYTE))
-        return MessageSpace(_Kind(self, tokens), branching)
+        return MessageSpace(_Kind(self, []), branching)
 
     def spell(self, payload: Payload) -> list[int]:
         tokens = self._model._vocabulary.spell(payload.data)
@@ -56,7 +54,7 @@ class TextCode(Code):
         kind = symbols[0] if symbols else _STR
         if kind == _RAW:
             return self.raw.read(symbols[1:])
-        tokens, check = self._parse(symbols[1:])
+        tokens, check = self.parse(symbols[1:])
         payload = Payload(self._model._vocabulary.join(tokens), kind == _STR)
         return payload, bytes(check) == payload.check()
 
@@ -71,19 +69,19 @@ class TextCode(Code):
 
     def _spell_if_cheaper(self, tokens: list[int]) -> list[int] | None:
         symbols: list[int] = []
-        context = self.predictor.opening
+        place = self.predictor.opening.expecting(tokens)
         saving = 8.0 * SIZE_BYTES
-        for position, token in enumerate(tokens):
-            direct, escaped = self.split(self.predictor.probabilities(context, tokens, position))
+        for token in tokens:
+            direct, escaped = self.split(self.predictor.probabilities(place))
             symbols += [token] if direct[token] else [self.escape, *divmod(token, self.group_size)]
             saving += 8 * len(self._model._vocabulary.pieces[token])
             saving += log2(direct[token] or escaped[token])
             if saving < -_HOPELESS_BITS:
                 return None
-            context = self.predictor.extend(context, token)
+            place = self.predictor.extend(place, token)
         return symbols if saving > -log2(_END_FLOOR) else None
 
-    def _parse(self, symbols: Sequence[int]) -> tuple[list[int], list[int]]:
+    def parse(self, symbols: Sequence[int]) -> tuple[list[int], list[int]]:
         """Return the tokens, and whatever follows the end."""
         tokens = []
         rest = iter(symbols)
@@ -91,10 +89,10 @@ class TextCode(Code):
             if symbol == self.end:
                 break
             if symbol == self.escape:
-                group, place = next(rest, None), next(rest, None)
-                if group is None or place is None:
+                group, member = next(rest, None), next(rest, None)
+                if group is None or member is None:
                     break
-                symbol = group * self.group_size + place
+                symbol = group * self.group_size + member
             tokens.append(symbol)
         return tokens, list(rest)
 
@@ -114,34 +112,33 @@ class _Kind(Source):
     def probabilities(self) -> Floats:
         return _KINDS
 
+    def expecting(self, symbols: Sequence[int]) -> Source:
+        has_tokens = len(symbols) and symbols[0] != _RAW
+        return _Kind(self.code, self.code.parse(symbols[1:])[0] if has_tokens else [])
+
     def after(self, symbol: int) -> Source:
         if symbol == _RAW:
             return self.code.raw.space().source
-        return _Token(self.code, self.code.predictor.opening, self.expected, 0)
+        return _Token(self.code, self.code.predictor.opening.expecting(self.expected))
 
 
 @dataclass(frozen=True, slots=True)
 class _Token(Source):
     code: TextCode
-    context: Tokens
-    expected: Sequence[int]
-    position: int
+    place: Place
 
     def probabilities(self) -> Floats:
         return normalised(self.masses()[0])
 
     def masses(self) -> tuple[Floats, Floats]:
-        code = self.code
-        return code.split(code.predictor.probabilities(self.context, self.expected, self.position))
+        return self.code.split(self.code.predictor.probabilities(self.place))
 
     def after(self, symbol: int) -> Source:
         if symbol == self.code.end:
             return UniformSource(_BYTE, CHECK_BYTES)
         if symbol == self.code.escape:
             return _Escape(self, None)
-        on_course = symbol in self.expected[self.position : self.position + 1]
-        context = self.code.predictor.extend(self.context, symbol)
-        return _Token(self.code, context, self.expected if on_course else (), self.position + 1)
+        return _Token(self.code, self.code.predictor.extend(self.place, symbol))
 
 
 @dataclass(frozen=True, slots=True)

@@ -12,8 +12,7 @@ import numpy as np
 from mcg._errors import McgError
 from mcg.coupling._portable import Floats, Ints, total
 from mcg.priors._language_model import LanguageModel
-from mcg.priors._network import Tokens
-from mcg.priors._predictor import keep_top, normalised
+from mcg.priors._predictor import Place, keep_top, normalised
 from mcg.priors._vocabulary import Vocabulary
 
 # Editors drop or rewrite these. A fixed list, since Unicode's tables differ between Pythons.
@@ -32,7 +31,7 @@ class _Spellings(NamedTuple):
 class _Split(NamedTuple):
     """One way to read the text: whole tokens, then `spelt` bytes of any of `tokens`."""
 
-    context: Tokens
+    place: Place
     spelt: int
     tokens: Ints
     masses: Floats
@@ -67,35 +66,35 @@ class Cover:
         self.text.append(byte)
         spellings, evidence = self._spellings, 0.0
         unfinished: list[_Split] = []
-        finished: list[tuple[float, Tokens]] = []
+        finished: list[tuple[float, Place]] = []
         for split in self._splits:
             matches = self._next_bytes(split) == byte
             tokens, masses, spelt = split.tokens[matches], split.masses[matches], split.spelt + 1
             evidence += total(masses)
             whole = spellings.starts[tokens] + spelt == spellings.stops[tokens]
             for token, mass in zip(tokens[whole].tolist(), masses[whole].tolist(), strict=True):
-                finished.append((mass, self._predictor.extend(split.context, token)))
+                finished.append((mass, self._predictor.extend(split.place, token)))
             if not whole.all():
-                unfinished.append(_Split(split.context, spelt, tokens[~whole], masses[~whole]))
+                unfinished.append(_Split(split.place, spelt, tokens[~whole], masses[~whole]))
         splits = unfinished + self._continue(finished)
         scaled = (split._replace(masses=split.masses / evidence) for split in splits)
         self._splits = [split for split in scaled if split.masses.any()]
 
-    def _continue(self, finished: list[tuple[float, Tokens]]) -> list[_Split]:
+    def _continue(self, finished: list[tuple[float, Place]]) -> list[_Split]:
         finished.sort(reverse=True)
         masses = np.array([mass for mass, _ in finished])
         if len(finished) > self._contexts:
             masses[0] += total(masses[self._contexts :])
         kept = zip(finished[: self._contexts], masses, strict=False)
-        return [self._begin_token(context, mass) for (_, context), mass in kept]
+        return [self._begin_token(place, mass) for (_, place), mass in kept]
 
-    def _begin_token(self, context: Tokens, mass: float) -> _Split:
-        usable = self._predictor.probabilities(context) * self._spellings.usable
+    def _begin_token(self, place: Place, mass: float) -> _Split:
+        usable = self._predictor.probabilities(place) * self._spellings.usable
         masses = keep_top(usable, self._top_k)
         tokens = np.flatnonzero(masses)
         if not len(tokens):
             raise McgError("the cover model has no token that is plain text")
-        return _Split(context, 0, tokens, normalised(masses[tokens]) * mass)
+        return _Split(place, 0, tokens, normalised(masses[tokens]) * mass)
 
     def _next_bytes(self, split: _Split) -> np.ndarray:
         return self._spellings.data[self._spellings.starts[split.tokens] + split.spelt]

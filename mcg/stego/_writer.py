@@ -71,7 +71,7 @@ class Writer:
         if scheme.key:
             seed = scheme.key._derive(b"writer" + seed)
         random = Keystream(seed, "writer").random
-        self._encoder = scheme.coupler.encoder(scheme.code.space(symbols), symbols, random)
+        self._encoder = scheme.coupler.encoder(scheme.code.space(), symbols, random)
         self._characters = codecs.getincrementaldecoder("utf-8")()
         self._tail = 0
         self._idle_bytes, self._idle_bits = 0, 0.0
