@@ -7,8 +7,8 @@ import mcg.eval
 # Couplers, and lengths that run from where they all succeed to where they all fail.
 GRIDS = {
     "CodeCart": {
-        "arimec,arimec-exact,interval": [25, 70, 85, 95, 105, 115, 130],
-        "fimec": [25, 30, 35, 40, 45],
+        "arimec,arimec-exact,interval": [40, 50, 60, 70, 90, 100, 110, 125],
+        "fimec": [10, 15, 20, 25, 30, 35, 40],
     },
     "CodePong": {"arimec,interval": [800, 1000, 1100, 1250], "fimec": [250, 350, 450]},
 }

@@ -9,7 +9,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from mcg.train._prior import train_prior
+from mcg.train import train_prior
 
 
 def spoken_lines(novels: str) -> str:

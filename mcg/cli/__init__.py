@@ -1,5 +1,6 @@
 """The `mcg` command. Each command imports what it needs itself, so that `--help` is quick."""
 
+import os
 import sys
 
 import typer
@@ -12,6 +13,9 @@ __all__ = ["main"]
 
 def main(arguments: list[str] | None = None) -> int:
     """Run a command and return its exit status. Bad input gets one line on standard error."""
+    # Commands draw only into files, and SDL complains when it looks for a screen in vain.
+    os.environ.setdefault("SDL_VIDEODRIVER", "dummy")
+    os.environ.setdefault("SDL_AUDIODRIVER", "dummy")
     try:
         return _application()(arguments, "mcg", standalone_mode=False) or 0
     except McgError as error:

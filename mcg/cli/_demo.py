@@ -11,7 +11,9 @@ from mcg.cli._tally import Tally
 if TYPE_CHECKING:
     from mcg.envs._game import Step
 
-_SENTENCE = "Meet me at the old bridge at noon, and bring the letter that you found in the garden."
+_SENTENCE = (
+    "The pole never falls, and yet every push of the cart tells you a little more of this message."
+)
 _STEPS_A_LINE = 20
 
 
