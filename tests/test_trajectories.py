@@ -132,6 +132,16 @@ def test_a_different_agent_prior_or_tokenizer_is_named(sent, edited_model, toy):
             mcg.receive(sent, **options)
 
 
+def test_a_function_is_known_by_what_it_does_and_not_by_its_name():
+    def even(_):
+        return [0.5, 0.5]
+
+    trajectory = mcg.load("CartPole-v1", agent=lambda _: [0.5, 0.5]).send(MESSAGE, seed=0)
+    assert mcg.receive(trajectory, agent=even).message == MESSAGE
+    with pytest.raises(McgError, match="the agent differs"):
+        mcg.receive(trajectory, agent=lambda _: [0.4, 0.6])
+
+
 @given(data=st.data())
 def test_damaged_bytes_never_give_another_message(trajectories, tmp_path_factory, data):
     path = tmp_path_factory.getbasetemp() / "damaged.npz"

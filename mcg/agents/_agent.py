@@ -33,6 +33,10 @@ class Agent(ABC):
     def check_fits(self, env: "gym.Env") -> None:
         """Raise `McgError` if the agent cannot play in `env`'s observation and action spaces."""
 
+    def _identity(self, first_observation: Any) -> str:
+        """Return what a header records, which no message can affect at the first step."""
+        return self.fingerprint
+
     def to_action(self, observation: Any, symbols: list[int], rng: np.random.Generator) -> Any:
         """Return an action that `symbols` stand for."""
         return symbols[0]

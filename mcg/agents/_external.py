@@ -26,8 +26,7 @@ class FunctionAgent(Agent):
     by at most 1.6%. Zeros stay zero. A function that works in float32 may differ between machines
     by more than the grid hides.
 
-    A function's behaviour cannot be hashed, so the fingerprint is that of `name`, by default the
-    function's own.
+    A function cannot be hashed, so a trajectory identifies it by its answer at the first step.
     """
 
     def __init__(self, policy: Callable[[Any], ArrayLike], name: str | None = None) -> None:
@@ -65,6 +64,9 @@ class FunctionAgent(Agent):
         observation, _ = env.reset(seed=0)
         actions = discrete(len(self.probabilities(observation)))
         check_space(self.name, "actions", actions, env.action_space)
+
+    def _identity(self, first_observation: Any) -> str:
+        return fingerprint_of("function", self.probabilities(first_observation).tolist())
 
 
 def from_sb3(model: Any, temperature: float | None = None, name: str | None = None) -> Agent:

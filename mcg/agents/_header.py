@@ -17,7 +17,9 @@ _NAMED_FIELDS = {"name": str, "fingerprint": str}
 _SETTING_FIELDS = {"prompt": str, "temperature": _NUMBER, "top_k": (int, type(None))}
 
 
-def make_header(game: str, coupler: Coupler, agent: Agent, model: LanguageModel | None) -> Header:
+def make_header(
+    game: str, coupler: Coupler, agent: Agent, model: LanguageModel | None, first_observation: Any
+) -> Header:
     """Describe a sender."""
     return {
         "format_version": FORMAT_VERSION,
@@ -25,7 +27,7 @@ def make_header(game: str, coupler: Coupler, agent: Agent, model: LanguageModel 
         "coupler": coupler.name,
         "seed": coupler.seed,
         "noise": coupler.noise,
-        "agent": {"name": agent.name, "fingerprint": agent.fingerprint},
+        "agent": {"name": agent.name, "fingerprint": agent._identity(first_observation)},
         "prior": describe_prior(model),
     }
 

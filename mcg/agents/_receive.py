@@ -8,6 +8,7 @@ from tqdm import tqdm
 from mcg._errors import McgError
 from mcg._files import PathLike
 from mcg.agents._agent import Agent
+from mcg.agents._external import FunctionAgent
 from mcg.agents._header import Header, describe_prior, prior_settings
 from mcg.agents._loading import bundled_agents, load_agent
 from mcg.agents._meme import Receiver
@@ -71,26 +72,29 @@ def receive(
         trajectory = Trajectory.load(trajectory)
     header = trajectory.header
     coupler = Coupler(header["coupler"], header["seed"], header["noise"])
-    policy = _same_agent(header, agent, temperature)
+    policy = _same_agent(trajectory, agent, temperature)
     receiver = Receiver(policy, coupler, code_for(_same_prior(header, prior), coupler))
     for step in tqdm(range(len(trajectory)), "Receiving", leave=False, disable=not progress):
         receiver.observe(from_row(trajectory.observations[step]), trajectory.actions[step])
     guess = receiver.guess()
     if guess.verified:
         return guess
+    cause = "the message is incomplete: the trajectory is cut or altered"
     if receiver._reader.rejected and not coupler.noise:
-        raise UndeliveredError("the message fails its check: the trajectory was altered", guess)
-    raise UndeliveredError("the message is incomplete: the trajectory is cut or altered", guess)
+        cause = "the message fails its check: the trajectory is altered"
+    if isinstance(policy, FunctionAgent):
+        cause += ", or the agent's function differs after the first step"
+    raise UndeliveredError(cause, guess)
 
 
-def _same_agent(header: Header, agent: Any, temperature: float | None) -> Agent:
-    sent = header["agent"]
+def _same_agent(trajectory: Trajectory, agent: Any, temperature: float | None) -> Agent:
+    sent = trajectory.header["agent"]
     if agent is None:
         agent = sent["name"]
         if agent not in bundled_agents() and not _is_local_file(agent, "agent.json"):
             raise _not_named("agent", agent)
     policy = load_agent(agent, temperature=temperature)
-    if policy.fingerprint != sent["fingerprint"]:
+    if policy._identity(from_row(trajectory.observations[0])) != sent["fingerprint"]:
         raise _differs("agent", sent["name"], policy.name)
     return policy
 

@@ -1,6 +1,7 @@
 """The trajectory file."""
 
 import json
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +11,7 @@ from mcg._errors import McgError
 from mcg._files import PathLike, atomic_file
 from mcg.agents._header import Header, check_header
 from mcg.agents._npz import read_arrays
-from mcg.agents._rows import leaves, to_row
+from mcg.agents._rows import from_row, leaves, to_row
 
 MAX_UNPACKED_BYTES = 2**30
 _MAX_HEADER_BYTES = 2**22
@@ -95,8 +96,10 @@ class Recorder:
                 "send the message in parts"
             )
 
-    def finish(self, header: Header) -> Trajectory:
+    def finish(self, header_for: Callable[[Any], Header]) -> Trajectory:
+        """Build the trajectory. `header_for` takes its first observation."""
         self._pack()
+        header = header_for(from_row(self._chunks[0][0][0]))
         columns = map(np.concatenate, zip(*self._chunks, strict=True))
         return Trajectory(header=header, **dict(zip(_KINDS, columns, strict=True)))
 

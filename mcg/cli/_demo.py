@@ -6,6 +6,7 @@ from typer import Argument, Option
 
 import mcg
 from mcg.cli import _options as options
+from mcg.cli._streams import write_output
 from mcg.cli._tally import Tally
 
 if TYPE_CHECKING:
@@ -27,7 +28,7 @@ def demo(
     """Send a sentence, and watch the receiver's guess sharpen."""
     loaded = mcg.load(game, coupler=coupler)
     receiver, tally = loaded.receiver(seed=seed), Tally()
-    print(f"Sending {text!r} through {loaded.name}.\n\n step  probability  receiver's guess")
+    _show(f"Sending {text!r} through {loaded.name}.\n\n step  probability  receiver's guess")
     steps, verified = 0, False
 
     def follow(step: "Step") -> None:
@@ -39,7 +40,11 @@ def demo(
             guess = receiver.guess()
             verified = guess.verified
             belief = "verified" if verified else f"{guess.probability:.2f}"
-            print(f"{steps:5}  {belief:>11}  {guess.message!r}")
+            _show(f"{steps:5}  {belief:>11}  {guess.message!r}")
 
     trajectory = loaded.send(text, seed=seed, video=video, on_step=follow)
-    print(f"\nReceived {mcg.receive(trajectory).message!r}\n{tally.summary(trajectory)}")
+    _show(f"\nReceived {mcg.receive(trajectory).message!r}\n{tally.summary(trajectory)}")
+
+
+def _show(line: str) -> None:
+    write_output(line + "\n", None)

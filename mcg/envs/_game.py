@@ -6,6 +6,7 @@ import secrets
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
@@ -116,7 +117,9 @@ class Game:
                     on_step(step)
             if film:
                 film.save()
-        return recorder.finish(make_header(self.name, self._seeded(seed), self.agent, self._model))
+        return recorder.finish(
+            partial(make_header, self.name, self._seeded(seed), self.agent, self._model)
+        )
 
     def _seeded(self, seed: int) -> Coupler:
         if not 0 <= operator.index(seed) < 2**63:

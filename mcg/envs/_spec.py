@@ -31,7 +31,7 @@ class GameSpec:
         rendering = {"render_mode": render_mode} if render_mode else {}
         try:
             return gym.make(self.environment, **(self.options | rendering))
-        except (gym.error.Error, ImportError, TypeError) as error:
+        except (gym.error.Error, ImportError, TypeError, ValueError, AssertionError) as error:
             raise McgError(f"cannot make {self.environment}: {first_line(error)}") from error
 
 
