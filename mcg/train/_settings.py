@@ -1,5 +1,6 @@
 """Training settings: the algorithm's defaults, the game's `[train]` table, then the caller's."""
 
+import math
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -10,15 +11,7 @@ from mcg._errors import McgError
 from mcg.agents._binned import DEFAULT_BINS
 from mcg.envs._spec import _suggest
 
-_OFF_POLICY = {"environments": 16, "learning_starts": 2000, "gradient_steps": 2, "n_steps": 3}
-_DISCRETE_DEFAULTS: dict[str, dict[str, Any]] = {
-    "soft-q": {**_OFF_POLICY, "steps": 200_000, "temperature": 0.1},
-    "sac": {**_OFF_POLICY, "steps": 200_000, "temperature": 0.1},
-    "ppo": {"steps": 400_000, "temperature": 0.05, "n_steps": 64, "batch_size": 256, "n_epochs": 8},
-    "value-iteration": {"steps": 10_000, "temperature": 0.01},
-}
-_CONTINUOUS_DEFAULTS = {"sac": {"steps": 30_000, "environments": 4, "learning_starts": 1000}}
-ALGORITHMS = tuple(_DISCRETE_DEFAULTS)
+ALGORITHMS = ("soft-q", "sac", "ppo", "value-iteration")
 
 
 @dataclass(frozen=True)
@@ -85,8 +78,8 @@ def resolve_settings(
     overrides = {key: value for key, value in overrides.items() if value is not None}
     shared = {key: value for key, value in table.items() if key not in ALGORITHMS}
     defaults = _defaults_for(env.action_space)
-    fallback = "sac" if "target_entropy" in shared | overrides else None
-    algo = overrides.get("algo", fallback or shared.get("algo", next(iter(defaults))))
+    usual = "sac" if "target_entropy" in overrides else shared.get("algo", "sac")
+    algo = overrides.get("algo", usual)
     if algo not in ALGORITHMS:
         raise McgError(
             f"unknown algorithm {algo!r}{_suggest(str(algo), list(ALGORITHMS))}; "
@@ -119,10 +112,19 @@ SETTING_NAMES = tuple(f.name for f in fields(Settings) if f.name != "algorithm_o
 
 
 def _defaults_for(actions: gym.Space[Any]) -> dict[str, dict[str, Any]]:
+    """Return the algorithms that suit an action space, with their defaults."""
+    replay = {"learning_starts": 2000, "n_steps": 3}
     if isinstance(actions, gym.spaces.Discrete) and actions.start == 0:
-        return _DISCRETE_DEFAULTS
+        rollouts = {"n_steps": 64, "batch_size": 256, "n_epochs": 8}
+        return {
+            # A target entropy gives a useful channel whatever the scale of the rewards.
+            "sac": {**replay, "steps": 150_000, "target_entropy": math.log(actions.n) / 2},
+            "soft-q": {**replay, "steps": 200_000, "temperature": 0.5, "gradient_steps": 2},
+            "ppo": {**rollouts, "steps": 400_000, "temperature": 0.05},
+            "value-iteration": {"steps": 10_000, "temperature": 0.01},
+        }
     if isinstance(actions, gym.spaces.Box) and actions.is_bounded():
-        return _CONTINUOUS_DEFAULTS
+        return {"sac": {**replay, "steps": 30_000, "environments": 4, "tau": 0.02}}
     raise McgError(
         f"cannot train on actions in {actions}; they must be Discrete from 0, or a bounded Box"
     )

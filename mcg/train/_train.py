@@ -54,7 +54,7 @@ def train(
         output: The agent's folder. The checkpoint is `<output>.checkpoint`, written every minute
             and on Ctrl-C.
         algo: `"soft-q"`, `"sac"`, `"ppo"` or `"value-iteration"`. By default the game's own
-            choice, or else soft-q for discrete actions and sac for continuous ones.
+            choice, or else sac.
         temperature: The reward that a nat of entropy is worth.
         target_entropy: Nats a step that sac tunes its temperature to reach.
         steps: Environment steps to train for.
