@@ -1,0 +1,253 @@
+import collections
+import json
+import subprocess
+import sys
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from scipy import special, stats
+
+from mcg._errors import McgError
+from mcg.agents import load_agent
+from mcg.envs._spec import GameSpec
+from mcg.train import DiscreteSAC, SoftQ, play, train
+from mcg.train._drills import Drills
+
+PAYOFFS = np.array([[1.0, 0.5, 0.0], [0.0, 0.0, 1.0]])
+TEMPERATURE = 0.5
+
+
+class TwoSteps(gym.Env):
+    """Action 0 leads from the first row of `PAYOFFS` to the second. Others end the game."""
+
+    observation_space = gym.spaces.Box(10, 30, (1,))
+    action_space = gym.spaces.Discrete(3)
+    steps_until_ctrl_c = np.inf
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.row = 0
+        return np.float32([10]), {}
+
+    def step(self, action):
+        TwoSteps.steps_until_ctrl_c -= 1
+        if TwoSteps.steps_until_ctrl_c == 0:
+            raise KeyboardInterrupt
+        reward, ended = PAYOFFS[self.row, action], bool(self.row or action)
+        self.row = 1
+        return np.float32([30]), reward, ended, False, {}
+
+
+class Aim(gym.Env):
+    """One continuous action, best at 3."""
+
+    observation_space = gym.spaces.Box(10, 30, (1,))
+    action_space = gym.spaces.Box(0, 4, (1,))
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        return np.float32([10]), {}
+
+    def step(self, action):
+        return np.float32([10]), -float((action[0] - 3) ** 2), True, False, {}
+
+
+gym.register("test/TwoSteps-v0", TwoSteps)
+gym.register("test/Aim-v0", Aim)
+QUICK = {"hidden": [16], "environments": 8, "learning_rate": 0.02, "progress": False}
+REPLAY = {"learning_starts": 64, "batch_size": 64, "gradient_steps": 1, "n_steps": 1}
+TRAINERS = {
+    "soft-q": ("test/TwoSteps-v0", {"algo": "soft-q", "target_update_interval": 10, **REPLAY}),
+    "sac": ("test/TwoSteps-v0", {"algo": "sac", "target_update_interval": 10, **REPLAY}),
+    "ppo": ("test/TwoSteps-v0", {"algo": "ppo", "n_steps": 16, "batch_size": 128, "n_epochs": 2}),
+    "continuous sac": ("test/Aim-v0", {**REPLAY, "hidden": [32, 32], "learning_rate": 0.01}),
+}
+
+
+def quick_train(trainer, output, **options):
+    game, settings = TRAINERS[trainer]
+    return train(game, output, **(QUICK | settings | options))
+
+
+@pytest.mark.parametrize("trainer", ["soft-q", "sac"])
+def test_off_policy_trainers_learn_the_soft_optimal_policy(trainer, tmp_path):
+    agent = quick_train(trainer, tmp_path / "a", steps=2400, temperature=TEMPERATURE, gamma=0.5)
+    first, second = PAYOFFS / TEMPERATURE
+    first[0] += 0.5 * (special.logsumexp(second) - np.log(3))
+    np.testing.assert_allclose(agent.probabilities([10]), special.softmax(first), atol=0.02)
+    np.testing.assert_allclose(agent.probabilities([30]), special.softmax(second), atol=0.02)
+
+
+def test_ppo_learns_a_softmax_of_the_rewards_at_its_temperature(tmp_path):
+    agent = quick_train("ppo", tmp_path / "a", steps=6000, temperature=TEMPERATURE)
+    expected = special.softmax(PAYOFFS[1] / TEMPERATURE)
+    np.testing.assert_allclose(agent.probabilities([30]), expected, atol=0.05)
+
+
+def test_continuous_sac_learns_a_gaussian_as_wide_as_its_temperature(tmp_path):
+    agent = quick_train("continuous sac", tmp_path / "a", steps=2400, temperature=0.2)
+    rng = np.random.default_rng(0)
+    actions = [agent.to_action([10], [symbol], rng)[0] for symbol in list(range(16)) * 10]
+    assert np.mean(actions) == pytest.approx(3, abs=0.15)
+    assert np.std(actions) == pytest.approx(np.sqrt(0.2 / 2), rel=0.3)
+
+
+def test_sac_reaches_its_target_entropy(tmp_path):
+    agent = quick_train(
+        "sac", tmp_path / "a", steps=3200, target_entropy=0.7, learning_rate=0.01, gradient_steps=3
+    )
+    first, second = agent.probabilities([10]), agent.probabilities([30])
+    entropy = np.average([stats.entropy(first), stats.entropy(second)], weights=[1, first[0]])
+    assert entropy == pytest.approx(0.7, abs=0.07)
+
+
+@pytest.mark.parametrize("trainer", TRAINERS)
+def test_a_seed_repeats_a_run_and_the_folder_holds_it(trainer, tmp_path):
+    first, again, other = (
+        quick_train(trainer, tmp_path / name, steps=256, seed=seed).fingerprint
+        for name, seed in [("first", 1), ("again", 1), ("other", 2)]
+    )
+    assert first == again == load_agent(tmp_path / "first").fingerprint != other
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["again", "first", "other"]
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "options"),
+    [(SoftQ, {"temperature": 0.3}), (DiscreteSAC, {"target_entropy": 0.4})],
+)
+def test_algorithms_survive_save_and_load(algorithm, options, tmp_path):
+    model = algorithm("MlpPolicy", "CartPole-v1", buffer_size=500, seed=0, **options).learn(130)
+    model.save(tmp_path / "model")
+    loaded = algorithm.load(tmp_path / "model", env=gym.make("CartPole-v1"))
+    assert loaded.temperature == model.temperature
+    torch.testing.assert_close(loaded.policy.state_dict(), model.policy.state_dict())
+    before = load_agent(loaded).fingerprint
+    assert load_agent(loaded.learn(10, reset_num_timesteps=False)).fingerprint != before
+    assert {int(loaded.predict(np.zeros(4))[0]) for _ in range(100)} == {0, 1}
+
+
+@pytest.mark.parametrize("trainer", ["soft-q", "ppo"])
+def test_ctrl_c_leaves_a_checkpoint_that_resumes(trainer, tmp_path, monkeypatch, capsys):
+    output, options = tmp_path / "a", {"steps": 2048, "temperature": 0.2}
+    monkeypatch.setattr(TwoSteps, "steps_until_ctrl_c", 1930)
+    with pytest.raises(KeyboardInterrupt):
+        quick_train(trainer, output, **options)
+    assert not output.exists()
+    with pytest.raises(McgError, match="resume"):
+        quick_train(trainer, output, **options)
+    with pytest.raises(McgError, match=r"temperature = 0\.2, not 0\.3"):
+        quick_train(trainer, output, **options | {"temperature": 0.3}, resume=True)
+
+    # The few steps that are left could not learn the game by themselves.
+    agent = quick_train(trainer, output, **options, resume=True, progress=True)
+    assert agent.probabilities([30])[2] > 0.6
+    report = capsys.readouterr().err
+    assert report.startswith("step 1,928 of 2,048: return")
+    assert "bits a step" in report
+    assert [path.name for path in tmp_path.iterdir()] == ["a"]
+
+
+def test_a_run_can_start_from_anothers_checkpoint(tmp_path):
+    first = quick_train("continuous sac", tmp_path / "a", steps=256, keep_checkpoint=True)
+    options = {"steps": 8, "seed": 1, "start_from": tmp_path / "a.checkpoint"}
+    assert quick_train("continuous sac", tmp_path / "b", **options).fingerprint == first.fingerprint
+    with pytest.raises(McgError, match="size of network"):
+        quick_train("continuous sac", tmp_path / "c", **options, hidden=[8])
+    (tmp_path / "a.checkpoint").write_bytes(b"damaged")
+    with pytest.raises(McgError, match="damaged"):
+        quick_train("continuous sac", tmp_path / "c", **options)
+
+
+def path_probabilities(agent, table, state=0):
+    """Yield the probability and reward of every action sequence."""
+    for action, mass in enumerate(agent.probabilities(state)):
+        [(_, successor, reward, ended)] = table[state][action]
+        if mass:
+            onward = [(1.0, reward)] if ended else path_probabilities(agent, table, successor)
+            yield from ((mass * rest, final) for rest, final in onward)
+
+
+def test_value_iteration_spreads_evenly_over_the_grids_winning_sequences(tmp_path):
+    agent = train("CodeGrid", tmp_path / "a", progress=False)
+    assert agent.fingerprint == load_agent("CodeGrid").fingerprint
+    masses, rewards = zip(
+        *path_probabilities(agent, gym.make("mcg/Grid-v0").unwrapped.P), strict=True
+    )
+    assert collections.Counter(rewards) == {1.0: 752}
+    assert stats.entropy(masses, base=2) == pytest.approx(np.log2(752), abs=1e-3)
+
+
+def test_value_iteration_solves_a_slippery_toy_text_game(tmp_path):
+    options = {"algo": "value-iteration", "temperature": 1e-4, "progress": False}
+    agent, env = train("FrozenLake-v1", tmp_path / "a", **options), gym.make("FrozenLake-v1")
+    assert np.mean([play(agent, env, seed).total_reward for seed in range(100)]) > 0.6
+
+
+def test_drills_replay_lost_points_without_disturbing_the_game():
+    plain, drills = gym.make("mcg/Pong-v0"), Drills(gym.make("mcg/Pong-v0"), share=0.5)
+    plain.reset(seed=0)
+    game = [plain.step(0)[0].tobytes() for _ in range(250)]
+    drills.reset(seed=0)
+    reached = replayed = 0
+    while reached < len(game):
+        observation, reward, terminated, truncated, _ = drills.step(0)
+        if observation.tobytes() == game[reached]:
+            reached += 1
+        else:
+            assert observation.tobytes() in game[:reached]
+            replayed += 1
+        assert terminated == (reward != 0)
+        if terminated or truncated:
+            drills.reset()
+    assert replayed == pytest.approx(250 - 64, abs=40)  # The first point is lost at step 64.
+
+
+def test_settings_come_from_the_table_then_its_sub_table_then_the_caller(tmp_path):
+    table = {"algo": "ppo", "steps": 1, "gamma": 0.1, "hidden": [4], "temperature": 1.0}
+    table |= {"ppo": {"n_epochs": 1}, "sac": {"gamma": 0.2, "hidden": [5], "buffer_size": 50}}
+    game = GameSpec("Two", "test/TwoSteps-v0", train=table)
+    train(game, tmp_path / "a", target_entropy=0.5, hidden=[6], progress=False)
+    used = json.loads((tmp_path / "a" / "agent.json").read_text())["training"]
+    expected = {"algo": "sac", "steps": 1, "gamma": 0.2, "hidden": [6], "temperature": None}
+    assert expected.items() <= used.items()
+
+
+@pytest.mark.parametrize(
+    ("game", "options", "cause"),
+    [
+        ("CartPole-v1", {"algo": "softq"}, "did you mean 'soft-q'"),
+        ("CartPole-v1", {"batchsize": 4}, "did you mean 'batch_size'"),
+        ("CartPole-v1", {"batch_size": "many"}, "batch_size"),
+        ("CartPole-v1", {"temperature": 0}, "above 0"),
+        ("CartPole-v1", {"temperature": float("nan")}, "above 0"),
+        ("CartPole-v1", {"steps": -1}, "steps"),
+        ("CartPole-v1", {"target_entropy": 0.7}, "between 0 and log 2"),
+        ("CartPole-v1", {"target_entropy": -0.1}, "between 0 and log 2"),
+        ("CartPole-v1", {"target_entropy": 0.5, "temperature": 1}, "not both"),
+        ("CartPole-v1", {"target_entropy": 0.5, "algo": "ppo"}, "only sac"),
+        ("CartPole-v1", {"observation_scale": [1, 2]}, "4 inputs"),
+        ("CartPole-v1", {"algo": "value-iteration"}, "transition table"),
+        ("CartPole-v1", {"drills": 0.5}, "clone_state"),
+        ("CartPole-v1", {"resume": True}, "no checkpoint"),
+        ("Pendulum-v1", {"algo": "soft-q"}, "use sac"),
+    ],
+)
+def test_bad_settings_are_named(game, options, cause, tmp_path):
+    with pytest.raises(McgError, match=cause):
+        train(game, tmp_path / "a", **options)
+    assert not any(tmp_path.iterdir())
+
+
+def test_bad_outputs_are_refused_before_any_step(tmp_path, monkeypatch):
+    (tmp_path / "notes.txt").write_text("mine")
+    monkeypatch.setattr(TwoSteps, "step", None)
+    for output, cause in [(tmp_path, "already exists"), (tmp_path / "no" / "a", "cannot write")]:
+        with pytest.raises(McgError, match=cause):
+            quick_train("ppo", output)
+
+
+def test_training_an_agent_does_not_import_transformers():
+    code = "import sys; from mcg.train import train; assert 'transformers' not in sys.modules"
+    subprocess.run([sys.executable, "-c", code], check=True)
