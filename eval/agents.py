@@ -1,0 +1,51 @@
+"""The bundled agents' returns and bits: as they are, when they stray, and under actuator noise.
+
+A straying agent picks uniformly among the actions that it allows, on 5% of its steps.
+"""
+
+import argparse
+
+import numpy as np
+from common import save
+
+from mcg import load_agent
+from mcg.envs._spec import find_game
+from mcg.train import play
+
+FIRST_SEED = 1_000_000_000  # Far from any that training uses.
+PERFECT = {"CodeCart": 500, "CodeGrid": 1, "CodePong": 21}
+BARE, STRAY, NOISE = {}, {"stray": 0.05}, {"noise": 0.05}
+TRIALS = [
+    ("CodeCart", 1000, [BARE, STRAY, NOISE]),
+    ("CodeCart-cool", 1000, [BARE, STRAY, NOISE]),
+    ("CodeGrid", 1000, [BARE, STRAY]),
+    ("CodePong", 100, [BARE, STRAY]),
+    ("CodePong-cool", 100, [BARE, STRAY]),
+]
+
+options = argparse.ArgumentParser(description=__doc__)
+options.add_argument("--share", type=float, default=1.0, help="of the usual number of games")
+share, rows = options.parse_args().share, []
+for name, usual_games, conditions in TRIALS:
+    game, games = name.removesuffix("-cool"), max(round(share * usual_games), 2)
+    agent, env = load_agent(name), find_game(game).make_env()
+    for index, condition in enumerate(conditions):
+        first = FIRST_SEED + index * games
+        episodes = [play(agent, env, seed, **condition) for seed in range(first, first + games)]
+        returns, steps, bits = np.array([(e.total_reward, e.steps, e.bits) for e in episodes]).T
+        rows.append(
+            {
+                "agent": name,
+                "fingerprint": agent.fingerprint,
+                **{"stray": 0.0, "noise": 0.0, **condition},
+                "games": games,
+                "perfect": int((returns == PERFECT[game]).sum()),
+                "mean_return": returns.mean(),
+                "mean_steps": steps.mean(),
+                "bits_a_step": bits.sum() / steps.sum(),
+                "bits_a_game": bits.mean(),
+                "bits_a_game_standard_error": bits.std(ddof=1) / games**0.5,
+                "fewest_bits": bits.min(),
+            }
+        )
+save("agents", rows)
