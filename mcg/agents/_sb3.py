@@ -15,7 +15,6 @@ from stable_baselines3.common.save_util import load_from_zip_file
 from stable_baselines3.common.vec_env import VecNormalize, VecTransposeImage
 from stable_baselines3.dqn.policies import DQNPolicy, QNetwork
 from stable_baselines3.sac.policies import SACPolicy
-from torch.overrides import TorchFunctionMode
 
 from mcg._errors import McgError, first_line
 from mcg.agents._agent import Agent
@@ -23,6 +22,7 @@ from mcg.agents._binned import BinnedAgent
 from mcg.agents._network import fingerprint_of
 from mcg.agents._spaces import check_space, discrete, layout_of
 from mcg.coupling._portable import Floats, snapped_softmax
+from mcg.priors._float64 import float64
 
 _Head = Callable[[Any, Any, float], torch.Tensor]
 
@@ -91,13 +91,6 @@ def _gaussian(policy: Any, observation: Any, temperature: float) -> torch.Tensor
     return torch.cat([mean, log_deviation + math.log(temperature) / 2], dim=1)
 
 
-class _Widen(TorchFunctionMode):
-    """Stable-Baselines3 casts observations with `.float()`, which must not narrow them."""
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        return (torch.Tensor.double if func is torch.Tensor.float else func)(*args, **kwargs or {})
-
-
 class _WideNetwork:
     """A frozen float64 copy of a policy, from one observation to one head's outputs."""
 
@@ -124,7 +117,7 @@ class _WideNetwork:
             if self._normaliser:
                 observation = self._normaliser.normalize_obs(observation)
             batch, _ = self._policy.obs_to_tensor(observation)
-            with torch.no_grad(), _Widen():
+            with torch.no_grad(), float64():
                 [outputs] = self._head(self._policy, batch, self._temperature).numpy()
         except (ValueError, AssertionError, LookupError, RuntimeError) as error:
             raise McgError(f"the model's policy failed: {first_line(error)}") from error

@@ -1,6 +1,5 @@
 """A game's description: its base environment, default agent and training options."""
 
-import difflib
 import tomllib
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -8,7 +7,7 @@ from typing import Any
 
 import gymnasium as gym
 
-from mcg._errors import McgError, first_line
+from mcg._errors import McgError, first_line, suggestion
 from mcg._files import PathLike, data_folder, read_text
 
 _KEY_TYPES = {"environment": str, "agent": str, "description": str, "options": dict, "train": dict}
@@ -53,7 +52,7 @@ def find_game(game: PathLike | GameSpec) -> GameSpec:
     if ":" in name or name in gym.registry:
         return GameSpec(name=name, environment=name)
     raise McgError(
-        f"unknown game {name!r}{_suggest(name, [*bundled_games(), *gym.registry])}; "
+        f"unknown game {name!r}{suggestion(name, [*bundled_games(), *gym.registry])}; "
         f"give one of {', '.join(bundled_games())}, a TOML file or a Gymnasium id"
     )
 
@@ -66,7 +65,7 @@ def _read_spec(path: Path) -> GameSpec:
     for key, value in table.items():
         if key not in _KEY_TYPES:
             raise McgError(
-                f"{path}: unknown key {key!r}{_suggest(key, list(_KEY_TYPES))}; "
+                f"{path}: unknown key {key!r}{suggestion(key, list(_KEY_TYPES))}; "
                 f"the keys are {', '.join(_KEY_TYPES)}"
             )
         if not isinstance(value, _KEY_TYPES[key]):
@@ -77,8 +76,3 @@ def _read_spec(path: Path) -> GameSpec:
     if table.get("agent") and (path.parent / table["agent"]).exists():
         table["agent"] = str((path.parent / table["agent"]).resolve())
     return GameSpec(name=path.stem, **table)
-
-
-def _suggest(word: str, choices: list[str]) -> str:
-    close = difflib.get_close_matches(word, choices, n=1)
-    return f" (did you mean {close[0]!r}?)" if close else ""

@@ -3,18 +3,17 @@
 import importlib.util
 import inspect
 import io
-from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stderr
+from contextlib import redirect_stderr
 from pathlib import Path
 from typing import Any
 
 import torch
 import transformers
 from tokenizers import Tokenizer
-from torch.overrides import TorchFunctionMode
 
 from mcg._errors import McgError
 from mcg.coupling._portable import Floats
+from mcg.priors._float64 import float64
 from mcg.priors._network import MAX_CONTEXT, Network, Tokens
 
 
@@ -25,7 +24,7 @@ class TransformersNetwork(Network):
         options: dict[str, Any] = {"use_safetensors": True}
         if path.is_file():  # Packed weights would be multiplied in float32, by downloaded kernels.
             options = {"quantization_config": transformers.GgufConfig(dequantize=True)}
-        with _float64():
+        with float64():
             self._model, report = _load(
                 transformers.AutoModelForCausalLM,
                 path,
@@ -52,7 +51,7 @@ class TransformersNetwork(Network):
         if not (reusable and self._rewind(reusable)):
             self._cache, reusable = None, 0
         options = {"logits_to_keep": count} if self._trims_logits else {}
-        with torch.inference_mode(), _float64():
+        with torch.inference_mode(), float64():
             new = torch.tensor([tokens[reusable:]])
             output = self._model(new, cache=self._cache, use_cache=True, **options)
         self._cache = getattr(output, "cache", None)
@@ -85,33 +84,3 @@ def _load(auto_class: Any, path: Path, **options: Any) -> Any:
         return auto_class.from_pretrained(
             path, trust_remote_code=False, local_files_only=True, **options
         )
-
-
-class _WidenCasts(TorchFunctionMode):
-    """Llama-type models drop to float32 in their norms and rotary embeddings."""
-
-    def __torch_function__(
-        self, func: Any, types: Any, args: Any = (), kwargs: dict[str, Any] | None = None
-    ) -> Any:
-        kwargs = kwargs or {}
-        if func is torch.Tensor.float:
-            func = torch.Tensor.double
-        elif func is not torch.Tensor.view:  # There a dtype reinterprets bits.
-            args = tuple(map(_widen, args))
-            kwargs = {name: _widen(value) for name, value in kwargs.items()}
-        return func(*args, **kwargs)
-
-
-def _widen(value: Any) -> Any:
-    return torch.float64 if value is torch.float32 else value
-
-
-@contextmanager
-def _float64() -> Iterator[None]:
-    default = torch.get_default_dtype()
-    torch.set_default_dtype(torch.float64)
-    try:
-        with _WidenCasts():
-            yield
-    finally:
-        torch.set_default_dtype(default)

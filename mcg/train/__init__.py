@@ -3,8 +3,9 @@
 Names load on first use, so training an agent never imports transformers.
 """
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from mcg._lazy import lazy_attributes
 
 if TYPE_CHECKING:
     from mcg.train._discrete_sac import DiscreteSAC
@@ -15,16 +16,13 @@ if TYPE_CHECKING:
 
 __all__ = ["DiscreteSAC", "SoftQ", "play", "train", "train_prior"]
 
-_MODULES = {
-    "DiscreteSAC": "_discrete_sac",
-    "SoftQ": "_soft_q",
-    "play": "_play",
-    "train": "_train",
-    "train_prior": "_prior",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _MODULES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
+__getattr__ = lazy_attributes(
+    __name__,
+    {
+        "_discrete_sac": ["DiscreteSAC"],
+        "_play": ["play"],
+        "_prior": ["train_prior"],
+        "_soft_q": ["SoftQ"],
+        "_train": ["train"],
+    },
+)

@@ -10,12 +10,12 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import DummyVecEnv
 
-from mcg._errors import McgError, first_line
+from mcg._errors import McgError, first_line, suggestion
 from mcg.agents._binned import BinnedAgent
 from mcg.agents._network import Network, NetworkAgent
 from mcg.agents._spaces import layout_of
 from mcg.coupling._portable import Floats
-from mcg.envs._spec import GameSpec, _suggest
+from mcg.envs._spec import GameSpec
 from mcg.train._categorical import CategoricalAlgorithm
 from mcg.train._discrete_sac import DiscreteSAC
 from mcg.train._environment import input_scaling, training_env
@@ -101,7 +101,7 @@ def _check_options(algorithm: type, settings: Settings) -> None:
     defaults = _constructor_defaults(algorithm)
     for key, value in settings.algorithm_options.items():
         if key not in defaults:
-            hint = _suggest(key, [*SETTING_NAMES, *defaults])
+            hint = suggestion(key, [*SETTING_NAMES, *defaults])
             raise McgError(f"{settings.algo} has no setting {key!r}{hint}")
         kind = type(defaults[key])
         if kind in (int, float, bool) and type(value) not in (kind, int):

@@ -7,9 +7,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from mcg._errors import McgError
+from mcg._errors import McgError, suggestion
 from mcg.agents._binned import DEFAULT_BINS
-from mcg.envs._spec import _suggest
 
 ALGORITHMS = ("soft-q", "sac", "ppo", "value-iteration")
 
@@ -82,7 +81,7 @@ def resolve_settings(
     algo = overrides.get("algo", usual)
     if algo not in ALGORITHMS:
         raise McgError(
-            f"unknown algorithm {algo!r}{_suggest(str(algo), list(ALGORITHMS))}; "
+            f"unknown algorithm {algo!r}{suggestion(str(algo), list(ALGORITHMS))}; "
             f"choose from {', '.join(ALGORITHMS)}"
         )
     if algo not in defaults:

@@ -6,9 +6,8 @@ import gymnasium as gym
 import numpy as np
 from scipy.special import logsumexp
 
-from mcg._errors import McgError
+from mcg._errors import McgError, suggestion
 from mcg.coupling._portable import Floats
-from mcg.envs._spec import _suggest
 from mcg.train._settings import SETTING_NAMES, Settings
 
 _TOLERANCE = 1e-10
@@ -23,7 +22,7 @@ def soft_values(env: gym.Env[Any, Any], settings: Settings) -> Floats:
     """
     for key in settings.algorithm_options:
         raise McgError(
-            f"value-iteration has no setting {key!r}{_suggest(key, list(SETTING_NAMES))}"
+            f"value-iteration has no setting {key!r}{suggestion(key, list(SETTING_NAMES))}"
         )
     table = getattr(env.unwrapped, "P", None)
     if table is None or not isinstance(env.observation_space, gym.spaces.Discrete):
