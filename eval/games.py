@@ -10,7 +10,7 @@ GRIDS = {
         "arimec,arimec-exact,interval": [40, 50, 60, 70, 90, 100, 110, 125],
         "fimec": [10, 15, 20, 25, 30, 35, 40],
     },
-    "CodePong": {"arimec,interval": [850, 1000, 1100, 1250], "fimec": [280, 450]},
+    "CodePong": {"arimec,interval": [850, 1000, 1600], "fimec": [280, 600]},
 }
 
 options = parser(__doc__, samples=100)

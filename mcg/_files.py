@@ -85,7 +85,7 @@ def check_writable(path: PathLike, *, folder: bool = False, overwrite: bool = Tr
         if path.is_dir() != folder:
             raise McgError(f"cannot write {path}: it is a {'file' if folder else 'folder'}")
         if not overwrite and (not folder or any(path.iterdir())):
-            raise McgError(f"{path} already exists; choose another path, or ask to overwrite it")
+            raise McgError(f"{path} already exists; choose another path, or pass --overwrite")
         if not os.access(path, os.W_OK):
             raise McgError(f"cannot write {path}: it is read-only")
         if _is_stream(path):

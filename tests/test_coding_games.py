@@ -60,6 +60,19 @@ def test_memes_sender_earns_the_priority(coupler):
     assert (total, info["guess"].tolist()) == (507, message.tolist())
 
 
+def test_a_shorter_episode_still_ends_with_a_guess():
+    assert play(gym.make("mcg/CodeCart-v0", episode_steps=100, priority=0.5), 0)[1] == 100.5
+
+
+def test_a_chosen_message():
+    env = gym.make("mcg/CodeGrid-v0", prior=np.int64(8))
+    for message in (3, [3], b"\x03"):
+        assert env.reset(options={"message": message})[0]["message"].tolist() == [3]
+    for message in ("3", 8, [1, 2]):
+        with pytest.raises(mcg.McgError, match="must be integers in"):
+            env.reset(options={"message": message})
+
+
 def test_a_random_sender_does_not():
     rng = np.random.default_rng(0)
     env = gym.make("mcg/CodeCart-v0", priority=0.5)

@@ -106,6 +106,16 @@ def test_messages_survive_actuator_noise(coupler):
         assert mcg.receive(game.send(SENTENCE, seed=seed)).message == SENTENCE
 
 
+def test_numpy_scalars_are_numbers():
+    prior = mcg.priors.LanguageModel(top_k=np.int64(20), temperature=np.float32(1))
+    game = mcg.load("CodeCart", prior=prior, noise=np.float32(0.01))
+    assert mcg.receive(game.send("Hello", seed=np.int64(1))).message == "Hello"
+    (row,) = mcg.eval.sweep(
+        "CodeGrid", tokens=np.int64(1), games=2, couplers="fimec", seed=np.int64(1)
+    )
+    assert (row["tokens"], row["coupler"]) == (1, "fimec")
+
+
 def test_noise_is_refused_where_it_cannot_work():
     with pytest.raises(McgError, match="interval coupler cannot update under noise"):
         mcg.load("CodeCart", coupler="interval", noise=0.05)

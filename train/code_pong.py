@@ -1,6 +1,6 @@
 """Train the bundled CodePong agents: python train/code_pong.py
 
-`envs/CodePong.toml` holds the settings. Both agents carry on from one long run.
+`envs/CodePong.toml` holds the settings. Each of the three runs carries on from the last.
 """
 
 import tempfile
@@ -13,11 +13,14 @@ from mcg.train import train
 agents, game = Path(__file__).parent.parent / "agents", find_game("CodePong")
 with tempfile.TemporaryDirectory() as folder:
     train(game, Path(folder, "base"), keep_checkpoint=True)
-    onward = {"start_from": Path(folder, "base.checkpoint"), "overwrite": True}
 
     # A paddle that is sometimes a frame late makes hits with its very edge costly.
     sticky = replace(game, options={"sticky_actions": 0.03})
-    train(sticky, agents / "CodePong", steps=450_000, learning_rate=3e-4, seed=2, **onward)
+    default = {"steps": 450_000, "learning_rate": 3e-4, "seed": 2, "keep_checkpoint": True}
+    base = Path(folder, "base.checkpoint")
+    train(sticky, agents / "CodePong", start_from=base, overwrite=True, **default)
 
-    cool = {"temperature": 0.001, "steps": 300_000, "learning_rate": 2e-4, "seed": 1}
-    train(game, agents / "CodePong-cool", **cool, **onward)
+cool = {"temperature": 0.0015, "steps": 200_000, "learning_rate": 1e-4, "seed": 3}
+checkpoint = agents / "CodePong.checkpoint"
+train(sticky, agents / "CodePong-cool", start_from=checkpoint, overwrite=True, **cool)
+checkpoint.unlink()

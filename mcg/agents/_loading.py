@@ -45,7 +45,7 @@ def load_agent(agent: Any, *, temperature: float | None = None) -> Agent:
         raise McgError("temperature applies only to a Stable-Baselines3 model of action values")
     if isinstance(agent, Agent):
         return agent
-    if callable(agent):
+    if callable(agent) and not hasattr(agent, "predict"):  # That is a model's inner policy.
         return FunctionAgent(agent)
     raise TypeError(
         f"an agent is a name, a path, a model or a function, not {type(agent).__name__}"

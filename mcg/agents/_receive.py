@@ -128,7 +128,7 @@ def _is_local_file(folder: str, name: str) -> bool:
 
 def _not_named(part: str, name: str) -> McgError:
     return McgError(
-        f"the trajectory was sent with the {part} {name[:_SHOWN_CHARACTERS]!r}, which is loaded "
+        f"the trajectory was sent with the {part} {name[:_SHOWN_CHARACTERS]!r}, which is not found here or is loaded "
         f"only if you name it; pass it as --{part}, or as {part}= in Python"
     )
 

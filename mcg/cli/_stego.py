@@ -6,10 +6,9 @@ from typing import Annotated
 from typer import Argument, Option
 
 import mcg
-from mcg._errors import McgError
-from mcg._files import check_writable, read_text
+from mcg._files import read_text
 from mcg.cli import _options as options
-from mcg.cli._streams import interactive, read_message, report, write_output
+from mcg.cli._streams import check_output, interactive, read_message, report, write_output
 
 _MAX_COVER_BYTES = 2**27
 
@@ -49,7 +48,7 @@ def hide(
     block_bits: _BlockBits = 8,
 ) -> None:
     """Write text that carries a message. Without --key there is no secrecy: anyone can read it."""
-    _check_output(output, key)
+    check_output(output, key, file)
     cover = mcg.stego.hide(
         read_message(text, file),
         key,
@@ -78,7 +77,7 @@ def reveal(
     block_bits: _BlockBits = 8,
 ) -> None:
     """Read the message from a cover text, with the options that hid it."""
-    _check_output(output, key)
+    check_output(output, key, cover)
     message = mcg.stego.reveal(
         read_text(cover, limit=_MAX_COVER_BYTES),
         key,
@@ -89,10 +88,3 @@ def reveal(
         progress=interactive(),
     )
     write_output(message, output)
-
-
-def _check_output(output: Path | None, key: Path | None) -> None:
-    if output:
-        check_writable(output)
-        if key and key.exists() and output.exists() and output.samefile(key):
-            raise McgError(f"{output} is the key, which is never overwritten")

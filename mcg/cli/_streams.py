@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 from mcg._errors import McgError
-from mcg._files import atomic_file, read_bytes
+from mcg._files import atomic_file, check_writable, read_bytes
 
 
 def read_message(text: str | None, file: Path | None) -> str | bytes:
@@ -25,6 +25,16 @@ def read_message(text: str | None, file: Path | None) -> str | bytes:
     if file is None and sys.stdin.isatty():
         raise McgError("give the message as text, with --file, or on standard input")
     return Payload.of(sys.stdin.buffer.read(MAX_MESSAGE_BYTES + 1)).data
+
+
+def check_output(output: Path | None, *others: Path | None) -> None:
+    """Refuse an output that cannot be written, or that is another of the command's files."""
+    if output is not None:
+        check_writable(output)
+        if any(other and other.resolve() == output.resolve() for other in others):
+            raise McgError(
+                f"{output} is also one of the command's other files; choose another output"
+            )
 
 
 def write_output(content: str | bytes, path: Path | None) -> None:

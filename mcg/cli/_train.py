@@ -20,7 +20,7 @@ def train(
     ] = None,
     steps: Annotated[int | None, Option(help="Environment steps to train for.")] = None,
     min_probability: Annotated[
-        float | None, Option(help="Never take a discrete action less likely than this.")
+        float | None, Option(help="Drop discrete actions less likely than this, but the likeliest.")
     ] = None,
     seed: Annotated[int, Option(help="The same seed repeats the run.")] = 0,
     overwrite: Annotated[

@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 import mcg
-from mcg._files import check_writable
 from mcg.cli import _options as options
-from mcg.cli._streams import interactive, read_message, report, write_output
+from mcg.cli._streams import check_output, interactive, read_message, report, write_output
 from mcg.cli._tally import Tally
 
 if TYPE_CHECKING:
@@ -34,7 +33,8 @@ def send(
     """Play a game so that its actions carry a message."""
     from tqdm import tqdm
 
-    check_writable(output)
+    check_output(output, file, video)
+    check_output(video, file)
     message = read_message(text, file)
     model = options.language_model(prior, prompt, top_k, prior_temperature)
     loaded = mcg.load(
@@ -60,8 +60,7 @@ def receive(
     temperature: options.Temperature = None,
 ) -> None:
     """Read the message from a trajectory. Nothing is written unless it is verified."""
-    if output:
-        check_writable(output)
+    check_output(output, trajectory)
     guess = mcg.receive(
         trajectory, agent=agent, prior=prior, temperature=temperature, progress=interactive()
     )

@@ -114,9 +114,10 @@ class MarkovCodingGame(gym.Wrapper, gym.utils.RecordConstructorArgs):
         self._coupler = dataclasses.replace(self._coupler, seed=int(self._random() * 2**53))
         if message is None:
             message, _ = Belief([], source_of(self._prior, "prior")).draw(self._random)
-        self._message = np.array(message, np.int64)
-        if self._message not in self._messages:
-            raise McgError(f"the message {message} is not in {self._messages}")
+        symbols = np.atleast_1d(list(message) if isinstance(message, bytes) else message)
+        if symbols.dtype.kind not in "iu" or symbols.astype(np.int64) not in self._messages:
+            raise McgError(f"the message must be integers in {self._messages}, not {message!r}")
+        self._message = symbols.astype(np.int64)
         state, info = self._actuated.reset(seed=seed, options=options or None)
         self._observations, self._actions = [], []
         return self._observe(state), info
@@ -156,8 +157,16 @@ class MarkovCodingGame(gym.Wrapper, gym.utils.RecordConstructorArgs):
         return decoder.belief().draw(None)[0]
 
 
-def make_coding_game(game: Any, render_mode: str | None = None, **options: Any) -> gym.Env:
-    """The entry point of every registered id."""
+def make_coding_game(
+    game: Any, render_mode: str | None = None, episode_steps: int | None = None, **options: Any
+) -> gym.Env:
+    """The entry point of every registered id.
+
+    `gym.make` applies its own `max_episode_steps` outside the game, where no receiver sees the
+    episode end. `episode_steps` is the same limit, applied inside.
+    """
+    if episode_steps is not None:
+        options["max_episode_steps"] = episode_steps
     spec = find_game(game)
     ours = inspect.signature(MarkovCodingGame).parameters
     base = {name: options.pop(name) for name in list(options) if name not in ours}
@@ -168,8 +177,8 @@ def make_coding_game(game: Any, render_mode: str | None = None, **options: Any) 
 
 
 def _marginal(prior: Any, length: int) -> Any:
-    if isinstance(prior, int):
-        return Tabular(np.ones(max(prior, 0)) / max(prior, 1))
+    if isinstance(prior, int | np.integer):
+        return Tabular(np.ones(max(int(prior), 0)) / max(int(prior), 1))
     if prior is None or isinstance(prior, str | os.PathLike):
         return load_prior(prior, length=length) or UniformBytes(length)
     return prior

@@ -19,6 +19,7 @@ from mcg.agents._loading import load_agent
 from mcg.agents._meme import Receiver, Sender
 from mcg.agents._rows import from_row, to_row
 from mcg.agents._trajectory import Recorder, Trajectory
+from mcg.coupling._imec import checked_noise
 from mcg.coupling._named import Coupler
 from mcg.envs._noise import EXECUTED, with_noise
 from mcg.envs._spec import GameSpec, find_game
@@ -159,7 +160,7 @@ def load(
         temperature: For a DQN agent.
     """
     source = game if isinstance(game, gym.Env) else find_game(game)
-    settings = Coupler(coupler, noise=noise)
+    settings = Coupler(coupler, noise=checked_noise(noise))
     if agent is None:
         agent = default_agent(source)
     policy = load_agent(agent, temperature=temperature)

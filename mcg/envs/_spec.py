@@ -1,5 +1,6 @@
 """A game's description: its base environment, default agent and training options."""
 
+import os
 import tomllib
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -43,7 +44,12 @@ def find_game(game: PathLike | GameSpec) -> GameSpec:
     """Look up a bundled game's name, a TOML file or a Gymnasium id."""
     if isinstance(game, GameSpec):
         return game
-    name = str(game)
+    if not isinstance(game, str | os.PathLike):
+        raise TypeError(
+            f"expected a game's name, TOML file or Gymnasium id, not {type(game).__name__}; "
+            "only mcg.load takes an environment, and not a vector of them"
+        )
+    name = os.fspath(game)
     if name in bundled_games():
         return _read_spec(data_folder("envs") / f"{name}.toml")
     if name.lower().endswith(".toml") or Path(name).is_file():

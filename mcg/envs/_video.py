@@ -1,6 +1,7 @@
 """A GIF of a game, with the receiver's guess beneath it."""
 
 import textwrap
+from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
@@ -22,6 +23,8 @@ class Film:
     """Follows a send with its own receiver. A long game keeps ever fewer of its frames."""
 
     def __init__(self, env: gym.Env, receiver: Receiver, path: PathLike) -> None:
+        if Path(path).suffix.lower() not in ("", ".gif"):
+            raise McgError(f"a video is a GIF, so {path} should end in .gif")
         check_writable(path)
         if env.render_mode != "rgb_array" or "rgb_array" not in env.metadata["render_modes"]:
             raise McgError('a video needs an environment with render_mode="rgb_array"')

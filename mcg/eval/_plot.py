@@ -23,6 +23,8 @@ def plot(rows: Rows, path: PathLike) -> None:
         rows: From `sweep`.
         path: Its ending chooses the format, such as .png, .svg or .pdf.
     """
+    if not rows:
+        raise McgError("there are no rows to plot")
     panels = grouped(rows, "agent", "noise")
     figure, panel_axes = new_figure(len(panels))
     for axes, ((agent, noise), panel) in zip(panel_axes, panels.items(), strict=True):

@@ -1,8 +1,9 @@
 """Error rates over agents, noise levels, couplers and message lengths."""
 
 import itertools
+import operator
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -65,6 +66,8 @@ def sweep(
     Returns:
         One dict for each combination. Each measure has a 95% interval under `<measure>_ci`.
     """
+    tokens, couplers, agents, noise = map(_listed, (tokens, couplers, agents, noise))
+    seed = operator.index(seed)
     if min(games, jobs, min(tokens, default=0)) < 1 or seed < 0:
         raise McgError("games, jobs and tokens must be at least 1, and seed at least 0")
     for coupler, chance in itertools.product(couplers, noise):
@@ -107,6 +110,13 @@ def sweep(
     if temporary:
         temporary.unlink(missing_ok=True)
     return rows
+
+
+def _listed(values: Any) -> list[Any]:
+    """One value stands for a list of one."""
+    return (
+        list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
+    )
 
 
 def _plan(

@@ -1,6 +1,7 @@
 """A language model as a distribution over messages or cover texts."""
 
 import math
+import operator
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -53,11 +54,11 @@ class LanguageModel(Marginal):
         self._name = os.fspath(model)
         self._prompt = prompt
         self._temperature = float(temperature)
-        self._top_k = top_k
+        self._top_k = top_k and operator.index(top_k)
         self._checkpoint = load_checkpoint(self._name)
         self._vocabulary = self._checkpoint.vocabulary
         self._size = self._checkpoint.network.size
-        self.branching_factor = min(top_k or self._size, self._size)
+        self.branching_factor = min(self._top_k or self._size, self._size)
         self._predictor = self._new_predictor()
 
     def is_terminal(self, prefix: Sequence[int]) -> bool:

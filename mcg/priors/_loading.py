@@ -1,5 +1,6 @@
 """What `prior=` accepts."""
 
+import os
 from typing import Any
 
 from mcg._files import PathLike
@@ -17,6 +18,10 @@ def load_prior(prior: PriorLike, **settings: Any) -> LanguageModel | None:
     """
     if isinstance(prior, LanguageModel):
         return prior
+    if not isinstance(prior, str | os.PathLike | None):
+        raise TypeError(
+            f"a prior for any message is a name, a path or a LanguageModel, not {type(prior).__name__}"
+        )
     if prior == BYTES:
         return None
     return LanguageModel(DEFAULT_MODEL if prior is None else prior, **settings)

@@ -68,6 +68,8 @@ def reveal(
         McgError: The key, a model or an option is wrong, or the text was edited.
     """
     scheme = Scheme.of(key, model, prior, coupler, block_bits)
+    if not isinstance(text, str):
+        raise TypeError(f"a cover text is str, not {type(text).__name__}")
     text = text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n").rstrip(" \t\n")
     data = text.encode(errors="replace")
     cover, reader = Cover(scheme.model), Reader(scheme.code, scheme.coupler)

@@ -74,7 +74,11 @@ def resolve_settings(
     The table's sub-table for the chosen algorithm overrides its other keys. Keys that are not
     fields of `Settings` become `algorithm_options`.
     """
-    overrides = {key: value for key, value in overrides.items() if value is not None}
+    overrides = {
+        key: value.item() if isinstance(value, np.generic) else value
+        for key, value in overrides.items()
+        if value is not None
+    }
     shared = {key: value for key, value in table.items() if key not in ALGORITHMS}
     defaults = _defaults_for(env.action_space)
     usual = "sac" if "target_entropy" in overrides else shared.get("algo", "sac")

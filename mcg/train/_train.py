@@ -70,7 +70,7 @@ def train(
     name = Path(output).resolve().name
     check_writable(output, folder=True, overwrite=overwrite)
     if checkpoint.exists() and not (resume or overwrite):
-        raise McgError(f"{checkpoint} holds an earlier run; ask to resume it or to overwrite it")
+        raise McgError(f"{checkpoint} holds an earlier run; pass --resume or --overwrite")
     chosen = {"algo": algo, "temperature": temperature, "target_entropy": target_entropy}
     chosen |= {"steps": steps, "seed": seed, **other_settings}
 
