@@ -111,7 +111,7 @@ def test_a_hub_id_is_read_from_the_hubs_cache(gpt2, tmp_path, monkeypatch):
     monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path))
     trajectory = mcg.load("CodeCart", prior="gpt2").send("Hello world", seed=0)
     assert mcg.receive(trajectory, prior="gpt2").message == "Hello world"
-    with pytest.raises(McgError, match="'gpt2', .* only if you name it"):
+    with pytest.raises(McgError, match=r"'gpt2', .* only if you name it"):
         mcg.receive(trajectory)
 
 

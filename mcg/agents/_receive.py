@@ -128,8 +128,8 @@ def _is_local_file(folder: str, name: str) -> bool:
 
 def _not_named(part: str, name: str) -> McgError:
     return McgError(
-        f"the trajectory was sent with the {part} {name[:_SHOWN_CHARACTERS]!r}, which is not found here or is loaded "
-        f"only if you name it; pass it as --{part}, or as {part}= in Python"
+        f"the trajectory was sent with the {part} {name[:_SHOWN_CHARACTERS]!r}, which is not "
+        f"found here or is loaded only if you name it; pass it as --{part}, or as {part}= in Python"
     )
 
 

@@ -20,7 +20,7 @@ def load_prior(prior: PriorLike, **settings: Any) -> LanguageModel | None:
         return prior
     if not isinstance(prior, str | os.PathLike | None):
         raise TypeError(
-            f"a prior for any message is a name, a path or a LanguageModel, not {type(prior).__name__}"
+            f"this prior must be a name, a path or a LanguageModel, not {type(prior).__name__}"
         )
     if prior == BYTES:
         return None
