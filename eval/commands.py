@@ -45,7 +45,7 @@ with tempfile.TemporaryDirectory() as folder:
             {"command": f"send {name}", **sending},
             {"command": f"receive {name}", **receiving},
         ]
-for games, jobs in [(100, 1), (600, 1), (600, 2)]:
+for games, jobs in [(100, 1), (400, 1), (400, 2)]:
     arguments = f"eval CodeCart --tokens 100 --games {games} --jobs {jobs}"
     rows.append({"command": arguments, **measure(*arguments.split())})
 save("commands", rows)
