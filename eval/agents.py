@@ -20,7 +20,6 @@ TRIALS = [
     ("CodeCart-cool", 1000, [BARE, STRAY, NOISE]),
     ("CodeGrid", 1000, [BARE, STRAY]),
     ("CodePong", 100, [BARE, STRAY]),
-    ("CodePong-cool", 100, [BARE, STRAY]),
 ]
 
 options = argparse.ArgumentParser(description=__doc__)
