@@ -24,17 +24,12 @@ def channels(agent: Agent, observation: Any) -> list[Floats]:
     return [as_distribution(row, "the agent's policy") for row in rows]
 
 
-def is_possible(channel: Floats, symbol: int, noise: float) -> bool:
-    """Say whether a symbol can come out of a channel. Under noise, every one in range can."""
-    return 0 <= symbol < len(channel) if noise else allows(channel, symbol)
-
-
 def _possible_steps(
     agent: Agent, observation: Any, action: Any, noise: float
 ) -> list[tuple[Floats, int]]:
     symbols = agent.to_symbols(observation, action)
     steps = list(zip(channels(agent, observation), symbols, strict=True))
-    if not all(is_possible(channel, symbol, noise) for channel, symbol in steps):
+    if not all(allows(channel, symbol, noise) for channel, symbol in steps):
         raise McgError(f"the action {action} is impossible: the agent never takes it there")
     return steps
 

@@ -97,7 +97,7 @@ class IMEC(Generic[_Partitions]):
     def observe(self, channel: ArrayLike, symbol: int) -> None:
         """Update on a symbol whose distribution was `channel`, of shape (symbols,)."""
         masses = as_distribution(channel, "channel")
-        if not (0 <= symbol < len(masses) if self._noise else allows(masses, symbol)):
+        if not allows(masses, symbol, self._noise):
             raise impossible_symbol(symbol)
         finished = False
         while not finished:

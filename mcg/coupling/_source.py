@@ -111,6 +111,6 @@ def pick(masses: Floats, uniform: float) -> int:
     return chosen
 
 
-def allows(masses: Floats, symbol: int) -> bool:
-    """Say whether `symbol` is in range and has mass."""
-    return 0 <= symbol < len(masses) and masses[symbol] > 0.0
+def allows(masses: Floats, symbol: int, noise: float = 0.0) -> bool:
+    """Say whether `symbol` can come out: it is in range, and has mass or there is noise."""
+    return 0 <= symbol < len(masses) and (noise > 0.0 or masses[symbol] > 0.0)

@@ -13,11 +13,11 @@ import numpy as np
 
 from mcg._errors import McgError
 from mcg.agents._loading import load_agent
-from mcg.agents._meme import Sender, channels, is_possible
+from mcg.agents._meme import Sender, channels
 from mcg.coupling._keystream import Keystream
 from mcg.coupling._marginals import components_of, source_of
 from mcg.coupling._named import Coupler, MessageSpace
-from mcg.coupling._source import Belief
+from mcg.coupling._source import Belief, allows
 from mcg.envs._noise import EXECUTED, with_noise
 from mcg.envs._spec import find_game
 from mcg.priors._language_model import LanguageModel
@@ -152,7 +152,7 @@ class MarkovCodingGame(gym.Wrapper, gym.utils.RecordConstructorArgs):
             symbols = self._agent.to_symbols(observation, action)
             for channel, symbol in zip(channels(self._agent, observation), symbols, strict=True):
                 # Another sender may do what the policy never would. That tells MEME nothing.
-                if is_possible(channel, symbol, self._coupler.noise):
+                if allows(channel, symbol, self._coupler.noise):
                     decoder.observe(channel, symbol)
         return decoder.belief().draw(None)[0]
 
