@@ -37,6 +37,12 @@ def test_a_row_does_not_depend_on_the_rest_of_the_sweep(rows):
     assert sweep("CodeCart", **SMALL | {"tokens": [150], "couplers": ["interval"]}) == rows[-1:]
 
 
+def test_functions_of_one_name_get_their_own_rows():
+    agents = [lambda _: [0.5, 0.5], lambda _: [1.0, 0.0]]
+    even, fixed = sweep("CartPole-v1", tokens=[1], games=3, agents=agents, prior="bytes")
+    assert (even["channel_bits"], fixed["channel_bits"]) == (even["mean_steps"], 0)
+
+
 def test_fimec_pays_for_uniform_tokens():
     couplers = ["arimec", "fimec"]
     rows = sweep("CodeCart", tokens=[50], games=4, couplers=couplers)  # 550 bits if uniform.

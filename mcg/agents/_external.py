@@ -1,5 +1,6 @@
 """Agents made from a user's own policy: a function or a Stable-Baselines3 model."""
 
+import secrets
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ from mcg._files import PathLike
 from mcg.agents._agent import Agent
 from mcg.agents._network import fingerprint_of
 from mcg.agents._spaces import check_space, discrete
-from mcg.coupling._portable import Floats, kernel, log2, snapped_softmax
+from mcg.coupling._portable import TINY, Floats, kernel, log2, snapped_softmax
 
 _LN_2 = 0.6931471805599453
 _SUM_TOLERANCE = 1e-3
@@ -32,7 +33,7 @@ class FunctionAgent(Agent):
     def __init__(self, policy: Callable[[Any], ArrayLike], name: str | None = None) -> None:
         self._policy = policy
         self.name = name or str(getattr(policy, "__name__", type(policy).__name__))
-        self.fingerprint = fingerprint_of("function", self.name)
+        self.fingerprint = secrets.token_hex(8)  # Names repeat, so none may stand for another.
 
     def probabilities(self, observation: Any) -> Floats:
         """Return the policy, shape (actions,)."""
@@ -102,5 +103,5 @@ def _logarithms(masses: Floats) -> Floats:
     logits = np.full(len(masses), -np.inf)
     for action in range(len(masses)):
         if masses[action] > 0.0:
-            logits[action] = _LN_2 * log2(max(masses[action], 1e-300))
+            logits[action] = _LN_2 * log2(max(masses[action], TINY))
     return logits
