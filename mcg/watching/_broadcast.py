@@ -105,7 +105,7 @@ def broadcast(
     tracker = tracker_of(reader, tracker) if reader and read_back else None
     needed = _steps_needed(packet, reader) if reader else None
 
-    with atomic_file(footage) as file, tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder:
         draft, least = Path(folder, "footage"), 0 if episodes else needed or 0
         while True:
             take = _Take(episodes or 1, least)
@@ -121,7 +121,7 @@ def broadcast(
             if take.steps >= min(PERIOD, 8 * (needed or 0)):
                 raise McgError(f"the watcher cannot read the message from {take.steps:,} steps")
             least = math.ceil(take.steps * _RETRY_GROWTH)
-        with draft.open("rb") as source:
+        with atomic_file(footage) as file, draft.open("rb") as source:
             shutil.copyfileobj(source, file)
 
     if needed is None:

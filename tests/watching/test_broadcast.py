@@ -133,6 +133,13 @@ def test_nothing_is_written_that_can_never_be_read(tmp_path, monkeypatch):
     assert list(tmp_path.iterdir()) == []
 
 
+def test_a_games_own_error_is_not_blamed_on_the_output(tmp_path):
+    game = gym.wrappers.TransformReward(Echo(), lambda _: (tmp_path / "level.map").read_text())
+    with pytest.raises(FileNotFoundError, match=r"level\.map"):
+        broadcast(game, b"", tmp_path / "a.csv", agent=lambda _: POLICY, episodes=1)
+    assert list(tmp_path.iterdir()) == []
+
+
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
