@@ -1,6 +1,7 @@
 """The `mcg` command. Each command imports what it needs itself, so that `--help` is quick."""
 
 import atexit
+import errno
 import gc
 import os
 import sys
@@ -48,6 +49,10 @@ def main(arguments: list[str] | None = None) -> int:
         return _fail(error.format_message(), error.exit_code)
     except MemoryError:
         return _fail("out of memory", 1)
+    except OSError as error:
+        if error.errno != errno.ENOSPC:
+            raise
+        return _fail("out of disk space; drafts go to the temporary folder, which TMPDIR sets", 1)
 
 
 def _application() -> typer.Typer:

@@ -140,6 +140,19 @@ def test_a_games_own_error_is_not_blamed_on_the_output(tmp_path):
     assert list(tmp_path.iterdir()) == []
 
 
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")
+@pytest.mark.parametrize(("writer", "name"), [("write_log", "a.csv"), ("write_video", "a.mp4")])
+def test_a_full_disk_under_the_draft_is_named(refused, monkeypatch, writer, name):
+    write = getattr(_broadcast, writer)
+
+    def write_in_vain(seen, _, *rate, **options):
+        write(islice(seen, 20), "/dev/full", *rate, **options)
+
+    monkeypatch.setattr(_broadcast, writer, write_in_vain)
+    assert "out of disk space" in refused("broadcast", "CodeCart", "hi", "-o", name)
+    assert list(Path().iterdir()) == []
+
+
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
