@@ -4,16 +4,17 @@ import json
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar, get_args
 
 import numpy as np
 import safetensors.numpy
 from safetensors import SafetensorError
 
 from mcg._errors import McgError, first_line
-from mcg._files import PathLike, atomic_folder, read_bytes, read_text
+from mcg._files import PathLike, atomic_folder, check_writable, read_bytes, read_text
 
 Tensors = dict[str, np.ndarray]
+_Noun = Literal["agent", "watcher"]
 _Built = TypeVar("_Built")
 
 _WEIGHTS, _CARD = "weights.safetensors", "README.md"
@@ -24,7 +25,7 @@ _MAX_DESCRIPTION_BYTES, _MAX_WEIGHT_BYTES = 2**20, 2**30
 class FolderKind:
     """The folders of one `noun`, such as "agent", up to the `format` that this version reads."""
 
-    noun: str
+    noun: _Noun
     format: int
 
     @property
@@ -32,8 +33,19 @@ class FolderKind:
         """The name of the JSON file."""
         return f"{self.noun}.json"
 
+    def check_output(self, folder: PathLike, overwrite: bool) -> None:
+        """Refuse a folder before the work. Another kind's is never replaced."""
+        for noun in get_args(_Noun):
+            if noun != self.noun and Path(folder, f"{noun}.json").exists():
+                raise McgError(
+                    f"cannot write {folder}: the {noun} there would lose its weights; "
+                    f"give the {self.noun} a folder of its own"
+                )
+        check_writable(folder, folder=True, overwrite=overwrite)
+
     def write(self, folder: PathLike, description: str, tensors: Tensors, card: str) -> None:
         """Write a folder atomically. Beside a README that is not ours, the card is `NOUN.md`."""
+        self.check_output(folder, overwrite=True)
         present = {path.name for path in Path(folder).glob("*")}
         card_name = f"{self.noun}.md"
         if card_name not in present and (_CARD not in present or self.description in present):

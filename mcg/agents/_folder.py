@@ -19,7 +19,7 @@ from mcg.agents._network import Network
 from mcg.agents._view import View
 from mcg.sb3 import Statistics
 
-_FOLDERS = FolderKind("agent", format=2)
+AGENT_FOLDERS = FolderKind("agent", format=2)
 _MOMENTS = "moments."
 
 
@@ -55,7 +55,7 @@ def write_agent(
     }
     for name, layer in [*enumerate(network.layers), ("variance", network.variance)]:
         tensors |= {f"{name}.weight": layer[0], f"{name}.bias": layer[1]} if layer else {}
-    _FOLDERS.write(folder, json.dumps(description, indent=2), tensors, card)
+    AGENT_FOLDERS.write(folder, json.dumps(description, indent=2), tensors, card)
 
 
 def _describe_actions(agent: NetworkAgent | BinnedAgent) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -71,13 +71,13 @@ def _describe_actions(agent: NetworkAgent | BinnedAgent) -> tuple[dict[str, Any]
 
 def read_agent(folder: PathLike) -> Agent:
     """Read an agent's folder. The agent takes the folder's name."""
-    return _FOLDERS.read(folder, partial(_build, Path(folder).resolve().name))
+    return AGENT_FOLDERS.read(folder, partial(_build, Path(folder).resolve().name))
 
 
 def _build(name: str, description: dict[str, Any], tensors: dict[str, Any]) -> Agent:
     network, actions = _network(description, tensors), description["actions"]
     if network.fingerprint != description["weights_hash"]:
-        raise ValueError(f"its weights are not those that {_FOLDERS.description} was written for")
+        raise ValueError("its weights are not those that agent.json was written for")
     kind, view = actions["type"], View(**description.get("view", {}))
     shared: dict[str, Any] = {"temperature": actions.get("temperature", 1.0), "view": view}
     if kind == "Discrete":

@@ -9,8 +9,8 @@ from typing import Any
 
 from mcg import sb3
 from mcg._errors import McgError
-from mcg._files import PathLike, check_writable
-from mcg.agents import Agent, agent_of, fitted, is_model, visit, write_agent
+from mcg._files import PathLike
+from mcg.agents import AGENT_FOLDERS, Agent, agent_of, fitted, is_model, visit, write_agent
 from mcg.envs import GameSpec, find_game
 from mcg.importing._card import doubts, figures_of, in_words, setting_of
 from mcg.importing._copy import check_network, portable_network
@@ -48,7 +48,7 @@ def import_agent(
     if operator.index(seed) < 0:
         raise McgError(f"seed must be at least 0, not {seed}")
     spec, name = find_game(game), Path(output).resolve().name
-    check_writable(output, folder=True, overwrite=overwrite)
+    AGENT_FOLDERS.check_output(output, overwrite)
     trained = _trained(source)
 
     def say(line: str) -> None:

@@ -4,8 +4,8 @@ import sys
 from pathlib import Path
 
 from mcg._errors import McgError
-from mcg._files import PathLike, check_writable
-from mcg.agents import Agent, Network, NetworkAgent, flat_size, write_agent
+from mcg._files import PathLike
+from mcg.agents import AGENT_FOLDERS, Agent, Network, NetworkAgent, flat_size, write_agent
 from mcg.train._graph import GameModel, Graph
 from mcg.train._student import Student
 
@@ -62,7 +62,7 @@ def train_safe(
     for key, value in settings.items():
         if not value > 0:
             raise McgError(f"{key} must be above 0, not {value}")
-    check_writable(output, folder=True, overwrite=overwrite)
+    AGENT_FOLDERS.check_output(output, overwrite)
     graph = Graph(model, network.outputs)
     if not graph.safe[0].any():
         raise McgError("no policy can avoid failure in this game")

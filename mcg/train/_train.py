@@ -19,8 +19,17 @@ from stable_baselines3.common.logger import Logger
 from tqdm import tqdm
 
 from mcg._errors import McgError
-from mcg._files import PathLike, check_writable
-from mcg.agents import Agent, BinnedAgent, NetworkAgent, play_for, summarise, visit, write_agent
+from mcg._files import PathLike
+from mcg.agents import (
+    AGENT_FOLDERS,
+    Agent,
+    BinnedAgent,
+    NetworkAgent,
+    play_for,
+    summarise,
+    visit,
+    write_agent,
+)
 from mcg.envs import GameSpec, find_game
 from mcg.sb3 import Perceptron
 from mcg.train._checkpoint import checkpoint_path, load_weights, resume_from, save_checkpoint
@@ -74,7 +83,7 @@ def train(
     """
     spec, checkpoint = find_game(game), checkpoint_path(output)
     name = Path(output).resolve().name
-    check_writable(output, folder=True, overwrite=overwrite)
+    AGENT_FOLDERS.check_output(output, overwrite)
     if checkpoint.exists() and not (resume or overwrite):
         raise McgError(f"{checkpoint} holds an earlier run; pass --resume or --overwrite")
     chosen = {"algo": algo, "temperature": temperature, "target_entropy": target_entropy}

@@ -8,11 +8,11 @@ import numpy as np
 from tqdm import tqdm
 
 from mcg._errors import McgError
-from mcg._files import PathLike, check_writable
+from mcg._files import PathLike
 from mcg.watching._simulation import Camera, simulate, with_losses, with_noise
 from mcg.watching._stage import Column, GameLike, Stage, View, checked_seed
 from mcg.watching._trackers import BUILT_IN, NO_TRACKER_FOR_STATES, Tracker
-from mcg.watching._watcher import Watcher
+from mcg.watching._watcher import FOLDERS, Watcher
 from mcg.watching._windows import Windows, scales_of
 
 DEFAULT_NOISE = 0.25
@@ -56,7 +56,7 @@ def train_watcher(
     if not 0 <= noise < math.inf:
         raise McgError(f"noise must be finite and at least 0, not {noise}")
     if folder is not None:
-        check_writable(folder, folder=True, overwrite=overwrite)
+        FOLDERS.check_output(folder, overwrite)
     watcher = train(Stage(game, agent), view, tracker, steps, noise, checked_seed(seed), progress)
     if folder is not None:
         watcher.save(folder)

@@ -148,3 +148,18 @@ def test_a_changed_folder_is_refused(tmp_path, edit, cause):
     (folder / "watcher.json").write_text(json.dumps(about | edit))
     with pytest.raises(mcg.McgError, match=cause):
         Watcher.load(folder)
+
+
+def test_a_watcher_and_an_agent_never_replace_each_other(refused):
+    shutil.copytree(data_folder("agents") / "CodeCart", "agent")
+    shutil.copytree(data_folder("watching") / "CodeCart-states", "watcher")
+    for arguments, kept in [
+        ("train-watcher CodeCart --view states", "agent"),
+        ("train CodeGrid", "watcher"),
+        ("import CodeCart model.zip", "watcher"),
+    ]:
+        cause = refused(*arguments.split(), "-o", kept, "--overwrite")
+        assert f"the {kept} there would lose its weights" in cause
+    with pytest.raises(mcg.McgError, match="would lose its weights"):
+        Watcher.load("watcher").save("agent")
+    assert mcg.load_agent("agent").fingerprint == mcg.load_agent("CodeCart").fingerprint
