@@ -52,7 +52,7 @@ def read_log(
         first = next(row for row, count in enumerate(counts) if count > most / 2)
         titles = [row for _, row in sample[:first]]
         numeric = sorted({place for _, row in sample[first:] for place in _numeric(row)})
-        places = _places(path, titles, numeric, width, columns)
+        places = _places(path, _named(titles, delimiter, numeric), numeric, width, columns)
         for line, row in chain(sample[first:], rows):
             if row in titles or (row[0].startswith("#") and _number(row[0]) is None):
                 continue
@@ -98,14 +98,24 @@ def _numeric(row: list[str]) -> list[int]:
     return [place for place, value in values if value is not None and math.isfinite(value)]
 
 
+def _named(titles: list[list[str]], delimiter: str, numeric: list[int]) -> dict[str, int | None]:
+    """Return each title's place, or None if its row is too short to tell, as R writes one."""
+    named: dict[str, int | None] = {}
+    for first, *rest in titles:
+        is_mark = first == "#" and delimiter == " "  # NumPy writes one before its header.
+        cells = rest if is_mark else [first.removeprefix("# "), *rest]
+        for place, cell in enumerate(cells):
+            named[cell.strip().lower()] = place if len(cells) > numeric[-1] else None
+    return named
+
+
 def _places(
     path: PathLike,
-    titles: list[list[str]],
+    named: dict[str, int | None],
     numeric: list[int],
     width: int,
     columns: Sequence[str | int] | None,
 ) -> list[int]:
-    named = {cell.strip().lower(): place for row in titles for place, cell in enumerate(row)}
     if columns is None and set(_names(width)) <= set(named) and _names(width + 1)[-1] not in named:
         columns = _names(width)
     if columns is None:
@@ -120,10 +130,15 @@ def _places(
     for column in (str(column).strip().lower() for column in columns):
         if span := re.fullmatch(r"(\d{1,5})(?:-(\d{1,5}))?", column):
             places += range(int(span[1]) - 1, int(span[2] or span[1]))
-        elif column in named:
-            places.append(named[column])
-        else:
+        elif column not in named:
             raise McgError(f"{path} has no column {column!r}{suggestion(column, list(named))}")
+        elif (place := named[column]) is not None:
+            places.append(place)
+        else:
+            raise McgError(
+                f"{path} has fewer titles than columns, so {column!r} could be one of several; "
+                "give --columns as places, such as 2-5"
+            )
     if empty := [place + 1 for place in places if place not in numeric]:
         raise McgError(f"{path} has no numbers in column {empty[0]}, counting from 1")
     if len(places) != width:

@@ -47,6 +47,17 @@ def test_columns_leave_the_others_out(tmp_path, columns):
     assert read(tmp_path, "t,x,v\n0,0.5,-1250\n1,0.001,2\n2,-3,0.25", columns=columns) == ROWS
 
 
+@pytest.mark.parametrize("delimiter", " ,\t")
+def test_titles_as_numpy_writes_them(tmp_path, delimiter):
+    header = delimiter.join(["x", "v", "reward"])
+    np.savetxt(tmp_path / "log.txt", np.c_[ROWS, [7, 8, 9]], delimiter=delimiter, header=header)
+    assert np.array(list(read_log(tmp_path / "log.txt", 2, ["x", "v"]))).tolist() == ROWS
+
+
+def test_a_column_that_is_titled_with_a_number_sign(tmp_path):
+    assert read(tmp_path, "#,x,v\n1,0.5,-1250\n2,0.001,2\n3,-3,0.25", columns=["x", "v"]) == ROWS
+
+
 def test_a_lone_column(tmp_path):
     assert read(tmp_path, "x\n0,5\n1,5\n2\n", width=1) == [[0.5], [1.5], [2.0]]
     assert read(tmp_path, "t,x\n0,5\n1,5\n", width=1, columns=["x"]) == [[5.0], [5.0]]
@@ -67,6 +78,7 @@ def test_missing_values(tmp_path):
         ("1\n2\n", None, "1 columns of numbers"),
         ("x,v\n1,2\n\n3,oops\n", None, "line 4: 'oops' is not a number"),
         ("x,speed\n1,2\n", ["x", "sped"], "did you mean 'speed'"),
+        ('"x" "v"\n"1" 0.5 7\n"2" 0.1 8\n', ["x", "v"], "fewer titles than columns"),
         ("1,2\n", [1, 3], "no numbers in column 3"),
         ("1,2\n", [1], "1 columns are chosen"),
         ("1,2\n3,4\n5°,6\n", None, "line 3: '5.' is not a number"),
