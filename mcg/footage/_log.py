@@ -15,6 +15,7 @@ from mcg._files import PathLike, read_lines
 from mcg.portable import Floats
 
 _DELIMITERS = ";\t|, "  # A comma may also be a decimal mark, so it comes after its rivals.
+_SPACED_DECIMALS = re.compile(r"\d,\d+(e[-+]?\d+)? +[-+\N{MINUS SIGN}]?\d+,\d", re.IGNORECASE)
 _SAMPLE_LINES = 200
 _MISSING = {"", "-", "na", "n/a", "#n/a", "null", "none"}
 _PLAIN = str.maketrans("\N{MINUS SIGN}", "-", " '")
@@ -72,7 +73,8 @@ def _names(width: int) -> list[str]:
 
 def _delimiter(lines: list[str], width: int) -> str:
     lines = [line.strip() for line in lines if line.strip()]
-    for delimiter in _DELIMITERS:
+    commas_are_decimal = sum(bool(_SPACED_DECIMALS.search(line)) for line in lines) > len(lines) / 2
+    for delimiter in _DELIMITERS.replace(",", "") if commas_are_decimal else _DELIMITERS:
         if sum(delimiter in line for line in lines) > len(lines) / 2:
             # Under a header of one cell, a lone column's commas are decimal marks.
             return delimiter if width > 1 or delimiter in lines[0] else _DELIMITERS[0]

@@ -24,6 +24,7 @@ def read(tmp_path, text, width=2, columns=None, encoding="utf-8"):
         "Run 7\n\nx\tv\nm\tm/s\n0,5\t-1250\n0,001\t2\nx\tv\n-3\t0,25\n",
         "０．５;(1\u00a0250)\n0.001;2\n3-;0.25\n",
         "# made by numpy\n0.5 -1250\n0.001   2\n-3 0.25\n# the end\n",
+        "0,5 -1250,0\n1,0E-03  2,0\n-3 0,25\n",
         "when,x,note,v,\n12:00,0.5,go,-1250,\n12:01,0.001,,2,\n12:02,-3,stop,0.25,\n",
         ",observation_1,observation_0\n0,-1250,0.5\n1,2,0.001\n2,0.25,-3\n",
     ],
