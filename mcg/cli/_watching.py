@@ -92,7 +92,7 @@ def watch(
         watcher=watcher,
         key=key,
         tracker=_imported(tracker),
-        columns=None if columns is None else columns.split(","),
+        columns=columns,
         progress=interactive(),
     )
     write_output(sighting.message, output)

@@ -65,7 +65,7 @@ def watch(
     watcher: WatcherLike = None,
     key: KeyLike = None,
     tracker: Tracker | None = None,
-    columns: Sequence[str | int] | None = None,
+    columns: str | Sequence[str | int] | None = None,
     progress: bool = False,
 ) -> Sighting:
     """Read a broadcast, or raise `UnreadError`. A wrong message has a chance of at most 2**-32.
@@ -78,12 +78,13 @@ def watch(
         key: The sender's `mcg.stego.Key`, or its file.
         tracker: The function that the watcher was trained with, unless it is built in.
         columns: Those of a log that hold the observation, in order: names, places from 1, or
-            ranges such as "2-5".
+            ranges. They may be in one string, as in "x,v,4-5".
         progress: Show a bar on standard error.
     """
     view: View = "states" if Path(footage).suffix.lower() in _LOG_SUFFIXES else "video"
     if columns is not None and view == "video":
         raise McgError("columns are for a log of states, not for video")
+    columns = columns.split(",") if isinstance(columns, str) else columns
     secret, failures = secret_of(key), []
     for each in watchers_to_try(game, agent, watcher, view):
         try:

@@ -66,6 +66,7 @@ def test_a_late_start_lost_rows_and_a_spreadsheet(cli):
     lines = ["t;x;v;θ;ω", *(";".join(f"{x:.2f}" for x in row) for row in kept)]
     Path("a.csv").write_text("\r\n".join(lines).replace(".", ","), "utf-16")
     assert cli("watch", "CodeCart", "a.csv", "--columns", "x,v,4-5")[1] == b"\x00golden\xff"
+    assert watch("CodeCart", "a.csv", columns="2-5").message == b"\x00golden\xff"
 
 
 def test_the_footage_said_to_be_missing_is_enough(tmp_path):
