@@ -23,6 +23,8 @@ from mcg.watching._timeline import Sample, reels, timelines
 from mcg.watching._trackers import Tracker, track
 from mcg.watching._watcher import Watcher
 
+_Reading = tuple[np.ndarray, Floats]  # What `Watcher.predict` returns.
+
 _LOG_SUFFIXES = (".csv", ".tsv", ".txt")
 _REEL_BITS, _REEL_STEPS = 2000, (2048, 16384)  # A faint broadcast is found only in a long reel.
 _TIMELINES_TRIED = 3
@@ -108,8 +110,7 @@ def read(
     steps = int(np.clip(_REEL_BITS / max(watcher.bits, 1e-3), *_REEL_STEPS))
     with tqdm(samples, "Watching", unit=" frames", leave=False, disable=not progress) as bar:
         for times, rows in reels(bar, steps):
-            readings = map(watcher.predict, timelines(times, rows))
-            decoder.add(heapq.nlargest(_TIMELINES_TRIED, readings, key=_smoothness))
+            decoder.add(_readings(watcher, times, rows))
             if packet := decoder.read(last=False):
                 break
         else:
@@ -133,7 +134,15 @@ def _samples(
         yield from enumerate(read_log(footage, width, columns))
 
 
-def _smoothness(reading: tuple[np.ndarray, Floats]) -> float:
+def _readings(watcher: Watcher, times: Floats, rows: Floats) -> Iterator[_Reading]:
+    """Yield the likeliest readings of a reel: as it is, and then without its steady errors."""
+    biases = watcher.biases(rows)
+    for version in [rows, rows - biases] if biases.any() else [rows]:
+        readings = map(watcher.predict, timelines(times, version))
+        yield from heapq.nlargest(_TIMELINES_TRIED, readings, key=_smoothness)
+
+
+def _smoothness(reading: _Reading) -> float:
     """On the right timeline, each row looks one step on from the last."""
     return float(np.log(reading[1][:, 1] + 1e-3).mean())
 

@@ -12,7 +12,7 @@ from mcg.footage import Screen
 from mcg.portable import Floats, fingerprint_of
 from mcg.spinal import SLIPS
 from mcg.watching._stage import Column, View
-from mcg.watching._windows import Windows
+from mcg.watching._windows import Windows, biases_of
 
 FOLDERS = FolderKind("watcher", format=1)
 _BATCH = 1024
@@ -97,6 +97,13 @@ class Watcher:
         :meta private:
         """
         return self._about["columns"]
+
+    def biases(self, rows: Floats) -> Floats:
+        """Return each column's steady error, or 0. `rows` has shape (steps, columns).
+
+        :meta private:
+        """
+        return biases_of(rows, self.columns, self._tensors["scales"])
 
     def predict(self, rows: Floats) -> tuple[np.ndarray, Floats]:
         """Say what consecutive steps show. `rows` has shape (steps, columns), with NaN if unseen.

@@ -5,8 +5,9 @@ import numpy as np
 from mcg.portable import Floats, Ints
 from mcg.watching._stage import Column
 
-_BEFORE, _AFTER = 6, 6  # Stored watchers rest on these, and on all else here.
+_BEFORE, _AFTER = 6, 6  # Stored watchers rest on these, and on all else in a window.
 _LIMIT = 8.0  # In spreads. A reset or a tracker's slip must not drown the rest.
+_BIASED = 3.0  # In spreads. Play seldom keeps a number's median so far out.
 _HUGE = 1e30  # Differences of these do not overflow.
 
 
@@ -42,6 +43,15 @@ def scales_of(rows: Floats, columns: list[Column]) -> np.ndarray:
     sizes = np.array([values.std(axis=0), np.where(pace > 0, pace, changes.max(axis=0) / 2)])
     sizes[0] = np.maximum(sizes[0], np.ptp(values, axis=0) / _LIMIT)
     return np.vstack([values.mean(axis=0), np.where(sizes > 0, sizes, 1)]).astype(np.float32)
+
+
+def biases_of(rows: Floats, columns: list[Column], scales: np.ndarray) -> Floats:
+    """Return each number's steady error where it plainly has one, and else 0: shape (numbers,)."""
+    centre, spread, _ = scales
+    errors = np.median(_spelt_out(rows, columns), axis=0) - centre
+    errors *= np.abs(errors) > _BIASED * spread
+    places = np.cumsum([column[1] if column else 1 for column in columns]) - 1
+    return errors[places] * [column is None for column in columns]
 
 
 def _spelt_out(rows: Floats, columns: list[Column]) -> Floats:

@@ -50,6 +50,21 @@ def test_another_format_and_frame_rate_with_bars_and_a_late_start(
     assert watch("CodePong", tmp_path / name).message == b"\x00golden\xff"
 
 
+def test_a_gif_whose_fixed_palette_eats_into_the_pole(tmp_path):
+    with av.open(GOLDEN / "CodeCart.mp4") as source, av.open(tmp_path / "a.gif", "w") as target:
+        stream = target.add_stream("gif", 50, width=600, height=400, pix_fmt="rgb8")
+        for frame in source.decode(video=0):
+            target.mux(stream.encode(av.VideoFrame.from_ndarray(frame.to_ndarray(format="rgb24"))))
+        target.mux(stream.encode())
+    assert watch("CodeCart", tmp_path / "a.gif").message == "noon"
+
+
+def test_a_sensor_with_a_steady_error(tmp_path):
+    rows = np.loadtxt(GOLDEN / "CodeCart.csv", delimiter=",", skiprows=1)
+    np.savetxt(tmp_path / "a.csv", rows + np.array([0, 0, np.pi / 2, 0]), delimiter=",")
+    assert watch("CodeCart", tmp_path / "a.csv").message == b"\x00golden\xff"
+
+
 def test_only_the_key_reads_it(cli, refused):
     for name in ("key", "other"):
         Key(name.encode().ljust(32)).save(name)
