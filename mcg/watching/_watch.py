@@ -108,16 +108,20 @@ def read(
     decoder = Decoder(Schedule(secret, watcher.agent["dimensions"]))
     samples = _samples(footage, watcher, tracker, columns)
     steps = int(np.clip(_REEL_BITS / max(watcher.bits, 1e-3), *_REEL_STEPS))
+    seen = 0.0
     with tqdm(samples, "Watching", unit=" frames", leave=False, disable=not progress) as bar:
         for times, rows in reels(bar, steps):
+            seen += min(len(times), np.ptp(times) + 1)  # A step may have several frames, or none.
             decoder.add(_readings(watcher, times, rows))
             if packet := decoder.read(last=False):
                 break
         else:
             packet = decoder.read(last=True)
-    if packet is None:
-        raise _unread(decoder.shortfall(), watcher, bool(secret))
-    return Sighting(unpack(packet), *decoder.tally(packet))
+    if packet:
+        return Sighting(unpack(packet), *decoder.tally(packet))
+    if shortfall := decoder.shortfall():
+        raise _unread(shortfall, watcher)
+    raise _not_found(seen, watcher, bool(secret))
 
 
 def _samples(
@@ -147,23 +151,35 @@ def _smoothness(reading: _Reading) -> float:
     return float(np.log(reading[1][:, 1] + 1e-3).mean())
 
 
-def _unread(shortfall: Shortfall | None, watcher: Watcher, keyed: bool) -> UnreadError:
-    def length(steps: int) -> str:
-        rounded = f"{float(f'{steps:.2g}'):,.0f}"
-        screen = watcher.screen
-        return f"{rounded} steps ({steps / screen.rate:.0f} s)" if screen else f"{rounded} rows"
+def _length(steps: float, watcher: Watcher) -> str:
+    rounded = f"{float(f'{steps:.2g}'):,.0f}"
+    screen = watcher.screen
+    return f"{rounded} steps ({steps / screen.rate:.0f} s)" if screen else f"{rounded} rows"
 
-    if shortfall is None:
-        least = length(round(BITS_TO_FIND / max(watcher.bits, 1e-3)))
-        shown = (
-            "the footage is of another game" if watcher.screen else "the wrong columns were read"
-        )
-        return UnreadError(
-            f"no broadcast was found: there is none, or it has {'another' if keyed else 'a'} key, "
-            f"or the agent is not {watcher.agent['name']}, or {shown}, or too little can be seen "
-            f"(the longest message shows in about {least}, and a short one in half of that)"
-        )
+
+def _unread(shortfall: Shortfall, watcher: Watcher) -> UnreadError:
     size, sure, steps, more = shortfall
-    cause = f"a broadcast was found in {length(steps)}, but reading it takes about {length(more)}"
     basis = f"it holds {size:,} bytes" if sure else f"if it holds {size:,} bytes, which is a guess"
-    return UnreadError(f"{cause} more ({basis})", more)
+    return UnreadError(
+        f"a broadcast was found in {_length(steps, watcher)}, but reading it takes about "
+        f"{_length(more, watcher)} more ({basis})",
+        more,
+    )
+
+
+def _not_found(seen: float, watcher: Watcher, keyed: bool) -> UnreadError:
+    causes = [
+        "there is none",
+        f"it has {'another' if keyed else 'a'} key",
+        f"another agent than {watcher.agent['name']} played, which needs its own watcher",
+        "the picture is too worn, or not as the watcher and its tracker know it"
+        if watcher.screen
+        else "the columns or their units are not the observation's",
+    ]
+    if seen < (least := BITS_TO_FIND / max(watcher.bits, 1e-3)):
+        causes.insert(
+            0, f"that is too little, as even finding one can take {_length(least, watcher)}"
+        )
+    return UnreadError(
+        f"no broadcast was found in {_length(seen, watcher)}: {'; or '.join(causes)}"
+    )

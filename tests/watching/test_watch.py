@@ -96,6 +96,15 @@ def test_the_footage_said_to_be_missing_is_enough(tmp_path):
     assert watch("CodeCart", path).message == message
 
 
+@pytest.mark.parametrize(("rows", "is_short"), [(12, True), (500, False)])
+def test_a_failure_says_how_much_was_seen_and_whether_that_is_little(tmp_path, rows, is_short):
+    lines = (GOLDEN / "CodeCart.keyed.csv").read_text().splitlines(keepends=True)
+    (tmp_path / "a.csv").write_text("".join(lines[: 1 + rows]))
+    with pytest.raises(UnreadError, match=f"no broadcast was found in {rows} rows") as failure:
+        watch("CodeCart", tmp_path / "a.csv")
+    assert ("too little" in str(failure.value)) == is_short
+
+
 def test_footage_outlives_a_change_of_the_default_agent(tmp_path, monkeypatch):
     """The new agent's watcher sees nothing in the old one's play."""
     old = Watcher.load(ROOT / "watching" / "CodeCart-states")
