@@ -84,7 +84,7 @@ def find_game(game: PathLike | GameSpec) -> GameSpec:
     if not isinstance(game, str | os.PathLike):
         raise TypeError(
             f"expected a game's name, TOML file or Gymnasium id, not {type(game).__name__}; "
-            "only mcg.load takes an environment, and not a vector of them"
+            "only mcg.load and mcg.watching take an environment, and not a vector of them"
         )
     name = os.fspath(game)
     if name in bundled_games():

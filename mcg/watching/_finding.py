@@ -39,6 +39,11 @@ def watchers_to_try(game: GameLike, agent: Any, watcher: WatcherLike, view: View
         return [_checked(watcher, identify(game), view, None)]
     bundled = [each for each in _bundled() if not _mismatch(each, identify(game), view, None)]
     default = None if isinstance(game, gym.Env) else find_game(game).agent
+    if agent is None and not bundled and default is None:
+        raise McgError(
+            f"no watcher of {view} is bundled for this game; pass one from `mcg train-watcher` as "
+            "--watcher, or as watcher= in Python"
+        )
     if agent is None and bundled and default in (None, *(each.agent["name"] for each in bundled)):
         return sorted(bundled, key=lambda each: each.agent["name"] != default)
     if not (found := find_watcher(watcher, stage := Stage(game, agent), view)):
@@ -60,10 +65,11 @@ def _checked(
 
 def no_watcher(stage: Stage, view: View) -> str:
     """Say how to get a watcher."""
+    needs_tracker = view == "video" and stage.game["environment"] not in BUILT_IN
     return (
-        f"no watcher of {view} is bundled for the agent {stage.agent.name} in {stage.name}; "
-        f"train one with `mcg train-watcher {stage.name} --view {view} --agent {stage.agent.name} "
-        "-o DIR`, and pass it as --watcher"
+        f"no watcher of {view} is bundled for the agent {stage.agent.name} in {stage.name}; train "
+        f"one with `mcg train-watcher --view {view}`, for the same game and agent"
+        f"{' and with a --tracker' * needs_tracker}, and pass it as --watcher"
     )
 
 
