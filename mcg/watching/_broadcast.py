@@ -24,7 +24,7 @@ from mcg.watching._finding import WatcherLike, find_watcher, no_watcher, tracker
 from mcg.watching._packing import KeyLike, pack, secret_of
 from mcg.watching._stage import GameLike, Stage, View, checked_seed
 from mcg.watching._trackers import BUILT_IN, Tracker
-from mcg.watching._training import DEFAULT_NOISE, train
+from mcg.watching._training import DEFAULT_NOISE, blindness, train
 from mcg.watching._watch import UnreadError, read
 from mcg.watching._watcher import Watcher
 
@@ -173,6 +173,8 @@ def _numbers(secret: bytes, packet: Packet, dimensions: int, seed: int) -> Itera
 
 
 def _steps_needed(packet: Packet, watcher: Watcher) -> int:
+    if cause := blindness(watcher):
+        raise McgError(cause)
     bits = bits_needed(len(packet.data))
     if bits > watcher.bits * PERIOD:
         raise McgError(

@@ -24,7 +24,8 @@ _COURT, _OWN_PADDLE, _OTHER_PADDLE = slice(34, 194), slice(140, 144), slice(16, 
 
 def track(tracker: Tracker, frame: Frame, width: int | None) -> Floats:
     """Return a frame's numbers, of which there must be `width` if that is known."""
-    answer = tracker(frame)
+    if (answer := tracker(frame)) is None:  # NumPy would take it for NaN.
+        raise McgError("a tracker must return numbers, with NaN for what it cannot see, not None")
     try:
         numbers = np.array(answer, np.float64).ravel()
     except (TypeError, ValueError) as error:

@@ -1,6 +1,7 @@
 """Training a watcher by simulation."""
 
 import math
+import warnings
 from pathlib import Path
 from typing import Any, get_args
 
@@ -9,6 +10,7 @@ from tqdm import tqdm
 
 from mcg._errors import McgError
 from mcg._files import PathLike
+from mcg.spinal import PERIOD, bits_needed
 from mcg.watching._simulation import Camera, simulate, with_losses, with_noise
 from mcg.watching._stage import Column, GameLike, Stage, View, checked_seed
 from mcg.watching._trackers import BUILT_IN, NO_TRACKER_FOR_STATES, Tracker
@@ -60,6 +62,8 @@ def train_watcher(
     watcher = train(Stage(game, agent), view, tracker, steps, noise, checked_seed(seed), progress)
     if folder is not None:
         watcher.save(folder)
+    if cause := blindness(watcher):
+        warnings.warn(cause, stacklevel=2)
     return watcher
 
 
@@ -109,6 +113,17 @@ def train(
     densities, _ = unmeasured.predict(with_noise(test_rows, columns, noise, rng))
     bits = (targets(test_intervals) * np.log2(densities)).sum() / test_steps
     return Watcher(view, round(max(float(bits), 0.0), 4), about, tensors)
+
+
+def blindness(watcher: Watcher) -> str:
+    """Say why a watcher could not read even an empty message, or nothing if it could."""
+    if watcher.bits * PERIOD >= bits_needed(0):
+        return ""
+    shown = "tracker's numbers" if watcher.view == "video" else "observations"
+    return (
+        f"the watcher reads {watcher.bits:.3f} bits a step, too few for any message: the agent has "
+        f"almost no entropy, or the {shown} do not show its actions, or training was too short"
+    )
 
 
 def _camera(stage: Stage, view: View, tracker: Tracker | None) -> Camera | None:

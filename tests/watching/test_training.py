@@ -16,6 +16,9 @@ TRACKER = """
 def track(frame):
     weights = frame[..., 0].sum(axis=0) ** 2.0
     return [weights @ range(len(weights)) / weights.sum()]
+
+def forget(frame):
+    pass
 """
 
 
@@ -66,6 +69,14 @@ def test_a_users_tracker_and_a_game_on_black(tmp_path):
         watch(game, tmp_path / "a.mp4", watcher=watcher)
     with pytest.raises(mcg.McgError, match="returned 2 numbers where 1"):
         watch(game, tmp_path / "a.mp4", watcher=watcher, tracker=lambda frame: [1, 2])
+
+
+def test_a_watcher_that_sees_nothing_is_said_to(tmp_path):
+    game = gym.wrappers.TransformObservation(Walk(), np.zeros_like, None)
+    with pytest.warns(UserWarning, match="too few for any message"):
+        watcher = train_watcher(game, view="states", agent=fair, steps=1000)
+    with pytest.raises(mcg.McgError, match="observations do not show its actions"):
+        broadcast(game, b"", tmp_path / "a.csv", agent=fair, watcher=watcher)
 
 
 def test_a_seed_repeats_the_training(tmp_path):
@@ -130,6 +141,7 @@ def test_continuous_actions_from_the_command_line(cli):
         ("CodeCart --view video --tracker tracker.py:trak", "has no function 'trak'"),
         ("CodeCart --view video --tracker none.py:track", "cannot load the tracker"),
         ("CodeCart --view video --tracker builtins:repr", "must return numbers"),
+        ("CodeCart --view video --tracker tracker.py:forget", "not None"),
         ("CodeCart --view video --tracker numpy:ravel", "here are 720,000"),
         ("CodeGrid --view video", "no built-in tracker"),
     ],
