@@ -62,6 +62,8 @@ def broadcast(
     if played.readable:
         enough = min(played.needed_steps or 0, played.steps)
         summary += f" The message reads back, and needs about {enough:,} steps in a row."
+    if played.new_watcher:
+        summary += " No watcher is bundled for it, so a reader needs one from `mcg train-watcher`."
     report(summary)
 
 

@@ -25,7 +25,7 @@ from mcg.watching._packing import KeyLike, pack, secret_of
 from mcg.watching._stage import GameLike, Stage, View, checked_seed
 from mcg.watching._trackers import BUILT_IN, Tracker
 from mcg.watching._training import DEFAULT_NOISE, blindness, train
-from mcg.watching._watch import UnreadError, read
+from mcg.watching._watch import Sighting, UnreadError, read
 from mcg.watching._watcher import Watcher
 
 _VIEWS: dict[str, View] = {".csv": "states", ".mp4": "video"}
@@ -44,6 +44,8 @@ class Broadcast:
         packet_bytes: The message's size as it was sent.
         needed_steps: About how many consecutive steps a reader needs. None without a watcher.
         readable: Whether the message was read back from the file. None if that was not tried.
+        new_watcher: The one that was trained on the spot, if any was. A reader needs it, or
+            another from `train_watcher`.
     """
 
     returns: list[float]
@@ -51,6 +53,7 @@ class Broadcast:
     packet_bytes: int
     needed_steps: int | None
     readable: bool | None
+    new_watcher: Watcher | None = None
 
 
 def broadcast(
@@ -73,7 +76,8 @@ def broadcast(
     If `episodes` are too few for the message, or nothing can tell, there is a `UserWarning`.
 
     Args:
-        game: A bundled game, a TOML file, a Gymnasium id or an environment.
+        game: A bundled game, a TOML file, a Gymnasium id or an environment. That is also reset and
+            played in for checks and drafts, so a recorder around it sees more than the footage.
         message: Up to 16 KiB, and 1,024 bytes once compressed.
         footage: Ends in .mp4 for video, or in .csv for a log of states.
         agent: Any form that `mcg.load_agent` takes. The default is the game's own.
@@ -96,17 +100,17 @@ def broadcast(
     check_writable(footage)
     seed = secrets.randbits(62) if seed is None else checked_seed(seed)
     stage, secret, packet = Stage(game, agent), secret_of(key), pack(message)
-    reader = find_watcher(watcher, stage, view)
+    reader, new_watcher = find_watcher(watcher, stage, view), None
     if reader is None and episodes is None:
         if view == "video" and not tracker and stage.game["environment"] not in BUILT_IN:
             raise McgError(f"{no_watcher(stage, view)}, or say how long to play with --episodes")
         steps = _QUICK_TRAINING_STEPS[view]
-        reader = train(stage, view, tracker, steps, DEFAULT_NOISE, 0, progress)
+        reader = new_watcher = train(stage, view, tracker, steps, DEFAULT_NOISE, 0, progress)
     tracker = tracker_of(reader, tracker) if reader and read_back else None
-    needed = _steps_needed(packet, reader) if reader else None
+    needed = _steps_needed(packet, reader) if reader else 0
 
     with tempfile.TemporaryDirectory() as folder:
-        draft, least = Path(folder, "footage"), 0 if episodes else needed or 0
+        draft, least = Path(folder, "footage"), 0 if episodes else needed
         while True:
             take = _Take(episodes or 1, least)
             played = take.play(stage, view, _numbers(secret, packet, stage.dimensions, seed), seed)
@@ -115,26 +119,28 @@ def broadcast(
                     write_video(seen, draft, stage.rate, crf=crf)
                 else:
                     write_log(seen, draft)
-            readable = _reads(draft, reader, secret, tracker) if reader and read_back else None
-            if readable is not False or episodes:
+            result = _attempt(draft, reader, secret, tracker) if reader and read_back else None
+            if episodes or not isinstance(result, UnreadError):
                 break
-            if take.steps >= min(PERIOD, 8 * (needed or 0)):
-                raise McgError(f"the watcher cannot read the message from {take.steps:,} steps")
+            if take.steps >= min(PERIOD, 8 * needed):
+                cause = _trouble(take.steps, needed, result, view)
+                raise McgError(f"nothing is written, as the footage {cause}")
             least = math.ceil(take.steps * _RETRY_GROWTH)
         with atomic_file(footage) as file, draft.open("rb") as source:
             shutil.copyfileobj(source, file)
 
-    if needed is None:
+    if not reader:
         warnings.warn(
             f"{footage} may be too short to read: {no_watcher(stage, view)}", stacklevel=2
         )
-    elif readable is False or (readable is None and take.steps < needed):
-        warnings.warn(
-            f"{footage} is too short to read: it has {take.steps:,} steps, and the message needs "
-            f"about {max(needed, math.ceil(1.1 * take.steps)):,}; play more episodes",
-            stacklevel=2,
-        )
-    return Broadcast(take.returns, take.steps, len(packet.data), needed, readable)
+    elif isinstance(result, Sighting):  # This footage may be more worn than the watcher's was.
+        needed = max(needed, math.ceil(bits_needed(len(packet.data)) * result.steps / result.bits))
+    elif result or take.steps < needed:
+        warnings.warn(f"{footage} {_trouble(take.steps, needed, result, view)}", stacklevel=2)
+    readable = None if result is None else isinstance(result, Sighting)
+    return Broadcast(
+        take.returns, take.steps, len(packet.data), needed or None, readable, new_watcher
+    )
 
 
 class _Take:
@@ -185,9 +191,25 @@ def _steps_needed(packet: Packet, watcher: Watcher) -> int:
     return math.ceil(bits / watcher.bits)
 
 
-def _reads(footage: Path, watcher: Watcher, secret: bytes, tracker: Tracker | None) -> bool:
+def _attempt(
+    footage: Path, watcher: Watcher, secret: bytes, tracker: Tracker | None
+) -> Sighting | UnreadError:
     try:
-        read(footage, watcher, secret, tracker)
-    except UnreadError:
-        return False
-    return True
+        return read(footage, watcher, secret, tracker)
+    except UnreadError as error:
+        return error
+
+
+def _trouble(steps: int, needed: int, failure: UnreadError | None, view: View) -> str:
+    """Say why footage is not read. `needed` is the watcher's estimate, before it saw any."""
+    more = failure.more_steps if failure else None
+    if more or steps < needed:
+        return (
+            f"is too short to read: it has {steps:,} steps, and the message needs about "
+            f"{max(needed, steps + (more or 0)):,}; play more episodes"
+        )
+    return (
+        f"cannot be read: the watcher finds no broadcast in its {steps:,} steps, where about "
+        f"{needed:,} should do; {'lower the crf, or ' * (view == 'video')}train a watcher on just "
+        "this game and agent"
+    )

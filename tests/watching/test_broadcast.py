@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import mcg
+from mcg.footage import write_log
 from mcg.priors import LanguageModel
 from mcg.spinal import Packet
 from mcg.watching import _broadcast, broadcast, watch
@@ -122,15 +123,37 @@ def test_play_goes_on_until_the_message_reads_back(tmp_path, monkeypatch):
     assert watch("CodeCart", tmp_path / "a.csv").message == message
 
 
+def test_worn_footage_is_said_to_need_more_steps(tmp_path, monkeypatch):
+    def write_half(rows, path):
+        write_log((row if step % 40 < 20 else [np.nan] * 4 for step, row in enumerate(rows)), path)
+
+    plain = broadcast("CodeCart", "Hello.", tmp_path / "a.csv", seed=0)
+    monkeypatch.setattr(_broadcast, "write_log", write_half)
+    worn = broadcast("CodeCart", "Hello.", tmp_path / "a.csv", seed=0)
+    assert worn.needed_steps > 1.3 * plain.needed_steps
+
+
+def test_a_watcher_that_is_trained_on_the_spot_is_handed_over_or_asked_for(cli, monkeypatch):
+    monkeypatch.setitem(_broadcast._QUICK_TRAINING_STEPS, "states", 2000)
+    played = broadcast(Echo(), b"hi", "a.csv", agent=lambda _: POLICY, seed=0)
+    assert watch(Echo(), "a.csv", watcher=played.new_watcher).message == b"hi"
+    assert "a reader needs one" in cli("broadcast", "CodeGrid", "", "-o", "a.csv", "--seed", 0)[2]
+    assert "a reader needs" not in cli("broadcast", "CodeCart", "", "-o", "a.csv", "--seed", 0)[2]
+
+
 def test_video_that_nothing_can_track_needs_a_length(refused):
     assert "--episodes" in refused("broadcast", "CodeGrid", "hi", "-o", "a.mp4")
 
 
-def test_nothing_is_written_that_can_never_be_read(tmp_path, monkeypatch):
-    monkeypatch.setattr(_broadcast, "_reads", lambda *_: False)
-    with pytest.raises(mcg.McgError, match="cannot read the message"):
-        broadcast("CodeCart", b"", tmp_path / "a.csv")
+def test_nothing_is_written_that_can_never_be_read(tmp_path):
+    """The bundled watcher takes this for the CartPole that it knows."""
+    game = gym.wrappers.TransformObservation(gym.make("CartPole-v1"), np.zeros_like, None)
+    with pytest.raises(mcg.McgError, match=r"finds no broadcast in its .*; train a watcher"):
+        broadcast(game, b"", tmp_path / "a.csv", agent="CodeCart", seed=0)
     assert list(tmp_path.iterdir()) == []
+    with pytest.warns(UserWarning, match="a.csv cannot be read"):
+        played = broadcast(game, b"", tmp_path / "a.csv", agent="CodeCart", episodes=30, seed=0)
+    assert played.readable is False
 
 
 def test_a_games_own_error_is_not_blamed_on_the_output(tmp_path):
@@ -142,14 +165,16 @@ def test_a_games_own_error_is_not_blamed_on_the_output(tmp_path):
 
 @pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")
 @pytest.mark.parametrize(("writer", "name"), [("write_log", "a.csv"), ("write_video", "a.mp4")])
-def test_a_full_disk_under_the_draft_is_named(refused, monkeypatch, writer, name):
+def test_a_full_disk_under_the_draft_is_named(cli, monkeypatch, writer, name):
     write = getattr(_broadcast, writer)
 
     def write_in_vain(seen, _, *rate, **options):
         write(islice(seen, 20), "/dev/full", *rate, **options)
 
     monkeypatch.setattr(_broadcast, writer, write_in_vain)
-    assert "out of disk space" in refused("broadcast", "CodeCart", "hi", "-o", name)
+    status, _, errors = cli("broadcast", "CodeCart", "hi", "-o", name, "--seed", 0)
+    assert status == 1
+    assert "out of disk space" in errors.splitlines()[-1]  # PyAV may say its own piece first.
     assert list(Path().iterdir()) == []
 
 
