@@ -96,7 +96,8 @@ def _decode(path: PathLike) -> Iterator[Any]:
                     yield picture
     if not count:
         raise McgError(
-            f"{path} holds no video that can be read; give MP4, WebM or GIF, or a .csv log"
+            f"{path} holds no video that can be read: it is cut short or damaged, or it is not "
+            "MP4, WebM, GIF or a .csv log"
         )
 
 
