@@ -135,13 +135,19 @@ def reading_rate(name: str, size: int, seeds: range) -> None:
             break
         play_one_more(FOOTAGE[name], row, seed)
         with redirect_stdout(None):
-            save(f"watching-{name}", [rows[each] for each in sorted(rows)])
+            save(stem_of(name), [rows[each] for each in sorted(rows)])
     print(name, row, flush=True)
+
+
+def stem_of(part: str) -> str:
+    """Keep the results of other seeds apart."""
+    suffix = "" if given.first_seed == FIRST_SEED else f"-from-{given.first_seed}"
+    return f"watching-{part}{suffix}"
 
 
 def saved(name: str) -> list[Row]:
     """Return a part's rows from earlier runs."""
-    path = RESULTS / f"watching-{name}.json"
+    path = RESULTS / f"{stem_of(name)}.json"
     return json.loads(path.read_text())["results"] if path.exists() else []
 
 
@@ -263,7 +269,7 @@ def run(part: str, seeds: range) -> None:
         for size in given.sizes or FOOTAGE[part].sizes:
             reading_rate(part, size, seeds)
     else:
-        save(f"watching-{part}", list(OTHER_PARTS[part](seeds)))
+        save(stem_of(part), list(OTHER_PARTS[part](seeds)))
 
 
 OTHER_PARTS = {
