@@ -17,7 +17,7 @@ from mcg.portable import Floats
 _DELIMITERS = ";\t|, "  # A comma may also be a decimal mark, so it comes after its rivals.
 _SPACED_DECIMALS = re.compile(r"\d,\d+(e[-+]?\d+)? +[-+\N{MINUS SIGN}]?\d+,\d", re.IGNORECASE)
 _SAMPLE_LINES = 200
-_MISSING = {"", "-", "na", "n/a", "#n/a", "null", "none"}
+_MISSING = re.compile(r"n/?a|#n/a|null|none|#\S+[!?]")  # The last is a spreadsheet's error.
 _PLAIN = str.maketrans("\N{MINUS SIGN}", "-", " '")
 _ACCOUNTING_NEGATIVE = re.compile(r"\((.+)\)|(.+)-")
 
@@ -84,7 +84,7 @@ def _delimiter(lines: list[str], width: int) -> str:
 def _number(cell: str) -> float | None:
     """Parse a cell. Of a point and a comma, the later one is the decimal mark."""
     text = unicodedata.normalize("NFKC", cell).strip().translate(_PLAIN)
-    if text.lower() in _MISSING:
+    if _MISSING.fullmatch(cell.strip().lower()) or text in ("", "-"):
         return math.nan
     if negative := _ACCOUNTING_NEGATIVE.fullmatch(text):
         text = f"-{negative[1] or negative[2]}"

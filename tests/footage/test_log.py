@@ -67,6 +67,8 @@ def test_a_lone_column(tmp_path):
 def test_missing_values(tmp_path):
     rows = read(tmp_path, "1,2\n,3\n#N/A,nan\n4\n")
     np.testing.assert_equal(rows, [[1, 2], [np.nan, 3], [np.nan, np.nan], [4, np.nan]])
+    rows = read(tmp_path, "1,2\n#DIV/0!,3\n# Look out!\n4,#WERT!\n")
+    np.testing.assert_equal(rows, [[1, 2], [np.nan, 3], [4, np.nan]])
     np.testing.assert_equal(read(tmp_path, "1,,3\n4,5,6", 3), [[1, np.nan, 3], [4, 5, 6]])
 
 
