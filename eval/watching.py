@@ -1,7 +1,7 @@
 """Broadcasts read by watching: python eval/watching.py [PART ...]
 
 A part is a kind of footage, `absent`, `returns`, `text`, `other-games`, `speed` or `plot`. All of
-them take about 80 minutes.
+them take about three hours.
 """
 
 import argparse
@@ -93,10 +93,12 @@ class Footage(NamedTuple):
 
 
 FOOTAGE = {
-    "pong-game": Footage("CodePong, a game", "CodePong", "seen.mp4", whole_game, [80, 186, 200]),
-    "pong-clip": Footage("CodePong, 30 s", "CodePong", "seen.mp4", clip, [8, 42, 47]),
+    "pong-game": Footage(
+        "CodePong, a game", "CodePong", "seen.mp4", whole_game, [80, 186, 193, 196, 197, 198, 200]
+    ),
+    "pong-clip": Footage("CodePong, 30 s", "CodePong", "seen.mp4", clip, [8, 42, 44, 45, 46, 47]),
     "cart-video": Footage(
-        "CodeCart, video", "CodeCart", "seen.mp4", whole_game, [8, 17, 19, 20, 22]
+        "CodeCart, video", "CodeCart", "seen.mp4", whole_game, [8, 17, 19, 20, 22, 24]
     ),
     "cart-states": Footage(
         "CodeCart, states", "CodeCart", "seen.csv", noisy_game, [20, 33, 34, 35, 36]
@@ -243,16 +245,24 @@ def speed(seeds: range) -> Iterator[Row]:
     yield {"frames": played.steps, "seconds": time.perf_counter() - start, "peak_mb": peak_mb}
 
 
+def longest(name: str) -> Row:
+    """Return the longest size that 95% of games gave, on each set of seeds that it was run on."""
+    runs = [json.loads(path.read_text()) for path in RESULTS.glob(f"watching-{name}*.json")]
+    rows = [row for run in runs for row in run["results"]]
+    failed = {row["bytes"] for row in rows if row["read"] < 0.95 * given.samples}
+    return [row for row in saved(name) if row["bytes"] not in failed][-1]
+
+
 def plot() -> None:
-    """Draw the longest message that 95% of games gave, beside their readable bits."""
-    best = [[row for row in saved(name) if row["read"] >= 0.95 * given.samples] for name in FOOTAGE]
-    readable = [rows[-1]["total_bits"] / rows[-1]["read"] for rows in best]
-    sizes = [rows[-1]["bytes"] for rows in best]
+    """Draw each longest message beside the readable bits."""
+    best = list(map(longest, FOOTAGE))
+    readable = [row["total_bits"] / row["read"] for row in best]
+    sizes = [row["bytes"] for row in best]
     figure, places = Figure((7, 3.4), dpi=110, layout="constrained"), np.arange(len(best))
     axes = figure.add_subplot()
     bars = axes.barh(places - 0.2, readable, 0.4, color="silver", label="Readable bits, mean")
     axes.bar_label(bars, fmt="{:,.0f}", padding=3)
-    label = "Longest message tried that is read 95 times in 100"
+    label = "Longest message that is read 95 times in 100"
     bars = axes.barh(places + 0.2, np.multiply(sizes, 8), 0.4, label=label)
     axes.bar_label(bars, [f"{8 * size:,} ({size} bytes)" for size in sizes], padding=3)
     figure.legend(loc="outside lower center", ncols=2, frameon=False)
