@@ -1,6 +1,5 @@
 """A game with its agent, prior and coupler: all that it takes to send a message."""
 
-import operator
 import secrets
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -9,7 +8,6 @@ from typing import Any
 
 import gymnasium as gym
 
-from mcg._errors import McgError
 from mcg._files import PathLike
 from mcg.agents import Agent, fitted, load_agent
 from mcg.codes import FORMAT_VERSION, Message, Payload, code_for
@@ -17,6 +15,7 @@ from mcg.coupling import CouplerLike, Link
 from mcg.envs import GameSpec, default_agent, find_game, opened, with_noise
 from mcg.games._playing import Step, play_out
 from mcg.meme import Receiver, RecordingSender
+from mcg.portable import checked_seed
 from mcg.priors import LanguageModel, PriorLike, load_prior
 from mcg.trajectories import Trajectory, make_header
 
@@ -50,7 +49,7 @@ class Game:
 
     def receiver(self, *, seed: int = 0) -> Receiver:
         """Return a receiver for your own loop. It needs the sender's `seed`."""
-        link = self._seeded(seed)
+        link = self._link.seeded(checked_seed(seed))
         return Receiver(self.agent, link, code_for(self._model, link, version=FORMAT_VERSION))
 
     def send(
@@ -84,18 +83,13 @@ class Game:
         return trajectory
 
     def _sender(self, message: Message, seed: int, as_stored: bool) -> RecordingSender:
-        link = self._seeded(seed)
+        link = self._link.seeded(checked_seed(seed))
         code = code_for(self._model, link, version=FORMAT_VERSION)
         symbols = code.spell(Payload.of(message))
         header_for = partial(make_header, self.name, link, self.agent, self._model)
         return RecordingSender(
             self.agent, link, code.space(), symbols, header_for, self._observations, as_stored
         )
-
-    def _seeded(self, seed: int) -> Link:
-        if not 0 <= operator.index(seed) < 2**63:
-            raise McgError(f"seed must be at least 0 and below 2**63, not {seed}")
-        return self._link.seeded(int(seed))
 
     @contextmanager
     def _environment(self, render_mode: str | None = None) -> Iterator[gym.Env]:

@@ -17,7 +17,7 @@ from mcg.portable._arithmetic import (
 )
 from mcg.portable._fingerprint import fingerprint_of
 from mcg.portable._kernel import inner_kernel, kernel
-from mcg.portable._keystream import Keystream
+from mcg.portable._keystream import Keystream, checked_seed
 
 if TYPE_CHECKING:  # It needs torch.
     from mcg.portable._float64 import float64

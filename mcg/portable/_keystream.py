@@ -1,10 +1,20 @@
 """Randomness that two sides share, and that no library upgrade can change."""
 
 import hashlib
+import operator
 import struct
+
+from mcg._errors import McgError
 
 _BLOCK_WORDS = 128
 _BLOCK_BYTES = 8 * _BLOCK_WORDS
+
+
+def checked_seed(seed: int) -> int:
+    """Return a seed as an `int`, or refuse one that Gymnasium or NumPy would."""
+    if not 0 <= operator.index(seed) < 2**63:
+        raise McgError(f"seed must be at least 0 and below 2**63, not {seed}")
+    return int(seed)
 
 
 class Keystream:

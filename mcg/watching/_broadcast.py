@@ -18,11 +18,11 @@ from mcg._errors import McgError
 from mcg._files import PathLike, atomic_file, check_writable
 from mcg.codes import Message
 from mcg.footage import write_log, write_video
-from mcg.portable import Floats, Keystream
+from mcg.portable import Floats, Keystream, checked_seed
 from mcg.spinal import PERIOD, Packet, Schedule, bits_needed
 from mcg.watching._finding import WatcherLike, find_watcher, no_watcher, tracker_of
 from mcg.watching._packing import KeyLike, pack, secret_of
-from mcg.watching._stage import GameLike, Stage, View, checked_seed
+from mcg.watching._stage import GameLike, Stage, View
 from mcg.watching._trackers import BUILT_IN, Tracker
 from mcg.watching._training import DEFAULT_NOISE, blindness, train
 from mcg.watching._watch import Sighting, UnreadError, read

@@ -118,13 +118,6 @@ def identify(game: GameLike) -> dict[str, Any]:
     return {"environment": spec.environment, "options": options}
 
 
-def checked_seed(seed: int) -> int:
-    """Refuse a seed that Gymnasium or NumPy would."""
-    if not 0 <= seed < 2**63:
-        raise McgError(f"seed must be at least 0 and below 2**63, not {seed}")
-    return int(seed)
-
-
 def _render(env: gym.Env) -> Frame:
     frame = np.asarray(env.render() if env.render_mode == "rgb_array" else None)
     if frame.shape[2:] != (3,):
