@@ -1,0 +1,97 @@
+"""What release d7c73fd promised, and a sample of each thing that it stored. None is rewritten.
+
+Its footage, watchers, keys and cover texts are those of the other golden tests.
+"""
+
+import inspect
+import json
+import pkgutil
+import shutil
+from pathlib import Path
+
+import gymnasium as gym
+import pytest
+from gymnasium.envs.registration import EnvSpec
+from typer.main import get_command
+
+import mcg
+from mcg.cli import _application
+
+STORED = Path(__file__).parent / "golden" / "stored-d7c73fd"
+MESSAGE = b"Meet me at noon."
+
+
+def stored(name):
+    return json.loads((STORED / name).read_bytes())
+
+
+def test_each_public_name_takes_the_arguments_that_it_took():
+    """A star marks a keyword-only argument. The others must keep their order too."""
+    for name, arguments in stored("names.json").items():
+        package, _, member = name.partition(":")
+        assert member.partition(".")[0] in pkgutil.resolve_name(package).__all__
+        value = pkgutil.resolve_name(name)
+        if arguments:
+            taken = inspect.signature(getattr(value, "py_func", value)).parameters
+            in_order = [key for key, it in taken.items() if it.kind is it.POSITIONAL_OR_KEYWORD]
+            in_order = [key for key in in_order if key != "self"]
+            positional = [key for key in arguments if key[0] != "*" and key in in_order]
+            assert {key.lstrip("*") for key in arguments} <= set(taken), name
+            assert in_order[: len(positional)] == positional, name
+            assert all(taken[key].kind.name != "KEYWORD_ONLY" for key in arguments if key[0] != "*")
+
+
+def test_each_command_takes_the_flags_that_it_took():
+    for words, flags in stored("flags.json").items():
+        command = get_command(_application())
+        for word in words.split():
+            command = command.commands[word]
+        taken = {flag for parameter in command.params for flag in parameter.opts}
+        assert {flag for flag in flags if flag[0] == "-"} <= taken, words
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("run", {"agent": "run"}),
+        ("imported", {}),
+        ("prior", {}),
+        # The release guessed the statistics or the wrappers of these three, and guessed wrongly.
+        ("dqn", {"agent": "shared-folder/dqn.zip", "temperature": 1.0}),
+        ("elapsed", {"agent": "elapsed.zip"}),
+        ("rescaled", {"agent": "rescaled.zip"}),
+    ],
+)
+def test_trajectory(name, options, monkeypatch):
+    monkeypatch.chdir(STORED)
+    assert mcg.receive(f"{name}.npz", **options).message == MESSAGE
+
+
+def test_dataset(monkeypatch):
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(STORED / "minari"))
+    assert mcg.receive(mcg.datasets.from_minari("noon-v0")).message == MESSAGE
+
+
+def test_environment_spec():
+    env = gym.make(EnvSpec.from_json((STORED / "CodePong.spec.json").read_text("utf-8")))
+    assert env.reset(seed=0)[0] in env.observation_space
+
+
+def test_checkpoint(tmp_path):
+    shutil.copy(STORED / "sac.checkpoint", tmp_path)
+    settings = {"steps": 200, "hidden": [8], "environments": 2, "learning_starts": 50}
+    agent = mcg.train.train("CartPole-v1", tmp_path / "sac", algo="sac", resume=True, **settings)
+    assert agent.fingerprint == "b337b086f1cc6b6d"
+
+
+@pytest.mark.parametrize("kept", [True, False])
+def test_journal(tmp_path, monkeypatch, kept):
+    """Its games are not played again, and playing them again gives the same rows."""
+    monkeypatch.chdir(STORED)
+    journal, lines = tmp_path / "journal", (STORED / "sweep.jsonl").read_bytes()
+    journal.write_bytes(lines if kept else b"")
+    options = {"prior": "bytes", "tokens": [4, 400], "games": 2, "couplers": ["interval"]}
+    rows = mcg.eval.sweep("Pendulum-v1", agents=["imported", "run"], **options, journal=journal)
+    for row, old in zip(rows, stored("sweep-rows.json"), strict=True):
+        assert {key: row[key] for key in old} == {key: pytest.approx(old[key]) for key in old}
+    assert not kept or journal.read_bytes() == lines
