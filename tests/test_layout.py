@@ -52,5 +52,5 @@ def test_scripts_use_promised_names_only(script):
 
 
 def test_a_name_that_only_passes_a_door_is_not_promised():
-    source = "import mcg.coupling._link\nfrom mcg.coupling import ARIMEC, Link\nmcg.envs.with_noise"
+    source = "import mcg.coupling._config\nfrom mcg.coupling import ARIMEC, CouplerConfig\nmcg.envs.with_noise"
     assert len(list(unpromised(source))) == 3

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from mcg.codes._code import Code
 from mcg.codes._message import MAX_CANDIDATES, Message
-from mcg.coupling import Link
+from mcg.coupling import CouplerConfig
 from mcg.portable import Floats
 
 _GUESS_FLOOR = math.log(0.05)
@@ -35,9 +35,9 @@ class Reader:
         rejected: How many candidates failed their check, here or in earlier tries at the text.
     """
 
-    def __init__(self, code: Code, link: Link, rejected: int = 0) -> None:
+    def __init__(self, code: Code, config: CouplerConfig, rejected: int = 0) -> None:
         self._code = code
-        self._decoder = link.decoder(code.space())
+        self._decoder = config.decoder(code.space())
         self._leader: int | None = None
         self.symbols: list[int] | None = None
         self.rejected = rejected

@@ -14,7 +14,7 @@ from mcg.codes._code import Code
 from mcg.codes._message import CHECK_BYTES, MAX_CANDIDATES, Payload
 from mcg.codes._packet import UniformSource
 from mcg.codes._raw_code import RawCode
-from mcg.coupling import Link, MessageSpace, Source
+from mcg.coupling import CouplerConfig, MessageSpace, Source
 from mcg.models import Place, Predictor, keep_top
 from mcg.portable import Floats, log2, normalised, total
 from mcg.priors import LanguageModel
@@ -97,15 +97,17 @@ class TextCode(Code):
         return tokens, list(rest)
 
 
-def code_for(model: LanguageModel | None, link: Link, block_bits: int = 8, *, version: int) -> Code:
+def code_for(
+    model: LanguageModel | None, config: CouplerConfig, block_bits: int = 8, *, version: int
+) -> Code:
     """Choose a format's code for a prior. FIMEC cannot hold a language model, so it sends bytes.
 
     Uniform bytes are never compressed, since they promise 8 bits a byte whatever the message.
     """
     compresses = version >= 2 and model is not None
-    if model is None or link.name == "fimec":
-        return RawCode(link.seed, block_bits, compresses=compresses)
-    return TextCode(model.predictor, RawCode(link.seed, compresses=compresses))
+    if model is None or config.name == "fimec":
+        return RawCode(config.seed, block_bits, compresses=compresses)
+    return TextCode(model.predictor, RawCode(config.seed, compresses=compresses))
 
 
 @dataclass(frozen=True, slots=True)

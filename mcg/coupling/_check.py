@@ -9,7 +9,7 @@ from itertools import cycle, islice, product
 import numpy as np
 
 from mcg._errors import McgError
-from mcg.coupling._link import CouplerLike, Link, MessageSpace
+from mcg.coupling._config import CouplerConfig, CouplerLike, MessageSpace
 from mcg.coupling._marginals import uniform_numbers
 from mcg.coupling._source import END, Belief, Random, Source, pick
 from mcg.coupling._stepwise import TrackedDecoder
@@ -55,39 +55,39 @@ def check_coupler(coupler: CouplerLike, *, samples: int = 4000, seed: int = 0) -
     """
     if samples < 1:
         raise McgError(f"samples must be at least 1, not {samples}")
-    foreign = Link(coupler).foreign
+    foreign = CouplerConfig(coupler).foreign
     for noise in (0.0, 0.1) if getattr(foreign, "handles_noise", False) else (0.0,):
-        link, random = Link(foreign or coupler, noise=noise), uniform_numbers(seed)
-        _check_decoding(link, random)
-        _check_marginals(link, random, samples)
+        config, random = CouplerConfig(foreign or coupler, noise=noise), uniform_numbers(seed)
+        _check_decoding(config, random)
+        _check_marginals(config, random, samples)
 
 
-def behaviour_of(link: Link) -> list[list[int]]:
+def behaviour_of(config: CouplerConfig) -> list[list[int]]:
     """Return what a coupler sends in a few fixed trials, to tell it from another of its name."""
-    return [_send(link.seeded(seed), uniform_numbers(seed), 20)[2] for seed in range(8)]
+    return [_send(config.seeded(seed), uniform_numbers(seed), 20)[2] for seed in range(8)]
 
 
-def _check_decoding(link: Link, random: Random) -> None:
-    receivers = copy.deepcopy(link)  # So that nothing reaches a decoder through the coupler.
+def _check_decoding(config: CouplerConfig, random: Random) -> None:
+    receivers = copy.deepcopy(config)  # So that nothing reaches a decoder through the coupler.
     for _ in range(_DECODED_MESSAGES):
         seed = int(random() * 2**53)
-        run = _send(link.seeded(seed), uniform_numbers(seed), _DECODING_STEPS)
-        if run != _send(link.seeded(seed), uniform_numbers(seed), _DECODING_STEPS):
-            raise McgError(f"{link.name} does not repeat itself; use only `random` and the seed")
+        run = _send(config.seeded(seed), uniform_numbers(seed), _DECODING_STEPS)
+        if run != _send(config.seeded(seed), uniform_numbers(seed), _DECODING_STEPS):
+            raise McgError(f"{config.name} does not repeat itself; use only `random` and the seed")
         message, _, executed = run
         guess = _receive(receivers.seeded(seed), executed).belief().majority()
         if guess != message:
             raise McgError(
-                f"{link.name} does not decode: after {_DECODING_STEPS} symbols of the message "
+                f"{config.name} does not decode: after {_DECODING_STEPS} symbols of the message "
                 f"{message}, a decoder believes in {guess or 'none'}"
             )
 
 
-def _check_marginals(link: Link, random: Random, samples: int) -> None:
+def _check_marginals(config: CouplerConfig, random: Random, samples: int) -> None:
     sent: Counter[Hashable] = Counter()
     believed: Counter[Hashable] = Counter()
     for _ in range(samples):
-        seeded = link.seeded(int(random() * 2**53))
+        seeded = config.seeded(int(random() * 2**53))
         _, chosen, executed = _send(seeded, random, len(_CHANNELS))
         sent.update(tuple(chosen[: length + 1]) for length in range(len(chosen)))
         # After one symbol, while the posterior is still spread out.
@@ -95,33 +95,35 @@ def _check_marginals(link: Link, random: Random, samples: int) -> None:
     for symbols, mass in _channel_prefixes():
         if _is_off(sent[symbols], samples, mass):
             raise McgError(
-                f"{link.name} does not keep the channel's marginal: it begins with {list(symbols)} "
+                f"{config.name} does not keep the channel's marginal: it begins with {list(symbols)} "
                 f"in {sent[symbols] / samples:.3f} of the runs, and should in {mass:.3f}"
             )
     for message, mass in _messages():
         if _is_off(believed[message], samples, mass):
             raise McgError(
-                f"{link.name} does not keep the prior's marginal: its posteriors give "
+                f"{config.name} does not keep the prior's marginal: its posteriors give "
                 f"{list(message)} {believed[message] / samples:.3f} on average, not {mass:.3f}"
             )
 
 
-def _send(link: Link, random: Random, steps: int) -> tuple[list[int], list[int], list[int]]:
+def _send(
+    config: CouplerConfig, random: Random, steps: int
+) -> tuple[list[int], list[int], list[int]]:
     """Draw a message, and return it with the chosen symbols and those that came out."""
     message, _ = Belief([], _SPACE.source).draw(random)
-    encoder, chosen, executed = link.encoder(_SPACE, message, random), [], []
+    encoder, chosen, executed = config.encoder(_SPACE, message, random), [], []
     for channel in islice(cycle(_CHANNELS), steps):
         symbol = encoder.send(channel)
         chosen.append(symbol)
-        if link.noise:
-            symbol = pick(np.ones(len(channel)), random()) if random() < link.noise else symbol
+        if config.noise:
+            symbol = pick(np.ones(len(channel)), random()) if random() < config.noise else symbol
             encoder.observe(channel, symbol)
         executed.append(symbol)
     return message, chosen, executed
 
 
-def _receive(link: Link, symbols: Sequence[int]) -> TrackedDecoder:
-    decoder = link.decoder(_SPACE)
+def _receive(config: CouplerConfig, symbols: Sequence[int]) -> TrackedDecoder:
+    decoder = config.decoder(_SPACE)
     for channel, symbol in zip(cycle(_CHANNELS), symbols):
         decoder.observe(channel, symbol)
     return decoder

@@ -7,7 +7,7 @@ import gymnasium as gym
 
 from mcg._errors import McgError
 from mcg.agents import Agent, fitted, load_agent
-from mcg.coupling import Belief, CouplerLike, Link, MessageSpace, allows
+from mcg.coupling import Belief, CouplerConfig, CouplerLike, MessageSpace, allows
 from mcg.envs._rules import Referee
 from mcg.meme import Sender, channels
 
@@ -37,9 +37,9 @@ class MemeSender:
 class MemeReceiver:
     """Reads one episode's record, as far as it goes whenever it is asked."""
 
-    def __init__(self, agent: Agent, link: Link, space: MessageSpace) -> None:
-        self._agent, self._noise = agent, link.noise
-        self._decoder = link.decoder(space)
+    def __init__(self, agent: Agent, config: CouplerConfig, space: MessageSpace) -> None:
+        self._agent, self._noise = agent, config.noise
+        self._decoder = config.decoder(space)
         self._steps = 0
 
     def belief(self, states: list[Any], actions: list[Any]) -> Belief:
@@ -66,7 +66,7 @@ class MemePlayers:
         self, referee: Referee, agent: Agent | None, coupler: CouplerLike, noise: float
     ) -> None:
         self._referee, self._agent = referee, agent
-        self._link = Link(coupler, noise=noise)
+        self._config = CouplerConfig(coupler, noise=noise)
 
     def sender(self) -> Sender:
         """Return a sender of the episode's message."""
@@ -76,8 +76,8 @@ class MemePlayers:
         """Return a receiver that has read nothing yet."""
         return MemeReceiver(*self._common_knowledge("receiver"))
 
-    def _common_knowledge(self, seat: str) -> tuple[Agent, Link, MessageSpace]:
+    def _common_knowledge(self, seat: str) -> tuple[Agent, CouplerConfig, MessageSpace]:
         referee = self._referee
         if self._agent is None or not len(referee.message):
             raise McgError(f"MEME's {seat} needs an agent=, and an episode that has been reset")
-        return self._agent, self._link.seeded(referee.shared_seed), MessageSpace.of(referee.prior)
+        return self._agent, self._config.seeded(referee.shared_seed), MessageSpace.of(referee.prior)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import rel_entr, softmax
 
 from mcg.codes import MAX_CANDIDATES
-from mcg.coupling import CouplerLike, Link, MessageSpace, pick
+from mcg.coupling import CouplerConfig, CouplerLike, MessageSpace, pick
 from mcg.eval._sampling import draw, sample_seeds
 from mcg.eval._statistics import Row, estimate
 from mcg.models import Predictor, keep_top
@@ -29,10 +29,10 @@ def cover_efficiency(
         `coupler`, the share `used`, and `cover_bits` with its 95% interval: the information of the
         text up to the byte that completes the message.
     """
-    link = Link(coupler)
-    bits = [_cover_bits(model, link, each) for each in sample_seeds(samples, seed)]
+    config = CouplerConfig(coupler)
+    bits = [_cover_bits(model, config, each) for each in sample_seeds(samples, seed)]
     used = 8 * _CIPHERTEXT_BYTES / float(np.mean(bits))
-    return {"coupler": link.name, "used": used, **estimate("cover_bits", bits)}
+    return {"coupler": config.name, "used": used, **estimate("cover_bits", bits)}
 
 
 def cover_departures(model: LanguageModel, *, samples: int = 100, seed: int = 0) -> list[Row]:
@@ -50,11 +50,11 @@ def cover_departures(model: LanguageModel, *, samples: int = 100, seed: int = 0)
     ]
 
 
-def _cover_bits(model: LanguageModel, link: Link, seed: int) -> float:
+def _cover_bits(model: LanguageModel, config: CouplerConfig, seed: int) -> float:
     rng, cover, bits = random.Random(seed), Cover(model), 0.0
     ciphertext = UniformBytes(_CIPHERTEXT_BYTES)
     space = dataclasses.replace(MessageSpace.of(ciphertext), max_candidates=MAX_CANDIDATES)
-    encoder = link.encoder(space, draw(ciphertext, rng)[0], rng.random)
+    encoder = config.encoder(space, draw(ciphertext, rng)[0], rng.random)
     while not encoder.delivered():
         channel = cover.probabilities()
         cover.append(encoder.send(channel))

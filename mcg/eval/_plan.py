@@ -13,7 +13,7 @@ from gymnasium.envs.registration import EnvSpec
 
 from mcg._errors import McgError
 from mcg.agents import Agent, play
-from mcg.coupling import CouplerLike, Link, behaviour_of
+from mcg.coupling import CouplerConfig, CouplerLike, behaviour_of
 from mcg.envs import GameSpec, make_registered
 from mcg.portable import fingerprint_of
 from mcg.priors import LanguageModel, describe_prior
@@ -56,7 +56,7 @@ def proof_of(plan: Plan, model: LanguageModel | None) -> Proof:
     proof["prior"] = describe_prior(model) | {"name": None}
     for name, coupler in plan.couplers.items():
         if not isinstance(coupler, str):
-            proof[f"coupler {name}"] = behaviour_of(Link(coupler))
+            proof[f"coupler {name}"] = behaviour_of(CouplerConfig(coupler))
     return proof
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mcg.coupling import CouplerLike, Link, MessageSpace, source_of
+from mcg.coupling import CouplerConfig, CouplerLike, MessageSpace, source_of
 from mcg.eval._sampling import draw, sample_seeds
 from mcg.eval._statistics import Row, estimate
 
@@ -35,22 +35,22 @@ def stego_trials(
         `coupler`, `error_rate`, `token_error_rate` and `joint_bits`, the mean of
         -log2 p(message, cover). Each measure has a 95% interval under `<measure>_ci`.
     """
-    link = Link(coupler, merge=merge)
-    trials = [_transmit(prior, cover, link.seeded(each)) for each in sample_seeds(samples, seed)]
+    config = CouplerConfig(coupler, merge=merge)
+    trials = [_transmit(prior, cover, config.seeded(each)) for each in sample_seeds(samples, seed)]
     joint_bits, wrong_share = np.array(trials).T
     return {
-        "coupler": link.name,
+        "coupler": config.name,
         **estimate("joint_bits", joint_bits),
         **estimate("error_rate", wrong_share > 0, is_rate=True),
         **estimate("token_error_rate", wrong_share, is_rate=True),
     }
 
 
-def _transmit(prior: Any, cover: Any, link: Link) -> tuple[float, float]:
-    rng = random.Random(link.seed)
+def _transmit(prior: Any, cover: Any, config: CouplerConfig) -> tuple[float, float]:
+    rng = random.Random(config.seed)
     message, message_bits = draw(prior, rng)
-    encoder = link.encoder(MessageSpace.of(prior), message, rng.random)
-    decoder = link.decoder(MessageSpace.of(prior))
+    encoder = config.encoder(MessageSpace.of(prior), message, rng.random)
+    decoder = config.decoder(MessageSpace.of(prior))
     node = source_of(cover, "cover")
     while len(channel := node.probabilities()):
         symbol = encoder.send(channel)

@@ -17,7 +17,7 @@ from mcg._errors import McgError
 from mcg._files import PathLike
 from mcg._progress import showing_progress, ticking
 from mcg.agents import Agent, fitted, load_agent
-from mcg.coupling import CouplerLike, Link, behaviour_of, checked_noise
+from mcg.coupling import CouplerConfig, CouplerLike, behaviour_of, checked_noise
 from mcg.envs import GameSpec, default_agent, find_game, make_registered, registration_of
 from mcg.eval._journal import Journal, cached_journal
 from mcg.eval._plan import Plan, game_fingerprint, source_of_class
@@ -74,18 +74,18 @@ def sweep(
     seed = operator.index(seed)
     if min(games, jobs, min(tokens, default=0)) < 1 or seed < 0:
         raise McgError("games, jobs and tokens must be at least 1, and seed at least 0")
-    links = _links(couplers, noise)
+    configs = _configs(couplers, noise)
     with showing_progress(progress):
         spec, model = find_game(game), load_prior(prior)
     agents = agents or [default_agent(spec)]
     policies = tuple(load_agent(agent, temperature=temperature) for agent in agents)
-    plan = _plan(spec, policies, model, links, seed)
-    axes = range(len(plan.agents)), map(float, noise), links, map(int, tokens)
+    plan = _plan(spec, policies, model, configs, seed)
+    axes = range(len(plan.agents)), map(float, noise), configs, map(int, tokens)
     conditions = list(dict.fromkeys(itertools.starmap(Condition, itertools.product(*axes))))
     if not conditions:
         raise McgError("a sweep needs at least one coupler and one noise level")
 
-    temporary, keys = None, _keys(plan, model, links, conditions)
+    temporary, keys = None, _keys(plan, model, configs, conditions)
     if journal is None and all(isinstance(agent, str | os.PathLike) for agent in agents):
         temporary = cached_journal(fingerprint_of(list(keys.values())))
     finished = Journal(temporary if journal is None else Path(journal))
@@ -124,20 +124,20 @@ def _listed(values: Any) -> list[Any]:
     )
 
 
-def _links(couplers: Sequence[CouplerLike], noise: Sequence[float]) -> dict[str, Link]:
-    links: dict[str, Link] = {}
+def _configs(couplers: Sequence[CouplerLike], noise: Sequence[float]) -> dict[str, CouplerConfig]:
+    configs: dict[str, CouplerConfig] = {}
     for coupler in couplers:
-        link = Link(coupler, noise=max(map(checked_noise, noise), default=0.0))
-        if links.setdefault(link.name, link).foreign is not link.foreign:
-            raise McgError(f"two couplers are named {link.name!r}, so their rows would be mixed")
-    return links
+        config = CouplerConfig(coupler, noise=max(map(checked_noise, noise), default=0.0))
+        if configs.setdefault(config.name, config).foreign is not config.foreign:
+            raise McgError(f"two couplers are named {config.name!r}, so their rows would be mixed")
+    return configs
 
 
 def _plan(
     game: GameSpec,
     agents: tuple[Agent, ...],
     model: LanguageModel | None,
-    links: dict[str, Link],
+    configs: dict[str, CouplerConfig],
     seed: int,
 ) -> Plan:
     registration = registration_of(game.environment)
@@ -151,7 +151,7 @@ def _plan(
         agents=agents,
         prior=_absolute(described["name"]),
         prior_settings=prior_settings(described),
-        couplers={name: link.foreign or name for name, link in links.items()},
+        couplers={name: config.foreign or name for name, config in configs.items()},
         seed=seed,
     )
 
@@ -164,26 +164,29 @@ def _absolute(prior: str) -> str:
 
 
 def _keys(
-    plan: Plan, model: LanguageModel | None, links: dict[str, Link], conditions: list[Condition]
+    plan: Plan,
+    model: LanguageModel | None,
+    configs: dict[str, CouplerConfig],
+    conditions: list[Condition],
 ) -> dict[Condition, str]:
     """Hash what decides each condition's games. Stored journals rest on these keys."""
     prior = describe_prior(model)
     if model and (network := model.predictor.checkpoint.network).misread() is not network:
         prior["reading"] = 2  # Games that were played under the wrong logits do not count.
     setting = plan.game.environment, repr(plan.game.options), prior, plan.seed
-    versions = {name: _version(link) for name, link in links.items()}
+    versions = {name: _version(config) for name, config in configs.items()}
     return {
         c: fingerprint_of(setting, plan.agents[c.agent].fingerprint, c[1:], *versions[c.coupler])
         for c in conditions
     }
 
 
-def _version(link: Link) -> list[Any]:
+def _version(config: CouplerConfig) -> list[Any]:
     """A user's coupler changes under one name, and a journal's old games must not stand for it."""
-    if link.foreign is None:
+    if config.foreign is None:
         return []
-    source = source_of_class(link.foreign) or secrets.token_hex(8)
-    return [source, repr(getattr(link.foreign, "__dict__", None)), behaviour_of(link)]
+    source = source_of_class(config.foreign) or secrets.token_hex(8)
+    return [source, repr(getattr(config.foreign, "__dict__", None)), behaviour_of(config)]
 
 
 def _measures(outcomes: list[Outcome], tokens: int, priority: float) -> Row:

@@ -11,7 +11,7 @@ import gymnasium as gym
 from mcg._files import PathLike
 from mcg.agents import Agent, fitted, load_agent
 from mcg.codes import FORMAT_VERSION, Message, Payload, code_for
-from mcg.coupling import CouplerLike, Link
+from mcg.coupling import CouplerConfig, CouplerLike
 from mcg.envs import GameSpec, default_agent, find_game, opened, with_noise
 from mcg.games._playing import Step, play_out
 from mcg.meme import Receiver, RecordingSender
@@ -33,13 +33,13 @@ class Game:
         source: GameSpec | gym.Env,
         agent: Agent,
         model: LanguageModel | None,
-        coupler: Link,
+        coupler: CouplerConfig,
     ) -> None:
         self.name = source.name if isinstance(source, GameSpec) else type(source.unwrapped).__name__
         self.agent = agent
         self._source = source
         self._model = model
-        self._link = coupler
+        self._config = coupler
         with self._environment() as env:  # An agent that does not fit is refused here.
             self._observations = env.observation_space
 
@@ -49,8 +49,8 @@ class Game:
 
     def receiver(self, *, seed: int = 0) -> Receiver:
         """Return a receiver for your own loop. It needs the sender's `seed`."""
-        link = self._link.seeded(checked_seed(seed))
-        return Receiver(self.agent, link, code_for(self._model, link, version=FORMAT_VERSION))
+        config = self._config.seeded(checked_seed(seed))
+        return Receiver(self.agent, config, code_for(self._model, config, version=FORMAT_VERSION))
 
     def send(
         self,
@@ -83,19 +83,19 @@ class Game:
         return trajectory
 
     def _sender(self, message: Message, seed: int, as_stored: bool) -> RecordingSender:
-        link = self._link.seeded(checked_seed(seed))
-        code = code_for(self._model, link, version=FORMAT_VERSION)
+        config = self._config.seeded(checked_seed(seed))
+        code = code_for(self._model, config, version=FORMAT_VERSION)
         symbols = code.spell(Payload.of(message))
-        header_for = partial(make_header, self.name, link, self.agent, self._model)
+        header_for = partial(make_header, self.name, config, self.agent, self._model)
         return RecordingSender(
-            self.agent, link, code.space(), symbols, header_for, self._observations, as_stored
+            self.agent, config, code.space(), symbols, header_for, self._observations, as_stored
         )
 
     @contextmanager
     def _environment(self, render_mode: str | None = None) -> Iterator[gym.Env]:
         with opened(self._source, render_mode) as env:
             self.agent, viewed = fitted(self.agent, env)
-            yield with_noise(viewed, self._link.noise)
+            yield with_noise(viewed, self._config.noise)
 
 
 def load(
@@ -120,7 +120,7 @@ def load(
         temperature: For a Stable-Baselines3 model, as in `load_agent`.
     """
     source = game if isinstance(game, gym.Env) else find_game(game)
-    settings = Link(coupler, noise=noise)
+    settings = CouplerConfig(coupler, noise=noise)
     if agent is None:
         agent = default_agent(source)
     policy = load_agent(agent, temperature=temperature)

@@ -10,7 +10,7 @@ from mcg._files import PathLike
 from mcg._progress import showing_progress
 from mcg.agents import Agent, FunctionAgent, bundled_agents, readings_of
 from mcg.codes import Guess, code_for
-from mcg.coupling import COUPLERS, CouplerLike, Link
+from mcg.coupling import COUPLERS, CouplerConfig, CouplerLike
 from mcg.meme import Receiver
 from mcg.models import is_plain_data
 from mcg.priors import (
@@ -77,37 +77,37 @@ def receive(
     if not isinstance(trajectory, Trajectory):
         trajectory = Trajectory.load(trajectory)
     header = trajectory.header
-    link = _same_link(header, coupler)
+    config = _same_coupler(header, coupler)
     policy = _same_agent(trajectory, agent, temperature)
     with showing_progress(progress):
-        code = code_for(_same_prior(header, prior), link, version=header["format_version"])
-    receiver = Receiver(policy, link, code)
+        code = code_for(_same_prior(header, prior), config, version=header["format_version"])
+    receiver = Receiver(policy, config, code)
     for step in tqdm(range(len(trajectory)), "Receiving", leave=False, disable=not progress):
         receiver.observe(from_row(trajectory.observations[step]), trajectory.actions[step])
     guess = receiver.guess()
     if guess.verified:
         return guess
     cause = "the message is incomplete: the trajectory is cut or altered"
-    if receiver.rejected and not link.noise:
+    if receiver.rejected and not config.noise:
         cause = "the message fails its check: the trajectory is altered"
     if isinstance(policy, FunctionAgent):
         cause += ", or the agent's function differs after the first step"
-    if link.foreign:
-        cause += f", or the coupler {link.name} has changed"
+    if config.foreign:
+        cause += f", or the coupler {config.name} has changed"
     raise UndeliveredError(cause, guess)
 
 
-def _same_link(header: Header, coupler: CouplerLike | None) -> Link:
+def _same_coupler(header: Header, coupler: CouplerLike | None) -> CouplerConfig:
     sent = header["coupler"]
     if coupler is None and sent not in COUPLERS:
         raise McgError(
             f"the trajectory was sent with the unknown coupler {sent[:_SHOWN_CHARACTERS]!r}; pass "
             "it as --coupler module:Name, or as coupler= in Python"
         )
-    link = Link(sent if coupler is None else coupler, header["seed"], header["noise"])
-    if link.name != sent:
-        raise _differs("coupler", sent, link.name)
-    return link
+    config = CouplerConfig(sent if coupler is None else coupler, header["seed"], header["noise"])
+    if config.name != sent:
+        raise _differs("coupler", sent, config.name)
+    return config
 
 
 def _same_agent(trajectory: Trajectory, agent: Any, temperature: float | None) -> Agent:

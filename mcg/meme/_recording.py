@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from mcg._errors import McgError
 from mcg.agents import Agent
-from mcg.coupling import Link, MessageSpace
+from mcg.coupling import CouplerConfig, MessageSpace
 from mcg.meme._batches import only_member
 from mcg.meme._sides import Sender, channels
 from mcg.portable import Floats
@@ -34,7 +34,7 @@ class RecordingSender(Sender):
     def __init__(
         self,
         agent: Agent,
-        coupler: Link,
+        coupler: CouplerConfig,
         space: MessageSpace,
         message: Sequence[int],
         header_for: Callable[[str], Header],

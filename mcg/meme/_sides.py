@@ -9,7 +9,7 @@ import numpy as np
 from mcg._errors import McgError
 from mcg.agents import Agent
 from mcg.codes import Code, Guess, Reader
-from mcg.coupling import Link, MessageSpace, allows, as_distribution
+from mcg.coupling import CouplerConfig, MessageSpace, allows, as_distribution
 from mcg.portable import Floats, Keystream
 
 _POLICY = "the agent's policy"
@@ -41,7 +41,7 @@ class Sender:
     """
 
     def __init__(
-        self, agent: Agent, coupler: Link, space: MessageSpace, message: Sequence[int]
+        self, agent: Agent, coupler: CouplerConfig, space: MessageSpace, message: Sequence[int]
     ) -> None:
         self.bits = 0.0
         self.choice_bits = 0.0
@@ -96,7 +96,7 @@ class Sender:
 class Receiver:
     """Reads a message from observations and actions. Get one from a game."""
 
-    def __init__(self, agent: Agent, coupler: Link, code: Code) -> None:
+    def __init__(self, agent: Agent, coupler: CouplerConfig, code: Code) -> None:
         self._agent = agent
         self._noise = coupler.noise
         self._steps = 0

@@ -19,7 +19,7 @@ def read_cover(text: str, schemes_for: Callable[[int], list[Scheme]], progress: 
     """Return a cover's verified message. `schemes_for` takes a format version."""
     faults, rejected = [], 0
     for scheme, cover, data in _readings(text, schemes_for):
-        reader = Reader(scheme.code, scheme.link, rejected)  # All readings share one bound.
+        reader = Reader(scheme.code, scheme.config, rejected)  # All readings share one bound.
         supports, rejected = _follow(cover, reader, data, progress), reader.rejected
         if len(supports) < len(data):
             place = len(data[: len(supports)].decode(errors="ignore")) + 1

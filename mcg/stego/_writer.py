@@ -11,7 +11,7 @@ import numpy as np
 from mcg._errors import McgError
 from mcg._files import PathLike
 from mcg.codes import Code, code_for
-from mcg.coupling import CouplerLike, Link
+from mcg.coupling import CouplerConfig, CouplerLike
 from mcg.portable import Floats, Keystream
 from mcg.priors import LanguageModel, PriorLike, load_prior, prior_readings
 from mcg.stego._cipher import CipherCode
@@ -29,7 +29,7 @@ class Scheme:
 
     key: Key | None
     model: LanguageModel
-    link: Link
+    config: CouplerConfig
     code: Code
 
     @classmethod
@@ -43,11 +43,11 @@ class Scheme:
         version: int,
     ) -> list["Scheme"]:
         """Return the scheme of each reading of the models' files. Only format 1 has several."""
-        link = Link(coupler)
+        config = CouplerConfig(coupler)
         codes: list[Code]
         if key is None:
             priors = prior_readings(load_prior(prior), version)
-            codes = [code_for(each, link, block_bits, version=version) for each in priors]
+            codes = [code_for(each, config, block_bits, version=version) for each in priors]
         elif prior is None:
             key = key if isinstance(key, Key) else Key.load(key)
             codes = [CipherCode(key, block_bits)]
@@ -57,7 +57,7 @@ class Scheme:
         if cover_model is None:
             raise McgError("the cover must be a language model, not bytes")
         covers = cover_model.readings(version)
-        return [cls(key, cover, link, code) for cover in covers for code in codes]
+        return [cls(key, cover, config, code) for cover in covers for code in codes]
 
 
 class Writer:
@@ -72,7 +72,7 @@ class Writer:
         if scheme.key:
             seed = scheme.key.derive(b"writer" + seed)
         random = Keystream(seed, "writer").random
-        self._encoder = scheme.link.encoder(scheme.code.space(), symbols, random)
+        self._encoder = scheme.config.encoder(scheme.code.space(), symbols, random)
         self._characters = codecs.getincrementaldecoder("utf-8")()
         self._tail = 0
         self._idle_bytes, self._idle_bits = 0, 0.0

@@ -5,7 +5,7 @@ from typing import Any
 from mcg._errors import McgError
 from mcg.agents import Agent
 from mcg.codes import FORMAT_VERSION
-from mcg.coupling import Link
+from mcg.coupling import CouplerConfig
 from mcg.priors import BYTES, LanguageModel, describe_prior
 
 Header = dict[str, Any]
@@ -17,16 +17,20 @@ _SETTING_FIELDS = {"prompt": str, "temperature": _NUMBER, "top_k": (int, type(No
 
 
 def make_header(
-    game: str, link: Link, agent: Agent, model: LanguageModel | None, agent_fingerprint: str
+    game: str,
+    config: CouplerConfig,
+    agent: Agent,
+    model: LanguageModel | None,
+    agent_fingerprint: str,
 ) -> Header:
     """Describe a sender, given what `agent.fingerprint_at` says of the first observation."""
     told = {"actions": agent.told_actions} if agent.told_actions else {}
     return {
         "format_version": FORMAT_VERSION,
         "game": game,
-        "coupler": link.name,
-        "seed": link.seed,
-        "noise": link.noise,
+        "coupler": config.name,
+        "seed": config.seed,
+        "noise": config.noise,
         "agent": {"name": agent.name, "fingerprint": agent_fingerprint, **told},
         "prior": describe_prior(model),
     }

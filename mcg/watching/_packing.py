@@ -5,7 +5,7 @@ import numpy as np
 from mcg._errors import McgError
 from mcg._files import PathLike
 from mcg.codes import CHECK_BYTES, Code, Message, Payload, code_for
-from mcg.coupling import Link
+from mcg.coupling import CouplerConfig
 from mcg.priors import LanguageModel
 from mcg.spinal import MAX_PACKET_BYTES, Packet
 from mcg.stego import Key
@@ -14,7 +14,7 @@ KeyLike = Key | PathLike | None
 
 _BYTES, _TEXT, _CODED, _LATER_FORMAT = range(4)
 _MAX_MESSAGE_BYTES = 2**14  # Scoring more would take long, and no real text of that size would fit.
-_LINK = Link("interval", seed=0)
+_COUPLER = CouplerConfig("interval", seed=0)
 _ANY_BYTE = np.full(256, 1 / 256)
 
 
@@ -46,7 +46,7 @@ def unpack(packet: Packet) -> Message:
     if packet.kind != _CODED:
         return Payload(packet.data, packet.kind == _TEXT).message()
     code = _code()
-    decoder = _LINK.decoder(code.space())
+    decoder = _COUPLER.decoder(code.space())
     for byte in packet.data:
         decoder.observe(_ANY_BYTE, byte)
     return code.read(decoder.belief().certain)[0].message()
@@ -59,8 +59,8 @@ def _coded(payload: Payload, limit: int) -> bytes | None:
     """
     code, data = _code(), bytearray()
     symbols = code.spell(payload)
-    encoder = _LINK.encoder(code.space(), symbols, lambda: 0.5)
-    decoder = _LINK.decoder(code.space())
+    encoder = _COUPLER.encoder(code.space(), symbols, lambda: 0.5)
+    decoder = _COUPLER.decoder(code.space())
     while len(data) < limit:
         data.append(encoder.send(_ANY_BYTE))
         decoder.observe(_ANY_BYTE, data[-1])
@@ -72,4 +72,4 @@ def _coded(payload: Payload, limit: int) -> bytes | None:
 def _code() -> Code:
     """Every setting is spelt out, so that no later default can change what footage says."""
     prior = LanguageModel("english", prompt="", temperature=1.0, top_k=50)
-    return code_for(prior, _LINK, 8, version=2)
+    return code_for(prior, _COUPLER, 8, version=2)

@@ -14,7 +14,7 @@ from own_coupler import End, OneByOne
 
 import mcg
 from mcg import McgError
-from mcg.coupling import IMEC, Belief, Link, MessageSpace, check_coupler, pick
+from mcg.coupling import IMEC, Belief, CouplerConfig, MessageSpace, check_coupler, pick
 from mcg.eval import sweep
 from mcg.priors import Tabular, UniformBytes
 from mcg.stego import Key, hide, reveal
@@ -105,7 +105,7 @@ def test_a_send_stops_once_a_receiver_would_have_given_up():
 
 def test_its_likelihood_by_hand():
     space = MessageSpace.of(Tabular([0.5, 0.5]))
-    encoder = Link(OneByOne()).encoder(space, [1], lambda: 0.0)
+    encoder = CouplerConfig(OneByOne()).encoder(space, [1], lambda: 0.0)
     encoder.send(np.array([0.25, 0.25, 0.5]))
     assert encoder.log_likelihood() == pytest.approx(math.log(0.5))
 

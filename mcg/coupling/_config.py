@@ -47,8 +47,8 @@ class MessageSpace:
         return cls(source_of(marginal, "prior"), branching_of(marginal, "prior"), factored)
 
 
-class Link:
-    """The settings that both ends share.
+class CouplerConfig:
+    """A coupler, with the settings that its two ends share.
 
     Args:
         coupler: One of `COUPLERS`, a user's `Coupler`, or `module:Name` to import one.
@@ -81,9 +81,9 @@ class Link:
         if self.noise and self.foreign and not getattr(self.foreign, "handles_noise", False):
             raise McgError(f"the coupler {self.name} does not set `handles_noise`")
 
-    def seeded(self, seed: int) -> "Link":
+    def seeded(self, seed: int) -> "CouplerConfig":
         """Return the same settings with another seed."""
-        return Link(self.foreign or self.name, seed, self.noise, self.merge)
+        return CouplerConfig(self.foreign or self.name, seed, self.noise, self.merge)
 
     def encoder(
         self, space: MessageSpace, message: Sequence[int], random: Random
