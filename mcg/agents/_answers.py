@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from mcg._errors import McgError, first_line
-from mcg._turns import Turns
+from mcg._locks import PicklableLock
 from mcg.agents._activations import log
 from mcg.agents._choices import Choices
 from mcg.agents._spaces import Layout
@@ -26,10 +26,10 @@ class Function:
 
     def __init__(self, policy: Callable[[Any], Any], name: str) -> None:
         self._policy, self.name = policy, name
-        self._turns = Turns()  # It may keep state, as a Stable-Baselines3 policy does.
+        self._lock = PicklableLock()  # It may keep state, as a Stable-Baselines3 policy does.
 
     def __call__(self, observation: Any) -> Any:
-        with self._turns:
+        with self._lock:
             return self._policy(observation)
 
     def numbers(self, answer: Any) -> Floats:

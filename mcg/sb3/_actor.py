@@ -12,7 +12,7 @@ from stable_baselines3.sac.policies import LOG_STD_MAX, LOG_STD_MIN
 from torch.distributions import Distribution, Normal
 
 from mcg._errors import McgError, first_line
-from mcg._turns import Turns
+from mcg._locks import PicklableLock
 from mcg.portable import Floats, float64
 from mcg.sb3._kinds import kind_of
 from mcg.sb3._spaces import centre_and_reach, oriented
@@ -38,7 +38,7 @@ class Actor:
     def __init__(self, policy: BasePolicy, temperature: float = 1.0) -> None:
         self._kind, self._temperature = kind_of(policy), temperature
         self._policy = copy.deepcopy(policy, _left_behind(policy)).cpu().double().eval()
-        self._turns = Turns()  # A policy keeps its last distribution.
+        self._lock = PicklableLock()  # A policy keeps its last distribution.
         self.is_greedy = self._kind.is_greedy
         self.squashed = policy.squash_output and not self.is_greedy
         actions: Any = policy.action_space
@@ -50,7 +50,7 @@ class Actor:
         policy = self._policy
         try:
             batch, _ = policy.obs_to_tensor(_as_trained(observation, policy.observation_space))
-            with self._turns, torch.no_grad(), float64():
+            with self._lock, torch.no_grad(), float64():
                 answer = self._kind.head(policy, batch)
             if isinstance(policy.action_space, gym.spaces.Box):
                 return self._gaussian(answer)

@@ -3,8 +3,8 @@
 import threading
 
 
-class Turns:
-    """Lets threads through one at a time. A copy, or an unpickled one, has its own lock."""
+class PicklableLock:
+    """A reentrant lock. A copy of it, or an unpickled one, is a new lock."""
 
     def __init__(self) -> None:
         self._lock = threading.RLock()
@@ -16,4 +16,4 @@ class Turns:
         self._lock.release()
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
-        return Turns, ()
+        return PicklableLock, ()
