@@ -6,7 +6,7 @@ Importing the package registers its Gymnasium ids. All else loads on first use.
 from typing import TYPE_CHECKING
 
 from mcg._errors import McgError
-from mcg._lazy import lazy_door
+from mcg._lazy import lazy_exports
 from mcg.envs import register
 
 if TYPE_CHECKING:
@@ -27,4 +27,12 @@ __all__ = [
     "register",
 ]
 
-__getattr__, __dir__ = lazy_door(__name__)
+__getattr__, __dir__ = lazy_exports(
+    __name__,
+    {
+        ".agents": ["load_agent"],
+        ".codes": ["Guess"],
+        ".games": ["Game", "UndeliveredError", "load", "receive"],
+        ".trajectories": ["Trajectory"],
+    },
+)

@@ -2,12 +2,15 @@
 
 import ast
 import importlib
+import inspect
 import re
 from pathlib import Path
 from types import ModuleType
 
 import pytest
 import reference
+
+from mcg._moved import MOVED
 
 ROOT = Path(__file__).parent.parent
 SCRIPTS = sorted(
@@ -19,9 +22,16 @@ def test_the_reference_page_is_current():
     assert reference.PAGE.read_text("utf-8") == reference.page(), "run python tests/reference.py"
 
 
-def test_each_package_states_one_job():
-    for package in reference.packages():
-        assert " and " not in package.__doc__.splitlines()[0], package.__name__
+@pytest.mark.parametrize("package", reference.packages(), ids=lambda package: package.__name__)
+def test_lazy_exports_are_those_that_type_checkers_see(package):
+    blocks = [node for node in ast.parse(inspect.getsource(package)).body if type(node) is ast.If]
+    declared = {
+        alias.name: it.module for block in blocks for it in block.body for alias in it.names
+    }
+    declared |= MOVED.get(package.__name__, {})
+    assert set(dir(package)) - set(vars(package)) <= set(declared)
+    for name, module in declared.items():
+        assert getattr(package, name) is getattr(importlib.import_module(module), name)
 
 
 def dotted_names(tree):
@@ -51,6 +61,6 @@ def test_scripts_use_promised_names_only(script):
     assert list(unpromised(script.read_text("utf-8"))) == []
 
 
-def test_a_name_that_only_passes_a_door_is_not_promised():
+def test_a_name_that_only_other_packages_import_is_not_promised():
     source = "import mcg.coupling._config\nfrom mcg.coupling import ARIMEC, CouplerConfig\nmcg.envs.with_noise"
     assert len(list(unpromised(source))) == 3

@@ -1,8 +1,6 @@
 """Policies."""
 
-from typing import TYPE_CHECKING
-
-from mcg._lazy import lazy_door
+from mcg._lazy import lazy_exports
 from mcg.agents._agent import Agent, fitted
 from mcg.agents._binned import DEFAULT_BINS, BinnedAgent
 from mcg.agents._choices import DISCRETE_SPACES, Choices
@@ -16,12 +14,6 @@ from mcg.agents._sb3 import agent_of
 from mcg.agents._spaces import flat_size, flatten, layout_of
 from mcg.agents._view import View
 
-if TYPE_CHECKING:  # Promised from here, though they live elsewhere.
-    from mcg.codes import Guess
-    from mcg.games import UndeliveredError, receive
-    from mcg.meme import Receiver, Sender
-    from mcg.trajectories import Trajectory
-
 __all__ = [
     "Agent",
     "Guess",
@@ -33,4 +25,4 @@ __all__ = [
     "receive",
 ]
 
-__getattr__, __dir__ = lazy_door(__name__)
+__getattr__, __dir__ = lazy_exports(__name__, {})

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 
-from mcg._lazy import lazy_door
+from mcg._lazy import lazy_exports
 from mcg.envs._opening import opened
 from mcg.envs._spec import (
     CODING_GAME,
@@ -23,7 +23,14 @@ if TYPE_CHECKING:
 
 __all__ = ["ActuatorNoise", "GameSpec", "MarkovCodingGame", "find_game", "parallel_env", "register"]
 
-__getattr__, __dir__ = lazy_door(__name__)
+__getattr__, __dir__ = lazy_exports(
+    __name__,
+    {
+        "._coding": ["MarkovCodingGame"],
+        "._noise": ["EXECUTED", "ActuatorNoise", "with_noise"],
+        "._parallel": ["parallel_env"],
+    },
+)
 
 
 def register(id: str, game: Any, **options: Any) -> None:

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from mcg._lazy import lazy_door
+from mcg._lazy import lazy_exports
 
 if TYPE_CHECKING:  # A worker needs neither SciPy nor Matplotlib.
     from mcg.eval._covers import cover_departures, cover_efficiency
@@ -23,4 +23,14 @@ __all__ = [
     "sweep",
 ]
 
-__getattr__, __dir__ = lazy_door(__name__)
+__getattr__, __dir__ = lazy_exports(
+    __name__,
+    {
+        "._covers": ["cover_departures", "cover_efficiency"],
+        "._plot": ["picture_format", "plot", "plot_curves"],
+        "._search": ["search_effort"],
+        "._statistics": ["estimate"],
+        "._stego": ["stego_trials"],
+        "._sweep": ["sweep"],
+    },
+)

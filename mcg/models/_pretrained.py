@@ -24,9 +24,9 @@ from transformers import (
 )
 
 from mcg._errors import missing_extra
+from mcg._float64 import float64
 from mcg.models._hub import CONFIG, WEIGHTS
 from mcg.models._threads import in_this_thread, process_lock
-from mcg.portable import float64
 
 _OFFLINE = {"trust_remote_code": False, "local_files_only": True}
 

@@ -8,10 +8,11 @@ from typing import Any, Self
 import numpy as np
 import torch
 
+from mcg._float64 import float64
 from mcg.models._network import MAX_CONTEXT, Cache, Network, Tokens, agree
 from mcg.models._pretrained import quietly, save_model
 from mcg.models._threads import process_lock
-from mcg.portable import Floats, float64
+from mcg.portable import Floats
 
 
 class Sharing(IntEnum):

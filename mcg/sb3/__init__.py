@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from mcg._lazy import lazy_door
+from mcg._lazy import lazy_exports
 from mcg.sb3._spaces import as_policy_sees, centre_and_reach, channels_first
 from mcg.sb3._statistics import Statistics
 from mcg.sb3._trained import MissingStatisticsError, Trained
@@ -15,4 +15,12 @@ if TYPE_CHECKING:  # These need torch or PyYAML.
 
 __all__: list[str] = []
 
-__getattr__, __dir__ = lazy_door(__name__)
+__getattr__, __dir__ = lazy_exports(
+    __name__,
+    {
+        "._actor": ["Actor"],
+        "._plain": ["Perceptron", "perceptron_of", "pixel_inputs"],
+        "._run": ["model_in"],
+        "._saved": ["read_model"],
+    },
+)

@@ -12,8 +12,9 @@ from stable_baselines3.sac.policies import LOG_STD_MAX, LOG_STD_MIN
 from torch.distributions import Distribution, Normal
 
 from mcg._errors import McgError, first_line
+from mcg._float64 import float64
 from mcg._locks import PicklableLock
-from mcg.portable import Floats, float64
+from mcg.portable import Floats
 from mcg.sb3._kinds import kind_of
 from mcg.sb3._spaces import centre_and_reach, oriented
 

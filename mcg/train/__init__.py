@@ -5,7 +5,7 @@ Names load on first use, so training an agent never imports transformers.
 
 from typing import TYPE_CHECKING
 
-from mcg._lazy import lazy_door
+from mcg._lazy import lazy_exports
 
 if TYPE_CHECKING:
     from mcg.agents import play
@@ -17,4 +17,14 @@ if TYPE_CHECKING:
 
 __all__ = ["DiscreteSAC", "SoftQ", "play", "train", "train_prior", "train_safe"]
 
-__getattr__, __dir__ = lazy_door(__name__)
+__getattr__, __dir__ = lazy_exports(
+    __name__,
+    {
+        "mcg.agents": ["play"],
+        "._discrete_sac": ["DiscreteSAC"],
+        "._prior": ["train_prior"],
+        "._safe": ["train_safe"],
+        "._soft_q": ["SoftQ"],
+        "._train": ["train"],
+    },
+)

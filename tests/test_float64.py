@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from mcg.portable import float64
+from mcg._float64 import float64
 
 COUNTS = torch.arange(1, 4)
 EXPRESSIONS = [
