@@ -31,7 +31,7 @@ Prompt = Annotated[str | None, Option(help="Text that the prior sees before the 
 TopK = Annotated[int | None, Option(help="The prior's top k, by default 50. 0 is every token.")]
 PriorTemperature = Annotated[float | None, Option(help="Divides the prior's logits.")]
 Coupler = Annotated[
-    str, Option(help="arimec, arimec-exact, interval, fimec, or your own as module:Name.")
+    str, Option(help="arimec, arimec-exact, interval, fimec, or your own as FILE.py:NAME.")
 ]
 Seed = Annotated[int | None, Option(help="The same seed repeats the run.")]
 Video = Annotated[Path | None, Option(help="Write a GIF of the game and the receiver's guess.")]

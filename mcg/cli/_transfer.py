@@ -59,7 +59,9 @@ def receive(
     output: options.MessageOutput = None,
     agent: options.Agent = None,
     prior: options.Prior = None,
-    coupler: Annotated[str | None, Option(help="The sender's own coupler, as module:Name.")] = None,
+    coupler: Annotated[
+        str | None, Option(help="The sender's own coupler, as FILE.py:NAME.")
+    ] = None,
     temperature: options.Temperature = None,
 ) -> None:
     """Read the message from a trajectory. Nothing is written unless it is verified."""

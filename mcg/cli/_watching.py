@@ -1,13 +1,12 @@
 """The `broadcast`, `watch` and `train-watcher` commands."""
 
-import runpy
-from importlib import import_module
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from typer import Argument, Option
 
-from mcg._errors import McgError, first_line
+from mcg._errors import McgError
+from mcg._plugins import load_object
 from mcg.cli import _options as options
 from mcg.cli._streams import check_output, interactive, read_message, report, write_output
 
@@ -17,7 +16,7 @@ Watcher = Annotated[
 ]
 Tracker = Annotated[
     str | None,
-    Option(help="FILE.py:NAME or MODULE:NAME, a function from a frame to a few numbers."),
+    Option(help="FILE.py:NAME or module:NAME, a function from a frame to a few numbers."),
 ]
 
 
@@ -52,7 +51,7 @@ def broadcast(
         episodes=episodes,
         seed=seed,
         watcher=watcher,
-        tracker=_imported(tracker),
+        tracker=_tracker(tracker),
         crf=crf,
         progress=interactive(),
     )
@@ -93,7 +92,7 @@ def watch(
         agent=_agent(agent, temperature),
         watcher=watcher,
         key=key,
-        tracker=_imported(tracker),
+        tracker=_tracker(tracker),
         columns=columns,
         progress=interactive(),
     )
@@ -122,7 +121,7 @@ def train_watcher(
         output,
         view=view,
         agent=_agent(agent, temperature),
-        tracker=_imported(tracker),
+        tracker=_tracker(tracker),
         steps=steps,
         noise=noise,
         seed=seed,
@@ -142,16 +141,5 @@ def _agent(agent: str | None, temperature: float | None) -> Any:
     return load_agent(agent, temperature=temperature)
 
 
-def _imported(tracker: str | None) -> Any:
-    if tracker is None:
-        return None
-    source, _, name = tracker.rpartition(":")
-    if not source:
-        raise McgError(f"give the tracker as FILE.py:NAME or MODULE:NAME, not {tracker!r}")
-    try:
-        names = runpy.run_path(source) if source.endswith(".py") else vars(import_module(source))
-    except (OSError, ImportError, SyntaxError) as error:
-        raise McgError(f"cannot load the tracker from {source}: {first_line(error)}") from error
-    if not callable(names.get(name)):
-        raise McgError(f"{source} has no function {name!r}")
-    return names[name]
+def _tracker(reference: str | None) -> Any:
+    return None if reference is None else load_object(reference, "tracker")

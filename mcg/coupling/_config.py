@@ -6,8 +6,9 @@ from functools import partial
 from typing import Any
 
 from mcg._errors import McgError
+from mcg._plugins import load_object
 from mcg.coupling._factored import FactoredPartitions
-from mcg.coupling._foreign import ForeignDecoder, ForeignEncoder, checked_coupler, import_coupler
+from mcg.coupling._foreign import ForeignDecoder, ForeignEncoder, checked_coupler
 from mcg.coupling._imec import SequenceIMEC, SequencePartitions, checked_noise
 from mcg.coupling._interval import NO_NOISE, IntervalDecoder, IntervalEncoder
 from mcg.coupling._marginals import Marginal, branching_of, components_of, source_of
@@ -51,7 +52,7 @@ class CouplerConfig:
     """A coupler, with the settings that its two ends share.
 
     Args:
-        coupler: One of `COUPLERS`, a user's `Coupler`, or `module:Name` to import one.
+        coupler: One of `COUPLERS`, a user's `Coupler`, or `FILE.py:NAME` or `module:NAME` for one.
         seed: For shared randomness, such as the interval coupler's offset.
         noise: The chance that a symbol is replaced by a uniform one.
         merge: Whether the IMEC couplers merge.
@@ -66,7 +67,7 @@ class CouplerConfig:
     ) -> None:
         self.seed, self.noise, self.merge = seed, checked_noise(noise), merge
         if isinstance(coupler, str) and ":" in coupler:
-            coupler = import_coupler(coupler)
+            coupler = load_object(coupler, "coupler")
         self.foreign = None if isinstance(coupler, str) else checked_coupler(coupler)
         self.name = self.foreign.name if self.foreign else str(coupler)
         if self.foreign and self.name in COUPLERS:
@@ -74,7 +75,7 @@ class CouplerConfig:
         if not self.foreign and self.name not in COUPLERS:
             raise McgError(
                 f"unknown coupler {self.name!r}; choose from {', '.join(COUPLERS)}, or give your "
-                "own as module:Name"
+                "own as FILE.py:NAME"
             )
         if self.noise and self.name == "interval":
             raise McgError(NO_NOISE)

@@ -2,14 +2,11 @@
 
 import math
 import operator
-import os
-import pkgutil
-import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from mcg._errors import McgError, first_line
+from mcg._errors import McgError
 from mcg.coupling._distribution import as_distribution, impossible_message, impossible_symbol
 from mcg.coupling._protocols import Coupler, Setup
 from mcg.coupling._source import Belief, Random, Source, allows
@@ -18,18 +15,6 @@ from mcg.portable import Floats
 
 # A message that has not arrived in this many times its own information never will.
 _PATIENCE, _GRACE_NATS = 50, 2000
-
-
-def import_coupler(path: str) -> Any:
-    """Import `module:Name`, from the working directory too. Only a user may supply the path."""
-    here = os.getcwd()  # noqa: PTH109
-    sys.path.append(here)
-    try:
-        return pkgutil.resolve_name(path)
-    except (ImportError, AttributeError, ValueError) as error:
-        raise McgError(f"cannot import the coupler {path!r}: {first_line(error)}") from error
-    finally:
-        del sys.path[len(sys.path) - 1 - sys.path[::-1].index(here)]
 
 
 def checked_coupler(coupler: Any) -> Coupler:

@@ -102,7 +102,7 @@ def _same_coupler(header: Header, coupler: CouplerLike | None) -> CouplerConfig:
     if coupler is None and sent not in COUPLERS:
         raise McgError(
             f"the trajectory was sent with the unknown coupler {sent[:_SHOWN_CHARACTERS]!r}; pass "
-            "it as --coupler module:Name, or as coupler= in Python"
+            "it as --coupler FILE.py:NAME, or as coupler= in Python"
         )
     config = CouplerConfig(sent if coupler is None else coupler, header["seed"], header["noise"])
     if config.name != sent:

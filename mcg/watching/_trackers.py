@@ -24,6 +24,8 @@ _COURT, _OWN_PADDLE, _OTHER_PADDLE = slice(34, 194), slice(140, 144), slice(16, 
 
 def track(tracker: Tracker, frame: Frame, width: int | None) -> Floats:
     """Return a frame's numbers, of which there must be `width` if that is known."""
+    if not callable(tracker):
+        raise McgError(f"a tracker must be a function, not {type(tracker).__name__}")
     if (answer := tracker(frame)) is None:  # NumPy would take it for NaN.
         raise McgError("a tracker must return numbers, with NaN for what it cannot see, not None")
     try:

@@ -45,7 +45,7 @@ def test_commands_import_it_when_the_user_names_it_and_never_for_a_file(cli, ref
     assert "in_this_folder" not in sys.modules
     cli("send", "CodeCart", MESSAGE, "-o", "run.npz", *option)
     assert cli("receive", "run.npz", *option)[1] == MESSAGE.encode()
-    assert "cannot import" in refused("receive", "run.npz", "--coupler", "in_this_folder:Other")
+    assert "has no 'Other'" in refused("receive", "run.npz", "--coupler", "in_this_folder:Other")
 
 
 def test_it_plays_the_gymnasium_game():

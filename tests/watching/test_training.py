@@ -138,7 +138,7 @@ def test_continuous_actions_from_the_command_line(cli):
         ("CodeCart --view states --steps 10", "at least 1,000"),
         ("CodeCart --view states --noise -1", "noise must be"),
         ("CodeCart --view states --tracker tracker.py:track", "a tracker is for video"),
-        ("CodeCart --view video --tracker tracker.py:trak", "has no function 'trak'"),
+        ("CodeCart --view video --tracker tracker.py:trak", "has no 'trak'"),
         ("CodeCart --view video --tracker none.py:track", "cannot load the tracker"),
         ("CodeCart --view video --tracker builtins:repr", "must return numbers"),
         ("CodeCart --view video --tracker tracker.py:forget", "not None"),
