@@ -6,13 +6,15 @@ from typing import Any
 
 from mcg._errors import McgError
 from mcg.coupling import Belief, source_of
+from mcg.portable import checked_seed
 
 
 def sample_seeds(samples: int, seed: int) -> range:
     """Return a seed for each sample. Those of two `seed`s do not overlap."""
-    if samples < 1 or seed < 0:
-        raise McgError("samples must be at least 1, and seed at least 0")
-    return range(seed << 32, (seed << 32) + samples)
+    if samples < 1:
+        raise McgError(f"samples must be at least 1, not {samples}")
+    first = checked_seed(seed) << 32
+    return range(first, first + samples)
 
 
 def draw(marginal: Any, rng: random.Random) -> tuple[list[int], float]:

@@ -1,7 +1,6 @@
 """Error rates over agents, noise levels, couplers and message lengths."""
 
 import itertools
-import operator
 import os
 import secrets
 from collections.abc import Iterable, Sequence
@@ -26,7 +25,7 @@ from mcg.eval._table import Batches, seats_for
 from mcg.eval._trial import Condition, Outcome
 from mcg.eval._workers import play_batches
 from mcg.models import bundled_models
-from mcg.portable import fingerprint_of
+from mcg.portable import checked_seed, fingerprint_of
 from mcg.priors import BYTES, LanguageModel, PriorLike, describe_prior, load_prior, prior_settings
 
 
@@ -71,9 +70,9 @@ def sweep(
         One dict for each combination. Each measure has a 95% interval under `<measure>_ci`.
     """
     tokens, couplers, agents, noise = map(_listed, (tokens, couplers, agents, noise))
-    seed = operator.index(seed)
-    if min(games, jobs, min(tokens, default=0)) < 1 or seed < 0:
-        raise McgError("games, jobs and tokens must be at least 1, and seed at least 0")
+    seed = checked_seed(seed)
+    if min(games, jobs, min(tokens, default=0)) < 1:
+        raise McgError("games, jobs and tokens must be at least 1")
     configs = _configs(couplers, noise)
     with showing_progress(progress):
         spec, model = find_game(game), load_prior(prior)

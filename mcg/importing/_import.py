@@ -1,6 +1,5 @@
 """Importing a model, from the first check to the written folder."""
 
-import operator
 import sys
 import warnings
 from dataclasses import replace
@@ -16,6 +15,7 @@ from mcg.importing._card import doubts, figures_of, in_words, setting_of
 from mcg.importing._copy import check_network, portable_network
 from mcg.importing._ladder import GREEDY, Candidate, Family
 from mcg.importing._search import search
+from mcg.portable import checked_seed
 
 _VISITED_STEPS, _SAMPLED_EVERY = 1000, 7
 
@@ -45,8 +45,7 @@ def import_agent(
     """
     if not 0 <= keep <= 1:
         raise McgError(f"keep must be a share from 0 to 1, such as 0.95, not {keep}")
-    if operator.index(seed) < 0:
-        raise McgError(f"seed must be at least 0, not {seed}")
+    seed = checked_seed(seed)
     spec, name = find_game(game), Path(output).resolve().name
     AGENT_FOLDERS.check_output(output, overwrite)
     trained = _trained(source)
@@ -68,7 +67,7 @@ def import_agent(
         def report(agent: Candidate, share: float) -> None:
             say(f"{setting_of(agent, scale)} keeps about {share:.0%}")
 
-        finding = search(family, actor.is_greedy, env, seen, keep, int(seed), report)
+        finding = search(family, actor.is_greedy, env, seen, keep, seed, report)
 
     figures = figures_of(finding)
     result = f"{setting_of(finding.agent, scale)}. {in_words(figures)}"
@@ -79,7 +78,7 @@ def import_agent(
         "options": spec.options,
         "source": trained.name,
     }
-    notes |= {"keep": float(keep), "seed": int(seed), **figures}
+    notes |= {"keep": float(keep), "seed": seed, **figures}
     card = "\n\n".join([heading, *cautions]) + "\n"
     write_agent(output, finding.agent, card=card, training=notes)
     say(f"Wrote {output}, at {result}")
