@@ -17,9 +17,7 @@ from tqdm import tqdm
 from mcg._errors import McgError
 from mcg._files import PathLike, atomic_file, check_writable
 from mcg.codes import Message
-from mcg.footage import write_log, write_video
 from mcg.portable import Floats, Keystream, checked_seed
-from mcg.spinal import PERIOD, Packet, Schedule, bits_needed
 from mcg.watching._finding import WatcherLike, find_watcher, no_watcher, tracker_of
 from mcg.watching._packing import KeyLike, pack, secret_of
 from mcg.watching._stage import GameLike, Stage, View
@@ -27,6 +25,8 @@ from mcg.watching._trackers import BUILT_IN, Tracker
 from mcg.watching._training import DEFAULT_NOISE, blindness, train
 from mcg.watching._watch import Sighting, UnreadError, read
 from mcg.watching._watcher import Watcher
+from mcg.watching.footage import write_log, write_video
+from mcg.watching.spinal import PERIOD, Packet, Schedule, bits_needed
 
 _VIEWS: dict[str, View] = {".csv": "states", ".mp4": "video"}
 _QUICK_TRAINING_STEPS = {"states": 30_000, "video": 15_000}

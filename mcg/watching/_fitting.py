@@ -7,8 +7,8 @@ import numpy as np
 import torch
 
 from mcg.portable import Floats, Ints
-from mcg.spinal import SLIPS
 from mcg.watching._windows import Windows
+from mcg.watching.spinal import SLIPS
 
 Lesson = tuple[Windows, Floats, Ints]
 """A timeline's windows, its actions' intervals and its slips."""

@@ -7,8 +7,8 @@ from mcg._files import PathLike
 from mcg.codes import CHECK_BYTES, Code, Message, Payload, code_for
 from mcg.coupling import CouplerConfig
 from mcg.priors import LanguageModel
-from mcg.spinal import MAX_PACKET_BYTES, Packet
 from mcg.stego import Key
+from mcg.watching.spinal import MAX_PACKET_BYTES, Packet
 
 KeyLike = Key | PathLike | None
 

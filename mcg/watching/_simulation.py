@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcg.footage import Frame, Screen, read_video, write_video
 from mcg.portable import Floats, Ints
-from mcg.spinal import SLIPS
 from mcg.watching._stage import Column, Stage, View
 from mcg.watching._trackers import Tracker, track
+from mcg.watching.footage import Frame, Screen, read_video, write_video
+from mcg.watching.spinal import SLIPS
 
 _CLIP_STEPS = 250
 _STRETCH_STEPS = 100  # Noise and losses keep one level for this long.

@@ -11,9 +11,9 @@ from mcg._errors import McgError
 from mcg._files import PathLike
 from mcg.agents import fitted, load_agent
 from mcg.envs import default_agent, find_game, opened
-from mcg.footage import Frame, Screen
 from mcg.meme import channels
 from mcg.portable import Floats
+from mcg.watching.footage import Frame, Screen
 
 View = Literal["states", "video"]
 GameLike = PathLike | gym.Env

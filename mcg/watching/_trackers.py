@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mcg._errors import McgError, first_line
-from mcg.footage import Frame
 from mcg.portable import Floats
+from mcg.watching.footage import Frame
 
 Tracker = Callable[[Frame], ArrayLike]
 

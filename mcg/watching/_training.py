@@ -11,12 +11,12 @@ from tqdm import tqdm
 from mcg._errors import McgError
 from mcg._files import PathLike
 from mcg.portable import checked_seed
-from mcg.spinal import PERIOD, bits_needed
 from mcg.watching._simulation import Camera, simulate, with_losses, with_noise
 from mcg.watching._stage import Column, GameLike, Stage, View
 from mcg.watching._trackers import BUILT_IN, NO_TRACKER_FOR_STATES, Tracker
 from mcg.watching._watcher import FOLDERS, Watcher
 from mcg.watching._windows import Windows, scales_of
+from mcg.watching.spinal import PERIOD, bits_needed
 
 DEFAULT_NOISE = 0.25
 _MIN_STEPS, _MAX_VALUES = 1000, 1024

@@ -13,15 +13,15 @@ from tqdm import tqdm
 from mcg._errors import McgError
 from mcg._files import PathLike
 from mcg.codes import Message
-from mcg.footage import read_log, read_video
 from mcg.portable import Floats
-from mcg.spinal import BITS_TO_FIND, Decoder, Schedule, Shortfall
 from mcg.watching._finding import WatcherLike, tracker_of, watchers_to_try
 from mcg.watching._packing import KeyLike, secret_of, unpack
 from mcg.watching._stage import GameLike, View
 from mcg.watching._timeline import Sample, reels, timelines
 from mcg.watching._trackers import Tracker, track
 from mcg.watching._watcher import Watcher
+from mcg.watching.footage import read_log, read_video
+from mcg.watching.spinal import BITS_TO_FIND, Decoder, Schedule, Shortfall
 
 _Reading = tuple[np.ndarray, Floats]  # What `Watcher.predict` returns.
 

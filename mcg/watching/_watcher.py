@@ -8,11 +8,11 @@ import numpy as np
 
 from mcg._files import PathLike
 from mcg._folders import FolderKind
-from mcg.footage import Screen
 from mcg.portable import Floats, fingerprint_of
-from mcg.spinal import SLIPS
 from mcg.watching._stage import Column, View
 from mcg.watching._windows import Windows, biases_of
+from mcg.watching.footage import Screen
+from mcg.watching.spinal import SLIPS
 
 FOLDERS = FolderKind("watcher", format=1)
 _BATCH = 1024

@@ -9,12 +9,12 @@ import pytest
 from scipy import stats
 
 import mcg
-from mcg.footage import write_log
 from mcg.priors import LanguageModel
-from mcg.spinal import Packet
 from mcg.watching import _broadcast, broadcast, watch
 from mcg.watching._packing import pack, unpack
 from mcg.watching._stage import Stage
+from mcg.watching.footage import write_log
+from mcg.watching.spinal import Packet
 
 SENTENCE = (
     "I will be home late tonight, so please do not wait for me. There is some soup in the kitchen, "

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mcg.portable import Floats, Ints, kernel
-from mcg.spinal._schedule import PERIOD, SIZES_BY_STRIDE, Schedule, is_marker
+from mcg.watching.spinal._schedule import PERIOD, SIZES_BY_STRIDE, Schedule, is_marker
 
 SLIPS = 5
 """From one frame to the next, play moves on by 0, 1, 2 or 3 steps, or there is a cut."""

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mcg.portable import Floats, Ints
-from mcg.spinal._alignment import Alignment, align
-from mcg.spinal._packet import CHUNK_BITS, Packet, chunk_count
-from mcg.spinal._schedule import (
+from mcg.watching.spinal._alignment import Alignment, align
+from mcg.watching.spinal._packet import CHUNK_BITS, Packet, chunk_count
+from mcg.watching.spinal._schedule import (
     CHECK_LINKS,
     PERIOD,
     SIZES_BY_STRIDE,
@@ -17,7 +17,7 @@ from mcg.spinal._schedule import (
     is_marker,
     stride_of,
 )
-from mcg.spinal._search import Search
+from mcg.watching.spinal._search import Search
 
 SAFETY_BITS = 32
 _BITS_A_LINK = 2.8  # With this much evidence the search nearly always succeeds.

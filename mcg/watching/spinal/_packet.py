@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcg.spinal._siphash import Bytes
+from mcg.watching.spinal._siphash import Bytes
 
 MAX_PACKET_BYTES = 1024
 CHUNK_BITS = 2

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mcg import McgError
-from mcg.footage import read_log, write_log
+from mcg.watching.footage import read_log, write_log
 
 ROWS = [[0.5, -1250.0], [0.001, 2.0], [-3.0, 0.25]]
 

@@ -11,8 +11,14 @@ import hashlib
 import numpy as np
 
 from mcg.portable import Ints, Keystream
-from mcg.spinal._packet import MAX_PACKET_BYTES, Packet, chunk_count, from_chunks, to_chunks
-from mcg.spinal._siphash import Bytes, Words, hash_key, siphash, stream_bytes
+from mcg.watching.spinal._packet import (
+    MAX_PACKET_BYTES,
+    Packet,
+    chunk_count,
+    from_chunks,
+    to_chunks,
+)
+from mcg.watching.spinal._siphash import Bytes, Words, hash_key, siphash, stream_bytes
 
 PERIOD = 2**16
 CHECK_LINKS = 24

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from mcg.portable import Floats, Ints, kernel
-from mcg.spinal._packet import CHUNK_BITS, Packet, chunk_count
-from mcg.spinal._schedule import Schedule
-from mcg.spinal._siphash import Bytes, Words, siphash
+from mcg.watching.spinal._packet import CHUNK_BITS, Packet, chunk_count
+from mcg.watching.spinal._schedule import Schedule
+from mcg.watching.spinal._siphash import Bytes, Words, siphash
 
 _CHOICES = 1 << CHUNK_BITS
 _PRUNED_BITS = 32.0  # A path this far behind the leader does not come back.

@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from mcg.spinal import PERIOD, SLIPS, Decoder, Packet, Schedule, _decoder, bits_needed
-from mcg.spinal._alignment import align
-from mcg.spinal._packet import from_chunks, to_chunks
-from mcg.spinal._search import Search
-from mcg.spinal._siphash import hash_key, siphash
+from mcg.watching.spinal import PERIOD, SLIPS, Decoder, Packet, Schedule, _decoder, bits_needed
+from mcg.watching.spinal._alignment import align
+from mcg.watching.spinal._packet import from_chunks, to_chunks
+from mcg.watching.spinal._search import Search
+from mcg.watching.spinal._siphash import hash_key, siphash
 
 SCHEDULE = Schedule(b"secret", 1)
 PACKET = Packet(1, b"8 bytes!")

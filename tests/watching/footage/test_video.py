@@ -5,7 +5,7 @@ import pytest
 from PIL import Image
 
 from mcg import McgError
-from mcg.footage import Screen, read_video, write_video
+from mcg.watching.footage import Screen, read_video, write_video
 
 
 def frames(background, height=48, width=64):

@@ -1,6 +1,0 @@
-"""Files of what an onlooker sees of a game."""
-
-from mcg.footage._log import read_log, write_log
-from mcg.footage._video import Frame, Screen, read_video, write_video
-
-__all__: list[str] = []
