@@ -13,7 +13,9 @@ if TYPE_CHECKING:
     from mcg.agents import load_agent
     from mcg.codes import Guess
     from mcg.games import Game, UndeliveredError, load, receive
+    from mcg.importing import import_agent
     from mcg.trajectories import Trajectory
+    from mcg.watching import broadcast, watch
 
 __all__ = [
     "Game",
@@ -21,10 +23,13 @@ __all__ = [
     "McgError",
     "Trajectory",
     "UndeliveredError",
+    "broadcast",
+    "import_agent",
     "load",
     "load_agent",
     "receive",
     "register",
+    "watch",
 ]
 
 __getattr__, __dir__ = lazy_exports(
@@ -34,5 +39,7 @@ __getattr__, __dir__ = lazy_exports(
         ".codes": ["Guess"],
         ".games": ["Game", "UndeliveredError", "load", "receive"],
         ".trajectories": ["Trajectory"],
+        ".importing": ["import_agent"],
+        ".watching": ["broadcast", "watch"],
     },
 )

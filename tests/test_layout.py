@@ -62,5 +62,5 @@ def test_scripts_use_promised_names_only(script):
 
 
 def test_a_name_that_only_other_packages_import_is_not_promised():
-    source = "import mcg.coupling._config\nfrom mcg.coupling import ARIMEC, CouplerConfig\nmcg.envs.with_noise"
+    source = "import mcg.coupling._config; from mcg.coupling import ARIMEC, END; mcg.envs.rollout"
     assert len(list(unpromised(source))) == 3

@@ -9,9 +9,7 @@ from mcg.agents._function import FunctionAgent
 from mcg.agents._loading import bundled_agents, is_model, load_agent, readings_of
 from mcg.agents._model_agent import NetworkAgent
 from mcg.agents._network import Network
-from mcg.agents._play import Episode, play, play_for, summarise, visit
 from mcg.agents._sb3 import agent_of
-from mcg.agents._spaces import flat_size, flatten, layout_of
 from mcg.agents._view import View
 
 __all__ = [

@@ -10,9 +10,9 @@ from mcg._errors import McgError, first_line
 from mcg._locks import PicklableLock
 from mcg.agents._activations import log
 from mcg.agents._choices import Choices
-from mcg.agents._spaces import Layout
 from mcg.portable import TINY, Floats, kernel
 from mcg.sb3 import centre_and_reach
+from mcg.spaces import Layout
 
 _SUM_TOLERANCE = 1e-3
 

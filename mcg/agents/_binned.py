@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from mcg._errors import McgError
 from mcg.agents._activations import log
+from mcg.agents._fit import check_space
 from mcg.agents._model_agent import Model, ModelAgent
-from mcg.agents._spaces import check_space
 from mcg.agents._view import View
 from mcg.portable import LOGIT_STEPS, Floats, exp, kernel
 

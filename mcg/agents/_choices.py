@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 
 from mcg._errors import McgError
-from mcg.agents._spaces import misfit
+from mcg.agents._fit import misfit
 from mcg.portable import Floats, kernel, snapped_softmax, total
 
 DISCRETE_SPACES = gym.spaces.Discrete | gym.spaces.MultiDiscrete | gym.spaces.MultiBinary

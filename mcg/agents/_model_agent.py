@@ -9,9 +9,10 @@ import numpy as np
 from mcg._errors import McgError
 from mcg.agents._agent import Agent
 from mcg.agents._choices import Choices
-from mcg.agents._spaces import Layout, check_space
+from mcg.agents._fit import check_space
 from mcg.agents._view import View
 from mcg.portable import Floats, fingerprint_of
+from mcg.spaces import Layout
 
 
 class Model(Protocol):

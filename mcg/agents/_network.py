@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from mcg._errors import McgError
 from mcg.agents._activations import ACTIVATIONS, activate, log
-from mcg.agents._spaces import Layout, flat_size, flatten
 from mcg.portable import TINY, Floats, Ints, fingerprint_of, kernel
 from mcg.sb3 import Statistics
+from mcg.spaces import Layout, flat_size, flatten
 
 Layer = tuple[ArrayLike, ArrayLike]
 """A weight of shape (outputs, inputs), and a bias of shape (outputs,)."""

@@ -10,11 +10,12 @@ from mcg import sb3
 from mcg._errors import McgError
 from mcg.agents._binned import BinnedAgent
 from mcg.agents._choices import Choices
+from mcg.agents._fit import check_space
 from mcg.agents._model_agent import ModelAgent, NetworkAgent, checked_temperature
-from mcg.agents._spaces import check_space, layout_of
 from mcg.agents._view import View
 from mcg.portable import Floats, fingerprint_of, snapped_softmax
 from mcg.sb3 import Trained, as_policy_sees
+from mcg.spaces import layout_of
 
 
 def agent_of(trained: Trained, temperature: float | None = None) -> "TrainedAgent":

@@ -12,8 +12,8 @@ import gymnasium as gym
 import numpy as np
 
 from mcg._errors import McgError
-from mcg.agents._spaces import Layout, flat_size, layout_of
 from mcg.sb3 import channels_first
+from mcg.spaces import Layout, flat_size, layout_of
 
 _TIMED_KEY, _USUAL_STEPS = "observation", 1000  # As in sb3-contrib's TimeFeatureWrapper.
 _Boxes = dict[Any, gym.spaces.Box]  # A dict's spaces, or under None an array's.

@@ -34,7 +34,7 @@ Coupler = Annotated[
     str, Option(help="arimec, arimec-exact, interval, fimec, or your own as FILE.py:NAME.")
 ]
 Seed = Annotated[int | None, Option(help="The same seed repeats the run.")]
-Video = Annotated[Path | None, Option(help="Write a GIF of the game and the receiver's guess.")]
+Video = Annotated[Path | None, Option(help="A .gif or .mp4 of the game and the receiver's guess.")]
 
 
 def language_model(

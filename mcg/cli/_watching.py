@@ -5,7 +5,6 @@ from typing import Annotated, Any, Literal
 
 from typer import Argument, Option
 
-from mcg._errors import McgError
 from mcg._plugins import load_object
 from mcg.cli import _options as options
 from mcg.cli._streams import check_output, interactive, read_message, report, write_output
@@ -46,7 +45,8 @@ def broadcast(
         game,
         read_message(text, file),
         output,
-        agent=_agent(agent, temperature),
+        agent=agent,
+        temperature=temperature,
         key=key,
         episodes=episodes,
         seed=seed,
@@ -89,7 +89,8 @@ def watch(
     sighting = mcg.watching.watch(
         game,
         footage,
-        agent=_agent(agent, temperature),
+        agent=agent,
+        temperature=temperature,
         watcher=watcher,
         key=key,
         tracker=_tracker(tracker),
@@ -120,7 +121,8 @@ def train_watcher(
         game,
         output,
         view=view,
-        agent=_agent(agent, temperature),
+        agent=agent,
+        temperature=temperature,
         tracker=_tracker(tracker),
         steps=steps,
         noise=noise,
@@ -129,16 +131,6 @@ def train_watcher(
         progress=interactive(),
     )
     report(f"Wrote {output}: {watcher.bits:.3f} readable bits a step.")
-
-
-def _agent(agent: str | None, temperature: float | None) -> Any:
-    from mcg.agents import load_agent
-
-    if temperature is None:
-        return agent
-    if agent is None:
-        raise McgError("--temperature is for a Stable-Baselines3 model that is given as --agent")
-    return load_agent(agent, temperature=temperature)
 
 
 def _tracker(reference: str | None) -> Any:

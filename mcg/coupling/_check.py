@@ -95,8 +95,9 @@ def _check_marginals(config: CouplerConfig, random: Random, samples: int) -> Non
     for symbols, mass in _channel_prefixes():
         if _is_off(sent[symbols], samples, mass):
             raise McgError(
-                f"{config.name} does not keep the channel's marginal: it begins with {list(symbols)} "
-                f"in {sent[symbols] / samples:.3f} of the runs, and should in {mass:.3f}"
+                f"{config.name} does not keep the channel's marginal: it begins with "
+                f"{list(symbols)} in {sent[symbols] / samples:.3f} of the runs, and should in "
+                f"{mass:.3f}"
             )
     for message, mass in _messages():
         if _is_off(believed[message], samples, mass):

@@ -1,16 +1,15 @@
-"""Environments for other reinforcement-learning code."""
+"""Gymnasium and PettingZoo environments, and the loop that plays an agent in one."""
 
 from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 
 from mcg._lazy import lazy_exports
-from mcg.envs._opening import opened
+from mcg.envs._rollout import EXECUTED, Transition, rollout
 from mcg.envs._spec import (
     CODING_GAME,
     GameSpec,
     bundled_games,
-    default_agent,
     find_game,
     make_registered,
     registration_of,
@@ -18,8 +17,10 @@ from mcg.envs._spec import (
 
 if TYPE_CHECKING:
     from mcg.envs._coding import MarkovCodingGame
-    from mcg.envs._noise import EXECUTED, ActuatorNoise, with_noise
+    from mcg.envs._noise import ActuatorNoise, with_noise
     from mcg.envs._parallel import parallel_env
+    from mcg.envs._play import EpisodeStats, collect_observations, play, play_for, summarise
+    from mcg.envs._setup import GameLike, GameSetup
 
 __all__ = ["ActuatorNoise", "GameSpec", "MarkovCodingGame", "find_game", "parallel_env", "register"]
 
@@ -27,8 +28,10 @@ __getattr__, __dir__ = lazy_exports(
     __name__,
     {
         "._coding": ["MarkovCodingGame"],
-        "._noise": ["EXECUTED", "ActuatorNoise", "with_noise"],
+        "._noise": ["ActuatorNoise", "with_noise"],
         "._parallel": ["parallel_env"],
+        "._play": ["EpisodeStats", "collect_observations", "play", "play_for", "summarise"],
+        "._setup": ["GameLike", "GameSetup"],
     },
 )
 

@@ -6,9 +6,8 @@ import gymnasium as gym
 
 from mcg._errors import McgError
 from mcg.coupling import checked_noise, uniform_numbers
+from mcg.envs._rollout import EXECUTED
 from mcg.portable import Keystream
-
-EXECUTED = "executed_action"
 
 
 class ActuatorNoise(gym.Wrapper, gym.utils.RecordConstructorArgs):

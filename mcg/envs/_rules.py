@@ -11,7 +11,8 @@ import numpy as np
 
 from mcg._errors import McgError
 from mcg.coupling import Belief, components_of, source_of
-from mcg.envs._noise import EXECUTED, with_noise
+from mcg.envs._noise import with_noise
+from mcg.envs._rollout import EXECUTED
 from mcg.portable import Keystream
 from mcg.priors import LanguageModel, Tabular, UniformBytes, load_prior
 

@@ -130,14 +130,3 @@ def _read_spec(path: Path) -> GameSpec:
         beside = path.parent / agent
         table["agent"] = QuotedPath(beside.resolve() if beside.exists() else agent)
     return GameSpec(name=path.stem, **table)
-
-
-def default_agent(game: GameSpec | gym.Env) -> str:
-    """Return the name of a game's own agent, or say how to get one."""
-    if isinstance(game, GameSpec) and game.agent:
-        return game.agent
-    name = game.name if isinstance(game, GameSpec) else "GAME"
-    raise McgError(
-        f"this game has no agent of its own; make one with `mcg train {name} -o DIR` or "
-        "`mcg import`, and pass it as --agent, or as agent= in Python"
-    )

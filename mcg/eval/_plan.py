@@ -5,6 +5,7 @@ import re
 import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import gymnasium as gym
@@ -12,9 +13,9 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
 from mcg._errors import McgError
-from mcg.agents import Agent, play
+from mcg.agents import Agent
 from mcg.coupling import CouplerConfig, CouplerLike, behaviour_of
-from mcg.envs import GameSpec, make_registered
+from mcg.envs import GameSpec, make_registered, play, rollout
 from mcg.portable import fingerprint_of
 from mcg.priors import LanguageModel, describe_prior
 
@@ -95,11 +96,8 @@ def random_play(env: gym.Env, seed: int) -> Iterator[Any]:
     """Take some random steps, and yield a digest of what each shows."""
     env.action_space.seed(seed)
     yield _rounded(env.reset(seed=seed)[0])
-    for _ in range(_PROBE_STEPS):
-        observation, reward, terminated, truncated, _ = env.step(env.action_space.sample())
-        yield _rounded((observation, reward, terminated or truncated))
-        if terminated or truncated:
-            env.reset()
+    for step in islice(rollout(env, lambda *_: env.action_space.sample(), seed), _PROBE_STEPS):
+        yield _rounded((step.next_observation, step.reward, step.episode_end))
 
 
 def _rounded(value: Any) -> Any:

@@ -15,9 +15,9 @@ from tqdm import tqdm
 from mcg._errors import McgError
 from mcg._files import PathLike
 from mcg._progress import showing_progress, ticking
-from mcg.agents import Agent, fitted, load_agent
+from mcg.agents import Agent
 from mcg.coupling import CouplerConfig, CouplerLike, behaviour_of, checked_noise
-from mcg.envs import GameSpec, default_agent, find_game, make_registered, registration_of
+from mcg.envs import GameSetup, GameSpec, find_game, registration_of
 from mcg.eval._journal import Journal, cached_journal
 from mcg.eval._plan import Plan, game_fingerprint, source_of_class
 from mcg.eval._statistics import Row, estimate
@@ -76,8 +76,7 @@ def sweep(
     configs = _configs(couplers, noise)
     with showing_progress(progress):
         spec, model = find_game(game), load_prior(prior)
-    agents = agents or [default_agent(spec)]
-    policies = tuple(load_agent(agent, temperature=temperature) for agent in agents)
+    policies = tuple(GameSetup(spec, agent, temperature).agent for agent in agents or [None])
     plan = _plan(spec, policies, model, configs, seed)
     axes = range(len(plan.agents)), map(float, noise), configs, map(int, tokens)
     conditions = list(dict.fromkeys(itertools.starmap(Condition, itertools.product(*axes))))
@@ -139,14 +138,10 @@ def _plan(
     configs: dict[str, CouplerConfig],
     seed: int,
 ) -> Plan:
-    registration = registration_of(game.environment)
-    with make_registered(game, registration) as env:
-        for agent in agents:
-            fitted(agent, env)
     described = describe_prior(model)
     return Plan(
         game=game,
-        registration=registration,
+        registration=registration_of(game.environment),
         agents=agents,
         prior=_absolute(described["name"]),
         prior_settings=prior_settings(described),

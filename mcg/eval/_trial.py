@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcg.envs import EXECUTED, MarkovCodingGame
+from mcg.envs import MarkovCodingGame, rollout
 from mcg.eval._plan import Plan
 from mcg.priors import LanguageModel, UniformBytes
 
@@ -56,17 +56,23 @@ class Arena:
             noise=condition.noise,
         )
         seed = np.random.SeedSequence([self._plan.seed, index]).generate_state(1).item()
-        observation, _ = env.reset(seed=seed)
-        message, sender = observation["message"], env.sender()
-        total_reward, steps, over = 0.0, 0, False
-        while not over:
-            state = copy.deepcopy(observation["state"])
-            observation, reward, terminated, truncated, info = env.step(sender.act(state))
+        sender: Any = None
+        state = None
+
+        def act(observation: dict[str, Any], episode_start: bool) -> Any:
+            nonlocal sender, state
+            sender, state = sender or env.sender(), copy.deepcopy(observation["state"])
+            return sender.act(state)
+
+        total_reward, steps = 0.0, 0
+        for step in rollout(env, act, seed):
             if condition.noise:
-                sender.observe(state, info[EXECUTED])
-            total_reward += float(reward)
-            steps, over = steps + 1, terminated or truncated
-        wrong_tokens = int((info["guess"] != message).sum())
+                sender.observe(state, step.action)
+            total_reward, steps = total_reward + step.reward, steps + 1
+            if step.episode_end:
+                break
+        message = step.observation["message"]
+        wrong_tokens = int((step.info["guess"] != message).sum())
         message_bits = -prior.evaluate(message.tolist()) / math.log(2)
         return Outcome(wrong_tokens, total_reward, steps, message_bits, sender.bits)
 

@@ -1,27 +1,30 @@
 """A game with its agent, prior and coupler: all that it takes to send a message."""
 
 import secrets
+from collections import deque
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 
+from mcg._errors import McgError
 from mcg._files import PathLike
-from mcg.agents import Agent, fitted, load_agent
 from mcg.codes import FORMAT_VERSION, Message, Payload, code_for
 from mcg.coupling import CouplerConfig, CouplerLike
-from mcg.envs import GameSpec, default_agent, find_game, opened, with_noise
-from mcg.games._playing import Step, play_out
+from mcg.envs import GameSetup, Transition, with_noise
+from mcg.games._playing import Step, last_step, play_until_delivered
 from mcg.meme import Receiver, RecordingSender
 from mcg.portable import checked_seed
 from mcg.priors import LanguageModel, PriorLike, load_prior
 from mcg.trajectories import Trajectory, make_header
 
+if TYPE_CHECKING:
+    from mcg.watching import Broadcast, Sighting
+
 
 class Game:
-    """Sends messages through an environment. Get one from `load`.
+    """Sends or broadcasts messages through an environment. Get one from `load`.
 
     Attributes:
         name: The game's name.
@@ -30,18 +33,15 @@ class Game:
 
     def __init__(
         self,
-        source: GameSpec | gym.Env,
-        agent: Agent,
+        setup: GameSetup,
         model: LanguageModel | None,
-        coupler: CouplerConfig,
+        config: CouplerConfig,
+        has_own_agent: bool,
     ) -> None:
-        self.name = source.name if isinstance(source, GameSpec) else type(source.unwrapped).__name__
-        self.agent = agent
-        self._source = source
-        self._model = model
-        self._config = coupler
-        with self._environment() as env:  # An agent that does not fit is refused here.
-            self._observations = env.observation_space
+        """:meta private:"""
+        self.name, self.agent = setup.name, setup.agent
+        self._setup, self._model, self._config = setup, model, config
+        self._has_own_agent = has_own_agent
 
     def sender(self, message: Message, *, seed: int = 0) -> RecordingSender:
         """Return a sender for your own loop. Its receiver needs the same `seed`."""
@@ -65,37 +65,59 @@ class Game:
         Args:
             message: Up to 1 MiB.
             seed: Fixes the episodes and the coupling. None draws one.
-            video: Where to write a GIF of the game, with the receiver's guess beneath it.
+            video: A .gif or .mp4 file for the game, with the receiver's guess beneath it.
             on_step: Called after each step, for progress.
         """
         seed = secrets.randbits(32) if seed is None else seed
         sender = self._sender(message, seed, as_stored=True)
-        with self._environment("rgb_array" if video else None) as env:
-            film = None
-            if video:
-                from mcg.games._video import Film
+        rewards, starts = [], []
 
-                film = Film(env, self.receiver(seed=seed), video)
-            followers = [follow for follow in (film.add if film else None, on_step) if follow]
-            trajectory = play_out(env, sender, int(seed), followers)
-            if film:
-                film.save()
-        return trajectory
+        def play(env: gym.Env) -> Iterator[Transition]:
+            for played in play_until_delivered(env, sender, int(seed)):
+                rewards.append(played.reward)
+                starts.append(played.episode_start)
+                if on_step:
+                    on_step(last_step(sender, played))
+                yield played
+
+        with self._setup.open("rgb_array" if video else None) as base:
+            env = with_noise(self.agent.wrap(base), self._config.noise)
+            if video:
+                from mcg.games._video import record_video
+
+                steps = (last_step(sender, played) for played in play(env))
+                record_video(steps, env, self._setup.rate, self.receiver(seed=seed), video)
+            else:
+                deque(play(env), maxlen=0)
+        return sender.trajectory(rewards, starts)
+
+    def broadcast(self, message: Message, path: PathLike, **options: Any) -> "Broadcast":
+        """Play so that the message can be read by watching, and write the footage to `path`.
+
+        The options are those of `mcg.broadcast`. A broadcast uses no prior and no coupler.
+        """
+        from mcg.watching import broadcast
+
+        if self._config.noise:
+            raise McgError("a broadcast cannot have actuator noise; load the game without noise=")
+        return broadcast(self._setup.source, message, path, agent=self.agent, **options)
+
+    def watch(self, path: PathLike, **options: Any) -> "Sighting":
+        """Read a broadcast from the footage at `path`. The options are those of `mcg.watch`."""
+        from mcg.watching import watch
+
+        agent = None if self._has_own_agent else self.agent  # Else each bundled watcher is tried.
+        return watch(self._setup.source, path, agent=agent, **options)
 
     def _sender(self, message: Message, seed: int, as_stored: bool) -> RecordingSender:
         config = self._config.seeded(checked_seed(seed))
         code = code_for(self._model, config, version=FORMAT_VERSION)
         symbols = code.spell(Payload.of(message))
         header_for = partial(make_header, self.name, config, self.agent, self._model)
+        observations = self._setup.agent_observations
         return RecordingSender(
-            self.agent, config, code.space(), symbols, header_for, self._observations, as_stored
+            self.agent, config, code.space(), symbols, header_for, observations, as_stored
         )
-
-    @contextmanager
-    def _environment(self, render_mode: str | None = None) -> Iterator[gym.Env]:
-        with opened(self._source, render_mode) as env:
-            self.agent, viewed = fitted(self.agent, env)
-            yield with_noise(viewed, self._config.noise)
 
 
 def load(
@@ -119,9 +141,6 @@ def load(
         noise: The chance that the executed action is uniform.
         temperature: For a Stable-Baselines3 model, as in `load_agent`.
     """
-    source = game if isinstance(game, gym.Env) else find_game(game)
-    settings = CouplerConfig(coupler, noise=noise)
-    if agent is None:
-        agent = default_agent(source)
-    policy = load_agent(agent, temperature=temperature)
-    return Game(source, policy, load_prior(prior), settings)
+    config = CouplerConfig(coupler, noise=noise)
+    setup = GameSetup(game, agent, temperature)
+    return Game(setup, load_prior(prior), config, has_own_agent=agent is None)

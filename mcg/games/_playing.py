@@ -2,17 +2,15 @@
 
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 
 from mcg._errors import McgError
-from mcg.envs import EXECUTED
+from mcg.envs import EXECUTED, Transition, rollout
 from mcg.meme import RecordingSender
-from mcg.trajectories import Trajectory
 
 _STALL_STEPS, _STALL_BITS = 5000, 4.0
 _MAX_STEPS_AFTER_DELIVERY = 100_000  # For environments whose episodes never end.
@@ -39,42 +37,28 @@ class Step:
     delivered: bool
 
 
-def play_out(
-    env: gym.Env, sender: RecordingSender, seed: int, followers: Sequence[Callable[[Step], object]]
-) -> Trajectory:
-    """Play to the end of the episode in which the message arrives.
-
-    Each follower gets its own copy of each step, since it may change that in place.
-    """
-    observation, _ = env.reset(seed=seed)
-    rewards: list[float] = []
-    starts: list[bool] = []
-    starts_episode, spare_steps, earlier_bits = True, 0, 0.0
-    while spare_steps < _MAX_STEPS_AFTER_DELIVERY:
-        action = sender.act(observation)
-        played = action.copy() if isinstance(action, np.ndarray) else action
-        observation, reward, terminated, truncated, info = env.step(played)
-        if EXECUTED in info:
-            action = info[EXECUTED]
-            sender.observe(sender.last_observation(), action)
-        rewards.append(float(reward))
-        starts.append(starts_episode)
-        if not math.isfinite(rewards[-1]):
-            raise McgError(f"step {len(rewards) - 1}: the environment's reward is {reward}")
-        done = sender.done
-        for follow in followers:
-            seen = sender.last_observation()
-            follow(Step(seen, copy.copy(action), rewards[-1], starts_episode, sender.bits, done))
-        spare_steps += done
-        if len(rewards) % _STALL_STEPS == 0 and not done:
+def play_until_delivered(env: gym.Env, sender: RecordingSender, seed: int) -> Iterator[Transition]:
+    """Play to the end of the episode in which the message arrives."""
+    spare_steps, earlier_bits = 0, 0.0
+    for index, step in enumerate(rollout(env, lambda seen, _: sender.act(seen), seed)):
+        if EXECUTED in step.info:
+            sender.observe(sender.last_observation(), step.action)
+        if not math.isfinite(step.reward):
+            raise McgError(f"step {index}: the environment's reward is {step.reward}")
+        yield step
+        if sender.done:
+            spare_steps += 1
+            if step.episode_end or spare_steps == _MAX_STEPS_AFTER_DELIVERY:
+                return
+        elif (index + 1) % _STALL_STEPS == 0:
             _check_progress(sender.choice_bits - earlier_bits)
             earlier_bits = sender.choice_bits
-        starts_episode = bool(terminated or truncated)
-        if starts_episode:
-            if done:
-                break
-            observation, _ = env.reset()
-    return sender.trajectory(rewards, starts)
+
+
+def last_step(sender: RecordingSender, played: Transition) -> Step:
+    """Describe the step just played, with copies that a callback may change in place."""
+    seen, action = sender.last_observation(), copy.copy(played.action)
+    return Step(seen, action, played.reward, played.episode_start, sender.bits, sender.done)
 
 
 def _check_progress(bits: float) -> None:

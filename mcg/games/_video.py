@@ -1,6 +1,7 @@
-"""A GIF of a game, with the receiver's guess beneath it."""
+"""A video of a game, with the receiver's guess beneath it."""
 
 import textwrap
+from collections.abc import Iterable
 from pathlib import Path
 
 import gymnasium as gym
@@ -14,49 +15,62 @@ from mcg.meme import Receiver
 
 _WIDTH, _MAX_HEIGHT, _CAPTION_HEIGHT, _MARGIN = 480, 320, 104, 12
 _COLUMNS, _LINES = 54, 3
-_MAX_FRAMES, _DEFAULT_FPS = 200, 30
+_MAX_FRAMES, _CRF = 200, 18
 _MIN_FRAME_MS, _MAX_FRAME_MS, _LAST_FRAME_MS = 40, 250, 2500
 _PAPER, _INK, _FAINT, _VERIFIED = "#1c2128", "#f0f3f6", "#9ea7b3", "#56d364"
 
 
-class Film:
-    """Follows a send with its own receiver. A long game keeps ever fewer of its frames."""
+def record_video(
+    steps: Iterable[Step], env: gym.Env, rate: float, receiver: Receiver, path: PathLike
+) -> None:
+    """Draw `env` while `steps` are played in it, and write a GIF or an MP4 file."""
+    if (suffix := Path(path).suffix.lower()) not in ("", ".gif", ".mp4"):
+        raise McgError(f"{path} must end in .gif or .mp4")
+    check_writable(path)
+    modes = env.metadata.get("render_modes", ["rgb_array"])
+    if env.render_mode != "rgb_array" or "rgb_array" not in modes:
+        raise McgError('a video needs an environment with render_mode="rgb_array"')
+    painter = _Painter(env, receiver)
+    if suffix == ".mp4":
+        from mcg.watching import write_video
 
-    def __init__(self, env: gym.Env, receiver: Receiver, path: PathLike) -> None:
-        if Path(path).suffix.lower() not in ("", ".gif"):
-            raise McgError(f"a video is a GIF, so {path} should end in .gif")
-        check_writable(path)
-        if env.render_mode != "rgb_array" or "rgb_array" not in env.metadata.get(
-            "render_modes", ["rgb_array"]
-        ):
-            raise McgError('a video needs an environment with render_mode="rgb_array"')
-        self._env = env
-        self._receiver = receiver
-        self._path = path
-        self._frames: list[Image.Image] = []
-        self._stride = 1
-        self._steps = 0
-        self._reward = 0.0
+        with atomic_file(path) as file:
+            frames = (np.asarray(painter.draw()) for _ in map(painter.follow, steps))
+            write_video(frames, file, rate, crf=_CRF)
+    else:
+        _write_gif(steps, painter, rate, path)
 
-    def add(self, step: Step) -> None:
+
+def _write_gif(steps: Iterable[Step], painter: "_Painter", rate: float, path: PathLike) -> None:
+    """A GIF is held in memory, so a long game keeps ever fewer of its frames."""
+
+    def draw() -> Image.Image:
+        return painter.draw().quantize(64, Image.Quantize.FASTOCTREE)
+
+    frames, stride = [], 1
+    for count, _ in enumerate(map(painter.follow, steps), 1):
+        if count % stride == 0:
+            frames.append(draw())
+        if len(frames) == _MAX_FRAMES:
+            frames, stride = frames[1::2], 2 * stride
+    frame_ms = int(min(max(1000 * stride / rate, _MIN_FRAME_MS), _MAX_FRAME_MS))
+    durations = [frame_ms] * len(frames) + [_LAST_FRAME_MS]
+    first, *rest = *frames, draw()
+    with atomic_file(path) as file:
+        first.save(file, "GIF", save_all=True, append_images=rest, duration=durations, loop=0)
+
+
+class _Painter:
+    """Follows a send with a receiver of its own, and draws the game above that one's guess."""
+
+    def __init__(self, env: gym.Env, receiver: Receiver) -> None:
+        self._env, self._receiver, self._steps, self._reward = env, receiver, 0, 0.0
+
+    def follow(self, step: Step) -> None:
         self._receiver.observe(step.observation, step.action)
-        self._steps += 1
-        self._reward += step.reward
-        if self._steps % self._stride == 0:
-            self._frames.append(self._draw())
-        if len(self._frames) == _MAX_FRAMES:
-            self._frames = self._frames[1::2]
-            self._stride *= 2
+        self._steps, self._reward = self._steps + 1, self._reward + step.reward
 
-    def save(self) -> None:
-        first, *rest = frames = [*self._frames, self._draw()]
-        real_time = 1000 * self._stride / (self._env.metadata.get("render_fps") or _DEFAULT_FPS)
-        frame_ms = int(min(max(real_time, _MIN_FRAME_MS), _MAX_FRAME_MS))
-        durations = [frame_ms] * (len(frames) - 1) + [_LAST_FRAME_MS]
-        with atomic_file(self._path) as file:
-            first.save(file, "GIF", save_all=True, append_images=rest, duration=durations, loop=0)
-
-    def _draw(self) -> Image.Image:
+    def draw(self) -> Image.Image:
         scene = Image.fromarray(np.asarray(self._env.render()))
         scale = min(_WIDTH / scene.width, _MAX_HEIGHT / scene.height)
         scene = scene.resize((round(scene.width * scale), round(scene.height * scale)))
@@ -72,4 +86,4 @@ class Film:
         pen.text((_MARGIN, top), status, _FAINT, ImageFont.load_default(13))
         colour = _VERIFIED if guess.verified else _INK
         pen.text((_MARGIN, top + 22), "\n".join(lines), colour, ImageFont.load_default(17))
-        return frame.quantize(64, Image.Quantize.FASTOCTREE)
+        return frame

@@ -7,8 +7,9 @@ import gymnasium as gym
 import numpy as np
 
 from mcg._errors import McgError
-from mcg.agents import Network, layout_of
+from mcg.agents import Network
 from mcg.sb3 import Actor, Trained, perceptron_of, pixel_inputs
+from mcg.spaces import layout_of
 
 _ADVICE = "it cannot be imported, but the model or its zip file can be the agent as it is"
 

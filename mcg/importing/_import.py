@@ -9,8 +9,8 @@ from typing import Any
 from mcg import sb3
 from mcg._errors import McgError
 from mcg._files import PathLike
-from mcg.agents import AGENT_FOLDERS, Agent, agent_of, fitted, is_model, visit, write_agent
-from mcg.envs import GameSpec, find_game
+from mcg.agents import AGENT_FOLDERS, Agent, agent_of, fitted, is_model, write_agent
+from mcg.envs import GameSpec, collect_observations, find_game
 from mcg.importing._card import doubts, figures_of, in_words, setting_of
 from mcg.importing._copy import check_network, portable_network
 from mcg.importing._ladder import GREEDY, Candidate, Family
@@ -60,7 +60,7 @@ def import_agent(
         network, actor = portable_network(trained, env.observation_space), stock.network.actor
         actions = trained.policy.action_space
         family = Family(name, network, actions, actor.squashed, stock.view_for(base))
-        seen = visit(family.at(GREEDY), env, _VISITED_STEPS, seed)[::_SAMPLED_EVERY]
+        seen = collect_observations(family.at(GREEDY), env, _VISITED_STEPS, seed)[::_SAMPLED_EVERY]
         check_network(network, trained, seen)
         scale = family.scale(seen)
 

@@ -8,7 +8,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from mcg.agents import Agent, Episode, play
+from mcg.agents import Agent
+from mcg.envs import EpisodeStats, play
 from mcg.portable import Floats
 
 _FEWEST_GAMES = 8
@@ -28,7 +29,7 @@ class Games:
 
     def __init__(self, agent: Agent, env: gym.Env[Any, Any], first_seed: int) -> None:
         self.agent, self._env, self._first_seed = agent, env, first_seed
-        self.episodes: list[Episode] = []
+        self.episodes: list[EpisodeStats] = []
 
     def of(self, agent: Agent) -> "Games":
         """Return another agent's games on the same seeds."""

@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from mcg._errors import McgError
 from mcg.agents import Agent
 from mcg.coupling import CouplerConfig, MessageSpace
-from mcg.meme._batches import only_member
 from mcg.meme._sides import Sender, channels
 from mcg.portable import Floats
+from mcg.spaces import map_leaves
 from mcg.trajectories import Header, Recorder, Trajectory, from_row
 
 _SPOT_CHECKS = 8
@@ -83,7 +83,18 @@ class RecordingSender(Sender):
         The observation is a plain one, or a batch of one. The message picks the action, so
         `deterministic` is ignored. Returns the action, in a batch if that was, and `state`.
         """
-        single, is_batch = only_member(observation, self._observations)
+        is_batch = False
+
+        def only_member(space: gym.Space[Any], value: Any) -> Any:
+            nonlocal is_batch
+            if np.ndim(value) != len(space.shape or ()) + 1:
+                return value
+            if len(value) != 1:
+                raise McgError(f"a sender plays one environment at a time, not {len(value)}")
+            is_batch = True
+            return value[0]
+
+        single = map_leaves(only_member, self._observations, observation)
         if episode_start is not None and np.any(episode_start):
             self._starts.append(len(self._checksums))
         action = np.asarray(self.act(single))

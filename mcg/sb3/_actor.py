@@ -17,6 +17,7 @@ from mcg._locks import PicklableLock
 from mcg.portable import Floats
 from mcg.sb3._kinds import kind_of
 from mcg.sb3._spaces import centre_and_reach, oriented
+from mcg.spaces import map_leaves
 
 
 class Actor:
@@ -50,7 +51,9 @@ class Actor:
         """Return shape (logits,) or (2 * dimensions,)."""
         policy = self._policy
         try:
-            batch, _ = policy.obs_to_tensor(_as_trained(observation, policy.observation_space))
+            space = policy.observation_space
+            images = map_leaves(lambda part, it: oriented(it, part.shape or ()), space, observation)
+            batch, _ = policy.obs_to_tensor(images)
             with self._lock, torch.no_grad(), float64():
                 answer = self._kind.head(policy, batch)
             if isinstance(policy.action_space, gym.spaces.Box):
@@ -111,12 +114,6 @@ def _sizes(actions: Any) -> Any:
     if isinstance(actions, gym.spaces.MultiBinary):
         return [2] * math.prod(actions.shape)
     return actions.nvec if isinstance(actions, gym.spaces.MultiDiscrete) else [actions.n]
-
-
-def _as_trained(observation: Any, space: gym.Space[Any]) -> Any:
-    if isinstance(space, gym.spaces.Dict):
-        return {key: _as_trained(observation[key], part) for key, part in space.items()}
-    return oriented(observation, space.shape or ())
 
 
 def _left_behind(policy: BasePolicy) -> dict[int, None]:

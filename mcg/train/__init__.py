@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from mcg._lazy import lazy_exports
 
 if TYPE_CHECKING:
-    from mcg.agents import play
+    from mcg.envs import play
     from mcg.train._discrete_sac import DiscreteSAC
     from mcg.train._prior import train_prior
     from mcg.train._safe import train_safe
@@ -20,7 +20,7 @@ __all__ = ["DiscreteSAC", "SoftQ", "play", "train", "train_prior", "train_safe"]
 __getattr__, __dir__ = lazy_exports(
     __name__,
     {
-        "mcg.agents": ["play"],
+        "mcg.envs": ["play"],
         "._discrete_sac": ["DiscreteSAC"],
         "._prior": ["train_prior"],
         "._safe": ["train_safe"],

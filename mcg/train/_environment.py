@@ -6,8 +6,9 @@ import gymnasium as gym
 import numpy as np
 
 from mcg._errors import McgError
-from mcg.agents import Choices, flat_size, flatten, layout_of
+from mcg.agents import Choices
 from mcg.portable import Floats
+from mcg.spaces import flat_size, flatten, layout_of
 from mcg.train._drills import Drills
 from mcg.train._settings import Settings
 

@@ -7,8 +7,9 @@ import gymnasium as gym
 from stable_baselines3.common.base_class import BaseAlgorithm
 
 from mcg._errors import McgError
-from mcg.agents import BinnedAgent, Network, NetworkAgent, layout_of
+from mcg.agents import BinnedAgent, Network, NetworkAgent
 from mcg.sb3 import Actor, Perceptron, perceptron_of
+from mcg.spaces import layout_of
 from mcg.train._environment import choices_for, input_scaling, scaled
 from mcg.train._settings import Settings
 

@@ -5,7 +5,8 @@ from pathlib import Path
 
 from mcg._errors import McgError
 from mcg._files import PathLike
-from mcg.agents import AGENT_FOLDERS, Agent, Network, NetworkAgent, flat_size, write_agent
+from mcg.agents import AGENT_FOLDERS, Agent, Network, NetworkAgent, write_agent
+from mcg.spaces import flat_size
 from mcg.train._graph import GameModel, Graph
 from mcg.train._student import Student
 

@@ -25,12 +25,9 @@ from mcg.agents import (
     Agent,
     BinnedAgent,
     NetworkAgent,
-    play_for,
-    summarise,
-    visit,
     write_agent,
 )
-from mcg.envs import GameSpec, find_game
+from mcg.envs import GameSpec, collect_observations, find_game, play_for, summarise
 from mcg.sb3 import Perceptron
 from mcg.train._checkpoint import checkpoint_path, load_weights, resume_from, save_checkpoint
 from mcg.train._entropy import missed_target
@@ -113,7 +110,7 @@ def train(
             _learn(model, settings, checkpoint, run, report if progress else None)
             agent = _checked_export(name, model, env, settings)
             if settings.algo == "sac":
-                seen = visit(agent, env, _REPORT_STEPS, seed)
+                seen = collect_observations(agent, env, _REPORT_STEPS, seed)
                 miss = missed_target(model, scaled(seen, env.observation_space, settings))
         result = _measure(agent, env, settings)
     card = f"# {name}\n\nAn agent for {spec.name}, trained by {settings.algo}. {result}\n"
@@ -132,7 +129,9 @@ def _checked_export(
 ) -> NetworkAgent | BinnedAgent:
     """Export a model, and compare the two where the agent goes."""
     draft = export_agent(name, model, env, settings)
-    return export_agent(name, model, env, settings, visit(draft, env, _CHECK_STEPS, settings.seed))
+    return export_agent(
+        name, model, env, settings, collect_observations(draft, env, _CHECK_STEPS, settings.seed)
+    )
 
 
 def _in_words(value: Any) -> Any:

@@ -5,6 +5,7 @@ from mcg.watching._finding import bundled_watchers
 from mcg.watching._training import train_watcher
 from mcg.watching._watch import Sighting, UnreadError, watch
 from mcg.watching._watcher import Watcher
+from mcg.watching.footage import write_video
 
 __all__ = [
     "Broadcast",

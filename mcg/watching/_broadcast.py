@@ -17,10 +17,11 @@ from tqdm import tqdm
 from mcg._errors import McgError
 from mcg._files import PathLike, atomic_file, check_writable
 from mcg.codes import Message
+from mcg.envs import GameLike, GameSetup
 from mcg.portable import Floats, Keystream, checked_seed
 from mcg.watching._finding import WatcherLike, find_watcher, no_watcher, tracker_of
 from mcg.watching._packing import KeyLike, pack, secret_of
-from mcg.watching._stage import GameLike, Stage, View
+from mcg.watching._playing import View, identify, play_numbers
 from mcg.watching._trackers import BUILT_IN, Tracker
 from mcg.watching._training import DEFAULT_NOISE, blindness, train
 from mcg.watching._watch import Sighting, UnreadError, read
@@ -62,6 +63,7 @@ def broadcast(
     footage: PathLike,
     *,
     agent: Any = None,
+    temperature: float | None = None,
     key: KeyLike = None,
     episodes: int | None = None,
     seed: int | None = None,
@@ -81,6 +83,7 @@ def broadcast(
         message: Up to 16 KiB, and 1,024 bytes once compressed.
         footage: Ends in .mp4 for video, or in .csv for a log of states.
         agent: Any form that `mcg.load_agent` takes. The default is the game's own.
+        temperature: For a model that is given as `agent`, as in `mcg.load_agent`.
         key: A `mcg.stego.Key` or its file. Only its holders can then read the message.
         episodes: By default, as many as the message needs.
         seed: Fixes the episodes and where in its cycle the broadcast starts. None draws one.
@@ -99,13 +102,17 @@ def broadcast(
         raise McgError(f"crf must be from 0 to 51, not {crf}")
     check_writable(footage)
     seed = secrets.randbits(62) if seed is None else checked_seed(seed)
-    stage, secret, packet = Stage(game, agent), secret_of(key), pack(message)
-    reader, new_watcher = find_watcher(watcher, stage, view), None
+    setup, secret, packet = GameSetup(game, agent, temperature), secret_of(key), pack(message)
+    reader, new_watcher = find_watcher(watcher, setup, view), None
     if reader is None and episodes is None:
-        if view == "video" and not tracker and stage.game["environment"] not in BUILT_IN:
-            raise McgError(f"{no_watcher(stage, view)}, or say how long to play with --episodes")
+        if (
+            view == "video"
+            and not tracker
+            and identify(setup.source)["environment"] not in BUILT_IN
+        ):
+            raise McgError(f"{no_watcher(setup, view)}, or say how long to play with --episodes")
         steps = _QUICK_TRAINING_STEPS[view]
-        reader = new_watcher = train(stage, view, tracker, steps, DEFAULT_NOISE, 0, progress)
+        reader = new_watcher = train(setup, view, tracker, steps, DEFAULT_NOISE, 0, progress)
     tracker = tracker_of(reader, tracker) if reader and read_back else None
     needed = _steps_needed(packet, reader) if reader else 0
 
@@ -113,10 +120,10 @@ def broadcast(
         draft, least = Path(folder, "footage"), 0 if episodes else needed
         while True:
             take = _Take(episodes or 1, least)
-            played = take.play(stage, view, _numbers(secret, packet, stage.dimensions, seed), seed)
+            played = take.play(setup, view, _numbers(secret, packet, setup.dimensions, seed), seed)
             with tqdm(played, "Playing", unit=" steps", leave=False, disable=not progress) as seen:
                 if view == "video":
-                    write_video(seen, draft, stage.rate, crf=crf)
+                    write_video(seen, draft, setup.rate, crf=crf)
                 else:
                     write_log(seen, draft)
             result = _attempt(draft, reader, secret, tracker) if reader and read_back else None
@@ -131,7 +138,7 @@ def broadcast(
 
     if not reader:
         warnings.warn(
-            f"{footage} may be too short to read: {no_watcher(stage, view)}", stacklevel=2
+            f"{footage} may be too short to read: {no_watcher(setup, view)}", stacklevel=2
         )
     elif isinstance(result, Sighting):  # This footage may be more worn than the watcher's was.
         needed = max(needed, math.ceil(bits_needed(len(packet.data)) * result.steps / result.bits))
@@ -151,9 +158,11 @@ class _Take:
         self.returns = [0.0]
         self.steps = 0
 
-    def play(self, stage: Stage, view: View, numbers: Iterator[Floats], seed: int) -> Iterator[Any]:
+    def play(
+        self, setup: GameSetup, view: View, numbers: Iterator[Floats], seed: int
+    ) -> Iterator[Any]:
         start = 0
-        for step in stage.play(view, numbers, seed):
+        for step in play_numbers(setup, view, numbers, seed):
             yield step.seen
             self.steps += 1
             self.returns[-1] += step.reward

@@ -7,8 +7,8 @@ import gymnasium as gym
 
 from mcg._errors import McgError
 from mcg._files import PathLike, data_folder
-from mcg.envs import find_game
-from mcg.watching._stage import GameLike, Stage, View, identify
+from mcg.envs import GameLike, GameSetup, find_game
+from mcg.watching._playing import View, identify
 from mcg.watching._trackers import BUILT_IN, NO_TRACKER_FOR_STATES, Tracker
 from mcg.watching._watcher import FOLDERS, Watcher
 
@@ -21,11 +21,13 @@ def bundled_watchers() -> list[str]:
     return sorted(path.parent.name for path in descriptions)
 
 
-def find_watcher(watcher: WatcherLike, stage: Stage, view: View) -> Watcher | None:
+def find_watcher(watcher: WatcherLike, setup: GameSetup, view: View) -> Watcher | None:
     """Return the watcher that was given if it fits, or else the bundled one if there is one."""
     if watcher is not None:
-        return _checked(watcher, stage.game, view, stage)
-    fitting = (each for each in _bundled() if not _mismatch(each, stage.game, view, stage))
+        return _checked(watcher, identify(setup.source), view, setup)
+    fitting = (
+        each for each in _bundled() if not _mismatch(each, identify(setup.source), view, setup)
+    )
     return next(fitting, None)
 
 
@@ -46,28 +48,28 @@ def watchers_to_try(game: GameLike, agent: Any, watcher: WatcherLike, view: View
         )
     if agent is None and bundled and default in (None, *(each.agent["name"] for each in bundled)):
         return sorted(bundled, key=lambda each: each.agent["name"] != default)
-    if not (found := find_watcher(watcher, stage := Stage(game, agent), view)):
-        raise McgError(no_watcher(stage, view))
+    if not (found := find_watcher(watcher, setup := GameSetup(game, agent), view)):
+        raise McgError(no_watcher(setup, view))
     return [found]
 
 
 def _checked(
-    watcher: Watcher | PathLike, game: dict[str, Any], view: View, stage: Stage | None
+    watcher: Watcher | PathLike, game: dict[str, Any], view: View, setup: GameSetup | None
 ) -> Watcher:
-    """Load a watcher, unless it is for another game, view or (given a stage) agent."""
+    """Load a watcher, unless it is for another game, view or (given a setup) agent."""
     if not isinstance(watcher, Watcher):
         home = data_folder("watching") if watcher in bundled_watchers() else Path()
         watcher = Watcher.load(home / Path(watcher).expanduser())
-    if cause := _mismatch(watcher, game, view, stage):
+    if cause := _mismatch(watcher, game, view, setup):
         raise McgError(f"the watcher {cause}; train another with `mcg train-watcher`")
     return watcher
 
 
-def no_watcher(stage: Stage, view: View) -> str:
+def no_watcher(setup: GameSetup, view: View) -> str:
     """Say how to get a watcher."""
-    needs_tracker = view == "video" and stage.game["environment"] not in BUILT_IN
+    needs_tracker = view == "video" and identify(setup.source)["environment"] not in BUILT_IN
     return (
-        f"no watcher of {view} is bundled for the agent {stage.agent.name} in {stage.name}; train "
+        f"no watcher of {view} is bundled for the agent {setup.agent.name} in {setup.name}; train "
         f"one with `mcg train-watcher --view {view}`, for the same game and agent"
         f"{' and with a --tracker' * needs_tracker}, and pass it as --watcher"
     )
@@ -92,7 +94,7 @@ def _bundled() -> list[Watcher]:
     return [Watcher.load(data_folder("watching") / name) for name in bundled_watchers()]
 
 
-def _mismatch(watcher: Watcher, game: dict[str, Any], view: View, stage: Stage | None) -> str:
+def _mismatch(watcher: Watcher, game: dict[str, Any], view: View, setup: GameSetup | None) -> str:
     own = watcher.game
     if own["environment"] != game["environment"]:
         return f"was trained in {own['environment']}, not {game['environment']}"
@@ -100,9 +102,9 @@ def _mismatch(watcher: Watcher, game: dict[str, Any], view: View, stage: Stage |
         return f"was trained with the options {own['options']}, not {game['options']}"
     if watcher.view != view:
         return f"reads {watcher.view}, and this footage is {view}"
-    if stage and stage.fingerprint != watcher.agent["fingerprint"]:
+    if setup and setup.fingerprint != watcher.agent["fingerprint"]:
         return (
             f"was trained on the agent {watcher.agent['name']} ({watcher.agent['fingerprint']}), "
-            f"not {stage.agent.name} ({stage.fingerprint})"
+            f"not {setup.agent.name} ({setup.fingerprint})"
         )
     return ""

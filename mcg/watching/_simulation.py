@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mcg.envs import GameSetup
 from mcg.portable import Floats, Ints
-from mcg.watching._stage import Column, Stage, View
+from mcg.spaces import Column
+from mcg.watching._playing import View, play_numbers
 from mcg.watching._trackers import Tracker, track
 from mcg.watching.footage import Frame, Screen, read_video, write_video
 from mcg.watching.spinal import SLIPS
@@ -30,7 +32,7 @@ class Camera(NamedTuple):
 
 
 def simulate(
-    stage: Stage, camera: Camera | None, steps: int, seed: int, on_step: Callable[[], object]
+    setup: GameSetup, camera: Camera | None, steps: int, seed: int, on_step: Callable[[], object]
 ) -> tuple[Floats, Floats]:
     """Play with no message. Return what is seen of each step, and its action's intervals.
 
@@ -40,7 +42,7 @@ def simulate(
     view: View = "video" if camera else "states"
 
     def seen() -> Iterator[Any]:
-        for step in stage.play(view, rng.random((steps, stage.dimensions)), seed):
+        for step in play_numbers(setup, view, rng.random((steps, setup.dimensions)), seed):
             intervals.append(step.intervals)
             on_step()
             yield step.seen

@@ -10,9 +10,11 @@ from tqdm import tqdm
 
 from mcg._errors import McgError
 from mcg._files import PathLike
+from mcg.envs import GameLike, GameSetup
 from mcg.portable import checked_seed
+from mcg.spaces import Column, columns_of, layout_of
+from mcg.watching._playing import View, identify, screen_of
 from mcg.watching._simulation import Camera, simulate, with_losses, with_noise
-from mcg.watching._stage import Column, GameLike, Stage, View
 from mcg.watching._trackers import BUILT_IN, NO_TRACKER_FOR_STATES, Tracker
 from mcg.watching._watcher import FOLDERS, Watcher
 from mcg.watching._windows import Windows, scales_of
@@ -30,6 +32,7 @@ def train_watcher(
     *,
     view: View,
     agent: Any = None,
+    temperature: float | None = None,
     tracker: Tracker | None = None,
     steps: int = 100_000,
     noise: float = DEFAULT_NOISE,
@@ -44,6 +47,7 @@ def train_watcher(
         folder: Where to save it, if anywhere.
         view: "states" or "video".
         agent: Any form that `mcg.load_agent` takes. The default is the game's own.
+        temperature: For a model that is given as `agent`, as in `mcg.load_agent`.
         tracker: For video, a function from a frame, of shape (height, width, 3) in bytes, to a few
             numbers, with NaN for what it cannot see. CartPole and Pong have their own.
         steps: How many to simulate. The time taken is in proportion.
@@ -60,7 +64,15 @@ def train_watcher(
         raise McgError(f"noise must be finite and at least 0, not {noise}")
     if folder is not None:
         FOLDERS.check_output(folder, overwrite)
-    watcher = train(Stage(game, agent), view, tracker, steps, noise, checked_seed(seed), progress)
+    watcher = train(
+        GameSetup(game, agent, temperature),
+        view,
+        tracker,
+        steps,
+        noise,
+        checked_seed(seed),
+        progress,
+    )
     if folder is not None:
         watcher.save(folder)
     if cause := blindness(watcher):
@@ -69,7 +81,7 @@ def train_watcher(
 
 
 def train(
-    stage: Stage,
+    setup: GameSetup,
     view: View,
     tracker: Tracker | None,
     steps: int,
@@ -78,14 +90,16 @@ def train(
     progress: bool,
 ) -> Watcher:
     """Simulate, fit and measure."""
-    camera = _camera(stage, view, tracker)
+    camera = _camera(setup, view, tracker)
     noise = 0.0 if camera else noise
-    columns = _checked(_tracked(stage, camera) if camera else stage.columns())
+    columns = _checked(
+        _tracked(setup, camera) if camera else columns_of(layout_of(setup.game_observations))
+    )
     test_steps, updates = max(steps // _STEPS_A_TEST_STEP, _MIN_STEPS), steps // _STEPS_AN_UPDATE
     with tqdm(None, "Playing", steps + test_steps, leave=False, disable=not progress) as bar:
-        rows, intervals = simulate(stage, camera, steps, 2 * seed, bar.update)
+        rows, intervals = simulate(setup, camera, steps, 2 * seed, bar.update)
         filming = camera and camera._replace(filmed_every=1)
-        test_rows, test_intervals = simulate(stage, filming, test_steps, 2 * seed + 1, bar.update)
+        test_rows, test_intervals = simulate(setup, filming, test_steps, 2 * seed + 1, bar.update)
 
     from mcg.watching._fitting import Lesson, fit, targets
 
@@ -99,11 +113,11 @@ def train(
     with tqdm(None, "Learning", updates, leave=False, disable=not progress) as bar:
         tensors = {"scales": scales, **fit(lesson, updates, seed, bar.update)}
     about = {
-        "game": stage.game,
+        "game": identify(setup.source),
         "agent": {
-            "name": Path(stage.agent.name).name,
-            "fingerprint": stage.fingerprint,
-            "dimensions": stage.dimensions,
+            "name": Path(setup.agent.name).name,
+            "fingerprint": setup.fingerprint,
+            "dimensions": setup.dimensions,
         },
         "columns": columns,
         "screen": camera and camera.screen._asdict(),
@@ -127,22 +141,22 @@ def blindness(watcher: Watcher) -> str:
     )
 
 
-def _camera(stage: Stage, view: View, tracker: Tracker | None) -> Camera | None:
+def _camera(setup: GameSetup, view: View, tracker: Tracker | None) -> Camera | None:
     if view == "states":
         if tracker:
             raise McgError(NO_TRACKER_FOR_STATES)
         return None
-    if not (tracker := tracker or BUILT_IN.get(stage.game["environment"])):
+    if not (tracker := tracker or BUILT_IN.get(identify(setup.source)["environment"])):
         raise McgError(
-            f"{stage.name} has no built-in tracker, so no watcher of video can be trained; pass a "
+            f"{setup.name} has no built-in tracker, so no watcher of video can be trained; pass a "
             "function from a frame to a few numbers as --tracker FILE.py:NAME, or as tracker= in "
             "Python"
         )
-    return Camera(stage.screen(), tracker, _FILMED_EVERY)
+    return Camera(screen_of(setup), tracker, _FILMED_EVERY)
 
 
-def _tracked(stage: Stage, camera: Camera) -> list[Column]:
-    rows, _ = simulate(stage, camera, 1, 0, lambda: None)
+def _tracked(setup: GameSetup, camera: Camera) -> list[Column]:
+    rows, _ = simulate(setup, camera, 1, 0, lambda: None)
     return [None] * rows.shape[1]
 
 

@@ -13,10 +13,11 @@ from tqdm import tqdm
 from mcg._errors import McgError
 from mcg._files import PathLike
 from mcg.codes import Message
+from mcg.envs import GameLike, GameSetup
 from mcg.portable import Floats
 from mcg.watching._finding import WatcherLike, tracker_of, watchers_to_try
 from mcg.watching._packing import KeyLike, secret_of, unpack
-from mcg.watching._stage import GameLike, View
+from mcg.watching._playing import View
 from mcg.watching._timeline import Sample, reels, timelines
 from mcg.watching._trackers import Tracker, track
 from mcg.watching._watcher import Watcher
@@ -64,6 +65,7 @@ def watch(
     footage: PathLike,
     *,
     agent: Any = None,
+    temperature: float | None = None,
     watcher: WatcherLike = None,
     key: KeyLike = None,
     tracker: Tracker | None = None,
@@ -76,6 +78,7 @@ def watch(
         game: A bundled game, a TOML file, a Gymnasium id or an environment.
         footage: A log of states if it ends in .csv, .tsv or .txt, and otherwise a video.
         agent: The one that played, which chooses or checks the watcher.
+        temperature: For a model that is given as `agent`, as in `mcg.load_agent`.
         watcher: One from `train_watcher`, or its folder. The default is each bundled one.
         key: The sender's `mcg.stego.Key`, or its file.
         tracker: The function that the watcher was trained with, unless it is built in.
@@ -87,6 +90,8 @@ def watch(
     if columns is not None and view == "video":
         raise McgError("columns are for a log of states, not for video")
     columns = columns.split(",") if isinstance(columns, str) else columns
+    if temperature is not None:
+        agent = GameSetup(game, agent, temperature).agent
     secret, failures = secret_of(key), []
     for each in watchers_to_try(game, agent, watcher, view):
         try:

@@ -9,7 +9,8 @@ import numpy as np
 from mcg._files import PathLike
 from mcg._folders import FolderKind
 from mcg.portable import Floats, fingerprint_of
-from mcg.watching._stage import Column, View
+from mcg.spaces import Column
+from mcg.watching._playing import View
 from mcg.watching._windows import Windows, biases_of
 from mcg.watching.footage import Screen
 from mcg.watching.spinal import SLIPS

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mcg.portable import Floats, Ints
-from mcg.watching._stage import Column
+from mcg.spaces import Column
 
 _BEFORE, _AFTER = 6, 6  # Stored watchers rest on these, and on all else in a window.
 _LIMIT = 8.0  # In spreads. A reset or a tracker's slip must not drown the rest.

@@ -21,8 +21,8 @@ from mcg.agents._activations import ACTIVATIONS
 from mcg.agents._binned import BinnedAgent
 from mcg.agents._folder import read_agent, write_agent
 from mcg.agents._network import Network
-from mcg.agents._spaces import layout_of
 from mcg.envs._spec import find_game
+from mcg.spaces import layout_of
 from mcg.train import DiscreteSAC, SoftQ, play
 
 SNAP = 0.016  # Snapping moves two logits at most 1/64 apart.

@@ -3,6 +3,7 @@
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import av
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -174,3 +175,19 @@ def test_a_video_needs_no_frame_rate(rate, tmp_path):
     env.metadata = {**env.metadata, "render_fps": rate}
     mcg.load(env, agent="CodeGrid").send("", seed=0, video=tmp_path / "game.gif")
     assert Image.open(tmp_path / "game.gif").n_frames > 1
+
+
+def test_an_mp4_has_a_frame_for_each_step_at_the_games_rate(tmp_path):
+    trajectory = mcg.load("CodeGrid").send("", seed=0, video=tmp_path / "game.mp4")
+    with av.open(tmp_path / "game.mp4") as video:
+        assert (video.streams[0].frames, video.streams[0].average_rate) == (len(trajectory), 2)
+
+
+def test_a_loaded_game_broadcasts_and_watches(tmp_path):
+    game, path = mcg.load("CodeCart"), tmp_path / "log.csv"
+    assert game.broadcast(b"Hi", path, seed=0).readable
+    assert game.watch(path).message == mcg.watch("CodeCart", path).message == b"Hi"
+    with pytest.raises(McgError, match="for the agent CodeCart-cool"):
+        mcg.load("CodeCart", agent="CodeCart-cool").watch(path)
+    with pytest.raises(McgError, match="actuator noise"):
+        mcg.load("CodeCart", noise=0.1).broadcast(b"Hi", path)

@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 
 import mcg
 from mcg import McgError
-from mcg.agents import BinnedAgent, Network, layout_of
+from mcg.agents import BinnedAgent, Network
+from mcg.spaces import layout_of
 from mcg.trajectories import from_row
 
 SHAPES = st.sampled_from([(), (1,), (3,), (2, 2), (0,)])

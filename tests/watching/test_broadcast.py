@@ -9,10 +9,11 @@ import pytest
 from scipy import stats
 
 import mcg
+from mcg.envs import GameSetup
 from mcg.priors import LanguageModel
 from mcg.watching import _broadcast, broadcast, watch
 from mcg.watching._packing import pack, unpack
-from mcg.watching._stage import Stage
+from mcg.watching._playing import play_numbers
 from mcg.watching.footage import write_log
 from mcg.watching.spinal import Packet
 
@@ -58,9 +59,9 @@ def test_actions_follow_the_policy_for_zeros_without_a_key(tmp_path):
     broadcast(Echo(4001), bytes(8), tmp_path / "a.csv", agent=agent, episodes=1, seed=0)
     actions = np.loadtxt(tmp_path / "a.csv", int, delimiter=",", skiprows=2)[:, 0]
     assert follows(actions.reshape(-1, 2))
-    stage, packet, openings = Stage(Echo(), agent), Packet(0, bytes(8)), []
+    setup, packet, openings = GameSetup(Echo(), agent), Packet(0, bytes(8)), []
     for seed in range(100):
-        steps = stage.play("states", _broadcast._numbers(b"", packet, 1, seed), seed)
+        steps = play_numbers(setup, "states", _broadcast._numbers(b"", packet, 1, seed), seed)
         openings.append([step.seen[0] for step in islice(steps, 1, 3)])
     assert follows(np.array(openings))
 
@@ -185,7 +186,7 @@ def test_a_full_disk_under_the_draft_is_named(cli, monkeypatch, writer, name):
         ("hi -o a.csv --episodes 0", "episodes must be at least 1"),
         ("hi -o a.csv --seed -1", "seed must be at least 0"),
         ("hi -o a.mp4 --crf 52", "crf must be"),
-        ("hi -o a.csv --temperature 1", "given as --agent"),
+        ("hi -o a.csv --temperature 1", "temperature applies only to"),
         ("hi -o a.csv --agent CodeCart-cool --watcher CodeCart-states", "not CodeCart-cool"),
         ("hi -o a.csv --key long", "over the limit"),
         ("--file long -o a.csv", "use `mcg send`"),

@@ -1,10 +1,10 @@
 """Video files through PyAV, one frame at a time."""
 
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from fractions import Fraction
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -44,12 +44,20 @@ class Screen(NamedTuple):
 
 
 def write_video(
-    frames: Iterable[Frame], path: PathLike, rate: float, *, crf: int, scale: float = 1.0
+    frames: Iterable[Frame],
+    target: str | Path | BinaryIO,
+    rate: float,
+    *,
+    crf: int,
+    scale: float = 1.0,
 ) -> None:
     """Write H.264 in MP4, at `rate` frames a second and `scale` times the size."""
     av = _pyav()
     converter = av.video.reformatter.VideoReformatter()
-    with Path(path).open("wb") as file, av.open(file, "w", "mp4") as container:
+    with (
+        Path(target).open("wb") if isinstance(target, str | Path) else nullcontext(target) as file,
+        av.open(file, "w", "mp4") as container,
+    ):
         stream = container.add_stream(
             "libx264", Fraction(rate).limit_denominator(1001), {"crf": str(crf)}
         )

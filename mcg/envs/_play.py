@@ -2,17 +2,19 @@
 
 import copy
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from mcg.agents._agent import Agent
+from mcg.agents import Agent
+from mcg.envs._rollout import rollout
 from mcg.portable import Floats, Ints, entropy, kernel
 
 
 @dataclass(frozen=True)
-class Episode:
+class EpisodeStats:
     """One game's return, its length, and the policy's entropy summed over its steps, in bits."""
 
     total_reward: float
@@ -28,31 +30,41 @@ def play(
     stray: float = 0.0,
     noise: float = 0.0,
     max_steps: int = 30_000,
-) -> Episode:
+) -> EpisodeStats:
     """Play one episode.
 
     Args:
         agent: The policy to sample.
         env: A base environment.
         seed: Seeds both the environment and the sampling.
-        stray: The share of steps that pick uniformly among the actions that the policy allows,
-            as a sender with an unusual message might.
+        stray: Epsilon-exploration: the share of steps that pick uniformly among the actions that
+            the policy allows, as a sender with an unusual message might.
         noise: The share of steps that pick uniformly among all actions.
         max_steps: Where to stop an episode that has not ended.
     """
-    rng = np.random.default_rng([seed, 1])  # Not the stream that Gymnasium makes from `seed`.
-    agent, env = agent.for_actions(env.action_space), agent.wrap(env)
-    counts = np.array(agent.symbol_counts(), np.int64)
-    observation, _ = env.reset(seed=seed)
-    total_reward, steps, bits, over = 0.0, 0, 0.0, False
-    while not over and steps < max_steps:
-        policy = np.array(agent.probabilities(observation), np.float64, order="C", ndmin=2)
-        uniforms = rng.random(len(policy))
-        symbols, bits = _draw(policy, counts, float(stray), float(noise), uniforms, bits)
-        action = agent.to_action(observation, symbols.tolist(), rng)
-        observation, reward, terminated, truncated, _ = env.step(action)
-        total_reward, steps, over = total_reward + float(reward), steps + 1, terminated or truncated
-    return Episode(total_reward, steps, bits)
+    agent = agent.for_actions(env.action_space)
+    sampler, total_reward, steps = _Sampler(agent, seed, stray, noise), 0.0, 0
+    for step in islice(rollout(agent.wrap(env), sampler, seed), max_steps):
+        total_reward, steps = total_reward + step.reward, steps + 1
+        if step.episode_end:
+            break
+    return EpisodeStats(total_reward, steps, sampler.bits)
+
+
+class _Sampler:
+    """Draws actions from an agent's policy, and adds up its entropy in `bits`."""
+
+    def __init__(self, agent: Agent, seed: int, stray: float = 0.0, noise: float = 0.0) -> None:
+        self._agent, self._counts = agent, np.array(agent.symbol_counts(), np.int64)
+        self._rng = np.random.default_rng([seed, 1])  # Not Gymnasium's stream for this seed.
+        self._mixture = float(stray), float(noise)
+        self.bits = 0.0
+
+    def __call__(self, observation: Any, episode_start: bool) -> Any:
+        rows = np.array(self._agent.probabilities(observation), np.float64, order="C", ndmin=2)
+        uniforms = self._rng.random(len(rows))
+        symbols, self.bits = _draw(rows, self._counts, *self._mixture, uniforms, self.bits)
+        return self._agent.to_action(observation, symbols.tolist(), self._rng)
 
 
 @kernel
@@ -76,27 +88,23 @@ def _draw(
     return symbols, bits
 
 
-def visit(agent: Agent, env: gym.Env[Any, Any], steps: int, seed: int) -> list[Any]:
+def collect_observations(agent: Agent, env: gym.Env[Any, Any], steps: int, seed: int) -> list[Any]:
     """Return the observations on which an agent acts in its first `steps`, from `seed` upward."""
     seen: list[Any] = []
-    watched = _Watched(agent.wrap(env), seen)
+
+    def act(observation: Any, episode_start: bool) -> Any:
+        seen.append(copy.deepcopy(observation))
+        return sampler(observation, episode_start)
+
     while len(seen) < steps:
-        play(agent, watched, seed + len(seen), max_steps=steps - len(seen))
-        seen.pop()  # No action follows an episode's last observation.
+        sampler = _Sampler(agent, seed + len(seen))
+        for step in rollout(agent.wrap(env), act, seed + len(seen)):
+            if step.episode_end or len(seen) == steps:
+                break
     return seen
 
 
-class _Watched(gym.ObservationWrapper[Any, Any, Any]):
-    def __init__(self, env: gym.Env[Any, Any], seen: list[Any]) -> None:
-        super().__init__(env)
-        self._seen = seen
-
-    def observation(self, observation: Any) -> Any:
-        self._seen.append(copy.deepcopy(observation))
-        return observation
-
-
-def summarise(episodes: list[Episode]) -> str:
+def summarise(episodes: list[EpisodeStats]) -> str:
     """Put the mean return and the bits into words."""
     mean_return = np.mean([episode.total_reward for episode in episodes])
     bits, steps = sum(each.bits for each in episodes), sum(each.steps for each in episodes)
@@ -106,9 +114,9 @@ def summarise(episodes: list[Episode]) -> str:
     )
 
 
-def play_for(agent: Agent, env: gym.Env[Any, Any], steps: int, seed: int) -> list[Episode]:
+def play_for(agent: Agent, env: gym.Env[Any, Any], steps: int, seed: int) -> list[EpisodeStats]:
     """Play whole episodes, from `seed` upward, until they add up to `steps` or number 100."""
-    episodes: list[Episode] = []
+    episodes: list[EpisodeStats] = []
     while steps > 0 and len(episodes) < 100:
         episodes.append(play(agent, env, seed + len(episodes)))
         steps -= episodes[-1].steps

@@ -1,0 +1,46 @@
+"""The rollout loop, which everything that plays a game goes through."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+
+EXECUTED = "executed_action"
+"""The key in a step's `info` for the action that was executed, if it may not be the chosen one."""
+
+
+class Transition(NamedTuple):
+    """One step of a rollout. `action` is the executed one, and was chosen on `observation`."""
+
+    observation: Any
+    action: Any
+    reward: float
+    next_observation: Any
+    episode_start: bool
+    terminated: bool
+    truncated: bool
+    info: dict[str, Any]
+
+    @property
+    def episode_end(self) -> bool:
+        """Whether this is an episode's last step."""
+        return self.terminated or self.truncated
+
+
+def rollout(env: gym.Env, act: Callable[[Any, bool], Any], seed: int) -> Iterator[Transition]:
+    """Play episode after episode, for as long as the caller takes steps.
+
+    `act` maps an observation, and whether it starts an episode, to an action. `seed` goes to the
+    first reset. No reset happens until the step after it is asked for.
+    """
+    observation, start = env.reset(seed=seed)[0], True
+    while True:
+        action = act(observation, start)
+        # The environment may change an action in place.
+        outcome = env.step(action.copy() if isinstance(action, np.ndarray) else action)
+        after, reward, terminated, truncated, info = outcome
+        action, ending = info.get(EXECUTED, action), (bool(terminated), bool(truncated))
+        yield Transition(observation, action, float(reward), after, start, *ending, info)
+        start = any(ending)
+        observation = env.reset()[0] if start else after

@@ -1,0 +1,86 @@
+"""A game with its agent, loaded and checked against each other."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any
+from weakref import WeakValueDictionary
+
+import gymnasium as gym
+
+from mcg._errors import McgError
+from mcg._files import PathLike
+from mcg.agents import load_agent
+from mcg.envs._spec import GameSpec, find_game
+
+GameLike = PathLike | GameSpec | gym.Env
+
+_locks: WeakValueDictionary[int, Any] = WeakValueDictionary()
+_locks_lock = threading.Lock()
+
+
+class GameSetup:
+    """What sending, broadcasting, training a watcher and a sweep all start from.
+
+    The arguments are those of `mcg.load`. An agent that does not fit the game is refused.
+
+    Attributes:
+        source: The game's description, or the user's environment.
+        name: The game's.
+        agent: The policy. It plays in `agent.wrap(env)`.
+        game_observations: The game's own observation space.
+        agent_observations: The space that the agent sees, through its wrappers.
+        rate: Steps a second, in a video.
+    """
+
+    def __init__(self, game: GameLike, agent: Any = None, temperature: float | None = None) -> None:
+        self.source = source = game if isinstance(game, gym.Env) else find_game(game)
+        self.name = source.name if isinstance(source, GameSpec) else type(source.unwrapped).__name__
+        agent = _own_agent(source) if agent is None else agent
+        loaded = load_agent(agent, temperature=temperature)
+        with self.open() as env:
+            self.agent = loaded.for_actions(env.action_space)
+            wrapped = self.agent.wrap(env)
+            self.agent.check_fits(wrapped)
+            self.game_observations = env.observation_space
+            self.agent_observations = wrapped.observation_space
+            self.rate = float(env.metadata.get("render_fps") or 30)
+
+    @contextmanager
+    def open(self, render_mode: str | None = None) -> Iterator[gym.Env]:
+        """Make the environment and close it, or borrow the user's, one thread after another."""
+        if isinstance(self.source, GameSpec):
+            with self.source.make_env(render_mode) as env:
+                yield env
+            return
+        with _locks_lock:
+            lock = _locks.setdefault(id(self.source.unwrapped), threading.RLock())
+        with lock:
+            yield self.source
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """The agent's, in this game. The first use resets the environment."""
+        return self.agent.fingerprint_at(self._first_observation)
+
+    @cached_property
+    def dimensions(self) -> int:
+        """How many symbols make an action. The first use resets the environment."""
+        masses = self.agent.probabilities(self._first_observation)
+        return len(masses) if masses.ndim == 2 else 1
+
+    @cached_property
+    def _first_observation(self) -> Any:
+        with self.open() as env:
+            return self.agent.wrap(env).reset(seed=0)[0]
+
+
+def _own_agent(game: GameSpec | gym.Env) -> str:
+    if isinstance(game, GameSpec) and game.agent:
+        return game.agent
+    name = game.name if isinstance(game, GameSpec) else "GAME"
+    raise McgError(
+        f"this game has no agent of its own; make one with `mcg train {name} -o DIR` or "
+        "`mcg import`, and pass it as --agent, or as agent= in Python"
+    )

@@ -1,0 +1,15 @@
+"""Describing, flattening and walking Gymnasium spaces."""
+
+from mcg.spaces._layout import (
+    Column,
+    Layout,
+    columns_of,
+    describe,
+    flat_size,
+    flatten,
+    layout_of,
+    numbers_of,
+)
+from mcg.spaces._nesting import map_leaves
+
+__all__: list[str] = []
