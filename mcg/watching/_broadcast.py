@@ -27,7 +27,7 @@ from mcg.watching._training import DEFAULT_NOISE, blindness, train
 from mcg.watching._watch import Sighting, UnreadError, read
 from mcg.watching._watcher import Watcher
 from mcg.watching.footage import write_log, write_video
-from mcg.watching.spinal import PERIOD, Packet, Schedule, bits_needed
+from mcg.watching.spinal import PERIOD, MessageBlock, SpinalCode, bits_needed
 
 _VIEWS: dict[str, View] = {".csv": "states", ".mp4": "video"}
 _QUICK_TRAINING_STEPS = {"states": 30_000, "video": 15_000}
@@ -102,7 +102,7 @@ def broadcast(
         raise McgError(f"crf must be from 0 to 51, not {crf}")
     check_writable(footage)
     seed = secrets.randbits(62) if seed is None else checked_seed(seed)
-    setup, secret, packet = GameSetup(game, agent, temperature), secret_of(key), pack(message)
+    setup, secret, block = GameSetup(game, agent, temperature), secret_of(key), pack(message)
     reader, new_watcher = find_watcher(watcher, setup, view), None
     if reader is None and episodes is None:
         if (
@@ -114,13 +114,13 @@ def broadcast(
         steps = _QUICK_TRAINING_STEPS[view]
         reader = new_watcher = train(setup, view, tracker, steps, DEFAULT_NOISE, 0, progress)
     tracker = tracker_of(reader, tracker) if reader and read_back else None
-    needed = _steps_needed(packet, reader) if reader else 0
+    needed = _steps_needed(block, reader) if reader else 0
 
     with tempfile.TemporaryDirectory() as folder:
         draft, least = Path(folder, "footage"), 0 if episodes else needed
         while True:
             take = _Take(episodes or 1, least)
-            played = take.play(setup, view, _numbers(secret, packet, setup.dimensions, seed), seed)
+            played = take.play(setup, view, _numbers(secret, block, setup.dimensions, seed), seed)
             with tqdm(played, "Playing", unit=" steps", leave=False, disable=not progress) as seen:
                 if view == "video":
                     write_video(seen, draft, setup.rate, crf=crf)
@@ -141,12 +141,12 @@ def broadcast(
             f"{footage} may be too short to read: {no_watcher(setup, view)}", stacklevel=2
         )
     elif isinstance(result, Sighting):  # This footage may be more worn than the watcher's was.
-        needed = max(needed, math.ceil(bits_needed(len(packet.data)) * result.steps / result.bits))
+        needed = max(needed, math.ceil(bits_needed(len(block.data)) * result.steps / result.bits))
     elif result or take.steps < needed:
         warnings.warn(f"{footage} {_trouble(take.steps, needed, result, view)}", stacklevel=2)
     readable = None if result is None else isinstance(result, Sighting)
     return Broadcast(
-        take.returns, take.steps, len(packet.data), needed or None, readable, new_watcher
+        take.returns, take.steps, len(block.data), needed or None, readable, new_watcher
     )
 
 
@@ -175,22 +175,22 @@ class _Take:
                 return
 
 
-def _numbers(secret: bytes, packet: Packet, dimensions: int, seed: int) -> Iterator[Floats]:
+def _numbers(secret: bytes, block: MessageBlock, dimensions: int, seed: int) -> Iterator[Floats]:
     """Go round the cycle from a random start, so that even one message never plays one game.
 
     The code fixes a number's first 8 bits. The rest are random, which makes it exactly uniform.
     """
-    cycle = Schedule(secret, dimensions).numbers(packet)
-    private = Keystream(b"%b %d %d %b" % (secret, seed, *packet), "broadcast start")
+    cycle = SpinalCode(secret, dimensions).numbers(block)
+    private = Keystream(b"%b %d %d %b" % (secret, seed, *block), "broadcast start")
     for step in itertools.count(private.word(0) % PERIOD):
         rest = [math.floor(private.random() * 2**45) / 2**45 for _ in range(dimensions)]
         yield (cycle[step % PERIOD] + np.array(rest)) / 256
 
 
-def _steps_needed(packet: Packet, watcher: Watcher) -> int:
+def _steps_needed(block: MessageBlock, watcher: Watcher) -> int:
     if cause := blindness(watcher):
         raise McgError(cause)
-    bits = bits_needed(len(packet.data))
+    bits = bits_needed(len(block.data))
     if bits > watcher.bits * PERIOD:
         raise McgError(
             f"the message needs {bits:,.0f} readable bits, and at {watcher.bits:.3f} a step a "

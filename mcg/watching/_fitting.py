@@ -8,10 +8,10 @@ import torch
 
 from mcg.portable import Floats, Ints
 from mcg.watching._windows import Windows
-from mcg.watching.spinal import SLIPS
+from mcg.watching.spinal import FRAME_SKIPS
 
 Lesson = tuple[Windows, Floats, Ints]
-"""A timeline's windows, its actions' intervals and its slips."""
+"""A timeline's windows, its actions' intervals and its skips."""
 
 BINS = 32
 _HIDDEN = (192, 192, 192)
@@ -27,10 +27,10 @@ def targets(intervals: Floats) -> Floats:
 def fit(
     draw: Callable[[], Lesson], updates: int, seed: int, on_update: Callable[[], object]
 ) -> dict[str, np.ndarray]:
-    """Minimise the cross-entropy of numbers and slips, on a freshly worn timeline each epoch."""
+    """Minimise the cross-entropy of numbers and skips, on a freshly worn timeline each epoch."""
     rng = np.random.default_rng([seed, 3])
-    windows, intervals, slips = draw()
-    widths = [windows.at(np.arange(1)).shape[1], *_HIDDEN, intervals.shape[1] * BINS + SLIPS]
+    windows, intervals, skips = draw()
+    widths = [windows.at(np.arange(1)).shape[1], *_HIDDEN, intervals.shape[1] * BINS + FRAME_SKIPS]
     with torch.random.fork_rng():
         torch.manual_seed(seed)
         layers = [torch.nn.Linear(*pair) for pair in pairwise(widths)]
@@ -38,19 +38,19 @@ def fit(
         *[part for each in layers for part in (torch.nn.SiLU(), each)][1:]
     )
     optimiser = torch.optim.AdamW(network.parameters(), weight_decay=_WEIGHT_DECAY, fused=True)
-    order = rng.permutation(len(slips))
+    order = rng.permutation(len(skips))
     for update in range(updates):
         if len(order) < _BATCH:
-            windows, intervals, slips = draw()
-            order = rng.permutation(len(slips))
+            windows, intervals, skips = draw()
+            order = rng.permutation(len(skips))
         batch, order = order[:_BATCH], order[_BATCH:]
         progress = (update + 1) / updates
         optimiser.param_groups[0]["lr"] = _LEARNING_RATE * min(20 * progress, 1.01 - progress)
         outputs = network(torch.from_numpy(windows.at(batch)))
         wanted = torch.from_numpy(targets(intervals[batch]).astype(np.float32))
-        numbers = outputs[:, :-SLIPS].reshape(wanted.shape).log_softmax(-1)
+        numbers = outputs[:, :-FRAME_SKIPS].reshape(wanted.shape).log_softmax(-1)
         loss = torch.nn.functional.cross_entropy(
-            outputs[:, -SLIPS:], torch.from_numpy(slips[batch])
+            outputs[:, -FRAME_SKIPS:], torch.from_numpy(skips[batch])
         )
         optimiser.zero_grad()
         (loss - (wanted * numbers).sum() / len(batch)).backward()

@@ -1,4 +1,4 @@
-"""Messages as packets, and keys as secrets. All of this is part of the stored format."""
+"""Messages as blocks, and keys as secrets. All of this is part of the stored format."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from mcg.codes import CHECK_BYTES, Code, Message, Payload, code_for
 from mcg.coupling import CouplerConfig
 from mcg.priors import LanguageModel
 from mcg.stego import Key
-from mcg.watching.spinal import MAX_PACKET_BYTES, Packet
+from mcg.watching.spinal import MAX_BLOCK_BYTES, MessageBlock
 
 KeyLike = Key | PathLike | None
 
@@ -25,29 +25,29 @@ def secret_of(key: KeyLike) -> bytes:
     return (key if isinstance(key, Key) else Key.load(key)).derive(b"broadcast")
 
 
-def pack(message: Message) -> Packet:
+def pack(message: Message) -> MessageBlock:
     """Return the message as it is, or arithmetic-coded if that is shorter."""
     payload = Payload.of(message)
     size = len(payload.data)
-    if size <= _MAX_MESSAGE_BYTES and (coded := _coded(payload, min(size - 1, MAX_PACKET_BYTES))):
-        return Packet(_CODED, coded)
-    if size > MAX_PACKET_BYTES:
+    if size <= _MAX_MESSAGE_BYTES and (coded := _coded(payload, min(size - 1, MAX_BLOCK_BYTES))):
+        return MessageBlock(_CODED, coded)
+    if size > MAX_BLOCK_BYTES:
         raise McgError(
-            f"a broadcast holds {_MAX_MESSAGE_BYTES:,} bytes, and {MAX_PACKET_BYTES:,} once they "
+            f"a broadcast holds {_MAX_MESSAGE_BYTES:,} bytes, and {MAX_BLOCK_BYTES:,} once they "
             f"are compressed, so these {size:,} bytes do not fit; use `mcg send`"
         )
-    return Packet(_TEXT if payload.is_text else _BYTES, payload.data)
+    return MessageBlock(_TEXT if payload.is_text else _BYTES, payload.data)
 
 
-def unpack(packet: Packet) -> Message:
+def unpack(block: MessageBlock) -> Message:
     """Undo `pack`."""
-    if packet.kind == _LATER_FORMAT:
+    if block.kind == _LATER_FORMAT:
         raise McgError("the broadcast is of a newer format; upgrade markov-coding-games")
-    if packet.kind != _CODED:
-        return Payload(packet.data, packet.kind == _TEXT).message()
+    if block.kind != _CODED:
+        return Payload(block.data, block.kind == _TEXT).message()
     code = _code()
     decoder = _COUPLER.decoder(code.space())
-    for byte in packet.data:
+    for byte in block.data:
         decoder.observe(_ANY_BYTE, byte)
     return code.read(decoder.belief().certain)[0].message()
 
@@ -55,7 +55,7 @@ def unpack(packet: Packet) -> Message:
 def _coded(payload: Payload, limit: int) -> bytes | None:
     """Return the fewest bytes of the message's point that spell it, if `limit` of them do.
 
-    A packet has its own check, so the code's is left unsaid.
+    A block has its own check, so the code's is left unsaid.
     """
     code, data = _code(), bytearray()
     symbols = code.spell(payload)

@@ -15,7 +15,7 @@ from mcg.spaces import Column
 from mcg.watching._playing import View, play_numbers
 from mcg.watching._trackers import Tracker, track
 from mcg.watching.footage import Frame, Screen, read_video, write_video
-from mcg.watching.spinal import SLIPS
+from mcg.watching.spinal import FRAME_SKIPS
 
 _CLIP_STEPS = 250
 _STRETCH_STEPS = 100  # Noise and losses keep one level for this long.
@@ -85,7 +85,7 @@ def with_losses(count: int, rng: np.random.Generator) -> tuple[Ints, Ints, np.nd
     """Lay `count` steps on a timeline.
 
     Returns:
-        The step at each place; the slip after it, which a watcher is not told; and whether its
+        The step at each place; the skip after it, which a watcher is not told; and whether its
         frame is known to be missing, as at a lower frame rate.
     """
     stretches = -(-count // _STRETCH_STEPS)
@@ -101,4 +101,4 @@ def with_losses(count: int, rng: np.random.Generator) -> tuple[Ints, Ints, np.nd
     shown = np.floor(np.cumsum(1 - by_stretch(0.25, rng.uniform(0.1, 0.65, stretches))))
     missing = np.diff(shown, prepend=-1) == 0
     kept = steps < count
-    return steps[kept], np.minimum(moves, SLIPS - 1)[kept], missing[kept]
+    return steps[kept], np.minimum(moves, FRAME_SKIPS - 1)[kept], missing[kept]

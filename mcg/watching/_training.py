@@ -106,9 +106,9 @@ def train(
     rng, scales = np.random.default_rng([seed, 4]), scales_of(rows, columns)
 
     def lesson() -> Lesson:
-        shown, slips, missing = with_losses(steps, rng)
+        shown, skips, missing = with_losses(steps, rng)
         worn = np.where(missing[:, None], np.nan, with_noise(rows, columns, noise, rng)[shown])
-        return Windows(worn, columns, scales), intervals[shown], slips
+        return Windows(worn, columns, scales), intervals[shown], skips
 
     with tqdm(None, "Learning", updates, leave=False, disable=not progress) as bar:
         tensors = {"scales": scales, **fit(lesson, updates, seed, bar.update)}

@@ -22,9 +22,7 @@ from mcg.watching._timeline import Sample, reels, timelines
 from mcg.watching._trackers import Tracker, track
 from mcg.watching._watcher import Watcher
 from mcg.watching.footage import read_log, read_video
-from mcg.watching.spinal import BITS_TO_FIND, Decoder, Schedule, Shortfall
-
-_Reading = tuple[np.ndarray, Floats]  # What `Watcher.predict` returns.
+from mcg.watching.spinal import BITS_TO_FIND, Reading, Shortfall, SpinalCode, SpinalDecoder
 
 _LOG_SUFFIXES = (".csv", ".tsv", ".txt")
 _REEL_BITS, _REEL_STEPS = 2000, (2048, 16384)  # A faint broadcast is found only in a long reel.
@@ -110,7 +108,7 @@ def read(
     progress: bool = False,
 ) -> Sighting:
     """Go through the footage reel by reel, and stop as soon as the message is verified."""
-    decoder = Decoder(Schedule(secret, watcher.agent["dimensions"]))
+    decoder = SpinalDecoder(SpinalCode(secret, watcher.agent["dimensions"]))
     samples = _samples(footage, watcher, tracker, columns)
     steps = int(np.clip(_REEL_BITS / max(watcher.bits, 1e-3), *_REEL_STEPS))
     seen = 0.0
@@ -118,12 +116,12 @@ def read(
         for times, rows in reels(bar, steps):
             seen += min(len(times), np.ptp(times) + 1)  # A step may have several frames, or none.
             decoder.add(_readings(watcher, times, rows))
-            if packet := decoder.read(last=False):
+            if block := decoder.read(last=False):
                 break
         else:
-            packet = decoder.read(last=True)
-    if packet:
-        return Sighting(unpack(packet), *decoder.tally(packet))
+            block = decoder.read(last=True)
+    if block:
+        return Sighting(unpack(block), *decoder.evidence_for(block))
     if shortfall := decoder.shortfall():
         raise _unread(shortfall, watcher)
     raise _not_found(seen, watcher, bool(secret))
@@ -143,7 +141,7 @@ def _samples(
         yield from enumerate(read_log(footage, width, columns))
 
 
-def _readings(watcher: Watcher, times: Floats, rows: Floats) -> Iterator[_Reading]:
+def _readings(watcher: Watcher, times: Floats, rows: Floats) -> Iterator[Reading]:
     """Yield the likeliest readings of a reel: as it is, and then without its steady errors."""
     biases = watcher.biases(rows)
     for version in [rows, rows - biases] if biases.any() else [rows]:
@@ -151,9 +149,9 @@ def _readings(watcher: Watcher, times: Floats, rows: Floats) -> Iterator[_Readin
         yield from heapq.nlargest(_TIMELINES_TRIED, readings, key=_smoothness)
 
 
-def _smoothness(reading: _Reading) -> float:
+def _smoothness(reading: Reading) -> float:
     """On the right timeline, each row looks one step on from the last."""
-    return float(np.log(reading[1][:, 1] + 1e-3).mean())
+    return float(np.log(reading.skips[:, 1] + 1e-3).mean())
 
 
 def _length(steps: float, watcher: Watcher) -> str:

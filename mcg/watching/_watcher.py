@@ -13,7 +13,7 @@ from mcg.spaces import Column
 from mcg.watching._playing import View
 from mcg.watching._windows import Windows, biases_of
 from mcg.watching.footage import Screen
-from mcg.watching.spinal import SLIPS
+from mcg.watching.spinal import FRAME_SKIPS, Reading
 
 FOLDERS = FolderKind("watcher", format=1)
 _BATCH = 1024
@@ -106,20 +106,17 @@ class Watcher:
         """
         return biases_of(rows, self.columns, self._tensors["scales"])
 
-    def predict(self, rows: Floats) -> tuple[np.ndarray, Floats]:
+    def predict(self, rows: Floats) -> Reading:
         """Say what consecutive steps show. `rows` has shape (steps, columns), with NaN if unseen.
-
-        Returns:
-            The density of each step's numbers, shape (steps, dimensions, bins), with a mean of
-            one. And the chance that the next row is 0, 1, 2, 3 or more steps on, shape (steps, 5).
 
         :meta private:
         """
         windows = Windows(rows, self.columns, self._tensors["scales"])
         batches = np.split(np.arange(len(rows)), range(_BATCH, len(rows), _BATCH))
         logits = np.vstack([self._forward(windows.at(batch)) for batch in batches])
-        numbers = _softmax(logits[:, :-SLIPS].reshape(len(rows), self.agent["dimensions"], -1))
-        return numbers * numbers.shape[2], _softmax(logits[:, -SLIPS:].astype(np.float64))
+        numbers, skips = np.split(logits, [-FRAME_SKIPS], axis=1)
+        masses = _softmax(numbers.reshape(len(rows), self.agent["dimensions"], -1))
+        return Reading(masses * masses.shape[2], _softmax(skips.astype(np.float64)))
 
     def _forward(self, values: np.ndarray) -> np.ndarray:
         # Nothing rests on the last bit here, so BLAS and NumPy's tanh will do.

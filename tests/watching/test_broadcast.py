@@ -15,7 +15,7 @@ from mcg.watching import _broadcast, broadcast, watch
 from mcg.watching._packing import pack, unpack
 from mcg.watching._playing import play_numbers
 from mcg.watching.footage import write_log
-from mcg.watching.spinal import Packet
+from mcg.watching.spinal import MessageBlock
 
 SENTENCE = (
     "I will be home late tonight, so please do not wait for me. There is some soup in the kitchen, "
@@ -59,9 +59,9 @@ def test_actions_follow_the_policy_for_zeros_without_a_key(tmp_path):
     broadcast(Echo(4001), bytes(8), tmp_path / "a.csv", agent=agent, episodes=1, seed=0)
     actions = np.loadtxt(tmp_path / "a.csv", int, delimiter=",", skiprows=2)[:, 0]
     assert follows(actions.reshape(-1, 2))
-    setup, packet, openings = GameSetup(Echo(), agent), Packet(0, bytes(8)), []
+    setup, block, openings = GameSetup(Echo(), agent), MessageBlock(0, bytes(8)), []
     for seed in range(100):
-        steps = play_numbers(setup, "states", _broadcast._numbers(b"", packet, 1, seed), seed)
+        steps = play_numbers(setup, "states", _broadcast._numbers(b"", block, 1, seed), seed)
         openings.append([step.seen[0] for step in islice(steps, 1, 3)])
     assert follows(np.array(openings))
 
@@ -94,15 +94,15 @@ def test_a_sentence_crosses_episodes_at_the_cost_of_the_prior(tmp_path):
     "message", ["", b"", "a", b"Plain bytes.", "Zoë \ud800 ☃", bytes(300), bytes(range(256)) * 4]
 )
 def test_a_packet_keeps_the_message_and_its_type_and_is_never_longer(message):
-    packet = pack(message)
-    assert unpack(packet) == message
+    block = pack(message)
+    assert unpack(block) == message
     size = len(message.encode(errors="surrogatepass") if isinstance(message, str) else message)
-    assert len(packet.data) <= size
+    assert len(block.data) <= size
 
 
 def test_a_later_format_is_refused_by_name():
     with pytest.raises(mcg.McgError, match="newer format"):
-        unpack(Packet(3, b"\x02"))
+        unpack(MessageBlock(3, b"\x02"))
 
 
 def test_too_few_episodes_are_said_to_be(cli, refused):

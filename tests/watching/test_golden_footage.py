@@ -1,4 +1,4 @@
-"""Footage, packets and a watcher that every release must read. They are never rewritten."""
+"""Footage, blocks and a watcher that every release must read. They are never rewritten."""
 
 from pathlib import Path
 
@@ -8,7 +8,7 @@ import mcg
 from mcg._files import data_folder
 from mcg.watching import Watcher, bundled_watchers, watch
 from mcg.watching._packing import unpack
-from mcg.watching.spinal import Packet
+from mcg.watching.spinal import MessageBlock
 
 GOLDEN = Path(__file__).parent.parent / "golden"
 FOOTAGE = GOLDEN / "footage"
@@ -40,7 +40,7 @@ def test_footage(name, message, options):
     ids=["text", "bytes as tokens", "compressed"],
 )
 def test_coded_packet(coded, message):
-    assert unpack(Packet(2, bytes.fromhex(coded))) == message
+    assert unpack(MessageBlock(2, bytes.fromhex(coded))) == message
 
 
 def test_no_bundled_watcher_is_removed_or_given_another_agent():

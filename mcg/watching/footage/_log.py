@@ -14,11 +14,11 @@ from mcg._errors import McgError, suggestion
 from mcg._files import PathLike, read_lines
 from mcg.portable import Floats
 
-_DELIMITERS = ";\t|, "  # A comma may also be a decimal mark, so it comes after its rivals.
+_DELIMITERS = ";\t|, "  # A comma may also be a decimal mark, so it is tried late.
 _SPACED_DECIMALS = re.compile(r"\d,\d+(e[-+]?\d+)? +[-+\N{MINUS SIGN}]?\d+,\d", re.IGNORECASE)
 _SAMPLE_LINES = 200
 _MISSING = re.compile(r"n/?a|#n/a|null|none|#\S+[!?]")  # The last is a spreadsheet's error.
-_PLAIN = str.maketrans("\N{MINUS SIGN}", "-", " '")
+_TO_ASCII = str.maketrans("\N{MINUS SIGN}", "-", " '")
 _ACCOUNTING_NEGATIVE = re.compile(r"\((.+)\)|(.+)-")
 
 
@@ -27,7 +27,7 @@ def write_log(rows: Iterable[Sequence[float]], path: PathLike) -> None:
     with Path(path).open("w", encoding="utf-8", newline="\n") as file:
         for index, row in enumerate(rows):
             if index == 0:
-                print(*_names(len(row)), sep=",", file=file)
+                print(*_default_titles(len(row)), sep=",", file=file)
             print(*row, sep=",", file=file)
 
 
@@ -46,14 +46,15 @@ def read_log(
     rows = ((reader.line_num, row) for row in reader if any(map(str.strip, row)))
     try:
         sample = list(islice(rows, _SAMPLE_LINES))
-        counts = [len(_numeric(row)) for _, row in sample]
+        counts = [len(_numeric_places(row)) for _, row in sample]
         if not any(counts):
             raise McgError(f"{path} holds no rows of numbers")
         most = min(width, max(counts))  # A title may hold a number, and a row may lack one.
         first = next(row for row, count in enumerate(counts) if count > most / 2)
         titles = [row for _, row in sample[:first]]
-        numeric = sorted({place for _, row in sample[first:] for place in _numeric(row)})
-        places = _places(path, _named(titles, delimiter, numeric), numeric, width, columns)
+        numeric = sorted({place for _, row in sample[first:] for place in _numeric_places(row)})
+        named = _header(titles, delimiter, numeric)
+        places = _chosen_places(path, named, numeric, width, columns)
         for line, row in chain(sample[first:], rows):
             if row in titles or (row[0].startswith("#") and _number(row[0]) is None):
                 continue
@@ -61,13 +62,13 @@ def read_log(
             values = list(map(_number, cells))
             if None in values:
                 cell = cells[values.index(None)][:40]
-                raise McgError(f"{path}, line {line}: {cell!r} is not a number; mend or delete it")
+                raise McgError(f"{path}, line {line}: {cell!r} is not a number; fix or delete it")
             yield np.array(values)
     except csv.Error as error:
         raise McgError(f"{path}, line {reader.line_num}: {error}") from error
 
 
-def _names(width: int) -> list[str]:
+def _default_titles(width: int) -> list[str]:
     return [f"observation_{place}" for place in range(width)]
 
 
@@ -83,7 +84,7 @@ def _delimiter(lines: list[str], width: int) -> str:
 
 def _number(cell: str) -> float | None:
     """Parse a cell. Of a point and a comma, the later one is the decimal mark."""
-    text = unicodedata.normalize("NFKC", cell).strip().translate(_PLAIN)
+    text = unicodedata.normalize("NFKC", cell).strip().translate(_TO_ASCII)
     if _MISSING.fullmatch(cell.strip().lower()) or text in ("", "-"):
         return math.nan
     if negative := _ACCOUNTING_NEGATIVE.fullmatch(text):
@@ -95,13 +96,13 @@ def _number(cell: str) -> float | None:
         return None
 
 
-def _numeric(row: list[str]) -> list[int]:
+def _numeric_places(row: list[str]) -> list[int]:
     values = enumerate(map(_number, row))
     return [place for place, value in values if value is not None and math.isfinite(value)]
 
 
-def _named(titles: list[list[str]], delimiter: str, numeric: list[int]) -> dict[str, int | None]:
-    """Return each title's place, or None if its row is too short to tell, as R writes one."""
+def _header(titles: list[list[str]], delimiter: str, numeric: list[int]) -> dict[str, int | None]:
+    """Return each title's place, or None if the header lacks a cell, as R's does."""
     named: dict[str, int | None] = {}
     for first, *rest in titles:
         is_mark = first == "#" and delimiter == " "  # NumPy writes one before its header.
@@ -111,15 +112,16 @@ def _named(titles: list[list[str]], delimiter: str, numeric: list[int]) -> dict[
     return named
 
 
-def _places(
+def _chosen_places(
     path: PathLike,
     named: dict[str, int | None],
     numeric: list[int],
     width: int,
     columns: Sequence[str | int] | None,
 ) -> list[int]:
-    if columns is None and set(_names(width)) <= set(named) and _names(width + 1)[-1] not in named:
-        columns = _names(width)
+    *ours, one_more = _default_titles(width + 1)
+    if columns is None and set(ours) <= set(named) and one_more not in named:
+        columns = ours
     if columns is None:
         if len(numeric) != width:
             advice = "choose them with --columns" if len(numeric) > width else "is it this game's?"

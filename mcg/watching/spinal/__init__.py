@@ -1,8 +1,8 @@
-"""A code that needs no feedback."""
+"""A spinal code (Perry et al., SIGCOMM 2012): a rateless code, which needs no feedback."""
 
-from mcg.watching.spinal._alignment import SLIPS
-from mcg.watching.spinal._decoder import BITS_TO_FIND, Decoder, Shortfall, bits_needed
-from mcg.watching.spinal._packet import MAX_PACKET_BYTES, Packet
-from mcg.watching.spinal._schedule import PERIOD, Schedule
+from mcg.watching.spinal._alignment import FRAME_SKIPS, Reading
+from mcg.watching.spinal._block import MAX_BLOCK_BYTES, MessageBlock
+from mcg.watching.spinal._code import PERIOD, SpinalCode
+from mcg.watching.spinal._decoder import BITS_TO_FIND, Shortfall, SpinalDecoder, bits_needed
 
 __all__: list[str] = []

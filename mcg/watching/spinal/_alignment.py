@@ -1,4 +1,4 @@
-"""Finding each frame's position in the cycle, from the markers.
+"""Frame synchronisation: finding each frame's position in the cycle, from the sync pilots.
 
 A hidden Markov model's state is the offset, a frame's position less its index. A lost frame raises
 it and a repeated one lowers it. After a cut it may be anything, or the broadcast may be absent.
@@ -10,70 +10,76 @@ from typing import NamedTuple
 import numpy as np
 
 from mcg.portable import Floats, Ints, kernel
-from mcg.watching.spinal._schedule import PERIOD, SIZES_BY_STRIDE, Schedule, is_marker
+from mcg.watching.spinal._code import PERIOD, SIZES_BY_SPACING, SpinalCode, is_sync_pilot
 
-SLIPS = 5
-"""From one frame to the next, play moves on by 0, 1, 2 or 3 steps, or there is a cut."""
+FRAME_SKIPS = 5
+"""The kinds of frame skip: the next frame is 0, 1, 2 or 3 steps on, or follows a cut."""
 
-_CUT = SLIPS - 1
-_STEADINESS = (1 / 64, 1.0)  # Most footage slips far less than a watcher is trained to expect.
-_MIN_CUT, _MAX_DOUBT = 1e-6, 1e-3
-_RETURN = 1e-4  # The chance that an absent broadcast begins at a given frame.
+_CUT = FRAME_SKIPS - 1
+_SKIP_SCALES = (1 / 64, 1.0)  # Most footage skips far less than a watcher's training data.
+_MIN_CUT, _MIN_ADVANCE = 1e-6, 1e-3
+_ONSET = 1e-4  # The chance that an absent broadcast begins at a given frame.
 _POLL_FRAMES, _POLL_SHARE = 16, 0.02
 _REACH, _MAX_SHORTLIST = 24, 1024
 _MIN_WEIGHT = 1e-3
 
 
-class Alignment(NamedTuple):
-    """Where frames stand. Each of `frames` is at one of `positions` with one of `weights`.
+class Reading(NamedTuple):
+    """What a watcher infers from consecutive frames.
 
-    `evidence` is the markers' log-likelihood ratio in bits, against play with no broadcast.
-    Without one, each stride and steadiness reaches b with a probability of about 2**-b at most.
+    Attributes:
+        densities: Of each frame's numbers, shape (frames, dimensions, bins), with a mean of one.
+        skips: The probability of each frame skip after each frame, shape (frames, FRAME_SKIPS).
     """
 
-    stride: int
+    densities: np.ndarray
+    skips: Floats
+
+
+class Alignment(NamedTuple):
+    """A sparse posterior: `frames[i]` is at `positions[i]` with probability `weights[i]`.
+
+    `evidence` is the sync pilots' log-likelihood ratio in bits, against plain play.
+    Without one, each hypothesis reaches b with a probability of about 2**-b at most.
+    """
+
+    spacing: int
     evidence: float
     frames: Ints
     positions: Ints
     weights: Floats
 
 
-def align(schedule: Schedule, ratios: np.ndarray, slips: Floats) -> Alignment | None:
-    """Return the best alignment of consecutive frames, or None if no broadcast is likelier.
-
-    Args:
-        schedule: Gives the markers.
-        ratios: Each number's density given the footage, shape (frames, dimensions, bins).
-        slips: The chance of each slip after each frame, shape (frames, SLIPS).
-    """
+def align(code: SpinalCode, ratios: np.ndarray, skips: Floats) -> Alignment | None:
+    """Return the best alignment of consecutive frames, or None if plain play is likelier."""
     trials = []
-    for stride in SIZES_BY_STRIDE:
-        places = np.flatnonzero(is_marker(np.arange(PERIOD), stride))
-        bins = schedule.markers(stride, places) // np.uint8(256 // ratios.shape[2])
-        for steadiness in _STEADINESS:
-            moves = _moves(slips, steadiness)
+    for spacing in SIZES_BY_SPACING:
+        places = np.flatnonzero(is_sync_pilot(np.arange(PERIOD), spacing))
+        bins = code.sync_pilots(spacing, places) // np.uint8(256 // ratios.shape[2])
+        for scale in _SKIP_SCALES:
+            moves = _transitions(skips, scale)
             evidence, leaders = _sweep(ratios, moves, places, bins)
-            trials.append((evidence, stride, leaders, moves, places, bins))
-    evidence, stride, leaders, moves, places, bins = max(trials, key=lambda trial: trial[0])
+            trials.append((evidence, spacing, leaders, moves, places, bins))
+    evidence, spacing, leaders, moves, places, bins = max(trials, key=lambda trial: trial[0])
     if evidence <= 0:
         return None
     offsets = _shortlist(leaders[leaders >= 0]).astype(np.int32)
     positions = (np.arange(len(ratios), dtype=np.int32)[:, None] + offsets) % PERIOD
-    marker_at = np.full(PERIOD, -1, np.int32)
-    marker_at[places] = np.arange(len(places))
-    frames, states = np.nonzero(marker_at[positions] >= 0)
-    expected = bins[marker_at[positions[frames, states]]]
+    pilot_at = np.full(PERIOD, -1, np.int32)
+    pilot_at[places] = np.arange(len(places))
+    frames, states = np.nonzero(pilot_at[positions] >= 0)
+    expected = bins[pilot_at[positions[frames, states]]]
     likelihoods = np.ones(positions.shape, np.float32)
     seen = ratios[frames[:, None], np.arange(ratios.shape[1]), expected]
     likelihoods[frames, states] = seen.prod(axis=1, dtype=np.float64).clip(1e-12, 1e12)
     weights = _posterior(likelihoods, moves)
     frames, states = np.nonzero(weights > _MIN_WEIGHT)
-    return Alignment(stride, evidence, frames, positions[frames, states], weights[frames, states])
+    return Alignment(spacing, evidence, frames, positions[frames, states], weights[frames, states])
 
 
-def _moves(slips: Floats, steadiness: float) -> Floats:
-    moves = slips * steadiness
-    moves[:, 1] = np.maximum(slips[:, 1], _MAX_DOUBT)
+def _transitions(skips: Floats, scale: float) -> Floats:
+    moves = skips * scale
+    moves[:, 1] = np.maximum(skips[:, 1], _MIN_ADVANCE)
     moves[:, _CUT] = np.maximum(moves[:, _CUT], _MIN_CUT)
     return moves / moves.sum(axis=1, keepdims=True)
 
@@ -91,19 +97,19 @@ def _shortlist(leaders: Ints) -> Ints:
 
 @kernel
 def _sweep(ratios: np.ndarray, moves: Floats, places: Ints, bins: np.ndarray) -> tuple[float, Ints]:
-    """Filter over all offsets. Return the evidence, and now and then the likeliest offset or -1."""
+    """Run the forward pass. Return the evidence, and at some frames the best offset, else -1."""
     # Two cells before the offsets and one after them close the cycle.
     belief, spare = np.full(PERIOD + 3, 0.5 / PERIOD, np.float32), np.zeros(PERIOD + 3, np.float32)
     absent, evidence, back = 0.5, 0.0, np.float32(0)
     leaders = np.full(len(ratios), -1)
     for frame in range(len(ratios)):
         present = 1.0 - absent
-        for marker in range(len(places)):
-            cell, likelihood = ((places[marker] - frame) & (PERIOD - 1)) + 2, 1.0
+        for pilot in range(len(places)):
+            cell, likelihood = ((places[pilot] - frame) & (PERIOD - 1)) + 2, 1.0
             for dimension in range(ratios.shape[1]):
-                likelihood *= ratios[frame, dimension, bins[marker, dimension]]
+                likelihood *= ratios[frame, dimension, bins[pilot, dimension]]
             likelihood = min(max(likelihood, 1e-12), 1e12)
-            # A repeated frame shows the same marker again, which must not count twice.
+            # A repeated frame shows the same pilot again, which must not count twice.
             fresh = max(belief[cell] - back * spare[cell + 1], 0.0)
             present += fresh * (likelihood - 1.0)
             belief[cell] += fresh * (likelihood - 1.0)
@@ -117,7 +123,7 @@ def _sweep(ratios: np.ndarray, moves: Floats, places: Ints, bins: np.ndarray) ->
         whole = present + absent
         evidence += np.log2(whole)
         cut = moves[frame, _CUT] * present / whole
-        begun = (_RETURN + moves[frame, _CUT] / 2) * absent / whole
+        begun = (_ONSET + moves[frame, _CUT] / 2) * absent / whole
         absent = absent / whole - begun + cut / 2
         anywhere = np.float32((cut / 2 + begun) / PERIOD)
         # Scalars, since slices take seconds to compile.

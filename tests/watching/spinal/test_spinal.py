@@ -5,15 +5,23 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from mcg.watching.spinal import PERIOD, SLIPS, Decoder, Packet, Schedule, _decoder, bits_needed
+from mcg.watching.spinal import (
+    FRAME_SKIPS,
+    PERIOD,
+    MessageBlock,
+    SpinalCode,
+    SpinalDecoder,
+    _decoder,
+    bits_needed,
+)
 from mcg.watching.spinal._alignment import align
-from mcg.watching.spinal._packet import from_chunks, to_chunks
-from mcg.watching.spinal._search import Search
+from mcg.watching.spinal._block import from_chunks, to_chunks
+from mcg.watching.spinal._search import BeamSearch
 from mcg.watching.spinal._siphash import hash_key, siphash
 
-SCHEDULE = Schedule(b"secret", 1)
-PACKET = Packet(1, b"8 bytes!")
-NUMBERS = SCHEDULE.numbers(PACKET)
+CODE = SpinalCode(b"secret", 1)
+BLOCK = MessageBlock(1, b"8 bytes!")
+NUMBERS = CODE.numbers(BLOCK)
 
 
 def seen(numbers, flips=0.02, seed=0):
@@ -23,8 +31,8 @@ def seen(numbers, flips=0.02, seed=0):
     return densities, np.tile([0.005, 0.98, 0.012, 0.002, 0.001], (len(numbers), 1))
 
 
-def decoded(*stretches, schedule=SCHEDULE):
-    decoder = Decoder(schedule)
+def decoded(*stretches, code=CODE):
+    decoder = SpinalDecoder(code)
     for numbers in stretches:
         decoder.add([seen(numbers)])
     return decoder.read(last=True), decoder
@@ -36,102 +44,104 @@ def test_siphash_gives_the_value_in_its_paper():
 
 
 @pytest.mark.parametrize(
-    ("secret", "dimensions", "packet", "digest"),
+    ("secret", "dimensions", "block", "digest"),
     [
-        (b"", 1, Packet(0, b""), "89485c65bf4f96f1"),
-        (b"secret", 3, Packet(1, bytes(23)), "10bdbee51dd3cf02"),
-        (b"", 1, Packet(2, bytes(range(24))), "826cd4181247ffea"),
+        (b"", 1, MessageBlock(0, b""), "89485c65bf4f96f1"),
+        (b"secret", 3, MessageBlock(1, bytes(23)), "10bdbee51dd3cf02"),
+        (b"", 1, MessageBlock(2, bytes(range(24))), "826cd4181247ffea"),
     ],
 )
-def test_the_numbers_are_frozen(secret, dimensions, packet, digest):
-    numbers = Schedule(secret, dimensions).numbers(packet)
+def test_the_numbers_are_frozen(secret, dimensions, block, digest):
+    numbers = SpinalCode(secret, dimensions).numbers(block)
     assert hashlib.sha256(numbers.tobytes()).hexdigest()[:16] == digest
 
 
 @pytest.mark.parametrize("size", [0, 8, 1024])
 def test_numbers_look_uniform_even_for_zeros_without_a_key(size):
-    numbers = Schedule(b"", 1).numbers(Packet(0, bytes(size)))[:, 0].astype(int)
+    numbers = SpinalCode(b"", 1).numbers(MessageBlock(0, bytes(size)))[:, 0].astype(int)
     assert stats.chisquare(np.bincount(numbers)).pvalue > 1e-3
     for lag in (1, 4, 8):
         pairs = (numbers[:-lag] >> 4) * 16 + (numbers[lag:] >> 4)
         assert stats.chisquare(np.bincount(pairs)).pvalue > 1e-3
 
 
-def test_what_two_packets_under_one_key_share():
+def test_what_two_blocks_under_one_key_share():
     def shared(other):
         return np.mean(other == NUMBERS)
 
-    assert shared(Schedule(b"other", 1).numbers(PACKET)) < 0.01
-    assert shared(SCHEDULE.numbers(Packet(1, b"8 bytes!?"))) == pytest.approx(3 / 16, abs=0.01)
-    # Only the pilots, and by chance a link or two, however alike the packets are.
-    alike = [Packet(1, b"8 bytes" + bytes([last])) for last in range(8)]
-    assert np.mean([shared(SCHEDULE.numbers(each)) for each in alike]) == pytest.approx(
-        1 / 4, abs=0.02
-    )
+    assert shared(SpinalCode(b"other", 1).numbers(BLOCK)) < 0.01
+    assert shared(CODE.numbers(MessageBlock(1, b"8 bytes!?"))) == pytest.approx(3 / 16, abs=0.01)
+    # Only the pilots, and by chance a spine value or two, however alike the blocks are.
+    alike = [MessageBlock(1, b"8 bytes" + bytes([last])) for last in range(8)]
+    assert np.mean([shared(CODE.numbers(each)) for each in alike]) == pytest.approx(1 / 4, abs=0.02)
 
 
 @pytest.mark.parametrize("size", [0, 1])
 def test_the_cipher_is_a_permutation(size):
-    packets = [Packet(kind, bytes([byte])[:size]) for kind in range(4) for byte in range(256**size)]
-    chains = [to_chunks(packet, b"secret") for packet in packets]
+    blocks = [
+        MessageBlock(kind, bytes([byte])[:size]) for kind in range(4) for byte in range(256**size)
+    ]
+    chains = [to_chunks(block, b"secret") for block in blocks]
     assert sorted(map(tuple, chains)) == list(product(range(4), repeat=1 + 4 * size))
-    assert [from_chunks(chain, b"secret") for chain in chains] == packets
+    assert [from_chunks(chain, b"secret") for chain in chains] == blocks
 
 
 def test_alignment_follows_lost_frames_repeats_and_a_cut_across_the_end_of_the_cycle():
     positions = np.r_[-200:-50, -49:100, 99:250, 252:400, 9000:9400] % PERIOD
-    alignment = align(SCHEDULE, *seen(NUMBERS[positions]))
+    alignment = align(CODE, *seen(NUMBERS[positions]))
     right = alignment.positions == positions[alignment.frames]
-    assert alignment.stride == 4
+    assert alignment.spacing == 4
     assert alignment.weights[right].sum() > 0.85 * len(positions)
 
 
 @pytest.mark.parametrize(("size", "dimensions"), [(0, 1), (23, 1), (24, 3), (100, 1)])
 def test_the_bits_said_to_be_needed_are_enough(size, dimensions):
-    schedule, packet = Schedule(b"", dimensions), Packet(2, np.random.default_rng(0).bytes(size))
+    code, block = SpinalCode(b"", dimensions), MessageBlock(2, np.random.default_rng(0).bytes(size))
     steps = round(bits_needed(size) / (0.86 * dimensions))  # The channel's capacity.
-    read, decoder = decoded(schedule.numbers(packet)[777 : 777 + steps], schedule=schedule)
-    assert read == packet
-    assert decoder.tally(packet) == pytest.approx((steps, bits_needed(size)), rel=0.15)
+    read, decoder = decoded(code.numbers(block)[777 : 777 + steps], code=code)
+    assert read == block
+    assert decoder.evidence_for(block) == pytest.approx((steps, bits_needed(size)), rel=0.15)
 
 
 def test_a_shortfall_says_how_much_more_it_takes_and_a_loop_adds_nothing():
-    packet = Packet(0, bytes(100))
-    numbers = SCHEDULE.numbers(packet)
+    block = MessageBlock(0, bytes(100))
+    numbers = CODE.numbers(block)
     read, decoder = decoded(numbers[:700], numbers[:700])
     size, sure, steps, more = decoder.shortfall()
     assert (read, size, sure) == (None, 100, True)
     assert steps == pytest.approx(700, abs=5)
-    assert decoded(numbers[:700], numbers[30_000 : 30_000 + more])[0] == packet
+    assert decoded(numbers[:700], numbers[30_000 : 30_000 + more])[0] == block
     assert decoded(numbers[:700], numbers[30_000 : 30_000 + more // 5])[0] is None
 
 
 def test_another_secret_finds_nothing():
-    read, decoder = decoded(NUMBERS[:600], schedule=Schedule(b"other", 1))
+    read, decoder = decoded(NUMBERS[:600], code=SpinalCode(b"other", 1))
     assert (read, decoder.shortfall()) == (None, None)
 
 
 def test_a_frozen_picture_is_no_broadcast():
-    decoder = Decoder(SCHEDULE)
-    decoder.add([(seen(NUMBERS[[0] * 100], flips=0)[0], np.eye(SLIPS)[[0] * 100])])
+    decoder = SpinalDecoder(CODE)
+    decoder.add([(seen(NUMBERS[[0] * 100], flips=0)[0], np.eye(FRAME_SKIPS)[[0] * 100])])
     assert decoder.shortfall() is None
 
 
-def test_wrong_packets_pass_no_more_often_than_the_bound_says():
+def test_wrong_blocks_pass_no_more_often_than_the_bound_says():
     """With 2 bits of safety, on noise. Not counting the 64 candidates would be 6 bits less."""
     rng, positions = np.random.default_rng(0), np.flatnonzero(np.arange(40) % 4)
     densities = 2 * rng.dirichlet([8, 8], (100, len(positions), 1))
-    searches = [Search(SCHEDULE, 1, positions, each) for each in densities]
+    searches = [BeamSearch(CODE, 1, positions, each) for each in densities]
     assert sum(search.verified(64, 2) is not None for search in searches) <= 100 / 4
     assert sum(search.verified(64, 2 - 6) is not None for search in searches) > 100 / 4
 
 
 def test_all_searches_together_stay_within_the_risk(monkeypatch):
     risks = []
-    monkeypatch.setattr(_decoder.Search, "verified", lambda _, width, bits: risks.append(2**-bits))
-    decoder = Decoder(SCHEDULE)
+    monkeypatch.setattr(
+        _decoder.BeamSearch, "verified", lambda _, width, bits: risks.append(2**-bits)
+    )
+    decoder = SpinalDecoder(CODE)
     for start in range(0, 1200, 300):
-        decoder.add([(seen(NUMBERS[start : start + 300])[0], np.eye(SLIPS)[[1] * 300])])
+        decoder.add([(seen(NUMBERS[start : start + 300])[0], np.eye(FRAME_SKIPS)[[1] * 300])])
         decoder.read(last=False)
     assert len(risks) >= 12
     assert 2**-33 < sum(risks) <= 2**-32

@@ -1,7 +1,7 @@
-"""A packet, and the keyed permutation that turns it into chunks. Both are stored formats.
+"""A message block, and the keyed permutation that turns it into chunks. Both are stored formats.
 
-Two chains that start alike give alike numbers. After the permutation, that says nothing of how
-their packets start.
+Blocks whose first chunks are equal share their first spine values. After the permutation, that
+happens only by chance, and reveals nothing about the messages.
 """
 
 import hashlib
@@ -11,40 +11,40 @@ import numpy as np
 
 from mcg.watching.spinal._siphash import Bytes
 
-MAX_PACKET_BYTES = 1024
+MAX_BLOCK_BYTES = 1024
 CHUNK_BITS = 2
 
 _ROUNDS = 12
 
 
-class Packet(NamedTuple):
-    """What is sent: a `kind` from 0 to 3, and up to `MAX_PACKET_BYTES` of `data`."""
+class MessageBlock(NamedTuple):
+    """What the code encodes: a `kind` from 0 to 3, and up to `MAX_BLOCK_BYTES` of `data`."""
 
     kind: int
     data: bytes
 
 
 def chunk_count(size: int) -> int:
-    """Return how many chunks a packet of `size` bytes has."""
+    """Return how many chunks a block of `size` bytes has."""
     return 1 + size * 8 // CHUNK_BITS
 
 
-def to_chunks(packet: Packet, secret: bytes) -> Bytes:
-    """Encipher a packet as one block, of just its own bits."""
-    bits = np.unpackbits(np.frombuffer(bytes([packet.kind]) + packet.data, np.uint8))
+def to_chunks(block: MessageBlock, secret: bytes) -> Bytes:
+    """Encipher a block with a Feistel network of exactly its own width."""
+    bits = np.unpackbits(np.frombuffer(bytes([block.kind]) + block.data, np.uint8))
     high, low = _feistel(bits[8 - CHUNK_BITS :], secret, range(_ROUNDS)).reshape(-1, CHUNK_BITS).T
     return 2 * high + low
 
 
-def from_chunks(chunks: Bytes, secret: bytes) -> Packet:
+def from_chunks(chunks: Bytes, secret: bytes) -> MessageBlock:
     """Undo `to_chunks`."""
     bits = _feistel(np.column_stack(np.divmod(chunks, 2)).ravel(), secret, range(_ROUNDS)[::-1])
     whole = np.packbits(np.pad(bits, (8 - CHUNK_BITS, 0))).tobytes()
-    return Packet(whole[0], whole[1:])
+    return MessageBlock(whole[0], whole[1:])
 
 
 def _feistel(bits: Bytes, secret: bytes, rounds: range) -> Bytes:
-    """Mask each half in turn with a hash of the other. The same rounds backward undo it."""
+    """Mask each half in turn with a hash of the other. The rounds in reverse decipher."""
     halves = bits.reshape(2, -1).copy()
     for number in rounds:
         other = halves[1 - number % 2]
