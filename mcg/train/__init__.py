@@ -1,4 +1,4 @@
-"""Training whatever has weights.
+"""Training agents and priors.
 
 Names load on first use, so training an agent never imports transformers.
 """

@@ -16,7 +16,7 @@ from mcg._errors import McgError, first_line
 from mcg._files import PathLike, atomic_file, read_bytes
 
 _BUFFER_ARRAYS = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts")
-_DAMAGE = (OSError, SafetensorError, LookupError, TypeError, ValueError, RuntimeError)
+_READ_ERRORS = (OSError, SafetensorError, LookupError, TypeError, ValueError, RuntimeError)
 
 
 def checkpoint_path(output: PathLike) -> Path:
@@ -26,17 +26,17 @@ def checkpoint_path(output: PathLike) -> Path:
 
 
 def save_checkpoint(path: Path, model: BaseAlgorithm, run: dict[str, Any]) -> None:
-    """Write the networks, optimisers and replay buffer, with `run` to say whose they are."""
+    """Write the networks, optimisers and replay buffer, with the settings of the `run`."""
     tensors = {name: tensor.detach().clone() for name, tensor in _weights(model).items()}
     for name, optimizer in _optimizers(model).items():
         for index, state in optimizer.state_dict()["state"].items():
             tensors |= {f"{name}/{index}/{key}": value for key, value in state.items()}
-    notes = {"run": run, "steps": model.num_timesteps}
+    metadata = {"run": run, "steps": model.num_timesteps}
     if buffer := getattr(model, "replay_buffer", None):
-        notes |= {"position": buffer.pos, "full": buffer.full}
+        metadata |= {"position": buffer.pos, "full": buffer.full}
         tensors |= {name: torch.from_numpy(rows) for name, rows in _filled(buffer).items()}
     with atomic_file(path) as file:
-        file.write(safetensors.torch.save(tensors, {"mcg": json.dumps(notes)}))
+        file.write(safetensors.torch.save(tensors, {"mcg": json.dumps(metadata)}))
 
 
 def load_weights(path: PathLike, model: BaseAlgorithm) -> None:
@@ -50,9 +50,9 @@ def load_weights(path: PathLike, model: BaseAlgorithm) -> None:
 
 def resume_from(path: Path, model: BaseAlgorithm, run: dict[str, Any]) -> None:
     """Restore all of a checkpoint, if it is from the same `run`. Episodes start afresh."""
-    tensors, notes = _read(path)
+    tensors, metadata = _read(path)
     for key, value in run.items():
-        if (earlier := notes["run"].get(key)) != value:
+        if (earlier := metadata["run"].get(key)) != value:
             raise McgError(f"cannot resume: {path} has {key} = {earlier}, not {value}")
     load_weights(path, model)
     try:
@@ -64,11 +64,11 @@ def resume_from(path: Path, model: BaseAlgorithm, run: dict[str, Any]) -> None:
                     state.setdefault(int(index), {})[key] = tensor
             optimizer.load_state_dict(optimizer.state_dict() | {"state": state})
         if buffer := getattr(model, "replay_buffer", None):
-            buffer.pos, buffer.full = int(notes["position"]), bool(notes["full"])
+            buffer.pos, buffer.full = int(metadata["position"]), bool(metadata["full"])
             for name, rows in _filled(buffer).items():
                 np.copyto(rows, tensors[name].numpy())
-        model.num_timesteps = int(notes["steps"])
-    except _DAMAGE as error:
+        model.num_timesteps = int(metadata["steps"])
+    except _READ_ERRORS as error:
         raise McgError(f"the checkpoint {path} is damaged: {first_line(error)}") from error
     # The first seed would replay the run's first episodes.
     model.set_random_seed((run["seed"] + model.num_timesteps) % 2**32)
@@ -79,10 +79,10 @@ def _read(path: PathLike) -> tuple[dict[str, torch.Tensor], dict[str, Any]]:
         raise McgError(f"there is no checkpoint at {path}")
     try:
         with safe_open(path, "pt") as file:
-            notes = json.loads(file.metadata()["mcg"])
+            metadata = json.loads(file.metadata()["mcg"])
         # `load_file` would keep the file mapped, and Windows cannot replace a mapped file.
-        return safetensors.torch.load(read_bytes(path)), notes | {"run": dict(notes["run"])}
-    except _DAMAGE as error:
+        return safetensors.torch.load(read_bytes(path)), metadata | {"run": dict(metadata["run"])}
+    except _READ_ERRORS as error:
         raise McgError(f"the checkpoint {path} is damaged: {first_line(error)}") from error
 
 

@@ -1,4 +1,4 @@
-"""Practice on the moments before a mistake, which a good policy seldom meets by itself."""
+"""Restarting episodes shortly before a mistake, since a good policy seldom reaches such states."""
 
 from collections import deque
 from typing import Any, SupportsFloat
@@ -9,10 +9,10 @@ import numpy as np
 from mcg._errors import McgError
 
 _LONGEST_REWIND, _SHORTEST_REWIND = 24, 4
-_FOLLOW_THROUGH = 3  # Steps that a drill runs past the moment of the mistake.
+_EXTRA_STEPS = 3  # Steps that a drill runs past the moment of the mistake.
 _MISTAKES_KEPT = 24
 
-_Moment = tuple[Any, Any]  # A simulator snapshot and its observation.
+_Snapshot = tuple[Any, Any]  # A simulator snapshot and its observation.
 
 
 class Drills(gym.Wrapper[Any, Any, Any, Any]):
@@ -30,8 +30,8 @@ class Drills(gym.Wrapper[Any, Any, Any, Any]):
             raise McgError("drills need an environment with clone_state() and restore_state()")
         self._share = share
         self._rng = np.random.default_rng()
-        self._game: deque[_Moment] = deque(maxlen=_LONGEST_REWIND)  # Empty between games.
-        self._mistakes: deque[list[_Moment]] = deque(maxlen=_MISTAKES_KEPT)
+        self._game: deque[_Snapshot] = deque(maxlen=_LONGEST_REWIND)  # Empty between games.
+        self._mistakes: deque[list[_Snapshot]] = deque(maxlen=_MISTAKES_KEPT)
         self._drill_steps_left = 0
         self._drill_steps_owed = 0.0
 
@@ -51,7 +51,7 @@ class Drills(gym.Wrapper[Any, Any, Any, Any]):
             lead_up = self._mistakes[self._rng.integers(len(self._mistakes))]
             rewind = int(self._rng.integers(_SHORTEST_REWIND, _LONGEST_REWIND + 1))
             rewind = min(rewind, len(lead_up))
-            self._drill_steps_left = rewind + _FOLLOW_THROUGH
+            self._drill_steps_left = rewind + _EXTRA_STEPS
             state, observation = lead_up[-rewind]
         self._simulator.restore_state(state)
         return observation, {}

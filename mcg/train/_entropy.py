@@ -1,4 +1,4 @@
-"""Telling whether SAC reached the entropy that it aimed at."""
+"""Checking that SAC reached its target entropy."""
 
 from typing import Any
 
@@ -13,7 +13,7 @@ _DISCRETE_SLACK, _CONTINUOUS_SLACK = 0.1, 0.5  # Nats a dimension.
 
 
 def missed_target(model: BaseAlgorithm, inputs: list[Any]) -> str | None:
-    """Return a sentence if the policy's entropy on `inputs` is far from the model's target."""
+    """Return a warning if the policy's entropy on `inputs` is far from the model's target."""
     batch = torch.tensor(np.array(inputs), dtype=torch.float32)
     with torch.no_grad():
         if isinstance(model, DiscreteSAC) and model.target_entropy is not None:

@@ -17,12 +17,12 @@ _WIDEST_TRUSTED_RANGE = 1e4  # Wider bounds stand for "unbounded".
 
 def training_env(env: gym.Env[Any, Any], settings: Settings) -> gym.Env[Any, Any]:
     """Wrap a base environment for training."""
-    env = _Reshaped(env, settings)
+    env = _TrainingWrapper(env, settings)
     return Drills(env, settings.drills) if settings.drills else env
 
 
 def choices_for(actions: gym.Space[Any], settings: Settings) -> Choices:
-    """PPO draws each dimension apart. The others give a value to each whole action."""
+    """PPO samples each dimension independently. The others need one value per joint action."""
     return Choices.of(actions, joint=settings.algo != "ppo")
 
 
@@ -47,7 +47,7 @@ def input_scaling(space: gym.Space[Any], settings: Settings) -> tuple[Floats, Fl
     return centre, scale
 
 
-class _Reshaped(gym.Wrapper[Any, Any, Any, Any]):
+class _TrainingWrapper(gym.Wrapper[Any, Any, Any, Any]):
     def __init__(self, env: gym.Env[Any, Any], settings: Settings) -> None:
         super().__init__(env)
         self._settings = settings

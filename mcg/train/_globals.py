@@ -1,4 +1,4 @@
-"""Borrowing the state that a whole process shares, which training has to set."""
+"""Restoring the process-wide state that training has to change."""
 
 import random
 import threading
@@ -13,8 +13,8 @@ _ONE_RUN = threading.RLock()
 
 
 @contextmanager
-def borrowed_globals() -> Iterator[None]:
-    """Put back the generators of `random`, NumPy and PyTorch, and PyTorch's number of threads."""
+def preserved_global_state() -> Iterator[None]:
+    """Restore the generators of `random`, NumPy and PyTorch, and PyTorch's number of threads."""
     with _ONE_RUN, torch.random.fork_rng():
         python, numpy, threads = random.getstate(), np.random.get_state(), torch.get_num_threads()
         try:

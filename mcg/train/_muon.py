@@ -1,4 +1,4 @@
-"""Muon (Jordan et al., 2024) in float32. PyTorch's own works in bfloat16, which crawls on a CPU."""
+"""Muon (Jordan et al., 2024) in float32. PyTorch's own works in bfloat16, which is slow on CPUs."""
 
 from collections.abc import Iterable
 from typing import Any

@@ -12,7 +12,7 @@ from tqdm import tqdm
 from mcg._errors import McgError
 from mcg._files import PathLike, atomic_folder, check_writable
 from mcg.portable import Ints
-from mcg.train._globals import borrowed_globals
+from mcg.train._globals import preserved_global_state
 from mcg.train._muon import Muon
 from mcg.train._prior_text import (
     END_MARKER,
@@ -66,7 +66,7 @@ def train_prior(
     if steps is None:
         steps = min(sum(map(len, passages)) // _CHARACTERS_PER_DEFAULT_STEP + 5, _MAX_DEFAULT_STEPS)
     tokenizer = train_tokenizer(passages, vocabulary)
-    with borrowed_globals():
+    with preserved_global_state():
         torch.manual_seed(seed)
         model = _new_model(tokenizer.get_vocab_size(), layers, width)
         _fit(model, training_rows(passages, tokenizer, _CONTEXT + 1, seed), steps, progress)

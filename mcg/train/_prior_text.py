@@ -28,7 +28,7 @@ def read_passages(files: Sequence[PathLike], encoding: str | None) -> list[str]:
 
 
 def train_tokenizer(passages: list[str], vocabulary: int) -> Tokenizer:
-    """Fit a byte-level BPE, which can spell any text and changes none."""
+    """Fit a byte-level BPE, which encodes any text without loss."""
     tokenizer = Tokenizer(models.BPE())
     tokenizer.pre_tokenizer = pre_tokenizers.ByteLevel(add_prefix_space=False)
     tokenizer.decoder = decoders.ByteLevel()

@@ -7,8 +7,8 @@ from mcg._errors import McgError
 from mcg._files import PathLike
 from mcg.agents import AGENT_FOLDERS, Agent, Network, NetworkAgent, write_agent
 from mcg.spaces import flat_size
-from mcg.train._graph import GameModel, Graph
-from mcg.train._student import Student
+from mcg.train._distiller import Distiller
+from mcg.train._state_graph import GameModel, StateGraph
 
 
 def train_safe(
@@ -27,9 +27,9 @@ def train_safe(
     """Fine-tune an agent until it provably never fails in `model`, write its folder and return it.
 
     The game is solved exactly, and the network learns that solution. Each round follows every
-    action that the network allows, from the start, and adds the unsafe ones to its lessons. The
-    agent is written only once such a search finds none, so no message can make it fail in `model`.
-    That says nothing of play under noise.
+    action that the network allows, from the start, and adds the unsafe ones to the training set.
+    The agent is written only once such a search finds none, so no message can make it fail in
+    `model`. That guarantee does not hold under actuator noise.
 
     Args:
         model: A deterministic game that never ends, with at most some millions of states before a
@@ -64,21 +64,21 @@ def train_safe(
         if not value > 0:
             raise McgError(f"{key} must be above 0, not {value}")
     AGENT_FOLDERS.check_output(output, overwrite)
-    graph = Graph(model, network.outputs)
+    graph = StateGraph(model, network.outputs)
     if not graph.safe[0].any():
         raise McgError("no policy can avoid failure in this game")
-    student = Student(network, start_from.min_probability, graph, temperature, seed)
-    student.search()
+    distiller = Distiller(network, start_from.min_probability, graph, temperature, seed)
+    distiller.search()
     for done in range(2 * rounds):
-        student.study(updates, learning_rate * max(1 - done / rounds, 0.1) ** 2)
-        faults, situations = student.search()
+        distiller.fit(updates, learning_rate * max(1 - done / rounds, 0.1) ** 2)
+        violations, situations = distiller.search()
         if progress:
-            print(f"round {done + 1}: {faults:,} of {situations:,} are unsafe", file=sys.stderr)
-        if not faults and done + 1 >= rounds:
+            print(f"round {done + 1}: {violations:,} of {situations:,} are unsafe", file=sys.stderr)
+        if not violations and done + 1 >= rounds:
             break
     else:
-        raise McgError(f"the agent still allows an unsafe action in {faults:,} situations")
-    agent = student.agent(Path(output).resolve().name)
+        raise McgError(f"the agent still allows an unsafe action in {violations:,} situations")
+    agent = distiller.agent(Path(output).resolve().name)
     card = f"# {agent.name}\n\nIn all {situations:,} situations it allows only safe actions.\n"
     run = {"algo": "safe", "start_from": start_from.name, **settings, "seed": seed}
     write_agent(output, agent, card=card, training=run | {"situations": situations})

@@ -29,12 +29,12 @@ from mcg.agents import (
 )
 from mcg.envs import GameSpec, collect_observations, find_game, play_for, summarise
 from mcg.sb3 import Perceptron
+from mcg.train._algorithms import build_model
 from mcg.train._checkpoint import checkpoint_path, load_weights, resume_from, save_checkpoint
 from mcg.train._entropy import missed_target
 from mcg.train._environment import scaled
 from mcg.train._export import assemble_agent, export_agent
-from mcg.train._globals import borrowed_globals
-from mcg.train._models import build_model
+from mcg.train._globals import preserved_global_state
 from mcg.train._settings import Settings, resolve_settings
 from mcg.train._value_iteration import soft_values
 
@@ -72,7 +72,7 @@ def train(
         steps: Environment steps to train for.
         seed: The same seed gives the same agent on the same machine.
         overwrite: Replace an existing agent or checkpoint.
-        resume: Carry on from the checkpoint, which must have the same settings.
+        resume: Continue from the checkpoint, which must have the same settings.
         start_from: Another run's checkpoint, whose networks this run starts with.
         keep_checkpoint: Leave the last checkpoint in place, for `start_from`.
         progress: Report the sampled policy's return and bits on standard error.
@@ -86,11 +86,11 @@ def train(
     chosen = {"algo": algo, "temperature": temperature, "target_entropy": target_entropy}
     chosen |= {"steps": steps, "seed": seed, **other_settings}
 
-    miss = None
-    with borrowed_globals(), spec.make_env() as env:
+    warning = None
+    with preserved_global_state(), spec.make_env() as env:
         settings = resolve_settings(spec.train, chosen, env)
         run = {"environment": spec.environment, "options": spec.options, **asdict(settings)}
-        run = json.loads(json.dumps(run, default=_in_words))  # As a checkpoint will hold it.
+        run = json.loads(json.dumps(run, default=_json_default))  # As a checkpoint will hold it.
         if settings.algo == "value-iteration":
             logits = soft_values(env, settings)
             table = Perceptron([(logits.T, np.zeros(logits.shape[1]))], [])
@@ -111,39 +111,39 @@ def train(
             agent = _checked_export(name, model, env, settings)
             if settings.algo == "sac":
                 seen = collect_observations(agent, env, _REPORT_STEPS, seed)
-                miss = missed_target(model, scaled(seen, env.observation_space, settings))
-        result = _measure(agent, env, settings)
+                warning = missed_target(model, scaled(seen, env.observation_space, settings))
+        episodes = play_for(agent, env, _CARD_STEPS, seed=settings.seed + settings.steps)
+    result = f"Over {len(episodes)} sampled games: {summarise(episodes)}."
     card = f"# {name}\n\nAn agent for {spec.name}, trained by {settings.algo}. {result}\n"
-    write_agent(output, agent, card=card + (f"\n{miss}\n" if miss else ""), training=run)
+    write_agent(output, agent, card=card + (f"\n{warning}\n" if warning else ""), training=run)
     if not keep_checkpoint:
         checkpoint.unlink(missing_ok=True)
     if progress:
         print(f"Wrote {output}. {result}", file=sys.stderr)
-    if miss:
-        warnings.warn(miss, stacklevel=2)
+    if warning:
+        warnings.warn(warning, stacklevel=2)
     return agent
 
 
 def _checked_export(
     name: str, model: BaseAlgorithm, env: gym.Env[Any, Any], settings: Settings
 ) -> NetworkAgent | BinnedAgent:
-    """Export a model, and compare the two where the agent goes."""
-    draft = export_agent(name, model, env, settings)
+    """Export a model, and check the agent against it on observations from the agent's play."""
+    unchecked = export_agent(name, model, env, settings)
     return export_agent(
-        name, model, env, settings, collect_observations(draft, env, _CHECK_STEPS, settings.seed)
+        name,
+        model,
+        env,
+        settings,
+        collect_observations(unchecked, env, _CHECK_STEPS, settings.seed),
     )
 
 
-def _in_words(value: Any) -> Any:
-    """Name a class, a function or another option that JSON lacks, alike in every process."""
+def _json_default(value: Any) -> Any:
+    """Describe an option that JSON cannot hold, such as a class, the same way in every process."""
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     return getattr(value, "__qualname__", None) or re.sub(r" at 0x\w+", "", str(value))
-
-
-def _measure(agent: Agent, env: gym.Env[Any, Any], settings: Settings) -> str:
-    episodes = play_for(agent, env, _CARD_STEPS, seed=settings.seed + settings.steps)
-    return f"Over {len(episodes)} sampled games: {summarise(episodes)}."
 
 
 def _learn(
@@ -158,12 +158,14 @@ def _learn(
     torch.set_num_threads(1)  # More threads slow such small networks down.
     hidden = True if report is None else None  # None shows the bar only on a terminal.
     bar = tqdm(total=settings.steps, initial=model.num_timesteps, unit="step", disable=hidden)
-    watcher = _Watcher(settings.steps, bar, report, lambda: save_checkpoint(checkpoint, model, run))
+    callback = _ProgressCallback(
+        settings.steps, bar, report, lambda: save_checkpoint(checkpoint, model, run)
+    )
     try:
-        model.learn(settings.steps - model.num_timesteps, watcher, reset_num_timesteps=False)
-        watcher.save()
+        model.learn(settings.steps - model.num_timesteps, callback, reset_num_timesteps=False)
+        callback.save()
     except KeyboardInterrupt:
-        watcher.save()
+        callback.save()
         if report:
             bar.write(f"Stopped. Add --resume to carry on from {checkpoint}", file=sys.stderr)
         raise
@@ -173,7 +175,7 @@ def _learn(
             model.env.close()
 
 
-class _Watcher(BaseCallback):
+class _ProgressCallback(BaseCallback):
     """Moves the bar, and reports and saves between rollouts."""
 
     def __init__(

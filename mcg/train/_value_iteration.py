@@ -47,5 +47,5 @@ def soft_values(env: gym.Env[Any, Any], settings: Settings) -> Floats:
         if np.allclose(values, earlier, rtol=_TOLERANCE, atol=_TOLERANCE):
             return logits - values[:, None]
     raise McgError(
-        f"value iteration did not settle in {settings.steps} sweeps; raise steps or lower gamma"
+        f"value iteration did not converge in {settings.steps} sweeps; raise steps or lower gamma"
     )

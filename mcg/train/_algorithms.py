@@ -62,7 +62,7 @@ def _algorithm(settings: Settings, actions: gym.Space[Any]) -> tuple[Any, dict[s
 
 
 def _check_options(algorithm: type, settings: Settings) -> None:
-    """Stable-Baselines3 would meet most bad options only once it trains."""
+    """Check options now, since Stable-Baselines3 fails on most bad ones only during training."""
     defaults = _constructor_defaults(algorithm)
     for key, value in settings.algorithm_options.items():
         if key not in defaults:
@@ -76,8 +76,8 @@ def _check_options(algorithm: type, settings: Settings) -> None:
 
 
 def _constructor_defaults(algorithm: type) -> dict[str, Any]:
-    """Return a constructor's options, with those that it hands on to its base class."""
+    """Return a constructor's options, with those that it forwards to its base class."""
     parameters = inspect.signature(algorithm).parameters.values()
     own = {each.name: each.default for each in parameters if each.default is not each.empty}
-    hands_on = any(each.kind is each.VAR_KEYWORD for each in parameters)
-    return (_constructor_defaults(algorithm.__mro__[1]) if hands_on else {}) | own
+    forwards = any(each.kind is each.VAR_KEYWORD for each in parameters)
+    return (_constructor_defaults(algorithm.__mro__[1]) if forwards else {}) | own

@@ -1,4 +1,4 @@
-"""Every state of a deterministic game, with its safe actions and its best soft policy."""
+"""The state graph of a deterministic game, its safe actions and its maximum-entropy policy."""
 
 from typing import Protocol
 
@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcg._errors import McgError
+from mcg.portable import Ints
 
-Indices = NDArray[np.int64]
-Singles = NDArray[np.float32]
-Flags = NDArray[np.bool_]
+Float32s = NDArray[np.float32]
+Bools = NDArray[np.bool_]
 
 _MAX_STATES = 30_000_000  # About 4 GB with six actions.
 _TOLERANCE = 0.01  # In nats.
@@ -18,14 +18,14 @@ _TOLERANCE = 0.01  # In nats.
 class GameModel(Protocol):
     """A deterministic game that never ends, whose states are 64-bit integers."""
 
-    def reset(self) -> tuple[int, Singles]:
+    def reset(self) -> tuple[int, Float32s]:
         """Return the first state and its observation, shape (features,)."""
 
-    def step(self, states: Indices, actions: Indices) -> tuple[Indices, Singles, Singles, Flags]:
+    def step(self, states: Ints, actions: Ints) -> tuple[Ints, Float32s, Float32s, Bools]:
         """Return the next states, the observations, the rewards and which steps failed."""
 
 
-class Graph:
+class StateGraph:
     """The states that a game reaches before a failure, numbered breadth first from 0.
 
     Attributes:
@@ -58,18 +58,18 @@ class Graph:
         self.states, self.successors, self._rewards = map(np.concatenate, zip(*tables, strict=True))
         self.safe = self._safe_actions()
 
-    def find(self, states: Indices) -> Indices:
+    def find(self, states: Ints) -> Ints:
         """Return each state's number, or -1 if it is not in the graph."""
         places = np.searchsorted(self._codes, states).clip(max=len(self._codes) - 1)
         return np.where(self._codes[places] == states, self._numbers[places], -1)
 
-    def soft_policy(self, temperature: float, gamma: float, noise: float) -> Singles:
+    def soft_policy(self, temperature: float, gamma: float, noise: float) -> Float32s:
         """Return the maximum-entropy policy among the safe actions, shape (states, actions).
 
         It plans as if a share `noise` of its actions were replaced by random ones, which keeps it
-        away from the brink. A state without a safe action makes the best of all of them.
+        away from risky states. In a state with no safe action, all actions are allowed.
         """
-        barred = ~self.safe & self.safe.any(axis=1, keepdims=True)
+        masked = ~self.safe & self.safe.any(axis=1, keepdims=True)
         values = np.zeros(len(self.states) + 1, np.float32)  # In nats. The last is a failure's.
         policy, change = np.empty(self.safe.shape, np.float32), np.inf
         while change > _TOLERANCE:
@@ -77,7 +77,7 @@ class Graph:
             for layer in reversed(self._layers):
                 q = self._rewards[layer] / temperature + gamma * values[self.successors[layer]]
                 q += noise * (q.mean(axis=1, keepdims=True) - q)
-                q[barred[layer]] = -np.inf
+                q[masked[layer]] = -np.inf
                 best = q.max(axis=1)
                 weights = np.exp(q - best[:, None])
                 policy[layer] = weights / weights.sum(axis=1, keepdims=True)
@@ -87,7 +87,7 @@ class Graph:
                 values[layer] = updated
         return policy
 
-    def _safe_actions(self) -> Flags:
+    def _safe_actions(self) -> Bools:
         alive, count = np.append(np.ones(len(self.states), bool), False), -1
         while count != (count := alive.sum()):
             for layer in reversed(self._layers):

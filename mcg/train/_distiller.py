@@ -1,4 +1,4 @@
-"""A network that learns a solved game's policy, above all where it would be unsafe."""
+"""Distilling a solved game's policy into a network, with a penalty on unsafe actions."""
 
 from collections.abc import Iterator
 from copy import deepcopy
@@ -8,30 +8,31 @@ import numpy as np
 import torch
 
 from mcg.agents import Network, NetworkAgent
-from mcg.train._graph import Graph, Indices, Singles
+from mcg.portable import Ints
+from mcg.train._state_graph import Float32s, StateGraph
 
 _GAMMA, _PLANNED_NOISE = 0.97, 0.03
 _GAMES, _GAME_STEPS, _PLAYED_NOISE = 500, 400, 0.1
-_BATCH = 256  # From each of three kinds of lesson.
+_BATCH = 256  # From each of three kinds of example.
 _KEPT_SHARE = 0.03  # Of the situations that a search meets.
 
 # Shares of `min_probability`. An action counts as allowed from just under it, since Torch and the
-# agent round differently. An unsafe one is a close call from the second, and is pushed down to
+# agent round differently. An unsafe one is a hard example above the second, and is trained down to
 # the third.
-_ALLOWED, _CLOSE, _FAR = 0.99, 0.5, 0.2
+_ALLOWED, _HARD, _TARGET = 0.99, 0.5, 0.2
 
 
-class _Lessons(NamedTuple):
+class _Examples(NamedTuple):
     observations: torch.Tensor
     targets: torch.Tensor
     unsafe: torch.Tensor
 
 
-class Student:
-    """A network, and its lessons. A situation is a state with the step that led to it."""
+class Distiller:
+    """A network and its training examples. A situation is a state with the step that led to it."""
 
     def __init__(
-        self, network: Network, floor: float, graph: Graph, temperature: float, seed: int
+        self, network: Network, floor: float, graph: StateGraph, temperature: float, seed: int
     ) -> None:
         self._floor, self._layout = floor, network.observations
         self._graph, self._rng = graph, np.random.default_rng(seed)
@@ -41,40 +42,43 @@ class Student:
         self._network = torch.nn.Sequential(*modules[:-1])
         self._teacher = deepcopy(self._network)
         self._optimiser = torch.optim.Adam(self._network.parameters(), fused=True)
-        self._met: list[_Lessons] = []
-        self._hard: list[_Lessons] = []
+        self._visited: list[_Examples] = []
+        self._hard: list[_Examples] = []
 
     def search(self) -> tuple[int, int]:
         """Follow every safe action that is allowed. Count the unsafe situations, and all."""
-        graph, faults, situations = self._graph, 0, 0
+        graph, violations, situations = self._graph, 0, 0
         taken = np.zeros(graph.safe.shape, bool)
         states, observations = np.zeros(1, np.int64), graph.model.reset()[1][None]
-        self._met, hard = [], []
+        self._visited, hard = [], []
         while len(states):
             masses, safe = _probabilities(self._network, observations), graph.safe[states]
             shares = masses / masses.max(axis=1, keepdims=True).clip(max=self._floor)
             worst = (shares * ~safe).max(axis=1)
-            faults, situations = faults + int((worst >= _ALLOWED).sum()), situations + len(states)
+            violations, situations = (
+                violations + int((worst >= _ALLOWED).sum()),
+                situations + len(states),
+            )
             kept = self._rng.random(len(states)) < _KEPT_SHARE
-            self._met.append(self._lessons(observations[kept], states[kept]))
-            hard.append(self._lessons(observations[worst > _CLOSE], states[worst > _CLOSE]))
+            self._visited.append(self._examples(observations[kept], states[kept]))
+            hard.append(self._examples(observations[worst > _HARD], states[worst > _HARD]))
             rows, actions = np.nonzero((shares >= _ALLOWED) & safe & ~taken[states])
             edges = np.unique(states[rows] * graph.actions + actions)
             states, actions = np.divmod(edges, graph.actions)
             taken[states, actions] = True
             observations = graph.model.step(graph.states[states], actions)[1]
             states = graph.successors[states, actions].astype(np.int64)
-        self._hard.append(self._draw(_joined(hard), 20_000))
-        return faults, situations
+        self._hard.append(self._draw(_concat(hard), 20_000))
+        return violations, situations
 
-    def study(self, updates: int, learning_rate: float) -> None:
-        """Learn from noisy play, from the last search, and from every search's close calls."""
-        kinds = [_joined(list(kind)) for kind in (self._play(), self._met, self._hard)]
+    def fit(self, updates: int, learning_rate: float) -> None:
+        """Learn from noisy play, from the last search, and from every search's hard examples."""
+        kinds = [_concat(list(kind)) for kind in (self._play(), self._visited, self._hard)]
         self._optimiser.param_groups[0]["lr"] = learning_rate
         for _ in range(updates):
-            observations, targets, unsafe = _joined([self._draw(kind, _BATCH) for kind in kinds])
+            observations, targets, unsafe = _concat([self._draw(kind, _BATCH) for kind in kinds])
             logs = self._network(observations).log_softmax(dim=1)
-            excess = (logs - np.log(_FAR * self._floor)).relu() * unsafe
+            excess = (logs - np.log(_TARGET * self._floor)).relu() * unsafe
             self._optimiser.zero_grad()
             (excess - targets * logs).sum(dim=1).mean().backward()
             self._optimiser.step()
@@ -85,40 +89,40 @@ class Student:
         arrays = [(weight.numpy(), bias.numpy()) for weight, bias in layers]
         return NetworkAgent(name, Network(self._layout, arrays), self._floor)
 
-    def _play(self) -> Iterator[_Lessons]:
+    def _play(self) -> Iterator[_Examples]:
         model, (state, observation) = self._graph.model, self._graph.model.reset()
         states, observations = np.full(_GAMES, state), np.tile(observation, (_GAMES, 1))
         for _ in range(_GAME_STEPS):
-            yield self._lessons(observations, self._graph.find(states))
+            yield self._examples(observations, self._graph.find(states))
             masses = _probabilities(self._network, observations)
             masses += _PLAYED_NOISE * (1 / self._graph.actions - masses)
             actions = (masses / self._rng.exponential(size=masses.shape)).argmax(axis=1)
             states, observations, _, _ = model.step(states, actions)
 
-    def _lessons(self, observations: Singles, states: Indices) -> _Lessons:
+    def _examples(self, observations: Float32s, states: Ints) -> _Examples:
         targets, safe, outside = self._policy[states], self._graph.safe[states], states < 0
         targets[outside] = _probabilities(self._teacher, observations[outside])
         unsafe = ~safe & (safe.any(axis=1) & ~outside)[:, None]
-        return _Lessons(*map(torch.from_numpy, (observations, targets, unsafe)))
+        return _Examples(*map(torch.from_numpy, (observations, targets, unsafe)))
 
-    def _draw(self, lessons: _Lessons, most: int) -> _Lessons:
-        count = len(lessons.targets)
+    def _draw(self, examples: _Examples, most: int) -> _Examples:
+        count = len(examples.targets)
         rows = torch.from_numpy(self._rng.choice(count, min(count, most), replace=False))
-        return _Lessons(*(part[rows] for part in lessons))
+        return _Examples(*(part[rows] for part in examples))
 
 
-def _linear(weight: Singles, bias: Singles) -> torch.nn.Linear:
+def _linear(weight: Float32s, bias: Float32s) -> torch.nn.Linear:
     # An ordinary layer would draw its first weights from the process's generator.
     layer: torch.nn.Linear = torch.nn.utils.skip_init(torch.nn.Linear, *weight.T.shape)
     layer.load_state_dict({"weight": torch.tensor(weight), "bias": torch.tensor(bias)})
     return layer
 
 
-def _joined(parts: list[_Lessons]) -> _Lessons:
-    return _Lessons(*map(torch.cat, zip(*parts, strict=True)))
+def _concat(parts: list[_Examples]) -> _Examples:
+    return _Examples(*map(torch.cat, zip(*parts, strict=True)))
 
 
 @torch.no_grad()
-def _probabilities(network: torch.nn.Module, observations: Singles) -> Singles:
+def _probabilities(network: torch.nn.Module, observations: Float32s) -> Float32s:
     batches = torch.from_numpy(observations).split(1024)  # A batch stays in the cache.
     return torch.cat([network(batch) for batch in batches]).softmax(dim=1).numpy()
