@@ -15,7 +15,7 @@ from mcg.codes._message import CHECK_BYTES, MAX_CANDIDATES, Payload
 from mcg.codes._packet import UniformSource
 from mcg.codes._raw_code import RawCode
 from mcg.coupling import CouplerConfig, MessageSpace, Source
-from mcg.models import Place, Predictor, keep_top
+from mcg.models import Context, Predictor, keep_top_k
 from mcg.portable import Floats, log2, normalised, total
 from mcg.priors import LanguageModel
 
@@ -45,7 +45,7 @@ class TextCode(Code):
     def spell(self, payload: Payload) -> list[int]:
         raw, kind = self.raw.spell(payload), _STR if payload.is_text else _BYTES
         budget = 8 * (len(raw) - CHECK_BYTES) + log2(_KINDS[kind] / _KINDS[_RAW])
-        tokens = self.predictor.vocabulary.spell(payload.data)
+        tokens = self.predictor.vocabulary.encode(payload.data)
         symbols = None if tokens is None else self._spell_within(tokens, budget)
         return [_RAW, *raw] if symbols is None else [kind, *symbols, *payload.check()]
 
@@ -54,14 +54,14 @@ class TextCode(Code):
         if kind == _RAW:
             return self.raw.read(symbols[1:])
         tokens, check = self.parse(symbols[1:])
-        payload = Payload(self.predictor.vocabulary.join(tokens), kind == _STR)
+        payload = Payload(self.predictor.vocabulary.decode(tokens), kind == _STR)
         return payload, bytes(check) == payload.check()
 
     def split(self, masses: Floats) -> tuple[Floats, Floats]:
         """Turn the model's distribution into masses for the next symbol, and for an escape's."""
         ending = total(masses[self.predictor.checkpoint.ends])
         masses = masses * self._spellable
-        likely = keep_top(masses, self.predictor.top_k)
+        likely = keep_top_k(masses, self.predictor.top_k)
         others = self._spellable & (likely == 0.0)
         escaped = (masses + _ESCAPE_FLOOR / len(masses)) * others
         return np.append(likely, (ending + _END_FLOOR, total(escaped))), escaped
@@ -69,16 +69,16 @@ class TextCode(Code):
     def _spell_within(self, tokens: list[int], budget: float) -> list[int] | None:
         """Return the symbols of the tokens and the end, unless they cost over `budget` bits."""
         symbols: list[int] = []
-        place, bits, plain_bits = self.predictor.opening.expecting(tokens), 0.0, 0
+        context, bits, plain_bits = self.predictor.start.expecting(tokens), 0.0, 0
         for token in [*tokens, self.end]:
-            direct, escaped = self.split(self.predictor.probabilities(place))
+            direct, escaped = self.split(self.predictor.probabilities(context))
             symbols += [token] if direct[token] else [self.escape, *divmod(token, self.group_size)]
             bits -= log2((direct[token] or escaped[token]) / total(direct))
             if bits > min(budget, plain_bits + _HOPELESS_BITS):
                 return None
             if token != self.end:
                 plain_bits += 8 * len(self.predictor.vocabulary.pieces[token])
-                place = self.predictor.extend(place, token)
+                context = self.predictor.extend(context, token)
         return symbols
 
     def parse(self, symbols: Sequence[int]) -> tuple[list[int], list[int]]:
@@ -125,26 +125,26 @@ class _Kind(Source):
     def after(self, symbol: int) -> Source:
         if symbol == _RAW:
             return self.code.raw.space().source
-        return _Token(self.code, self.code.predictor.opening.expecting(self.expected))
+        return _Token(self.code, self.code.predictor.start.expecting(self.expected))
 
 
 @dataclass(frozen=True, slots=True)
 class _Token(Source):
     code: TextCode
-    place: Place
+    context: Context
 
     def probabilities(self) -> Floats:
         return normalised(self.masses()[0])
 
     def masses(self) -> tuple[Floats, Floats]:
-        return self.code.split(self.code.predictor.probabilities(self.place))
+        return self.code.split(self.code.predictor.probabilities(self.context))
 
     def after(self, symbol: int) -> Source:
         if symbol == self.code.end:
             return UniformSource(_BYTE, CHECK_BYTES)
         if symbol == self.code.escape:
             return _Escape(self, None)
-        return _Token(self.code, self.code.predictor.extend(self.place, symbol))
+        return _Token(self.code, self.code.predictor.extend(self.context, symbol))
 
 
 @dataclass(frozen=True, slots=True)

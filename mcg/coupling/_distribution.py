@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mcg._errors import McgError
-from mcg.portable import Floats, inner_kernel
+from mcg.portable import Floats, inline_kernel
 
 _SUM_TOLERANCE = 1e-3  # Wide enough for a float32 softmax over a whole vocabulary.
 
@@ -32,7 +32,7 @@ def impossible_message() -> McgError:
     return McgError("the message is impossible: the prior gives it no probability")
 
 
-@inner_kernel
+@inline_kernel
 def _normalise(masses: Floats) -> bool:
     total = 0.0
     for mass in masses:

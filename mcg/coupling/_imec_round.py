@@ -4,7 +4,7 @@ import numpy as np
 
 from mcg.coupling._greedy import greedy_pair
 from mcg.coupling._source import pick
-from mcg.portable import TINY, Floats, Ints, inner_kernel, kernel, total
+from mcg.portable import TINY, Floats, Ints, inline_kernel, kernel, total
 
 UNKNOWN = -1
 
@@ -84,7 +84,7 @@ def _merged_groups(rows: Ints, columns: Ints, blocks: int, symbols: int, merge: 
     return groups
 
 
-@inner_kernel
+@inline_kernel
 def _narrow(channel: Floats, groups: Ints, group: int) -> bool:
     members = 0
     for symbol in range(len(channel)):

@@ -7,7 +7,7 @@ heap stays small. Ties go to the lower index.
 
 from typing import NamedTuple
 
-from mcg.portable import Floats, Ints, inner_kernel
+from mcg.portable import Floats, Ints, inline_kernel
 
 _DUST = 2.0**-40  # A remainder this far below its mass is rounding error.
 
@@ -24,7 +24,7 @@ class Queue(NamedTuple):
     stop: int
 
 
-@inner_kernel
+@inline_kernel
 def open_queue(keys: Floats, items: Ints, masses: Floats, start: int) -> Queue:
     """Lay out masses, of which at least one is positive, from `start` on."""
     stop = start + len(masses)
@@ -42,7 +42,7 @@ def open_queue(keys: Floats, items: Ints, masses: Floats, start: int) -> Queue:
     return Queue(head, items[run], items[run], start, size, run + 1, stop)
 
 
-@inner_kernel
+@inline_kernel
 def take(keys: Floats, items: Ints, queue: Queue, mass: float, whole: float) -> Queue:
     """Take `mass` from the largest remainder, which was `whole` at first."""
     key, item, first_item, start, size, run, stop = queue
@@ -66,7 +66,7 @@ def take(keys: Floats, items: Ints, queue: Queue, mass: float, whole: float) -> 
     return Queue(key, item, first_item, start, size, run, stop)
 
 
-@inner_kernel
+@inline_kernel
 def _rise(keys: Floats, items: Ints, start: int, place: int, key: float, item: int) -> None:
     """Put (key, item) into the heap at `place`, or as far above as it belongs."""
     while place:
@@ -78,7 +78,7 @@ def _rise(keys: Floats, items: Ints, start: int, place: int, key: float, item: i
     keys[start + place], items[start + place] = key, item
 
 
-@inner_kernel
+@inline_kernel
 def _sink(
     keys: Floats, items: Ints, start: int, size: int, place: int, key: float, item: int
 ) -> None:
@@ -94,7 +94,7 @@ def _sink(
     keys[start + place], items[start + place] = key, item
 
 
-@inner_kernel
+@inline_kernel
 def _precedes(key: float, item: int, other_key: float, other_item: int) -> bool:
     # Bitwise operators, because these comparisons defeat the branch predictor.
     return (key > other_key) | ((key == other_key) & (item < other_item))

@@ -15,7 +15,7 @@ node are right up to a common factor, which is applied when the search walks in.
 import numpy as np
 
 from mcg.coupling._imec_round import UNKNOWN, play_round
-from mcg.portable import TINY, Floats, Ints, entropy, inner_kernel, kernel, log2
+from mcg.portable import TINY, Floats, Ints, entropy, inline_kernel, kernel, log2
 
 UNEXPLORED, WALL = -1, -2
 SLOTS, DEPTH, PLACE = 0, 1, 2
@@ -62,7 +62,7 @@ def search(
     return best, leader, visits, wanted_node, wanted_slot
 
 
-@inner_kernel
+@inline_kernel
 def _promising(mass: float, max_blocks: int, best_bits: float) -> bool:
     """Say whether a partition beyond an edge with `mass` could have more than `best_bits`.
 
@@ -75,7 +75,7 @@ def _promising(mass: float, max_blocks: int, best_bits: float) -> bool:
     return mass * log2((max_blocks - 1) / mass) - behind * log2(behind) > best_bits
 
 
-@inner_kernel
+@inline_kernel
 def refresh(stale: Floats, back: int, current: Floats, forth: int) -> None:
     """Bring a row up to date from its neighbour's. Slots `back` and `forth` face each other."""
     stale[back] = 0.0
@@ -92,7 +92,7 @@ def refresh(stale: Floats, back: int, current: Floats, forth: int) -> None:
     stale[back] = behind
 
 
-@inner_kernel
+@inline_kernel
 def attach(
     masses: Floats,
     links: Ints,
@@ -125,7 +125,7 @@ def attach(
     return slots
 
 
-@inner_kernel
+@inline_kernel
 def locate(links: Ints, labels: Ints, shapes: Ints, node: int, message: Ints) -> int:
     """Return the slot of `node` that holds a message with posterior mass, or else `NONE`."""
     depth = shapes[node, DEPTH]

@@ -11,7 +11,7 @@ from mcg.codes import MAX_CANDIDATES
 from mcg.coupling import CouplerConfig, CouplerLike, MessageSpace, pick
 from mcg.eval._sampling import draw, sample_seeds
 from mcg.eval._statistics import Row, estimate
-from mcg.models import Predictor, keep_top
+from mcg.models import Predictor, keep_top_k
 from mcg.portable import Floats, normalised
 from mcg.priors import LanguageModel, UniformBytes
 from mcg.stego import Cover, writable_tokens
@@ -72,21 +72,21 @@ def _splitting_bits(model: LanguageModel, seed: int) -> float:
         byte = pick(channel, rng.random())
         ours.append(byte)
         exact.append(byte)
-    tokens = model.predictor.vocabulary.spell(bytes(ours.text)) or ours.text
+    tokens = model.predictor.vocabulary.encode(bytes(ours.text)) or ours.text
     return nats / math.log(2) / len(tokens)
 
 
 def _token_bits(predictor: Predictor, seed: int) -> Floats:
     """Return the cost of snapping, of banning the end, and of banning fragile tokens."""
-    rng, place, costs = random.Random(seed), predictor.opening, []
+    rng, place, costs = random.Random(seed), predictor.start, []
     network = predictor.checkpoint.network.fork()
     for _ in range(_TEXT_TOKENS):
         snapped = predictor.probabilities(place)
-        unsnapped = softmax(network.logits(place.context)[0] / predictor.temperature)
+        unsnapped = softmax(network.logits(place.tokens)[0] / predictor.temperature)
         usable = snapped * writable_tokens(predictor.vocabulary)
         going_on = 1 - snapped[predictor.checkpoint.ends].sum()
         bans = -math.log(going_on), -math.log(usable.sum() / going_on)
         costs.append((rel_entr(snapped, unsnapped).sum(), *bans))
-        token = pick(normalised(keep_top(usable, predictor.top_k)), rng.random())
+        token = pick(normalised(keep_top_k(usable, predictor.top_k)), rng.random())
         place = predictor.extend(place, token)
     return np.mean(costs, axis=0) / math.log(2)

@@ -165,7 +165,7 @@ def _keys(
 ) -> dict[Condition, str]:
     """Hash what decides each condition's games. Stored journals rest on these keys."""
     prior = describe_prior(model)
-    if model and (network := model.predictor.checkpoint.network).misread() is not network:
+    if model and (network := model.predictor.checkpoint.network).as_format_1() is not network:
         prior["reading"] = 2  # Games that were played under the wrong logits do not count.
     setting = plan.game.environment, repr(plan.game.options), prior, plan.seed
     versions = {name: _version(config) for name, config in configs.items()}

@@ -42,8 +42,8 @@ def seats_for(plan: Plan, model: LanguageModel | None, tokens: int) -> int:
     """Return how many games a process should play at once. It must not change any of them."""
     if model is None or not all(isinstance(coupler, str) for coupler in plan.couplers.values()):
         return 1  # A user's coupler may keep state between games.
-    length = len(model.predictor.opening.context) + tokens
-    seats = model.predictor.checkpoint.network.texts_at_once(length)
+    length = len(model.predictor.start.tokens) + tokens
+    seats = model.predictor.checkpoint.network.batch_size(length)
     return seats if seats > 1 and _copies_are_independent(plan) else 1
 
 

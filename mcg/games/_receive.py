@@ -20,8 +20,8 @@ from mcg.priors import (
     describe_prior,
     load_prior,
     prior_difference,
-    prior_readings,
     prior_settings,
+    prior_variants,
 )
 from mcg.trajectories import Header, Trajectory, from_row
 
@@ -129,7 +129,7 @@ def _same_prior(header: Header, prior: PriorLike) -> LanguageModel | None:
         if name != BYTES and (_is_remote(name) or not is_plain_data(name)):
             raise _not_named("prior", name)
     model = load_prior(prior, **prior_settings(sent))
-    for reading in prior_readings(model, header["format_version"]):
+    for reading in prior_variants(model, header["format_version"]):
         if (key := prior_difference(reading, sent)) is None:
             return reading
     part = {"fingerprint": "prior", "tokenizer": "tokenizer"}.get(str(key), f"prior's {key}")

@@ -1,10 +1,10 @@
-"""Running a language model."""
+"""Loading and running causal language models."""
 
 from mcg.models._checkpoint import is_plain_data, load_checkpoint
 from mcg.models._locate import DEFAULT_MODEL, bundled_models
 from mcg.models._lockstep import in_lockstep
-from mcg.models._predictor import Place, Predictor
-from mcg.models._top import keep_top
+from mcg.models._predictor import Context, Predictor
+from mcg.models._top_k import keep_top_k
 from mcg.models._vocabulary import Vocabulary
 
 __all__: list[str] = []

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from mcg.models._network import Tokens
+from mcg.models._causal_lm import Tokens
 from mcg.portable import Floats, Ints, exp, kernel, total
 
 SPARE_SLOTS = 256
 _ROOT = -1
 
 
-class KeyValues:
+class KeyValueCache:
     """The keys and values of the latest text, and of the branches that it has left.
 
     A coupler keeps returning to prefixes that it has seen, and each is computed only once.
@@ -60,18 +60,18 @@ def attend(projected: Floats, stored: Floats, path: Ints, heads: int) -> Floats:
         seen = path[: len(path) - len(projected) + new + 1]
         for i in range(2 * key_width):
             stored[seen[-1], i] = row[width + i]
-        shares = _shares(row[:width] * (1.0 / np.sqrt(head_width)), stored, seen, starts)
+        weights = _softmax(row[:width] * (1.0 / np.sqrt(head_width)), stored, seen, starts)
         for past, slot in enumerate(seen):
             for head, start in enumerate(starts):
-                share, output = shares[head, past], outputs[new, head]
+                weight, output = weights[head, past], outputs[new, head]
                 value = stored[slot, key_width + start :]
                 for i in range(head_width):
-                    output[i] += share * value[i]
+                    output[i] += weight * value[i]
     return outputs.reshape(len(projected), width)
 
 
 @kernel
-def _shares(queries: Floats, stored: Floats, seen: Ints, starts: Ints) -> Floats:
+def _softmax(queries: Floats, stored: Floats, seen: Ints, starts: Ints) -> Floats:
     """Return each head's softmax over the slots `seen`, in the first columns of a matrix."""
     head_width, last = len(queries) // len(starts), len(seen) - 1
     scores = np.empty((len(starts), len(seen) + 3))

@@ -1,4 +1,4 @@
-"""Loading a model's files, once a process."""
+"""Loading a model and its tokenizer, once per process."""
 
 import hashlib
 from collections.abc import Iterable, Iterator
@@ -10,11 +10,11 @@ from typing import Any
 
 from mcg._errors import McgError, first_line
 from mcg._progress import activity
+from mcg.models._causal_lm import CausalLM
 from mcg.models._folder import needs_no_transformers, read_folder
 from mcg.models._gguf import read_gguf
 from mcg.models._hub import digest_of, listed_digests, weight_files
 from mcg.models._locate import find_on_disk, locate
-from mcg.models._network import Network
 from mcg.models._threads import process_lock
 from mcg.models._vocabulary import Vocabulary
 from mcg.portable import snapped_softmax
@@ -36,7 +36,7 @@ class Checkpoint:
     """
 
     path: Path
-    network: Network
+    network: CausalLM
     vocabulary: Vocabulary
     start: int
     ends: list[int]
@@ -59,12 +59,12 @@ class Checkpoint:
                 yield self._fingerprint(listed_digests(self.hub_id, self.path))
 
     @cached_property
-    def misread(self) -> "Checkpoint | None":
+    def as_format_1(self) -> "Checkpoint | None":
         """The same files as format 1 reads them, if that differs.
 
-        Besides what `Network.misread` does, it takes the tokenizer that lies beside a GGUF file.
+        Format 1 also takes a tokenizer that lies beside a GGUF file, in place of the file's own.
         """
-        network, vocabulary = self.network.misread(), self.vocabulary
+        network, vocabulary = self.network.as_format_1(), self.vocabulary
         if self.path.is_file() and any(any(self.path.parent.glob(n)) for n in _TOKENIZER_FILES):
             # If it cannot be read, nothing was sent with it either.
             with activity("Loading the tokenizer"), suppress(Exception):
@@ -100,7 +100,7 @@ def load_checkpoint(name: str) -> Checkpoint:
 
 
 def is_plain_data(name: str) -> bool:
-    """Say whether a model is on disk, and its files choose no import or download."""
+    """Say whether a model is on disk, and can be loaded with no import or download."""
     try:
         path = find_on_disk(name)
         return bool(path and needs_no_transformers(path))

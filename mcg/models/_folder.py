@@ -6,20 +6,20 @@ from typing import Any, NamedTuple
 
 from tokenizers import Tokenizer
 
+from mcg.models._causal_lm import CausalLM
 from mcg.models._gpt2 import GPT2
 from mcg.models._hub import CONFIG, TOKENIZER
-from mcg.models._network import Network
 
 
-class Parts(NamedTuple):
+class ModelParts(NamedTuple):
     """What a model's files hold."""
 
-    network: Network
+    network: CausalLM
     config: dict[str, Any]
     tokenizer: Tokenizer
 
 
-def read_folder(folder: Path) -> Parts:
+def read_folder(folder: Path) -> ModelParts:
     """Load a transformers folder."""
     if not (folder / CONFIG).is_file():
         raise ValueError("the folder has no config.json")
@@ -27,17 +27,17 @@ def read_folder(folder: Path) -> Parts:
         raise ValueError("the folder has no .safetensors weights, and pickled ones are never read")
     config = json.loads((folder / CONFIG).read_bytes())
     if GPT2.supports(folder, config):
-        return Parts(GPT2(folder, config), config, _tokenizer(folder))
+        return ModelParts(GPT2(folder, config), config, _tokenizer(folder))
     return read_with_transformers(folder)
 
 
-def read_with_transformers(path: Path) -> Parts:
+def read_with_transformers(path: Path) -> ModelParts:
     """Load a folder or GGUF file of any architecture."""
     from mcg.models._pretrained import load_model
-    from mcg.models._transformers import TransformersNetwork
+    from mcg.models._transformers import TransformersLM
 
-    network = TransformersNetwork(load_model(path))
-    return Parts(network, network.config, _tokenizer(path))
+    network = TransformersLM(load_model(path))
+    return ModelParts(network, network.config, _tokenizer(path))
 
 
 def needs_no_transformers(folder: Path) -> bool:

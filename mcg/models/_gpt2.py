@@ -6,13 +6,13 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from safetensors import safe_open
 
-from mcg.models._affine import Affine, Weights
-from mcg.models._compiled import Batch, CompiledNetwork, number_types
+from mcg.models._compiled import Batch, CompiledLM, tensor_dtypes
 from mcg.models._hub import WEIGHTS
+from mcg.models._linear import Linear, Weights
 from mcg.portable import Floats, exp, kernel, total
 
 _HEAD = "lm_head.weight"
-_STOCK_SETTINGS = {
+_DEFAULT_SETTINGS = {
     "scale_attn_weights": True,
     "scale_attn_by_inverse_layer_idx": False,
     "tie_word_embeddings": True,
@@ -22,14 +22,14 @@ _TWICE_SQRT_2_OVER_PI = 1.5957691216057308
 
 class _Block(NamedTuple):
     attention_norm: tuple[Weights, Weights]
-    projections: Affine
-    mixing: Affine
+    projections: Linear
+    output: Linear
     mlp_norm: tuple[Weights, Weights]
-    widening: Affine
-    narrowing: Affine
+    up: Linear
+    down: Linear
 
 
-class GPT2(CompiledNetwork):
+class GPT2(CompiledLM):
     """Reads a transformers folder that `supports` accepts."""
 
     def __init__(self, folder: Path, config: dict[str, Any]) -> None:
@@ -48,26 +48,26 @@ class GPT2(CompiledNetwork):
             def norm(name: str) -> tuple[Weights, Weights]:
                 return read(f"{name}.weight", width), read(f"{name}.bias", width)
 
-            def affine(name: str, rows: int, columns: int | None) -> Affine:
+            def linear(name: str, rows: int, columns: int | None) -> Linear:
                 weight = read(f"{name}.weight", rows, columns)
-                return Affine(weight, read(f"{name}.bias", weight.shape[1]))
+                return Linear(weight, read(f"{name}.bias", weight.shape[1]))
 
             self._positions = read("wpe.weight", None, None)
             width = self._positions.shape[1]
             # As in transformers, a stored head counts even if the settings call it tied.
             embedding = read("wte.weight" if f"{stem}wte.weight" in names else _HEAD, None, width)
-            tied = self._head = Affine(embedding.T)
+            tied = self._head = Linear(embedding.T)
             if _HEAD in names and (embedding != (head := read(_HEAD, *embedding.shape))).any():
-                self._head = Affine(head.T)
+                self._head = Linear(head.T)
             self._final_norm = norm("ln_f")
             self._blocks = [
                 _Block(
                     norm(f"h.{block}.ln_1"),
-                    affine(f"h.{block}.attn.c_attn", width, 3 * width),
-                    affine(f"h.{block}.attn.c_proj", width, width),
+                    linear(f"h.{block}.attn.c_attn", width, 3 * width),
+                    linear(f"h.{block}.attn.c_proj", width, width),
                     norm(f"h.{block}.ln_2"),
-                    widening := affine(f"h.{block}.mlp.c_fc", width, None),
-                    affine(f"h.{block}.mlp.c_proj", widening.shape[1], width),
+                    up := linear(f"h.{block}.mlp.c_fc", width, None),
+                    linear(f"h.{block}.mlp.c_proj", up.shape[1], width),
                 )
                 for block in range(config["n_layer"])
             ]
@@ -78,30 +78,32 @@ class GPT2(CompiledNetwork):
 
     @staticmethod
     def supports(folder: Path, config: dict[str, Any]) -> bool:
-        """Say whether the folder holds a stock GPT-2, in one file of float32 or float16."""
+        """Say whether the folder holds a standard GPT-2, in one file of float32 or float16."""
         return (
             config.get("model_type") == "gpt2"
             and config.get("activation_function", "gelu_new") in ("gelu_new", "gelu_pytorch_tanh")
-            and all(config.get(key, stock) == stock for key, stock in _STOCK_SETTINGS.items())
+            and all(
+                config.get(key, default) == default for key, default in _DEFAULT_SETTINGS.items()
+            )
             and (folder / WEIGHTS).is_file()
-            and not number_types(folder / WEIGHTS) & {"BF16", "F64"}
+            and not tensor_dtypes(folder / WEIGHTS) & {"BF16", "F64"}
         )
 
-    def misread(self) -> Self:
+    def as_format_1(self) -> Self:
         """Format 1 predicts with the embedding, whatever head is stored."""
         if self._head is self._embedding:
             return self
-        twin = self.fork()
-        twin._head = self._embedding  # noqa: SLF001
-        return twin
+        other = self.fork()
+        other._head = self._embedding  # noqa: SLF001
+        return other
 
     def _transform(self, hidden: Floats, batch: Batch) -> Floats:
         hidden += self._positions[batch.positions]
         for depth, block in enumerate(self._blocks):
             projected = block.projections(_layer_norm(hidden, *block.attention_norm, self._epsilon))
-            hidden += block.mixing(batch.attend(projected, depth, self._heads))
-            wide = block.widening(_layer_norm(hidden, *block.mlp_norm, self._epsilon))
-            hidden += block.narrowing(_gelu(wide))
+            hidden += block.output(batch.attend(projected, depth, self._heads))
+            wide = block.up(_layer_norm(hidden, *block.mlp_norm, self._epsilon))
+            hidden += block.down(_gelu(wide))
         return self._head(_layer_norm(hidden[batch.wanted], *self._final_norm, self._epsilon))
 
 

@@ -1,4 +1,4 @@
-"""Getting from the Hugging Face hub just those files of a model that are loaded."""
+"""Downloading only the needed files of a model from the Hugging Face hub."""
 
 import hashlib
 import json
@@ -21,11 +21,11 @@ def snapshot(name: str) -> Path:
     try:
         folder = Path(snapshot_download(name, allow_patterns=[], local_files_only=True))
     except (OSError, ValueError):
-        _reach(name)
+        _connect(name)
         folder = Path(hf_hub_download(name, CONFIG)).parent
-    if not _is_whole(folder):
+    if not _is_complete(folder):
         listed = list(_listing(name, folder))
-        for file in _wanted(folder, listed):
+        for file in _needed_files(folder, listed):
             if file in listed:  # At the cached commit, so that no two versions mix.
                 hf_hub_download(name, file, revision=folder.name)
     return folder
@@ -59,7 +59,7 @@ def digest_of(path: Path) -> bytes:
         return hashlib.file_digest(file, "sha256").digest()
 
 
-def _is_whole(folder: Path) -> bool:
+def _is_complete(folder: Path) -> bool:
     def holds(patterns: list[str]) -> bool:
         return all(any(path.is_file() for path in folder.glob(pattern)) for pattern in patterns)
 
@@ -67,8 +67,8 @@ def _is_whole(folder: Path) -> bool:
     return has_weights and holds([CONFIG]) and any(map(holds, [[TOKENIZER], *_VOCABULARIES]))
 
 
-def _wanted(folder: Path, listed: list[str]) -> Iterator[str]:
-    """Name each file once those before it are there. A download cut short never looks whole."""
+def _needed_files(folder: Path, listed: list[str]) -> Iterator[str]:
+    """Yield files in download order. Weights come last, so a partial download is incomplete."""
     yield CONFIG
     if TOKENIZER in listed:
         yield TOKENIZER
@@ -81,7 +81,7 @@ def _wanted(folder: Path, listed: list[str]) -> Iterator[str]:
     yield from weight_files(folder)
 
 
-def _reach(name: str) -> Any:
+def _connect(name: str) -> Any:
     """Return a client, or fail at once. Its other calls keep retrying, and log each try."""
     from huggingface_hub import HfApi
 
@@ -92,7 +92,7 @@ def _reach(name: str) -> Any:
 
 def _listing(name: str, folder: Path) -> dict[str, Any]:
     """Map the names in the top folder of a snapshot's commit to the hub's entries."""
-    entries = _reach(name).list_repo_tree(name, revision=folder.name)
+    entries = _connect(name).list_repo_tree(name, revision=folder.name)
     return {entry.path: entry for entry in entries if "/" not in entry.path}
 
 

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from safetensors import safe_open
 
-from mcg.models._affine import Affine, Weights
-from mcg.models._compiled import Batch, CompiledNetwork, number_types
+from mcg.models._compiled import Batch, CompiledLM, tensor_dtypes
 from mcg.models._hub import WEIGHTS
+from mcg.models._linear import Linear, Weights
 from mcg.portable import Floats, exp, kernel, total
 
-_STOCK_SETTINGS = {
+_DEFAULT_SETTINGS = {
     "model_type": "llama",
     "hidden_act": "silu",
     "attention_bias": False,
@@ -21,14 +21,14 @@ _STOCK_SETTINGS = {
 
 class _Block(NamedTuple):
     attention_gain: Weights
-    projections: Affine
-    mixing: Affine
+    projections: Linear
+    output: Linear
     mlp_gain: Weights
-    widening: Affine
-    narrowing: Affine
+    up: Linear
+    down: Linear
 
 
-class Llama(CompiledNetwork):
+class Llama(CompiledLM):
     """Reads a folder that `supports` accepts. Transformers wrote it, so its shapes fit."""
 
     def __init__(self, folder: Path, config: dict[str, Any]) -> None:
@@ -37,12 +37,12 @@ class Llama(CompiledNetwork):
             def read(name: str) -> Weights:
                 return file.get_tensor(f"model.{name}.weight")
 
-            def projections(stem: str, *names: str) -> Affine:
-                return Affine(np.concatenate([read(f"{stem}.{name}_proj") for name in names]).T)
+            def projections(stem: str, *names: str) -> Linear:
+                return Linear(np.concatenate([read(f"{stem}.{name}_proj") for name in names]).T)
 
-            embedding = self._head = Affine(read("embed_tokens").T)
+            embedding = self._head = Linear(read("embed_tokens").T)
             if "lm_head.weight" in file.keys():  # noqa: SIM118
-                self._head = Affine(file.get_tensor("lm_head.weight").T)
+                self._head = Linear(file.get_tensor("lm_head.weight").T)
             self._final_gain = read("norm")
             self._blocks = [
                 _Block(
@@ -68,21 +68,21 @@ class Llama(CompiledNetwork):
 
     @staticmethod
     def supports(folder: Path, config: dict[str, Any]) -> bool:
-        """Say whether the folder holds a stock Llama in float32."""
+        """Say whether the folder holds a standard Llama in float32."""
         return (
-            all(config.get(key) == stock for key, stock in _STOCK_SETTINGS.items())
+            all(config.get(key) == default for key, default in _DEFAULT_SETTINGS.items())
             and config["rope_parameters"]["rope_type"] == "default"
-            and number_types(folder / WEIGHTS) == {"F32"}
+            and tensor_dtypes(folder / WEIGHTS) == {"F32"}
         )
 
     def _transform(self, hidden: Floats, batch: Batch) -> Floats:
-        turns = self._cosines[batch.positions], self._sines[batch.positions]
+        rotations = self._cosines[batch.positions], self._sines[batch.positions]
         for depth, block in enumerate(self._blocks):
             projected = block.projections(_rms_norm(hidden, block.attention_gain, self._epsilon))
-            _rotate(projected, *turns, self._rotated_heads)
-            hidden += block.mixing(batch.attend(projected, depth, self._heads))
-            wide = block.widening(_rms_norm(hidden, block.mlp_gain, self._epsilon))
-            hidden += block.narrowing(_gated_silu(wide))
+            _rotate(projected, *rotations, self._rotated_heads)
+            hidden += block.output(batch.attend(projected, depth, self._heads))
+            wide = block.up(_rms_norm(hidden, block.mlp_gain, self._epsilon))
+            hidden += block.down(_gated_silu(wide))
         return self._head(_rms_norm(hidden[batch.wanted], self._final_gain, self._epsilon))
 
 

@@ -33,6 +33,6 @@ def locate(name: str) -> Path:
         return snapshot(name)
     except Exception as error:  # The hub's client raises its HTTP library's errors too.
         raise McgError(
-            f"the prior {name!r} is not whole on disk, and the hub did not provide it "
+            f"the prior {name!r} is missing or incomplete on disk, and the hub did not provide it "
             f"({first_line(error)[:100]}); check the connection, or {choices}"
         ) from error

@@ -1,4 +1,4 @@
-"""Gathering the model calls of several loops into batches, without rewriting the loops.
+"""Batching the model calls of several loops, without rewriting the loops.
 
 Each loop gets a thread, but only as a coroutine: one runs at a time, in a fixed order, until it
 needs the model. Once all are waiting, a single pass over the weights answers them. So a loop must
@@ -18,32 +18,32 @@ _Value = TypeVar("_Value")
 
 def batched(answer: Callable[[list[_Request]], list[_Value]], request: _Request) -> _Value:
     """Return `answer([request])[0]`. Under `in_lockstep`, the list holds other loops' too."""
-    lane = threading.current_thread()
-    return lane.pause(_Call(answer, request)) if isinstance(lane, _Lane) else answer([request])[0]
+    task = threading.current_thread()
+    return task.pause(_Call(answer, request)) if isinstance(task, _Task) else answer([request])[0]
 
 
 def in_lockstep(loops: Iterable[Generator[_Value, None, None]]) -> Generator[_Value, None, None]:
     """Yield whatever the loops yield. An error in one, or closing this, ends them all."""
-    lanes = list(map(_Lane, loops))
+    tasks = list(map(_Task, loops))
     try:
-        answers: dict[_Lane, Any] = dict.fromkeys(lanes)
+        answers: dict[_Task, Any] = dict.fromkeys(tasks)
         while answers:
-            waiting: dict[Any, dict[_Lane, Any]] = {}
-            for lane, answer in answers.items():
-                event = lane.resume(answer)
+            waiting: dict[Any, dict[_Task, Any]] = {}
+            for task, answer in answers.items():
+                event = task.resume(answer)
                 while isinstance(event, _Result):
                     yield event.value
-                    event = lane.resume(None)
+                    event = task.resume(None)
                 if isinstance(event, _Call):
-                    waiting.setdefault(event.answer, {})[lane] = event.request
+                    waiting.setdefault(event.answer, {})[task] = event.request
                 elif event is not None:
                     raise event
             answers = {}
             for answer, requests in waiting.items():
                 answers.update(zip(requests, answer(list(requests.values())), strict=True))
     finally:
-        for lane in lanes:
-            lane.stop()
+        for task in tasks:
+            task.stop()
 
 
 class _Call(NamedTuple):
@@ -59,9 +59,9 @@ class _Stop(BaseException):
     """Unwinds a loop, past any `except Exception`."""
 
 
-class _Lane(threading.Thread):
+class _Task(threading.Thread):
     def __init__(self, loop: Generator[Any, None, None]) -> None:
-        super().__init__(name="mcg-lane", daemon=True)
+        super().__init__(name="mcg-task", daemon=True)
         self._loop, self._variables = loop, copy_context()
         self._inbox: SimpleQueue[Any] = SimpleQueue()
         self._outbox: SimpleQueue[Any] = SimpleQueue()

@@ -1,4 +1,4 @@
-"""Next-token probabilities for texts of any length, remembered and batched."""
+"""Next-token probabilities for texts of any length, cached and batched."""
 
 from collections import OrderedDict
 from collections.abc import Sequence
@@ -9,35 +9,35 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcg._errors import McgError
+from mcg.models._causal_lm import Tokens
 from mcg.models._checkpoint import Checkpoint
-from mcg.models._network import Tokens
 from mcg.models._threads import PerThread
-from mcg.models._top import keep_top
+from mcg.models._top_k import keep_top_k
 from mcg.portable import Floats, normalised, snapped_softmax
 
 _BATCH = 32
-_REMEMBERED_NUMBERS = 2**22
+_CACHED_NUMBERS = 2**22
 
 
-class Place(NamedTuple):
-    """A point in a text.
+class Context(NamedTuple):
+    """What the model sees when it predicts the next token.
 
     Attributes:
-        context: The prompt and the latest tokens. When it is full, the older half of those go.
+        tokens: The prompt and the latest tokens. When the window is full, the older half is cut.
         expected: From `position` on, the tokens that probably come next.
         position: How many of them have come.
     """
 
-    context: Tokens
+    tokens: Tokens
     expected: Sequence[int] = ()
     position: int = 0
 
-    def expecting(self, tokens: Sequence[int]) -> "Place":
-        return Place(self.context, tokens)
+    def expecting(self, tokens: Sequence[int]) -> "Context":
+        return Context(self.tokens, tokens)
 
 
 class Predictor:
-    """A checkpoint with a prompt, a temperature and a top k. Each thread has its own memory.
+    """A checkpoint with a prompt, a temperature and a top k. Each thread has its own cache.
 
     Attributes:
         checkpoint: The network and its tokenizer.
@@ -47,7 +47,7 @@ class Predictor:
         temperature: Divides the logits.
         top_k: How many tokens `top` keeps. None keeps all.
         branching: The most tokens that `top` can give.
-        opening: The place before the first token.
+        start: The context before the first token.
     """
 
     def __init__(
@@ -67,62 +67,64 @@ class Predictor:
             )
         if max(self._prefix) >= self.size:
             raise McgError("the tokenizer has tokens that the model lacks")
-        self.opening = Place(self._prefix)
-        self._rows = PerThread(partial(_Memory, self.size))
-        self._tops = PerThread(partial(_Memory, 2 * self.branching + self._network.context_length))
+        self.start = Context(self._prefix)
+        self._rows = PerThread(partial(_LRUCache, self.size))
+        self._top_rows = PerThread(
+            partial(_LRUCache, 2 * self.branching + self._network.context_length)
+        )
 
     def fork(self) -> "Predictor":
-        """Return the same predictor with a memory of its own, for a second text."""
+        """Return the same predictor with a cache of its own, for a second text."""
         return Predictor(self.checkpoint, self.prompt, self.temperature, self.top_k)
 
-    def extend(self, place: Place, token: int) -> Place:
-        """Return the place after one more token."""
-        context, expected, position = (*place.context, token), place.expected, place.position
-        if len(context) > self._network.context_length:
-            context = self._prefix + context[-self._kept :]
+    def extend(self, context: Context, token: int) -> Context:
+        """Return the context after one more token."""
+        window, expected, position = (*context.tokens, token), context.expected, context.position
+        if len(window) > self._network.context_length:
+            window = self._prefix + window[-self._kept :]
         on_course = position < len(expected) and expected[position] == token
-        return Place(context, expected, position + 1) if on_course else Place(context)
+        return Context(window, expected, position + 1) if on_course else Context(window)
 
-    def probabilities(self, place: Place) -> Floats:
+    def probabilities(self, context: Context) -> Floats:
         """Return the next token's distribution, of shape (vocabulary,).
 
         The expected tokens are scored in the same pass.
         """
-        context, expected, position = place
-        memory = self._rows.value
-        if context not in memory:
-            room = min(_BATCH - 1, self._network.context_length - len(context))
+        window, expected, position = context
+        cache = self._rows.value
+        if window not in cache:
+            room = min(_BATCH - 1, self._network.context_length - len(window))
             ahead = map(int, expected[position : position + room])
-            tokens = (*context, *takewhile(lambda token: 0 <= token < self.size, ahead))
-            rows = self._network.logits(tokens, len(tokens) - len(context) + 1)
+            tokens = (*window, *takewhile(lambda token: 0 <= token < self.size, ahead))
+            rows = self._network.logits(tokens, len(tokens) - len(window) + 1)
             if not np.isfinite(rows.max()):
                 raise McgError("the language model gave NaN or infinite logits")
-            for length, logits in enumerate(rows, len(context)):
-                memory[tokens[:length]] = snapped_softmax(logits / self.temperature)
-        return memory.recall(context)
+            for length, logits in enumerate(rows, len(window)):
+                cache[tokens[:length]] = snapped_softmax(logits / self.temperature)
+        return cache.use(window)
 
-    def top(self, place: Place) -> Floats:
+    def top(self, context: Context) -> Floats:
         """Return `probabilities` cut to the top k. Far more of these fit in memory."""
-        memory = self._tops.value
-        if place.context not in memory:
-            masses = normalised(keep_top(self.probabilities(place), self.top_k))
-            memory[place.context] = masses.nonzero()[0], masses[masses > 0]
-            del self._rows.value[place.context]
-        tokens, kept = memory.recall(place.context)
+        cache = self._top_rows.value
+        if context.tokens not in cache:
+            masses = normalised(keep_top_k(self.probabilities(context), self.top_k))
+            cache[context.tokens] = masses.nonzero()[0], masses[masses > 0]
+            del self._rows.value[context.tokens]
+        tokens, kept = cache.use(context.tokens)
         masses = np.zeros(self.size)
         masses[tokens] = kept
         return masses
 
 
-class _Memory(OrderedDict[Tokens, Any]):
+class _LRUCache(OrderedDict[Tokens, Any]):
     """The most recently used entries, each of about `numbers` numbers."""
 
     def __init__(self, numbers: int = 1) -> None:
         super().__init__()
-        self._capacity = max(_REMEMBERED_NUMBERS // numbers, 2 * _BATCH)
+        self._capacity = max(_CACHED_NUMBERS // numbers, 2 * _BATCH)
 
-    def recall(self, context: Tokens) -> Any:
-        self.move_to_end(context)
+    def use(self, window: Tokens) -> Any:
+        self.move_to_end(window)
         while len(self) > self._capacity:
             self.popitem(last=False)
-        return self[context]
+        return self[window]

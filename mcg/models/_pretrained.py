@@ -1,4 +1,4 @@
-"""Having transformers read a model's files: silently, offline, and unnoticed by other threads."""
+"""Loading a model with transformers: offline, silently, and with no effect on other threads."""
 
 import importlib.util
 import logging
@@ -26,14 +26,14 @@ from transformers import (
 from mcg._errors import missing_extra
 from mcg._float64 import float64
 from mcg.models._hub import CONFIG, WEIGHTS
-from mcg.models._threads import in_this_thread, process_lock
+from mcg.models._threads import process_lock, thread_patch
 
 _OFFLINE = {"trust_remote_code": False, "local_files_only": True}
 
 
 def load_model(path: Path) -> Any:
     """Read a folder or GGUF file in float64. It runs none of their code and unpickles nothing."""
-    with quietly(), _named(path) as (folder, options), float64():
+    with quietly(), _load_arguments(path) as (folder, options), float64():
         config = transformers.AutoConfig.from_pretrained(folder, **options)
         if path.is_file():  # Packed weights would be multiplied in float32, by downloaded kernels.
             options["quantization_config"] = transformers.GgufConfig(dequantize=True)
@@ -77,7 +77,7 @@ def load_tokenizer(path: Path, *, neighbours: bool = False) -> Tokenizer:
 
     With `neighbours`, tokenizer files beside a GGUF file take the place of its own.
     """
-    with quietly(), _named(path) as (folder, options):
+    with quietly(), _load_arguments(path) as (folder, options):
         try:
             tokenizer = transformers.AutoTokenizer.from_pretrained(
                 path.parent if neighbours else folder, **options
@@ -92,9 +92,9 @@ def load_tokenizer(path: Path, *, neighbours: bool = False) -> Tokenizer:
 
 @contextmanager
 def quietly() -> Iterator[None]:
-    """Keep transformers, in this thread, from printing, from the hub and from global settings."""
-    untied = partial(in_this_thread, modeling_utils.PreTrainedModel, "tie_weights", _nothing)
-    diversions: list[tuple[Any, str, Any]] = [
+    """In this thread, stop transformers from printing, going online or changing global state."""
+    untied = partial(thread_patch, modeling_utils.PreTrainedModel, "tie_weights", _nothing)
+    patches: list[tuple[Any, str, Any]] = [
         # While it builds a model, these three change PyTorch or transformers for every thread.
         (modeling_utils, "local_torch_dtype", _nothing),
         (initialization, "meta_device_safe_creation_ops", _nothing),
@@ -106,15 +106,15 @@ def quietly() -> Iterator[None]:
     ]
     thread = threading.get_ident()
 
-    def is_anothers(_record: logging.LogRecord) -> bool:
+    def from_other_thread(_record: logging.LogRecord) -> bool:
         return threading.get_ident() != thread
 
     with process_lock("loading"), ExitStack() as stack:
-        for diversion in diversions:
-            stack.enter_context(in_this_thread(*diversion))
+        for patch in patches:
+            stack.enter_context(thread_patch(*patch))
         for handler in transformers.logging.get_logger().handlers:
-            handler.addFilter(is_anothers)
-            stack.callback(handler.removeFilter, is_anothers)
+            handler.addFilter(from_other_thread)
+            stack.callback(handler.removeFilter, from_other_thread)
         yield
 
 
@@ -127,7 +127,7 @@ def _no_bar(items: Any, **_: Any) -> Any:
 
 
 @contextmanager
-def _named(path: Path) -> Iterator[tuple[Path, dict[str, Any]]]:
+def _load_arguments(path: Path) -> Iterator[tuple[Path, dict[str, Any]]]:
     """Give `from_pretrained`'s folder and options. It prefers a folder's files to a GGUF file's."""
     if path.is_dir():
         yield path, dict(_OFFLINE)

@@ -1,4 +1,4 @@
-"""Using threads, and being used by them, without disturbing the process's other threads."""
+"""Thread-local state, locks and a thread pool, all safe under `fork`."""
 
 import os
 import threading
@@ -29,17 +29,17 @@ def process_lock(name: str) -> AbstractContextManager[Any]:
     return _LOCKS.setdefault((name, os.getpid()), threading.RLock())
 
 
-def share_out(work: Callable[[int, int], None], size: int, most_parts: int) -> None:
+def parallel_for(work: Callable[[int, int], None], size: int, max_parts: int) -> None:
     """Call `work(start, stop)` on parts of `range(size)`, a core each. It must free the GIL."""
-    cores, pool = _helpers(os.getpid()) if most_parts > 1 else (1, None)
+    cores, pool = _thread_pool(os.getpid()) if max_parts > 1 else (1, None)
     if pool is None:
         return work(0, size)
-    count = min(cores, most_parts)
+    count = min(cores, max_parts)
     parts, offered = list(pairwise(size * i // count for i in range(count + 1))), {}
     with suppress(RuntimeError):  # Python is exiting, or may start no more threads.
         for part in parts[1:]:
             offered[part] = pool.submit(work, *part)
-    for part in parts:  # What no helper has begun is done here, so a busy pool delays nobody.
+    for part in parts:  # What no worker has begun is done here, so a busy pool delays nobody.
         if part not in offered or offered[part].cancel():
             work(*part)
     for future in offered.values():
@@ -48,7 +48,7 @@ def share_out(work: Callable[[int, int], None], size: int, most_parts: int) -> N
 
 
 @cache
-def _helpers(_process: int) -> tuple[int, ThreadPoolExecutor | None]:
+def _thread_pool(_process: int) -> tuple[int, ThreadPoolExecutor | None]:
     """Return the number of cores to use, and a pool. A forked child needs its own."""
     from joblib import cpu_count
 
@@ -58,23 +58,23 @@ def _helpers(_process: int) -> tuple[int, ThreadPoolExecutor | None]:
 
 
 @contextmanager
-def in_this_thread(owner: Any, name: str, replacement: Callable[..., Any]) -> Iterator[None]:
-    """Divert this thread's calls of a library's function. Other threads still reach the original.
+def thread_patch(owner: Any, name: str, replacement: Callable[..., Any]) -> Iterator[None]:
+    """Replace a library's function for this thread. Other threads still call the original.
 
-    Two threads must not divert one function at once. One that the library has dropped is skipped.
+    Two threads must not patch one function at once. One that the library has dropped is skipped.
     """
     original, thread = getattr(owner, name, None), threading.get_ident()
     if original is None:
         yield
         return
 
-    def divert(*args: Any, **kwargs: Any) -> Any:
+    def dispatch(*args: Any, **kwargs: Any) -> Any:
         return (replacement if threading.get_ident() == thread else original)(*args, **kwargs)
 
-    setattr(owner, name, divert)
+    setattr(owner, name, dispatch)
     try:
         yield
     finally:
-        thread = 0  # Whatever imported the function meanwhile keeps `divert`.
-        if getattr(owner, name) is divert:
+        thread = 0  # Whatever imported the function meanwhile keeps `dispatch`.
+        if getattr(owner, name) is dispatch:
             setattr(owner, name, original)

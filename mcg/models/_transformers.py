@@ -9,14 +9,14 @@ import numpy as np
 import torch
 
 from mcg._float64 import float64
-from mcg.models._network import MAX_CONTEXT, Cache, Network, Tokens, agree
+from mcg.models._causal_lm import MAX_CONTEXT, Cache, CausalLM, Tokens, agree
 from mcg.models._pretrained import quietly, save_model
 from mcg.models._threads import process_lock
 from mcg.portable import Floats
 
 
-class Sharing(IntEnum):
-    """How much work one prediction may share with others, from the least to the most."""
+class Reuse(IntEnum):
+    """How much computation one prediction may reuse from others, from the least to the most."""
 
     NOTHING = 0  # Later tokens change earlier logits, as in BERT.
     PASS = 1  # One pass scores many tokens, but the cache changes logits.
@@ -24,11 +24,11 @@ class Sharing(IntEnum):
     CACHE = 3
 
 
-class TransformersNetwork(Network):
+class TransformersLM(CausalLM):
     """A context's logits are those of a pass over it alone, however they are asked for.
 
-    Sender and receiver ask in different batches. Not every architecture hides that, so each is
-    tried, and it shares only as much work as leaves its logits alone.
+    Sender and receiver ask in different batches. In some architectures that changes the logits,
+    so each model is tested, and reuses only as much as leaves its logits unchanged.
     """
 
     def __init__(self, model: Any) -> None:
@@ -43,46 +43,46 @@ class TransformersNetwork(Network):
                 usable = len(table.weight) - table.padding_idx - 1
                 self.context_length = min(self.context_length, usable)
         with quietly():
-            self._choose_sharing()
+            self._choose_reuse()
 
     def save(self, folder: Path) -> None:
         """Write the settings and the weights."""
         save_model(self._model, folder)
 
-    def misread(self) -> Self:
-        """Format 1 always shares the cache. Both ends of a cover ask alike, so it could be read."""
-        if self.sharing is Sharing.CACHE and self.context_length == self.stated_length:
+    def as_format_1(self) -> Self:
+        """Format 1 always reuses the cache. Covers still decode, as both ends ask in one order."""
+        if self.reuse is Reuse.CACHE and self.context_length == self.stated_length:
             return self
-        twin = self.fork()
-        twin.sharing, twin.context_length = Sharing.CACHE, self.stated_length
-        return twin
+        other = self.fork()
+        other.reuse, other.context_length = Reuse.CACHE, self.stated_length
+        return other
 
     def _forward(self, cache: Cache, tokens: Tokens, reusable: int, count: int) -> Floats:
-        if self.sharing is Sharing.NOTHING and count > 1:
+        if self.reuse is Reuse.NOTHING and count > 1:
             lengths = range(len(tokens) - count + 1, len(tokens) + 1)
             return np.vstack([self._forward(cache, tokens[:length], 0, 1) for length in lengths])
-        needed = Sharing.STEP if len(tokens) - reusable == 1 else Sharing.CACHE
+        needed = Reuse.STEP if len(tokens) - reusable == 1 else Reuse.CACHE
         options = {"logits_to_keep": count} if self._trims_logits else {}
         # Some models keep state in their layers, so passes take turns.
         with process_lock("transformers"), torch.inference_mode(), float64():
-            if not (reusable and self.sharing >= needed and _rewind(cache.state, reusable)):
+            if not (reusable and self.reuse >= needed and _rewind(cache.state, reusable)):
                 cache.state, reusable = None, 0
             new = torch.tensor([tokens[reusable:]])
             output = self._model(new, cache=cache.state, use_cache=True, **options)
         cache.state = getattr(output, "cache", None)
         return output.logits[0, -count:].numpy()
 
-    def _choose_sharing(self) -> None:
+    def _choose_reuse(self) -> None:
         # Past this length every position is encoded anew, which no short trial would show.
         rotation = self.config.get("rope_parameters") or {}
         switch = rotation.get("original_max_position_embeddings") or MAX_CONTEXT
         switches = rotation.get("rope_type") == "longrope" and switch < self.context_length
-        for self.sharing in [Sharing.NOTHING] if switches else reversed(Sharing):
+        for self.reuse in [Reuse.NOTHING] if switches else reversed(Reuse):
             try:
                 if self._is_consistent():
                     return
             except Exception:
-                if self.sharing is Sharing.NOTHING:
+                if self.reuse is Reuse.NOTHING:
                     raise
         raise ValueError("it gives different logits each time, so nobody could read a message")
 

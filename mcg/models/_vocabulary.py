@@ -47,33 +47,33 @@ class Vocabulary:
     def readable(self) -> list[bytes]:
         """The pieces as people read them, with spaces for marks such as `</w>` and `##`."""
         model, decoder = self._tokenizer.model, self._tokenizer.decoder
-        later = getattr(model, "continuing_subword_prefix", None) or ""
-        ending = (
+        prefix = getattr(model, "continuing_subword_prefix", None) or ""
+        suffix = (
             getattr(model, "end_of_word_suffix", None) or getattr(decoder, "suffix", None) or ""
         )
-        if not later and not ending:
+        if not prefix and not suffix:
             return self.pieces
-        return [piece and _spaced(piece, later.encode(), ending.encode()) for piece in self.pieces]
+        return [piece and _spaced(piece, prefix.encode(), suffix.encode()) for piece in self.pieces]
 
-    def join(self, tokens: list[int]) -> bytes:
+    def decode(self, tokens: list[int]) -> bytes:
         """Return the bytes that tokens stand for."""
         return b"".join(self.pieces[token] for token in tokens)
 
-    def spell(self, data: bytes) -> list[int] | None:
-        """Return tokens that join to exactly `data`, or None if none are found."""
+    def encode(self, data: bytes) -> list[int] | None:
+        """Return tokens that decode to exactly `data`, or None if none are found."""
         with suppress(Exception):  # Not UTF-8, or the tokenizer raises its bare Exception.
             tokens = self._tokenizer.encode(data.decode(), add_special_tokens=False).ids
-            if all(self.pieces[token] for token in tokens) and self.join(tokens) == data:
+            if all(self.pieces[token] for token in tokens) and self.decode(tokens) == data:
                 return tokens
         return self._longest_matches(data)
 
     def prompt(self, text: str) -> list[int]:
         """Tokenise as the model's own users would, special tokens included."""
-        return self._prompter.encode(text, add_special_tokens=False).ids if text else []
+        return self._prompt_tokenizer.encode(text, add_special_tokens=False).ids if text else []
 
     @cached_property
-    def _prompter(self) -> Tokenizer:
-        """A copy, since another thread may be spelling a message."""
+    def _prompt_tokenizer(self) -> Tokenizer:
+        """A copy, since another thread may be encoding a message."""
         tokenizer = copy.deepcopy(self._tokenizer)
         tokenizer.encode_special_tokens = False
         return tokenizer
@@ -102,13 +102,13 @@ class Vocabulary:
         return table | {piece: token for token, piece in enumerate(self.pieces) if piece}
 
 
-def _spaced(piece: bytes, later: bytes, ending: bytes) -> bytes:
-    """`later` begins each part of a word but the first, and `ending` ends the last."""
-    if later and piece.startswith(later) and piece != later:
-        piece = piece.removeprefix(later)
-    elif later and not ending:
+def _spaced(piece: bytes, prefix: bytes, suffix: bytes) -> bytes:
+    """Replace a subword prefix, such as `##`, and an end-of-word suffix by spaces."""
+    if prefix and piece.startswith(prefix) and piece != prefix:
+        piece = piece.removeprefix(prefix)
+    elif prefix and not suffix:
         piece = b" " + piece
-    return piece.removesuffix(ending) + b" " if ending and piece.endswith(ending) else piece
+    return piece.removesuffix(suffix) + b" " if suffix and piece.endswith(suffix) else piece
 
 
 def _piece(text: str, byte_level: bool) -> bytes:

@@ -1,4 +1,4 @@
-"""Computing the same bits on every machine."""
+"""Arithmetic and randomness that give the same bits on every machine."""
 
 from mcg.portable._arithmetic import (
     LOGIT_STEPS,
@@ -13,7 +13,7 @@ from mcg.portable._arithmetic import (
     total,
 )
 from mcg.portable._fingerprint import fingerprint_of
-from mcg.portable._kernel import inner_kernel, kernel
+from mcg.portable._kernel import inline_kernel, kernel
 from mcg.portable._keystream import Keystream, checked_seed
 
 __all__: list[str] = []

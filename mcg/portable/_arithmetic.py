@@ -9,7 +9,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from mcg.portable._kernel import inner_kernel, kernel
+from mcg.portable._kernel import inline_kernel, kernel
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -40,7 +40,7 @@ def exp(x: float) -> float:
     return series * np.int64((np.int64(twos) + 1023) << 52).view(np.float64)
 
 
-@inner_kernel
+@inline_kernel
 def log2(x: float) -> float:
     """Return the binary logarithm of a positive normal number, to about 1e-16."""
     bits = np.float64(x).view(np.int64)
@@ -54,7 +54,7 @@ def log2(x: float) -> float:
     return twos + 2.0 * _LOG2_E * ratio * series
 
 
-@inner_kernel
+@inline_kernel
 def total(masses: Floats) -> float:
     """Add up from left to right, which NumPy's own sum does not promise."""
     result = 0.0
@@ -68,7 +68,7 @@ def normalised(masses: Floats) -> Floats:
     return masses / total(masses)
 
 
-@inner_kernel
+@inline_kernel
 def entropy(masses: Floats) -> float:
     """Return the entropy in bits of masses that sum to one."""
     result = last = term = 0.0

@@ -5,7 +5,7 @@ from typing import TypeVar, cast
 
 import numba
 
-from mcg.portable._kernel_cache import keep_compiled
+from mcg.portable._kernel_cache import enable_cache
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
 
@@ -15,15 +15,12 @@ def kernel(function: _Function) -> _Function:
     return _compile(function)
 
 
-def inner_kernel(function: _Function) -> _Function:
-    """Compile a kernel that makes no array. It is inlined, and counts no references.
-
-    In a loop of short steps, the counting would take longer than the work.
-    """
+def inline_kernel(function: _Function) -> _Function:
+    """Compile a kernel that allocates no array: inlined, and without slow reference counting."""
     return _compile(function, forceinline=True, _nrt=False)
 
 
 def _compile(function: _Function, **options: bool) -> _Function:
     compiled = numba.njit(error_model="numpy", nogil=True, **options)(function)
-    keep_compiled(compiled)
+    enable_cache(compiled)
     return cast(_Function, compiled)

@@ -1,4 +1,4 @@
-"""Compiled kernels on disk. An entry that is stale, damaged or out of reach is compiled anew.
+"""Compiled kernels on disk. An entry that is stale, damaged or unreadable is compiled again.
 
 Numba's own cache watches only a kernel's file, though its callees and constants are compiled into
 it. It also trusts its files. So Numba still chooses the folder, but the entries are ours.
@@ -22,14 +22,14 @@ from numba.extending import is_jitted
 from mcg._errors import McgError
 from mcg._files import atomic_file
 
-_SEAL_BYTES = 32
+_CHECKSUM_BYTES = 32
 _CONSTANTS = (int, float, tuple, np.generic, np.ndarray)
 
 # Taken at import, since the files may change under a running process.
 _source_digests: dict[str, bytes] = {}
 
 
-def keep_compiled(kernel: Any) -> None:
+def enable_cache(kernel: Any) -> None:
     """Give a kernel its cache, unless no folder can be written."""
     with suppress(RuntimeError, OSError, AttributeError):
         function = kernel.py_func
@@ -42,15 +42,15 @@ def keep_compiled(kernel: Any) -> None:
 class _Cache(FunctionCache):
     def __init__(self, function: Any) -> None:
         super().__init__(function)
-        self._cache_file = _Entries(Path(self.cache_path), function)
+        self._cache_file = _CacheFiles(Path(self.cache_path), function)
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with suppress(OSError, McgError):  # A full disk costs only time.
             super().save_overload(signature, compiled)
 
 
-class _Entries:
-    """A file for each signature and processor, sealed by a hash of its content and its sources."""
+class _CacheFiles:
+    """A file for each signature and processor, with a checksum of its content and sources."""
 
     def __init__(self, folder: Path, function: Any) -> None:
         self._folder, self._module, self._name = folder, function.__module__, function.__qualname__
@@ -58,29 +58,29 @@ class _Entries:
     def load(self, key: Any) -> Any:
         with suppress(OSError):
             entry = self._path(key).read_bytes()
-            if entry[:_SEAL_BYTES] == self._seal(content := entry[_SEAL_BYTES:]):
+            if entry[:_CHECKSUM_BYTES] == self._checksum(content := entry[_CHECKSUM_BYTES:]):
                 return pickle.loads(content)
         return None
 
     def save(self, key: Any, data: Any) -> None:
         content = dumps(data)
         with atomic_file(self._path(key)) as file:
-            file.write(self._seal(content) + content)
+            file.write(self._checksum(content) + content)
 
     def flush(self) -> None:
-        """Do nothing, since no entry is trusted without its seal."""
+        """Do nothing, since no entry is trusted without its checksum."""
 
     def _path(self, key: Any) -> Path:
         signature, processor, _ = key
         variant = hashlib.sha256(repr((signature, processor, sys.version)).encode()).hexdigest()
         return self._folder / f"{self._module}.{self._name}.{variant[:16]}.nbc"
 
-    def _seal(self, content: bytes) -> bytes:
-        return hashlib.sha256(_stamp(self._module) + content).digest()
+    def _checksum(self, content: bytes) -> bytes:
+        return hashlib.sha256(_source_hash(self._module) + content).digest()
 
 
 @cache
-def _stamp(name: str) -> bytes:
+def _source_hash(name: str) -> bytes:
     """Hash the sources and constants of every module whose kernels this one's can reach."""
     digest = hashlib.sha256(f"{numba.__version__} {np.__version__}".encode())
     modules = ["mcg.portable._kernel", name]

@@ -7,8 +7,8 @@ from mcg.priors._loading import (
     describe_prior,
     load_prior,
     prior_difference,
-    prior_readings,
     prior_settings,
+    prior_variants,
 )
 from mcg.priors._tables import Factored, Tabular, UniformBytes
 

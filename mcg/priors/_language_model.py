@@ -13,7 +13,7 @@ import numpy as np
 from mcg._errors import McgError
 from mcg._files import PathLike
 from mcg.coupling import END, Marginal, Source
-from mcg.models import DEFAULT_MODEL, Place, Predictor, load_checkpoint
+from mcg.models import DEFAULT_MODEL, Context, Predictor, load_checkpoint
 from mcg.portable import Floats
 
 
@@ -81,24 +81,24 @@ class LanguageModel(Marginal):
             "top_k": predictor.top_k,
         }
 
-    def readings(self, version: int) -> list["LanguageModel"]:
-        """Return the models that these files may have given a sender of this format.
+    def variants(self, version: int) -> list["LanguageModel"]:
+        """Return each way in which a sender of this format may have loaded the model's files.
 
         :meta private:
         """
         ours = self.predictor
-        if version > 1 or (misread := ours.checkpoint.misread) is None:
+        if version > 1 or (older := ours.checkpoint.as_format_1) is None:
             return [self]
-        twin = copy.copy(self)
-        twin.predictor = Predictor(misread, ours.prompt, ours.temperature, ours.top_k)
-        return [twin, self]
+        variant = copy.copy(self)
+        variant.predictor = Predictor(older, ours.prompt, ours.temperature, ours.top_k)
+        return [variant, self]
 
     def source(self, prefix: Sequence[int] = ()) -> Source:
         """Return the node of the prefix tree that `prefix` leads to.
 
         :meta private:
         """
-        node: Source = _TopTokens(self.predictor, self.predictor.opening, self.length)
+        node: Source = _TopTokens(self.predictor, self.predictor.start, self.length)
         for token in prefix:
             node = node.after(int(token))
         return node
@@ -115,17 +115,17 @@ class LanguageModel(Marginal):
 @dataclass(frozen=True, slots=True)
 class _TopTokens(Source):
     predictor: Predictor
-    place: Place
+    context: Context
     remaining: int
 
     def probabilities(self) -> Floats:
-        return self.predictor.top(self.place) if self.remaining > 0 else END
+        return self.predictor.top(self.context) if self.remaining > 0 else END
 
     def after(self, symbol: int) -> Source:
         if not 0 <= symbol < self.predictor.size:
             raise McgError(f"token {symbol} is not in the model's vocabulary")
-        place = self.predictor.extend(self.place, symbol)
-        return _TopTokens(self.predictor, place, self.remaining - 1)
+        context = self.predictor.extend(self.context, symbol)
+        return _TopTokens(self.predictor, context, self.remaining - 1)
 
     def expecting(self, symbols: Sequence[int]) -> Source:
-        return _TopTokens(self.predictor, self.place.expecting(symbols), self.remaining)
+        return _TopTokens(self.predictor, self.context.expecting(symbols), self.remaining)

@@ -1,4 +1,4 @@
-"""What `prior=` accepts."""
+"""Loading a prior from a name, a path or a model, and comparing it with a stored description."""
 
 import os
 from collections.abc import Sequence
@@ -29,9 +29,9 @@ def load_prior(prior: PriorLike, **settings: Any) -> LanguageModel | None:
     return LanguageModel(DEFAULT_MODEL if prior is None else prior, **settings)
 
 
-def prior_readings(model: LanguageModel | None, version: int) -> Sequence[LanguageModel | None]:
-    """Return what `load_prior` may have given a sender of this format, the likeliest first."""
-    return model.readings(version) if model else [None]
+def prior_variants(model: LanguageModel | None, version: int) -> Sequence[LanguageModel | None]:
+    """Return each way in which a sender of this format may have loaded it, the likeliest first."""
+    return model.variants(version) if model else [None]
 
 
 def describe_prior(model: LanguageModel | None) -> dict[str, Any]:
@@ -49,5 +49,5 @@ def prior_difference(model: LanguageModel | None, description: dict[str, Any]) -
 
 
 def prior_settings(description: dict[str, Any]) -> dict[str, Any]:
-    """Return the options that make a described prior again."""
+    """Return the options that rebuild a described prior."""
     return {key: description[key] for key in _SETTINGS if key in description}

@@ -11,7 +11,7 @@ import numpy as np
 
 from mcg._errors import McgError
 from mcg.codes import FORMAT_VERSION
-from mcg.models import Place, Vocabulary, keep_top
+from mcg.models import Context, Vocabulary, keep_top_k
 from mcg.portable import Floats, Ints, normalised, total
 from mcg.priors import LanguageModel
 from mcg.stego._white_space import FRAGILE, PLAIN_WHITE_SPACE
@@ -31,7 +31,7 @@ class _Spellings(NamedTuple):
 class _Split(NamedTuple):
     """One way to read the text: whole tokens, then `spelt` bytes of any of `tokens`."""
 
-    place: Place
+    context: Context
     spelt: int
     tokens: Ints
     masses: Floats
@@ -55,7 +55,7 @@ class Cover:
         self._predictor = model.predictor.fork()  # The same model may be the message's prior.
         self._contexts = contexts
         self._spellings = _spellings(self._predictor.vocabulary, version)
-        self._splits = [self._begin_token(self._predictor.opening, 1.0)]
+        self._splits = [self._begin_token(self._predictor.start, 1.0)]
         self._needs_first_character = False
         if version >= 2:
             self._append_lead()
@@ -77,16 +77,16 @@ class Cover:
         self._needs_first_character = False
         spellings, evidence = self._spellings, 0.0
         unfinished: list[_Split] = []
-        finished: list[tuple[float, Place]] = []
+        finished: list[tuple[float, Context]] = []
         for split in self._splits:
             matches = self._next_bytes(split) == byte
             tokens, masses, spelt = split.tokens[matches], split.masses[matches], split.spelt + 1
             evidence += total(masses)
             whole = spellings.starts[tokens] + spelt == spellings.stops[tokens]
             for token, mass in zip(tokens[whole].tolist(), masses[whole].tolist(), strict=True):
-                finished.append((mass, self._predictor.extend(split.place, token)))
+                finished.append((mass, self._predictor.extend(split.context, token)))
             if not whole.all():
-                unfinished.append(_Split(split.place, spelt, tokens[~whole], masses[~whole]))
+                unfinished.append(_Split(split.context, spelt, tokens[~whole], masses[~whole]))
         splits = unfinished + self._continue(finished)
         scaled = (split._replace(masses=split.masses / evidence) for split in splits)
         self._splits = [split for split in scaled if split.masses.any()]
@@ -99,21 +99,21 @@ class Cover:
             self.append(PLAIN_WHITE_SPACE[masses.argmax()])
         self._needs_first_character = True
 
-    def _continue(self, finished: list[tuple[float, Place]]) -> list[_Split]:
+    def _continue(self, finished: list[tuple[float, Context]]) -> list[_Split]:
         finished.sort(reverse=True)
         masses = np.array([mass for mass, _ in finished])
         if len(finished) > self._contexts:
             masses[0] += total(masses[self._contexts :])
         kept = zip(finished[: self._contexts], masses, strict=False)
-        return [self._begin_token(place, mass) for (_, place), mass in kept]
+        return [self._begin_token(context, mass) for (_, context), mass in kept]
 
-    def _begin_token(self, place: Place, mass: float) -> _Split:
-        usable = self._predictor.probabilities(place) * self._spellings.usable
-        masses = keep_top(usable, self._predictor.top_k)
+    def _begin_token(self, context: Context, mass: float) -> _Split:
+        usable = self._predictor.probabilities(context) * self._spellings.usable
+        masses = keep_top_k(usable, self._predictor.top_k)
         tokens = np.flatnonzero(masses)
         if not len(tokens):
             raise McgError("the cover model has no token that is plain text")
-        return _Split(place, 0, tokens, normalised(masses[tokens]) * mass)
+        return _Split(context, 0, tokens, normalised(masses[tokens]) * mass)
 
     def _next_bytes(self, split: _Split) -> np.ndarray:
         return self._spellings.data[self._spellings.starts[split.tokens] + split.spelt]

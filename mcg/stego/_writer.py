@@ -13,7 +13,7 @@ from mcg._files import PathLike
 from mcg.codes import Code, code_for
 from mcg.coupling import CouplerConfig, CouplerLike
 from mcg.portable import Floats, Keystream
-from mcg.priors import LanguageModel, PriorLike, load_prior, prior_readings
+from mcg.priors import LanguageModel, PriorLike, load_prior, prior_variants
 from mcg.stego._cipher import CipherCode
 from mcg.stego._key import Key
 
@@ -46,7 +46,7 @@ class Scheme:
         config = CouplerConfig(coupler)
         codes: list[Code]
         if key is None:
-            priors = prior_readings(load_prior(prior), version)
+            priors = prior_variants(load_prior(prior), version)
             codes = [code_for(each, config, block_bits, version=version) for each in priors]
         elif prior is None:
             key = key if isinstance(key, Key) else Key.load(key)
@@ -56,7 +56,7 @@ class Scheme:
         cover_model = load_prior(model)
         if cover_model is None:
             raise McgError("the cover must be a language model, not bytes")
-        covers = cover_model.readings(version)
+        covers = cover_model.variants(version)
         return [cls(key, cover, config, code) for cover in covers for code in codes]
 
 

@@ -65,7 +65,7 @@ def test_any_message_round_trips(message, coupler, prior, seed):
 @pytest.mark.parametrize("tokens", [126, 127, 128, 400])
 def test_text_around_the_models_context_continues_over_episodes(coupler, tokens):
     vocabulary = load_checkpoint("english").vocabulary
-    message = vocabulary.join(vocabulary.spell(SENTENCES.replace(b"\n", b" "))[:tokens])
+    message = vocabulary.decode(vocabulary.encode(SENTENCES.replace(b"\n", b" "))[:tokens])
     trajectory = mcg.load("CodeCart", coupler=coupler).send(message, seed=0)
     assert mcg.receive(trajectory).message == message
     assert len(trajectory.returns) > 1

@@ -15,7 +15,7 @@ import mcg
 from mcg import McgError
 from mcg._files import data_folder
 from mcg.models import load_checkpoint
-from mcg.models._transformers import Sharing
+from mcg.models._transformers import Reuse
 from mcg.priors import LanguageModel
 
 TOKENIZER = data_folder("priors") / "english" / "tokenizer.json"
@@ -35,27 +35,27 @@ def random_model(folder, family, **options):
 
 
 @pytest.mark.parametrize(
-    ("family", "options", "sharing"),
+    ("family", "options", "reuse"),
     [
-        ("bert", {}, Sharing.NOTHING),
-        ("roberta", {"is_decoder": True}, Sharing.PASS),
-        ("mamba", {}, Sharing.STEP),
-        ("mixtral", {"num_key_value_heads": 2}, Sharing.CACHE),
+        ("bert", {}, Reuse.NOTHING),
+        ("roberta", {"is_decoder": True}, Reuse.PASS),
+        ("mamba", {}, Reuse.STEP),
+        ("mixtral", {"num_key_value_heads": 2}, Reuse.CACHE),
         (
             "phi3",
             {"rope_parameters": LONGROPE, "original_max_position_embeddings": 10},
-            Sharing.NOTHING,
+            Reuse.NOTHING,
         ),
     ],
 )
-def test_logits_do_not_depend_on_how_they_are_asked_for(family, options, sharing, tmp_path):
-    stock = random_model(tmp_path, family, **options)
+def test_logits_do_not_depend_on_how_they_are_asked_for(family, options, reuse, tmp_path):
+    default = random_model(tmp_path, family, **options)
     network, text = load_checkpoint(str(tmp_path)).network, (0, 7, 1, *range(300, 321))
-    assert network.sharing == sharing
+    assert network.reuse == reuse
     for length, count in [(5, 4), (6, 1), (12, 5), (9, 1), (network.context_length, 2)]:
         for end, found in enumerate(network.logits(text[:length], count), length - count + 1):
             np.testing.assert_allclose(found, network.fork().logits(text[:end])[0], atol=1e-12)
-        expected = stock(torch.tensor([text[:length]])).logits[0, -1].detach()
+        expected = default(torch.tensor([text[:length]])).logits[0, -1].detach()
         np.testing.assert_allclose(found, expected, atol=1e-4)
 
 

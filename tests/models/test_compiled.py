@@ -5,7 +5,7 @@ import threading
 import numpy as np
 import pytest
 
-from mcg.models import _affine, _attention, _compiled, _threads, in_lockstep, load_checkpoint
+from mcg.models import _attention, _compiled, _linear, _threads, in_lockstep, load_checkpoint
 
 
 @pytest.fixture
@@ -17,15 +17,15 @@ def network():
 def test_a_linear_layer_adds_in_the_stated_order(cores, monkeypatch):
     """15 positions take every size of tile, and the shape leaves rows and columns over."""
     monkeypatch.setenv("OMP_NUM_THREADS", str(cores))
-    monkeypatch.setattr(_threads, "_helpers", _threads._helpers.__wrapped__)
-    monkeypatch.setattr(_affine, "_WORTH_A_CORE", 1)
+    monkeypatch.setattr(_threads, "_thread_pool", _threads._thread_pool.__wrapped__)
+    monkeypatch.setattr(_linear, "_MIN_WEIGHTS_PER_CORE", 1)
     draw = np.random.default_rng(0).standard_normal
     inputs, weight, bias = draw((15, 23)), draw((23, 70), np.float32), draw(70, np.float32)
     terms = inputs.T[:, :, None] * weight[:, None, :]
     expected = bias.astype(np.float64)
     for a, b, c, d in terms[:20].reshape(5, 4, 15, 70):
         expected = expected + ((a + b) + (c + d))
-    assert (_affine.Affine(weight, bias)(inputs) == sum(terms[20:], expected)).all()
+    assert (_linear.Linear(weight, bias)(inputs) == sum(terms[20:], expected)).all()
 
 
 def test_a_walk_through_the_tree_gives_the_released_bits(network, monkeypatch):

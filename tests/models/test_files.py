@@ -17,8 +17,8 @@ RELEASED = Path(__file__).parents[1] / "golden" / "misread"
 
 
 def test_a_stored_head_is_used_as_transformers_uses_it(own_head):
-    stock = transformers.AutoModelForCausalLM.from_pretrained(own_head, dtype=torch.float64)
-    expected = stock(torch.tensor([[0, 5, 9]])).logits[0].detach()
+    default = transformers.AutoModelForCausalLM.from_pretrained(own_head, dtype=torch.float64)
+    expected = default(torch.tensor([[0, 5, 9]])).logits[0].detach()
     found = load_checkpoint(str(own_head)).network.logits((0, 5, 9), 3)
     np.testing.assert_allclose(found, expected, atol=1e-10, rtol=0)
 

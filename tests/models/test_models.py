@@ -22,10 +22,10 @@ ENGLISH = data_folder("priors") / "english"
 )
 def test_cached_logits_match_a_full_pass_of_transformers(folder, tolerance):
     """Stock Llama drops to float32 inside, hence its wider tolerance."""
-    stock = transformers.AutoModelForCausalLM.from_pretrained(folder, dtype=torch.float64)
+    default = transformers.AutoModelForCausalLM.from_pretrained(folder, dtype=torch.float64)
     network = load_checkpoint(str(folder)).network
     for tokens in [(0, 5, 9, 300), (0, 5, 9, 300, 7), (0, 5, 8), (0, 5, 9, 300, 7, 1), (4,)]:
-        expected = stock(torch.tensor([tokens])).logits[0, -1].detach()
+        expected = default(torch.tensor([tokens])).logits[0, -1].detach()
         np.testing.assert_allclose(network.logits(tokens)[0], expected, atol=tolerance, rtol=0)
 
 
@@ -40,9 +40,9 @@ def test_batches_give_the_logits_of_single_steps(folder, tolerance):
 
 def test_gpt2s_real_vocabulary_is_read_exactly(gpt2):
     vocabulary = load_checkpoint(str(gpt2)).vocabulary
-    assert vocabulary.spell(b"Hello world") == [15496, 995]
+    assert vocabulary.encode(b"Hello world") == [15496, 995]
     for data in (bytes(range(256)), b"<|endoftext|>"):
-        assert vocabulary.join(vocabulary.spell(data)) == data
+        assert vocabulary.decode(vocabulary.encode(data)) == data
 
 
 def test_a_hub_id_is_read_from_the_hubs_cache(gpt2, tmp_path, monkeypatch):

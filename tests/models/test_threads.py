@@ -42,8 +42,8 @@ def test_threads_that_share_a_cover_model_write_readable_covers(together):
 
 def test_a_prompt_does_not_disturb_another_threads_message(together):
     vocabulary, text = load_checkpoint("english").vocabulary, "<|endoftext|>"
-    expected = [[0], vocabulary.spell(text.encode())]
-    tasks = [lambda: vocabulary.prompt(text), lambda: vocabulary.spell(text.encode())]
+    expected = [[0], vocabulary.encode(text.encode())]
+    tasks = [lambda: vocabulary.prompt(text), lambda: vocabulary.encode(text.encode())]
     assert together(lambda task: task(), tasks * 300) == expected * 300
 
 
@@ -56,6 +56,6 @@ def test_threads_that_load_at_once_get_one_copy(together, tmp_path):
 def test_a_model_in_use_can_be_copied(folder):
     model = LanguageModel(folder, prompt="<|endoftext|>It")
     expected = model.conditional([300])
-    for twin in (pickle.loads(pickle.dumps(model)), copy.deepcopy(model)):
-        assert (twin.conditional([300]) == expected).all()
-        assert twin.predictor.vocabulary._tokenizer.encode_special_tokens
+    for other in (pickle.loads(pickle.dumps(model)), copy.deepcopy(model)):
+        assert (other.conditional([300]) == expected).all()
+        assert other.predictor.vocabulary._tokenizer.encode_special_tokens

@@ -34,7 +34,7 @@ def run(tmp_path, monkeypatch):
     def run(**changes):
         from mcg.portable import _kernel_cache
 
-        _kernel_cache._stamp.cache_clear()
+        _kernel_cache._source_hash.cache_clear()
         for name, source in (SOURCES | changes).items():
             (tmp_path / f"{name}.py").write_text(source)
             sys.modules.pop(name, None)

@@ -16,7 +16,7 @@ def test_a_trained_prior_learns_its_text_however_the_file_was_saved(cli, refused
     assert "line 1: byte 0xe9" in refused("train-prior", "legacy.txt", "-o", "legacy")
     assert "already exists" in refused("train-prior", "clean.txt", "-o", "clean")
 
-    tokens = load_checkpoint("clean").vocabulary.spell(lines[0].encode())
+    tokens = load_checkpoint("clean").vocabulary.encode(lines[0].encode())
     likelihood = LanguageModel("clean", length=len(tokens), top_k=None).evaluate(tokens)
     assert likelihood > 0.5 * len(tokens) * math.log(1 / 300)
     cli("send", "CodeCart", lines[0], "-o", "run.npz", "--prior", "clean", "--seed", 0)

@@ -83,8 +83,8 @@ def test_a_sentence_crosses_episodes_at_the_cost_of_the_prior(tmp_path):
     assert played.returns == [500.0] * len(played.returns) != [500.0]
     assert watch("CodeCart", tmp_path / "a.csv").message == SENTENCE
     predictor = LanguageModel().predictor
-    place, bits = predictor.opening, 0.0
-    for token in predictor.vocabulary.spell(SENTENCE.encode()):
+    place, bits = predictor.start, 0.0
+    for token in predictor.vocabulary.encode(SENTENCE.encode()):
         bits -= math.log2(predictor.probabilities(place)[token])
         place = predictor.extend(place, token)
     assert played.packet_bytes == pytest.approx(bits / 8, abs=2)

@@ -10,19 +10,19 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from mcg.models._threads import share_out
+from mcg.models._threads import parallel_for
 from mcg.portable import Floats, kernel
 
 Weights = NDArray[np.float32]
 
 _LANES = 16  # Columns in a panel. One row of it is a cache line.
-_WORTH_A_CORE = 2**18  # Weights. Fewer are read sooner than another thread wakes.
+_MIN_WEIGHTS_PER_CORE = 2**18  # Weights. Fewer are read sooner than another thread wakes.
 _FETCH_AHEAD = 128  # Rows.
 _PREFETCH = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
 _READ_INTO_L2 = [cgutils.int32_t(setting) for setting in (0, 2, 1)]
 
 
-class Affine:
+class Linear:
     """Computes `inputs @ weight + bias` in float64, from float32 weights of shape (rows, columns).
 
     An output starts as its bias, and takes four rows at a time: `+= (a + b) + (c + d)`. Leftover
@@ -44,7 +44,7 @@ class Affine:
         """Map shape (positions, rows) to (positions, columns)."""
         outputs = np.empty((len(inputs), len(self._bias)))
         work = partial(_multiply, inputs, self._panels, self._bias, outputs)
-        share_out(work, len(self._panels), self._panels.size // _WORTH_A_CORE)
+        parallel_for(work, len(self._panels), self._panels.size // _MIN_WEIGHTS_PER_CORE)
         return np.ascontiguousarray(outputs[:, : self.shape[1]])
 
     def columns(self, indices: list[int]) -> Weights:

@@ -5,7 +5,7 @@ import numpy as np
 from mcg.portable import Floats, kernel
 
 
-def keep_top(masses: Floats, count: int | None) -> Floats:
+def keep_top_k(masses: Floats, count: int | None) -> Floats:
     """Return a copy with all but the `count` largest masses zeroed. Ties go to the lower index."""
     if count is None or count >= len(masses):
         return masses.copy()

@@ -1,4 +1,4 @@
-"""A causal language model's forward pass, with a key-value cache that follows the caller."""
+"""A causal language model's forward pass, with a key-value cache for each thread."""
 
 import copy
 from abc import ABC, abstractmethod
@@ -26,7 +26,7 @@ class Cache:
     state: Any = None
 
 
-class Network(ABC):
+class CausalLM(ABC):
     """Gives float64 logits. A call computes only what differs from the thread's previous call.
 
     A coupler moves between neighbouring prefixes, so the tree shares the cache along its paths.
@@ -55,21 +55,17 @@ class Network(ABC):
 
     def fork(self) -> Self:
         """Share the weights but not the cache, so that two texts do not evict each other."""
-        twin = copy.copy(self)
-        twin.forget()
-        return twin
+        other = copy.copy(self)
+        other._cache = PerThread(Cache)  # noqa: SLF001
+        return other
 
-    def texts_at_once(self, length: int) -> int:
-        """Return how many texts of `length` tokens are worth running under `in_lockstep`."""
+    def batch_size(self, length: int) -> int:
+        """Return how many texts of `length` tokens are worth batching with `in_lockstep`."""
         return 1
 
-    def misread(self) -> Self:
-        """Return the network that format 1 makes of the same files, which is mostly this one."""
+    def as_format_1(self) -> Self:
+        """Return the model as format 1 loads the same files. For most models that is no change."""
         return self
-
-    def forget(self) -> None:
-        """Start again with an empty cache."""
-        self._cache = PerThread(Cache)
 
     @abstractmethod
     def _forward(self, cache: Cache, tokens: Tokens, reusable: int, count: int) -> Floats: ...
