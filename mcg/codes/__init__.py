@@ -1,17 +1,17 @@
-"""Messages as verified symbols."""
+"""Encoding messages as symbols with a checksum, and decoding them."""
 
 from mcg.codes._code import (
     FORMAT_VERSION,
     SIZE_BYTES,
     Code,
-    PacketCode,
+    LengthPrefixedCode,
     pack_size,
     unpack_size,
     xor,
 )
 from mcg.codes._cost import message_bits
 from mcg.codes._message import CHECK_BYTES, MAX_CANDIDATES, MAX_MESSAGE_BYTES, Message, Payload
-from mcg.codes._reader import Guess, Reader
 from mcg.codes._text_code import code_for
+from mcg.codes._verifying_decoder import Guess, VerifyingDecoder
 
 __all__ = ["message_bits"]

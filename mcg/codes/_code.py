@@ -8,34 +8,34 @@ from functools import partial
 import numpy as np
 
 from mcg._errors import McgError
+from mcg.codes._length_prefixed import LengthPrefixed, LengthPrefixedPartitions
 from mcg.codes._message import MAX_CANDIDATES, MAX_MESSAGE_BYTES, Payload
-from mcg.codes._packet import Packet, PacketPartitions
 from mcg.coupling import MessageSpace
 
 SIZE_BYTES = 3
 _MAX_BLOCK_BITS = 16
 
 FORMAT_VERSION = 2
-"""That of new trajectories and covers. Format 1 has no compression."""
+"""The format of new trajectories and covers. Format 1 has no compression."""
 
 
 class Code(ABC):
-    """Both ends build the same code."""
+    """A source code for messages. Sender and receiver build the same one."""
 
     @abstractmethod
     def space(self) -> MessageSpace:
         """Return the prior over symbols."""
 
     @abstractmethod
-    def spell(self, payload: Payload) -> list[int]:
+    def encode(self, payload: Payload) -> list[int]:
         """Return a payload's symbols."""
 
     @abstractmethod
-    def read(self, symbols: Sequence[int]) -> tuple[Payload, bool]:
-        """Return what symbols say, as far as they go, and whether it is whole and verified."""
+    def decode(self, symbols: Sequence[int]) -> tuple[Payload, bool]:
+        """Decode as much as the symbols hold, and say whether that is complete and verified."""
 
 
-class PacketCode(Code):
+class LengthPrefixedCode(Code):
     """A code of uniform-looking bytes with the length in a header, cut into blocks of bits."""
 
     def __init__(self, header_bytes: int, block_bits: int) -> None:
@@ -43,36 +43,36 @@ class PacketCode(Code):
             raise McgError(f"the block size must be 1 to {_MAX_BLOCK_BITS} bits, not {block_bits}")
         self._block_bits = block_bits
         self._header_bytes = header_bytes
-        self._packet = Packet(2**block_bits, self._blocks_for(header_bytes), self._body_length)
+        header_length = self._blocks_for(header_bytes)
+        self._prior = LengthPrefixed(2**block_bits, header_length, self._body_length)
 
     @abstractmethod
-    def _seal(self, payload: Payload) -> bytes: ...
+    def _pack(self, payload: Payload) -> bytes: ...
 
     @abstractmethod
-    def _packet_bytes(self, header: bytes) -> int: ...
+    def _packed_size(self, header: bytes) -> int: ...
 
     @abstractmethod
-    def _open(self, packet: bytes) -> tuple[Payload, bool]: ...
+    def _unpack(self, packed: bytes) -> tuple[Payload, bool]: ...
 
     def space(self) -> MessageSpace:
-        packet = self._packet
-        factored = partial(PacketPartitions, packet)
-        return MessageSpace(packet.source(), packet.alphabet, factored, MAX_CANDIDATES)
+        factored = partial(LengthPrefixedPartitions, self._prior)
+        return MessageSpace(self._prior.source(), self._prior.alphabet, factored, MAX_CANDIDATES)
 
-    def spell(self, payload: Payload) -> list[int]:
-        packet = self._seal(payload)
-        filled = np.frombuffer(packet + secrets.token_bytes(_MAX_BLOCK_BITS // 8), np.uint8)
-        bits = np.unpackbits(filled, count=self._blocks_for(len(packet)) * self._block_bits)
+    def encode(self, payload: Payload) -> list[int]:
+        packed = self._pack(payload)
+        filled = np.frombuffer(packed + secrets.token_bytes(_MAX_BLOCK_BITS // 8), np.uint8)
+        bits = np.unpackbits(filled, count=self._blocks_for(len(packed)) * self._block_bits)
         return (bits.reshape(-1, self._block_bits) @ (1 << self._shifts())).tolist()
 
-    def read(self, symbols: Sequence[int]) -> tuple[Payload, bool]:
+    def decode(self, symbols: Sequence[int]) -> tuple[Payload, bool]:
         data = self._to_bytes(symbols)
         if len(data) < self._header_bytes:
             return Payload(b"", False), False
-        return self._open(data[: self._packet_bytes(data[: self._header_bytes])])
+        return self._unpack(data[: self._packed_size(data[: self._header_bytes])])
 
     def _body_length(self, header: Sequence[int]) -> int:
-        size = self._packet_bytes(self._to_bytes(header)[: self._header_bytes])
+        size = self._packed_size(self._to_bytes(header)[: self._header_bytes])
         return self._blocks_for(size) - len(header)
 
     def _blocks_for(self, size: int) -> int:

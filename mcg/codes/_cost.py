@@ -12,5 +12,5 @@ from mcg.priors import PriorLike, load_prior
 def message_bits(message: Message, prior: PriorLike = None) -> float:
     """Return the bits that a message takes under a prior, with its kind, end and 40-bit check."""
     code = code_for(load_prior(prior), CouplerConfig("interval"), version=FORMAT_VERSION)
-    symbols = code.spell(Payload.of(message))
+    symbols = code.encode(Payload.of(message))
     return -Belief([], code.space().source).log_probability(symbols) / math.log(2)

@@ -1,14 +1,14 @@
 """A message as bytes, for when no language model helps."""
 
-from mcg.codes._code import SIZE_BYTES, PacketCode, pack_size, unpack_size, xor
-from mcg.codes._compression import STORED, expand, shortest
+from mcg.codes._code import SIZE_BYTES, LengthPrefixedCode, pack_size, unpack_size, xor
+from mcg.codes._compression import STORED, compress, decompress
 from mcg.codes._message import CHECK_BYTES, Payload
 from mcg.portable import Keystream
 
 _METHOD_SHIFT = 6  # The size leaves the top two bits of its first byte free.
 
 
-class RawCode(PacketCode):
+class RawCode(LengthPrefixedCode):
     """Size, bytes and check, whitened by the shared seed so that any message looks typical."""
 
     def __init__(self, seed: int, block_bits: int = 8, *, compresses: bool = False) -> None:
@@ -16,33 +16,33 @@ class RawCode(PacketCode):
         self._whitening = Keystream(seed, "whitening")
         self._compresses = compresses
 
-    def _seal(self, payload: Payload) -> bytes:
-        method, body = shortest(payload.data) if self._compresses else (STORED, payload.data)
+    def _pack(self, payload: Payload) -> bytes:
+        method, body = compress(payload.data) if self._compresses else (STORED, payload.data)
         return self._whiten(
             _header(method, Payload(body, payload.is_text)) + body + payload.check()
         )
 
-    def _packet_bytes(self, header: bytes) -> int:
+    def _packed_size(self, header: bytes) -> int:
         return SIZE_BYTES + self._fields(self._whiten(header))[1] + CHECK_BYTES
 
-    def _open(self, packet: bytes) -> tuple[Payload, bool]:
-        plain = self._whiten(packet)
+    def _unpack(self, packed: bytes) -> tuple[Payload, bool]:
+        plain = self._whiten(packed)
         method, size, is_text = self._fields(plain)
         body = plain[SIZE_BYTES : SIZE_BYTES + size]
-        payload = Payload(expand(method, body), is_text)
+        payload = Payload(decompress(method, body), is_text)
         return payload, plain == _header(method, Payload(body, is_text)) + body + payload.check()
 
     def _fields(self, plain: bytes) -> tuple[int, int, bool]:
         method = plain[0] >> _METHOD_SHIFT if self._compresses else STORED
-        return method, *unpack_size(xor(plain[:SIZE_BYTES], _mark(method)))
+        return method, *unpack_size(xor(plain[:SIZE_BYTES], _method_bits(method)))
 
     def _whiten(self, data: bytes) -> bytes:
         return xor(data, self._whitening.read(len(data)))
 
 
 def _header(method: int, body: Payload) -> bytes:
-    return xor(pack_size(body), _mark(method))
+    return xor(pack_size(body), _method_bits(method))
 
 
-def _mark(method: int) -> bytes:
+def _method_bits(method: int) -> bytes:
     return bytes([method << _METHOD_SHIFT]).ljust(SIZE_BYTES, b"\0")

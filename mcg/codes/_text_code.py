@@ -1,4 +1,4 @@
-"""Any message under a language model: tokens with an escape and an end, or else its bytes.
+"""Encoding any message under a language model: as tokens, or as bytes if that is shorter.
 
 The first symbol is the kind. Then come the raw code's symbols, or tokens, `end` and the check.
 A token outside the top k is `escape`, its group of neighbouring ids, and its place in the group.
@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mcg.codes._code import Code
+from mcg.codes._length_prefixed import UniformSource
 from mcg.codes._message import CHECK_BYTES, MAX_CANDIDATES, Payload
-from mcg.codes._packet import UniformSource
 from mcg.codes._raw_code import RawCode
 from mcg.coupling import CouplerConfig, MessageSpace, Source
 from mcg.models import Context, Predictor, keep_top_k
@@ -25,7 +25,7 @@ _BYTE = np.full(256, 1 / 256)
 # People type what the model finds unlikely. These floors bound the price.
 _END_FLOOR = 2.0**-9
 _ESCAPE_FLOOR = 2.0**-8
-_HOPELESS_BITS = 4096  # This far behind plain bytes, the rest of a message is not scored.
+_MAX_EXCESS_BITS = 4096  # This far behind plain bytes, the rest of a message is not scored.
 
 
 class TextCode(Code):
@@ -36,23 +36,23 @@ class TextCode(Code):
         self.predictor = predictor
         self.end, self.escape = predictor.size, predictor.size + 1
         self.group_size = math.isqrt(predictor.size - 1) + 1
-        self._spellable = np.array([bool(piece) for piece in predictor.vocabulary.pieces])
+        self._has_bytes = np.array([bool(piece) for piece in predictor.vocabulary.pieces])
 
     def space(self) -> MessageSpace:
         branching = max(self.predictor.branching + 2, self.group_size, len(_BYTE))
         return MessageSpace(_Kind(self, []), branching, max_candidates=MAX_CANDIDATES)
 
-    def spell(self, payload: Payload) -> list[int]:
-        raw, kind = self.raw.spell(payload), _STR if payload.is_text else _BYTES
+    def encode(self, payload: Payload) -> list[int]:
+        raw, kind = self.raw.encode(payload), _STR if payload.is_text else _BYTES
         budget = 8 * (len(raw) - CHECK_BYTES) + log2(_KINDS[kind] / _KINDS[_RAW])
         tokens = self.predictor.vocabulary.encode(payload.data)
-        symbols = None if tokens is None else self._spell_within(tokens, budget)
+        symbols = None if tokens is None else self._encode_within(tokens, budget)
         return [_RAW, *raw] if symbols is None else [kind, *symbols, *payload.check()]
 
-    def read(self, symbols: Sequence[int]) -> tuple[Payload, bool]:
+    def decode(self, symbols: Sequence[int]) -> tuple[Payload, bool]:
         kind = symbols[0] if symbols else _STR
         if kind == _RAW:
-            return self.raw.read(symbols[1:])
+            return self.raw.decode(symbols[1:])
         tokens, check = self.parse(symbols[1:])
         payload = Payload(self.predictor.vocabulary.decode(tokens), kind == _STR)
         return payload, bytes(check) == payload.check()
@@ -60,13 +60,13 @@ class TextCode(Code):
     def split(self, masses: Floats) -> tuple[Floats, Floats]:
         """Turn the model's distribution into masses for the next symbol, and for an escape's."""
         ending = total(masses[self.predictor.checkpoint.ends])
-        masses = masses * self._spellable
+        masses = masses * self._has_bytes
         likely = keep_top_k(masses, self.predictor.top_k)
-        others = self._spellable & (likely == 0.0)
+        others = self._has_bytes & (likely == 0.0)
         escaped = (masses + _ESCAPE_FLOOR / len(masses)) * others
         return np.append(likely, (ending + _END_FLOOR, total(escaped))), escaped
 
-    def _spell_within(self, tokens: list[int], budget: float) -> list[int] | None:
+    def _encode_within(self, tokens: list[int], budget: float) -> list[int] | None:
         """Return the symbols of the tokens and the end, unless they cost over `budget` bits."""
         symbols: list[int] = []
         context, bits, plain_bits = self.predictor.start.expecting(tokens), 0.0, 0
@@ -74,7 +74,7 @@ class TextCode(Code):
             direct, escaped = self.split(self.predictor.probabilities(context))
             symbols += [token] if direct[token] else [self.escape, *divmod(token, self.group_size)]
             bits -= log2((direct[token] or escaped[token]) / total(direct))
-            if bits > min(budget, plain_bits + _HOPELESS_BITS):
+            if bits > min(budget, plain_bits + _MAX_EXCESS_BITS):
                 return None
             if token != self.end:
                 plain_bits += 8 * len(self.predictor.vocabulary.pieces[token])

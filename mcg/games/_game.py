@@ -112,7 +112,7 @@ class Game:
     def _sender(self, message: Message, seed: int, as_stored: bool) -> RecordingSender:
         config = self._config.seeded(checked_seed(seed))
         code = code_for(self._model, config, version=FORMAT_VERSION)
-        symbols = code.spell(Payload.of(message))
+        symbols = code.encode(Payload.of(message))
         header_for = partial(make_header, self.name, config, self.agent, self._model)
         observations = self._setup.agent_observations
         return RecordingSender(

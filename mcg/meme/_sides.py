@@ -8,7 +8,7 @@ import numpy as np
 
 from mcg._errors import McgError
 from mcg.agents import Agent
-from mcg.codes import Code, Guess, Reader
+from mcg.codes import Code, Guess, VerifyingDecoder
 from mcg.coupling import CouplerConfig, MessageSpace, allows, as_distribution
 from mcg.portable import Floats, Keystream
 
@@ -100,7 +100,7 @@ class Receiver:
         self._agent = agent
         self._noise = coupler.noise
         self._steps = 0
-        self._reader = Reader(code, coupler)
+        self._decoder = VerifyingDecoder(code, coupler)
 
     def observe(self, observation: Any, action: Any) -> None:
         """Update on an executed action, and the observation on which it was chosen."""
@@ -110,7 +110,7 @@ class Receiver:
         except McgError as error:
             raise McgError(f"step {self._steps}: {error}") from error
         for channel, symbol in steps:
-            self._reader.observe(channel, symbol)
+            self._decoder.observe(channel, symbol)
         self._steps += 1
 
     @property
@@ -119,8 +119,8 @@ class Receiver:
 
         :meta private:
         """
-        return self._reader.rejected
+        return self._decoder.rejected
 
     def guess(self) -> Guess:
         """Return the best message so far, its probability, and whether it is verified."""
-        return self._reader.guess()
+        return self._decoder.guess()

@@ -5,14 +5,14 @@ import secrets
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 
-from mcg.codes import SIZE_BYTES, PacketCode, Payload, pack_size, unpack_size, xor
+from mcg.codes import SIZE_BYTES, LengthPrefixedCode, Payload, pack_size, unpack_size, xor
 from mcg.stego._key import Key
 
 _NONCE_BYTES, _TAG_BYTES = 12, 16
 _HEADER_BYTES = _NONCE_BYTES + SIZE_BYTES
 
 
-class CipherCode(PacketCode):
+class CipherCode(LengthPrefixedCode):
     """ChaCha20-Poly1305 with a random nonce, which also authenticates the header."""
 
     def __init__(self, key: Key, block_bits: int) -> None:
@@ -20,16 +20,16 @@ class CipherCode(PacketCode):
         self._key = key
         self._cipher = ChaCha20Poly1305(key.derive(b"cipher"))
 
-    def _seal(self, payload: Payload) -> bytes:
+    def _pack(self, payload: Payload) -> bytes:
         nonce = secrets.token_bytes(_NONCE_BYTES)
         header = nonce + self._mask(nonce, pack_size(payload))
         return header + self._cipher.encrypt(nonce, payload.data, header)
 
-    def _packet_bytes(self, header: bytes) -> int:
+    def _packed_size(self, header: bytes) -> int:
         return _HEADER_BYTES + self._size(header)[0] + _TAG_BYTES
 
-    def _open(self, packet: bytes) -> tuple[Payload, bool]:
-        header, body = packet[:_HEADER_BYTES], packet[_HEADER_BYTES:]
+    def _unpack(self, packed: bytes) -> tuple[Payload, bool]:
+        header, body = packed[:_HEADER_BYTES], packed[_HEADER_BYTES:]
         try:
             data = self._cipher.decrypt(header[:_NONCE_BYTES], body, header)
         except InvalidTag:

@@ -12,7 +12,7 @@ from mcg.priors import PriorLike
 from mcg.stego._cover import Cover
 from mcg.stego._key import Key
 from mcg.stego._reading import read_cover
-from mcg.stego._writer import Scheme, Writer
+from mcg.stego._writing import CoverWriter, Scheme
 
 
 def hide(
@@ -41,9 +41,9 @@ def hide(
     """
     payload = Payload.of(message)
     with showing_progress(progress):
-        [scheme] = Scheme.all_of(key, model, prior, coupler, block_bits, FORMAT_VERSION)
+        [scheme] = Scheme.variants(key, model, prior, coupler, block_bits, FORMAT_VERSION)
         with activity("Scoring the message"):
-            cover, writer = Cover(scheme.model), Writer(scheme, scheme.code.spell(payload))
+            cover, writer = Cover(scheme.model), CoverWriter(scheme, scheme.code.encode(payload))
     with tqdm(desc="Hiding", unit="B", leave=False, disable=not progress) as bar:
         while not writer.finished:
             cover.append(writer.write(cover.probabilities()))
@@ -70,6 +70,6 @@ def reveal(
     """
     if not isinstance(text, str):
         raise TypeError(f"a cover text is str, not {type(text).__name__}")
-    schemes_for = partial(Scheme.all_of, key, model, prior, coupler, block_bits)
+    schemes_for = partial(Scheme.variants, key, model, prior, coupler, block_bits)
     with showing_progress(progress):
         return read_cover(text, schemes_for, progress)

@@ -6,11 +6,11 @@ import numpy as np
 from tqdm import tqdm
 
 from mcg._errors import McgError
-from mcg.codes import Message, Reader
+from mcg.codes import Message, VerifyingDecoder
 from mcg.coupling import allows
 from mcg.stego._cover import Cover
 from mcg.stego._white_space import as_written, trimmed
-from mcg.stego._writer import Scheme, Writer
+from mcg.stego._writing import CoverWriter, Scheme
 
 _Support = tuple[np.ndarray, np.ndarray]  # A channel's possible bytes, and their masses.
 
@@ -18,56 +18,58 @@ _Support = tuple[np.ndarray, np.ndarray]  # A channel's possible bytes, and thei
 def read_cover(text: str, schemes_for: Callable[[int], list[Scheme]], progress: bool) -> Message:
     """Return a cover's verified message. `schemes_for` takes a format version."""
     faults, rejected = [], 0
-    for scheme, cover, data in _readings(text, schemes_for):
-        reader = Reader(scheme.code, scheme.config, rejected)  # All readings share one bound.
-        supports, rejected = _follow(cover, reader, data, progress), reader.rejected
+    for scheme, cover, data in _attempts(text, schemes_for):
+        decoder = VerifyingDecoder(
+            scheme.code, scheme.config, rejected
+        )  # All attempts share one bound.
+        supports, rejected = _follow(cover, decoder, data, progress), decoder.rejected
         if len(supports) < len(data):
-            place = len(data[: len(supports)].decode(errors="ignore")) + 1
+            position = len(data[: len(supports)].decode(errors="ignore")) + 1
             fault = (
-                f"the cover model cannot have written character {place}: the text was edited, "
+                f"the cover model cannot have written character {position}: the text was edited, "
                 "or the model, its prompt or its top-k differs from the sender's"
             )
-        elif reader.symbols is None:
+        elif decoder.symbols is None:
             secret = "key" if scheme.key else "prior (or a missing key)"
             fault = (
                 f"no message found: the text was cut or edited, or the {secret}, the cover model, "
                 "a prompt or the coupler differs from the sender's"
             )
-        elif _is_written_alike(Writer(scheme, reader.symbols), supports, data):
-            return reader.guess().message
+        elif _reproduces(CoverWriter(scheme, decoder.symbols), supports, data):
+            return decoder.guess().message
         else:
             fault = "the end of the text was edited"
-        faults.append(((reader.symbols is not None, len(supports) - len(data)), fault))
-    raise McgError(max(faults, key=lambda entry: entry[0])[1])  # Of the one that came furthest.
+        faults.append(((decoder.symbols is not None, len(supports) - len(data)), fault))
+    raise McgError(max(faults, key=lambda entry: entry[0])[1])  # Of the furthest attempt.
 
 
-def _readings(
+def _attempts(
     text: str, schemes_for: Callable[[int], list[Scheme]]
 ) -> Iterator[tuple[Scheme, Cover, bytes]]:
     [scheme] = schemes_for(2)
     cover, body = Cover(scheme.model, version=2), trimmed(text).encode(errors="replace")
-    lead = bytes(cover.text)
+    indent = bytes(cover.text)
     yield scheme, cover, body
     for scheme in schemes_for(1):
-        for data in dict.fromkeys([as_written(text).encode(errors="replace"), lead + body]):
+        for data in dict.fromkeys([as_written(text).encode(errors="replace"), indent + body]):
             yield scheme, Cover(scheme.model, version=1), data
 
 
-def _follow(cover: Cover, reader: Reader, data: bytes, progress: bool) -> list[_Support]:
-    """Show the reader each byte, up to the first that the model cannot have written."""
+def _follow(cover: Cover, decoder: VerifyingDecoder, data: bytes, progress: bool) -> list[_Support]:
+    """Show the decoder each byte, up to the first that the model cannot have written."""
     supports: list[_Support] = []
     for byte in tqdm(data, "Revealing", unit="B", leave=False, disable=not progress):
         channel = cover.probabilities()
         if not allows(channel, byte):
             break
         supports.append((channel.nonzero()[0].astype(np.uint8), channel[channel > 0]))
-        reader.observe(channel, byte)
+        decoder.observe(channel, byte)
         cover.append(byte)
     return supports
 
 
-def _is_written_alike(writer: Writer, supports: list[_Support], data: bytes) -> bool:
-    """The last words carry little or nothing, so only writing them again shows an edit there."""
+def _reproduces(writer: CoverWriter, supports: list[_Support], data: bytes) -> bool:
+    """Write the text again. The last words carry no message, so only this detects edits there."""
     for (values, masses), byte in zip(supports, data, strict=True):
         channel = np.zeros(256)
         channel[values] = masses

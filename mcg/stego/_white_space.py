@@ -1,4 +1,4 @@
-"""What editors and chat boxes do to a text. The lists are fixed, as Unicode's tables change."""
+"""White space that editors and chat boxes change. It is listed here, as Unicode's lists change."""
 
 _OTHER_SPACES = [0xA0, 0x1680, *range(0x2000, 0x200B), 0x202F, 0x205F, 0x3000]
 _INVISIBLE = [0x180E, 0x200B, 0x2060, 0xFEFF]

@@ -49,7 +49,7 @@ def unpack(block: MessageBlock) -> Message:
     decoder = _COUPLER.decoder(code.space())
     for byte in block.data:
         decoder.observe(_ANY_BYTE, byte)
-    return code.read(decoder.belief().certain)[0].message()
+    return code.decode(decoder.belief().certain)[0].message()
 
 
 def _coded(payload: Payload, limit: int) -> bytes | None:
@@ -58,7 +58,7 @@ def _coded(payload: Payload, limit: int) -> bytes | None:
     A block has its own check, so the code's is left unsaid.
     """
     code, data = _code(), bytearray()
-    symbols = code.spell(payload)
+    symbols = code.encode(payload)
     encoder = _COUPLER.encoder(code.space(), symbols, lambda: 0.5)
     decoder = _COUPLER.decoder(code.space())
     while len(data) < limit:

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import mcg
 from mcg.codes import MAX_MESSAGE_BYTES, Payload, message_bits
-from mcg.codes._compression import BZIP2, DEFLATE, STORED, XZ, expand, shortest
+from mcg.codes._compression import BZIP2, DEFLATE, STORED, XZ, compress, decompress
 from mcg.codes._raw_code import RawCode
 
 RNG = np.random.default_rng(0)
@@ -44,7 +44,7 @@ def test_so_does_any_message_and_it_is_read_back(runs):
     data = b"".join(piece * count for piece, count in runs)
     assert message_bits(data) <= 1.05 * best_bits(data) + 100
     code = RawCode(3, block_bits=5, compresses=True)
-    assert code.read(code.spell(Payload(data, False))) == (Payload(data, False), True)
+    assert code.decode(code.encode(Payload(data, False))) == (Payload(data, False), True)
 
 
 @pytest.mark.parametrize(
@@ -52,13 +52,13 @@ def test_so_does_any_message_and_it_is_read_back(runs):
     [("noise", STORED), ("python", DEFLATE), ("csv", BZIP2), ("far repeats", XZ)],
 )
 def test_each_method_is_used_and_undone(kind, method):
-    chosen, packed = shortest(MESSAGES[kind])
-    assert (chosen, expand(chosen, packed)) == (method, MESSAGES[kind])
-    assert method == STORED or expand(method, b"\xff" * 20) == b""
+    chosen, packed = compress(MESSAGES[kind])
+    assert (chosen, decompress(chosen, packed)) == (method, MESSAGES[kind])
+    assert method == STORED or decompress(method, b"\xff" * 20) == b""
 
 
 def test_nothing_expands_beyond_the_limit_on_a_message():
-    assert len(expand(BZIP2, bz2.compress(bytes(3 * MAX_MESSAGE_BYTES)))) == MAX_MESSAGE_BYTES
+    assert len(decompress(BZIP2, bz2.compress(bytes(3 * MAX_MESSAGE_BYTES)))) == MAX_MESSAGE_BYTES
 
 
 @pytest.mark.parametrize("coupler", ["arimec", "fimec", "interval"])

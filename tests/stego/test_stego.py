@@ -88,7 +88,7 @@ def test_the_byte_channel_adds_up_every_tokenisation(toy):
 
 def test_every_byte_of_a_ciphertext_looks_uniform_under_one_key():
     code = CipherCode(KEY, 8)
-    packets = np.array([code.spell(Payload.of(b"\0\0")) for _ in range(2000)])
+    packets = np.array([code.encode(Payload.of(b"\0\0")) for _ in range(2000)])
     for column in packets.T:
         assert chisquare(np.bincount(column >> 4, minlength=16)).pvalue > 1e-4
 

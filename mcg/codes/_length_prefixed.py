@@ -13,8 +13,8 @@ _SETTLED_BITS = 2.0**-32
 
 
 @dataclass(frozen=True)
-class Packet:
-    """The shape of a packet.
+class LengthPrefixed:
+    """A distribution over length-prefixed sequences of uniform symbols.
 
     Attributes:
         alphabet: How many values a symbol takes.
@@ -35,20 +35,20 @@ class Packet:
 
 
 class _Header(Source):
-    __slots__ = ("_packet", "_symbols")
+    __slots__ = ("_prior", "_symbols")
 
-    def __init__(self, packet: Packet, symbols: tuple[int, ...]) -> None:
-        self._packet = packet
+    def __init__(self, prior: LengthPrefixed, symbols: tuple[int, ...]) -> None:
+        self._prior = prior
         self._symbols = symbols
 
     def probabilities(self) -> Floats:
-        return self._packet.uniform
+        return self._prior.uniform
 
     def after(self, symbol: int) -> Source:
-        packet, symbols = self._packet, (*self._symbols, symbol)
-        if len(symbols) < packet.header_length:
-            return _Header(packet, symbols)
-        return UniformSource(packet.uniform, packet.body_length(symbols))
+        prior, symbols = self._prior, (*self._symbols, symbol)
+        if len(symbols) < prior.header_length:
+            return _Header(prior, symbols)
+        return UniformSource(prior.uniform, prior.body_length(symbols))
 
 
 class UniformSource(Source):
@@ -67,19 +67,19 @@ class UniformSource(Source):
         return UniformSource(self._masses, self._remaining - 1)
 
 
-class PacketPartitions(FactoredPartitions):
-    """FIMEC on a packet. It couples the header alone until that leaves no doubt of the length."""
+class LengthPrefixedPartitions(FactoredPartitions):
+    """FIMEC's partitions. They cover only the header until the length is certain."""
 
-    def __init__(self, packet: Packet) -> None:
-        super().__init__([packet.uniform] * packet.header_length)
-        self._packet = packet
+    def __init__(self, prior: LengthPrefixed) -> None:
+        super().__init__([prior.uniform] * prior.header_length)
+        self._prior = prior
         self._has_body = False
 
     def update(self, posterior: Floats) -> None:
         super().update(posterior)
         if not self._has_body and -self._heap[0][0] < _SETTLED_BITS:
             self._has_body = True
-            self._extend([self._packet.uniform] * self._packet.body_length(self._modes))
+            self._extend([self._prior.uniform] * self._prior.body_length(self._modes))
 
     def leader(self) -> int | None:
         return super().leader() if self._has_body else None

@@ -1,4 +1,4 @@
-"""Verified delivery: a decoder, and the code that tells a right message from a wrong one."""
+"""Decoding a message, and accepting it only if its checksum is right."""
 
 import math
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ _GUESS_FLOOR = math.log(0.05)
 
 @dataclass(frozen=True)
 class Guess:
-    """What a receiver makes of the steps so far.
+    """A receiver's estimate of the message, given the steps so far.
 
     Attributes:
         message: The message if it is verified. Otherwise its likeliest beginning, cut where the
@@ -27,7 +27,7 @@ class Guess:
     verified: bool
 
 
-class Reader:
+class VerifyingDecoder:
     """Tests each whole message that gains most of the posterior, and keeps the first to pass.
 
     Attributes:
@@ -51,7 +51,7 @@ class Reader:
         if leader not in (None, self._leader) and self.rejected < MAX_CANDIDATES:
             self._leader = leader
             candidate, _ = self._decoder.belief().draw(None)
-            if self._code.read(candidate)[1]:
+            if self._code.decode(candidate)[1]:
                 self.symbols = candidate
             else:
                 self.rejected += 1
@@ -61,5 +61,5 @@ class Reader:
         symbols, likelihood = self.symbols, 0.0
         if symbols is None:
             symbols, likelihood = self._decoder.belief().draw(None, _GUESS_FLOOR)
-        message = self._code.read(symbols)[0].message()
+        message = self._code.decode(symbols)[0].message()
         return Guess(message, math.exp(likelihood), self.symbols is not None)

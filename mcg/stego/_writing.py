@@ -33,7 +33,7 @@ class Scheme:
     code: Code
 
     @classmethod
-    def all_of(
+    def variants(
         cls,
         key: Key | PathLike | None,
         model: PriorLike,
@@ -42,7 +42,7 @@ class Scheme:
         block_bits: int,
         version: int,
     ) -> list["Scheme"]:
-        """Return the scheme of each reading of the models' files. Only format 1 has several."""
+        """Return a scheme for each way to load the models' files. Only format 1 has several."""
         config = CouplerConfig(coupler)
         codes: list[Code]
         if key is None:
@@ -60,7 +60,7 @@ class Scheme:
         return [cls(key, cover, config, code) for cover in covers for code in codes]
 
 
-class Writer:
+class CoverWriter:
     """Couples until the message is delivered, and then on to the end of the sentence.
 
     Attributes:
@@ -86,10 +86,10 @@ class Writer:
             self._tail += 1
             overdue = self._tail > _MAX_TAIL_BYTES and character not in _TRIMMED_ENDS
             self.finished = overdue or character in _SENTENCE_ENDS
-        self._watch_for_stall(-math.log2(channel[byte]))
+        self._check_progress(-math.log2(channel[byte]))
         return byte
 
-    def _watch_for_stall(self, bits: float) -> None:
+    def _check_progress(self, bits: float) -> None:
         self._idle_bytes += 1
         self._idle_bits += bits
         if self._idle_bits >= _STALL_BITS:
