@@ -81,5 +81,5 @@ class LengthPrefixedPartitions(FactoredPartitions):
             self._has_body = True
             self._extend([self._prior.uniform] * self._prior.body_length(self._modes))
 
-    def leader(self) -> int | None:
-        return super().leader() if self._has_body else None
+    def candidate(self) -> int | None:
+        return super().candidate() if self._has_body else None

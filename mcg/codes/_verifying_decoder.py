@@ -38,7 +38,7 @@ class VerifyingDecoder:
     def __init__(self, code: Code, config: CouplerConfig, rejected: int = 0) -> None:
         self._code = code
         self._decoder = config.decoder(code.space())
-        self._leader: int | None = None
+        self._candidate: int | None = None
         self.symbols: list[int] | None = None
         self.rejected = rejected
 
@@ -47,12 +47,12 @@ class VerifyingDecoder:
         if self.symbols is not None:
             return
         self._decoder.observe(channel, symbol)
-        leader = self._decoder.leader()
-        if leader not in (None, self._leader) and self.rejected < MAX_CANDIDATES:
-            self._leader = leader
-            candidate, _ = self._decoder.belief().draw(None)
-            if self._code.decode(candidate)[1]:
-                self.symbols = candidate
+        candidate = self._decoder.candidate()
+        if candidate not in (None, self._candidate) and self.rejected < MAX_CANDIDATES:
+            self._candidate = candidate
+            symbols, _ = self._decoder.belief().draw(None)
+            if self._code.decode(symbols)[1]:
+                self.symbols = symbols
             else:
                 self.rejected += 1
 

@@ -1,4 +1,4 @@
-"""Low-entropy couplings of distributions."""
+"""Minimum-entropy couplings of distributions, and couplers that send messages with them."""
 
 from mcg.coupling._bounds import entropy_lower_bound
 from mcg.coupling._check import behaviour_of, check_coupler

@@ -1,4 +1,4 @@
-"""Trying a coupler on a small problem whose right answers are known."""
+"""Testing a coupler on a small problem whose right answers are known."""
 
 import copy
 import math
@@ -12,7 +12,7 @@ from mcg._errors import McgError
 from mcg.coupling._config import CouplerConfig, CouplerLike, MessageSpace
 from mcg.coupling._marginals import uniform_numbers
 from mcg.coupling._source import END, Belief, Random, Source, pick
-from mcg.coupling._stepwise import TrackedDecoder
+from mcg.coupling._tracking import TrackedDecoder
 from mcg.portable import Floats
 
 # Uneven masses, zeros, messages of several lengths, and a step with no choice.
@@ -43,7 +43,7 @@ _SPACE = MessageSpace(_Node(), branching=3)
 
 
 def check_coupler(coupler: CouplerLike, *, samples: int = 4000, seed: int = 0) -> None:
-    """Raise `McgError` unless a coupler repeats itself, decodes and keeps both marginals.
+    """Raise `McgError` unless a coupler is reproducible, decodes and keeps both marginals.
 
     One that sets `handles_noise` is tried under noise too. The marginals are tested by sampling,
     so a sound coupler fails less than once in a million runs, and a slight bias can pass.
@@ -55,9 +55,9 @@ def check_coupler(coupler: CouplerLike, *, samples: int = 4000, seed: int = 0) -
     """
     if samples < 1:
         raise McgError(f"samples must be at least 1, not {samples}")
-    foreign = CouplerConfig(coupler).foreign
-    for noise in (0.0, 0.1) if getattr(foreign, "handles_noise", False) else (0.0,):
-        config, random = CouplerConfig(foreign or coupler, noise=noise), uniform_numbers(seed)
+    custom = CouplerConfig(coupler).custom
+    for noise in (0.0, 0.1) if getattr(custom, "handles_noise", False) else (0.0,):
+        config, random = CouplerConfig(custom or coupler, noise=noise), uniform_numbers(seed)
         _check_decoding(config, random)
         _check_marginals(config, random, samples)
 
@@ -93,14 +93,14 @@ def _check_marginals(config: CouplerConfig, random: Random, samples: int) -> Non
         # After one symbol, while the posterior is still spread out.
         believed[tuple(_receive(seeded, executed[:1]).belief().draw(random)[0])] += 1
     for symbols, mass in _channel_prefixes():
-        if _is_off(sent[symbols], samples, mass):
+        if _is_unlikely(sent[symbols], samples, mass):
             raise McgError(
                 f"{config.name} does not keep the channel's marginal: it begins with "
                 f"{list(symbols)} in {sent[symbols] / samples:.3f} of the runs, and should in "
                 f"{mass:.3f}"
             )
     for message, mass in _messages():
-        if _is_off(believed[message], samples, mass):
+        if _is_unlikely(believed[message], samples, mass):
             raise McgError(
                 f"{config.name} does not keep the prior's marginal: its posteriors give "
                 f"{list(message)} {believed[message] / samples:.3f} on average, not {mass:.3f}"
@@ -144,7 +144,7 @@ def _messages(prefix: tuple[int, ...] = ()) -> Iterator[tuple[tuple[int, ...], f
         yield from ((message, mass * rest) for message, rest in _messages((*prefix, symbol)))
 
 
-def _is_off(count: int, samples: int, mass: float) -> bool:
+def _is_unlikely(count: int, samples: int, mass: float) -> bool:
     """Chernoff's bound: a count this far out has a chance of at most exp(-divergence)."""
     if not mass:
         return count > 0

@@ -7,15 +7,15 @@ from typing import Any
 
 from mcg._errors import McgError
 from mcg._plugins import load_object
+from mcg.coupling._custom import CustomDecoder, CustomEncoder, checked_coupler
 from mcg.coupling._factored import FactoredPartitions
-from mcg.coupling._foreign import ForeignDecoder, ForeignEncoder, checked_coupler
 from mcg.coupling._imec import SequenceIMEC, SequencePartitions, checked_noise
 from mcg.coupling._interval import NO_NOISE, IntervalDecoder, IntervalEncoder
 from mcg.coupling._marginals import Marginal, branching_of, components_of, source_of
 from mcg.coupling._prefix_tree import PrefixTreePartitions
 from mcg.coupling._protocols import Coupler, Setup
 from mcg.coupling._source import Random, Source
-from mcg.coupling._stepwise import TrackedDecoder, TrackedEncoder
+from mcg.coupling._tracking import TrackedDecoder, TrackedEncoder
 
 COUPLERS = ("arimec", "arimec-exact", "fimec", "interval")
 """The names of the built-in couplers."""
@@ -59,7 +59,7 @@ class CouplerConfig:
 
     Attributes:
         name: The coupler's.
-        foreign: The coupler, if it is a user's.
+        custom: The coupler, if it is a user's.
     """
 
     def __init__(
@@ -68,30 +68,30 @@ class CouplerConfig:
         self.seed, self.noise, self.merge = seed, checked_noise(noise), merge
         if isinstance(coupler, str) and ":" in coupler:
             coupler = load_object(coupler, "coupler")
-        self.foreign = None if isinstance(coupler, str) else checked_coupler(coupler)
-        self.name = self.foreign.name if self.foreign else str(coupler)
-        if self.foreign and self.name in COUPLERS:
+        self.custom = None if isinstance(coupler, str) else checked_coupler(coupler)
+        self.name = self.custom.name if self.custom else str(coupler)
+        if self.custom and self.name in COUPLERS:
             raise McgError(f"{self.name!r} is a built-in coupler's name; give yours another")
-        if not self.foreign and self.name not in COUPLERS:
+        if not self.custom and self.name not in COUPLERS:
             raise McgError(
                 f"unknown coupler {self.name!r}; choose from {', '.join(COUPLERS)}, or give your "
                 "own as FILE.py:NAME"
             )
         if self.noise and self.name == "interval":
             raise McgError(NO_NOISE)
-        if self.noise and self.foreign and not getattr(self.foreign, "handles_noise", False):
+        if self.noise and self.custom and not getattr(self.custom, "handles_noise", False):
             raise McgError(f"the coupler {self.name} does not set `handles_noise`")
 
     def seeded(self, seed: int) -> "CouplerConfig":
         """Return the same settings with another seed."""
-        return CouplerConfig(self.foreign or self.name, seed, self.noise, self.merge)
+        return CouplerConfig(self.custom or self.name, seed, self.noise, self.merge)
 
     def encoder(
         self, space: MessageSpace, message: Sequence[int], random: Random
     ) -> TrackedEncoder:
-        if self.foreign:
+        if self.custom:
             setup = self._setup(space)
-            return ForeignEncoder(self.foreign, setup, message, random, space.max_candidates)
+            return CustomEncoder(self.custom, setup, message, random, space.max_candidates)
         if self.name == "interval":
             return IntervalEncoder(space.source, message, self.seed, random)
         return SequenceIMEC(
@@ -104,8 +104,8 @@ class CouplerConfig:
         )
 
     def decoder(self, space: MessageSpace) -> TrackedDecoder:
-        if self.foreign:
-            return ForeignDecoder(self.foreign, self._setup(space))
+        if self.custom:
+            return CustomDecoder(self.custom, self._setup(space))
         if self.name == "interval":
             return IntervalDecoder(space.source, self.seed)
         return SequenceIMEC(self._partitions(space), merge=self.merge, noise=self.noise)

@@ -12,8 +12,7 @@ from mcg.coupling._interval import IntervalDecoder, IntervalEncoder, channel_giv
 from mcg.coupling._marginals import branching_of, components_of, source_of, uniform_numbers
 from mcg.coupling._prefix_tree import PrefixTreePartitions
 from mcg.coupling._source import END, Belief, Source, allows
-from mcg.coupling._stepwise import TrackedDecoder, TrackedEncoder
-from mcg.portable import Floats
+from mcg.coupling._tracking import TrackedDecoder, TrackedEncoder
 
 Scored = tuple[list[int], float]
 
@@ -153,16 +152,11 @@ class FIMEC(_IterativeCoupling):
     """
 
     def _check_mu(self) -> None:
-        self._components()
+        if not components_of(self.mu, "mu"):
+            raise TypeError("mu needs `component_distributions`; ARIMEC takes any marginal")
 
     def _partitions(self) -> SequencePartitions:
-        return FactoredPartitions(self._components())
-
-    def _components(self) -> list[Floats]:
-        components = components_of(self.mu, "mu")
-        if not components:
-            raise TypeError("mu needs `component_distributions`; ARIMEC takes any marginal")
-        return components
+        return FactoredPartitions(components_of(self.mu, "mu") or [])
 
 
 class TIMEC(FIMEC):

@@ -10,7 +10,7 @@ _SUM_TOLERANCE = 1e-3  # Wide enough for a float32 softmax over a whole vocabula
 
 
 def as_distribution(values: ArrayLike, name: str) -> Floats:
-    """Return a fresh float64 copy of shape (n,) that sums to one, or blame the argument `name`."""
+    """Return a fresh float64 copy of shape (n,) that sums to one, or raise an error on `name`."""
     try:
         masses = np.array(values, np.float64)
     except (TypeError, ValueError) as error:
@@ -18,7 +18,7 @@ def as_distribution(values: ArrayLike, name: str) -> Floats:
     if masses.ndim != 1:
         raise McgError(f"{name} must be one-dimensional, but has shape {masses.shape}")
     if not _normalise(masses):
-        raise McgError(f"{name} {_fault(masses)}")
+        raise McgError(f"{name} {_describe_problem(masses)}")
     return masses
 
 
@@ -46,7 +46,7 @@ def _normalise(masses: Floats) -> bool:
     return True
 
 
-def _fault(masses: Floats) -> str:
+def _describe_problem(masses: Floats) -> str:
     if np.isnan(masses).any():
         return f"holds NaN at index {np.isnan(masses).argmax()}"
     if (masses < 0).any():

@@ -111,46 +111,46 @@ def _edges(choices: Ints, group: int, parent: int) -> Iterator[tuple[int, int, i
 
 @kernel
 def _search(
-    nodes: Ints, nets: Ints, floors: Floats, costs: Floats, choices: Ints, ceiling: float
+    nodes: Ints, nets: Ints, lower_bounds: Floats, costs: Floats, choices: Ints, upper_bound: float
 ) -> None:
-    """Solve, from the smallest up, each group that may be part of a coupling under `ceiling` bits.
+    """Solve, from the smallest up, each group that may be in a coupling under `upper_bound`.
 
     The caller allocates the tables, because allocation is slow to compile.
 
     Args:
         nodes: Signed masses in units, of shape (N,), ascending in magnitude.
         nets: Each group's net mass in units, of shape (2**N,) like the tables below.
-        floors: Receives a lower bound on each group's cost.
+        lower_bounds: Receives a lower bound on each group's cost.
         costs: Receives the entropy in bits of each group's cells, those to its parent included,
             or infinity if it is dropped. Starts as zeros.
         choices: Receives one part of each group's best split, or minus the index of its best root.
-        ceiling: The entropy in bits of a known coupling.
+        upper_bound: The entropy in bits of a known coupling.
     """
     everything = len(nets) - 1
     for group in range(1, everything + 1):
-        floors[group] = _profile_bound(nodes, group, nets[group])
+        lower_bounds[group] = _profile_bound(nodes, group, nets[group])
     for group in range(1, everything + 1):
         costs[group] = np.inf
         net = nets[group]
         has_parent = net == 0
         for node in range(len(nodes)):
             has_parent |= not group >> node & 1 and _within(-net, nodes[node])
-        link = abs(net) * _UNIT * _surprisal(net)
-        # The other nodes' floor counts the link between them and this group too.
-        best = ceiling - (floors[everything ^ group] - link)
-        if not has_parent or floors[group] >= best:
+        edge = abs(net) * _UNIT * _surprisal(net)
+        # The other nodes' bound counts the edge between them and this group too.
+        best = upper_bound - (lower_bounds[everything ^ group] - edge)
+        if not has_parent or lower_bounds[group] >= best:
             continue
 
         for node in range(len(nodes)):
             if group >> node & 1 and _within(net, nodes[node]):
-                cost = link + costs[group ^ (1 << node)]
+                cost = edge + costs[group ^ (1 << node)]
                 if cost < best:
                     costs[group] = best = cost
                     choices[group] = -node
 
         # Leaving one node out of `part` tries each split once rather than twice.
         part = others = group & (group - 1)
-        enough = floors[group] + _TIE
+        enough = lower_bounds[group] + _TIE
         while part and best > enough:
             cost = costs[part] + costs[group ^ part]
             if cost < best and _within(nets[part], net):

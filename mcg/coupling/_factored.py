@@ -13,9 +13,9 @@ class FactoredPartitions:
     def __init__(self, components: Iterable[Floats]) -> None:
         self._components: list[Floats] = []
         self._modes: list[int] = []
-        self._surprises: list[float] = []
+        self._surprisals: list[float] = []
         self._heap: list[tuple[float, int]] = []
-        self._total_surprise = 0.0  # Of the likeliest message, in bits.
+        self._total_surprisal = 0.0  # Of the likeliest message, in bits.
         self._mode_changes = 0
         self._extend(components)
 
@@ -27,28 +27,28 @@ class FactoredPartitions:
 
     def update(self, posterior: Floats) -> None:
         index = self._heap[0][1]
-        bits, mode, surprise = _summarise(posterior)
+        bits, mode, surprisal = _summarise(posterior)
         heapq.heapreplace(self._heap, (-bits, index))
-        self._total_surprise += surprise - self._surprises[index]
+        self._total_surprisal += surprisal - self._surprisals[index]
         self._mode_changes += mode != self._modes[index]
         self._components[index] = posterior
         self._modes[index] = mode
-        self._surprises[index] = surprise
+        self._surprisals[index] = surprisal
 
     def belief(self) -> Belief:
         return Belief([], FactoredSource(self._components))
 
-    def leader(self) -> int | None:
-        return self._mode_changes if self._total_surprise < 1.0 else None
+    def candidate(self) -> int | None:
+        return self._mode_changes if self._total_surprisal < 1.0 else None
 
     def _extend(self, components: Iterable[Floats]) -> None:
         for component in components:
-            bits, mode, surprise = _summarise(component)
+            bits, mode, surprisal = _summarise(component)
             heapq.heappush(self._heap, (-bits, len(self._components)))
-            self._total_surprise += surprise
+            self._total_surprisal += surprisal
             self._components.append(component)
             self._modes.append(mode)
-            self._surprises.append(surprise)
+            self._surprisals.append(surprisal)
 
 
 @kernel

@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 
 from mcg._errors import McgError
 from mcg.coupling._distribution import as_distribution, impossible_message, impossible_symbol
-from mcg.coupling._imec_round import UNKNOWN, play_round
+from mcg.coupling._imec_round import UNKNOWN, couple_round
 from mcg.coupling._marginals import uniform_numbers
 from mcg.coupling._source import LIKELIEST, Belief, Random, allows
-from mcg.coupling._stepwise import Delivery
+from mcg.coupling._tracking import Delivery
 from mcg.portable import Floats
 
 
@@ -37,7 +37,7 @@ class SequencePartitions(PartitionSet, Protocol):
 
     def belief(self) -> Belief: ...
 
-    def leader(self) -> int | None: ...
+    def candidate(self) -> int | None: ...
 
 
 _Partitions = TypeVar("_Partitions", bound=PartitionSet)
@@ -84,7 +84,7 @@ class IMEC(Generic[_Partitions]):
         finished = False
         while not finished:
             uniform = self._random() if self._random else LIKELIEST
-            symbol, likelihood, finished = self._play(
+            symbol, likelihood, finished = self._couple(
                 masses, self._message, UNKNOWN, uniform, self._merge, self._noise
             )
             if not self._noise:
@@ -98,7 +98,7 @@ class IMEC(Generic[_Partitions]):
             raise impossible_symbol(symbol)
         finished = False
         while not finished:
-            _, likelihood, finished = self._play(
+            _, likelihood, finished = self._couple(
                 masses, self._message, int(symbol), LIKELIEST, self._merge, self._noise
             )
             self._log_likelihood += math.log(likelihood) if likelihood else -math.inf
@@ -107,13 +107,13 @@ class IMEC(Generic[_Partitions]):
         """Return the natural log-probability of the symbols so far, given the message."""
         return self._log_likelihood
 
-    def _play(
+    def _couple(
         self, channel: Floats, message: Any, symbol: int, uniform: float, merge: bool, noise: float
     ) -> tuple[int, float, bool]:
         blocks, block = self._select(message)
         if symbol == UNKNOWN and not blocks[block] > 0.0:
             raise impossible_message()
-        posterior, outcome, likelihood, finished = play_round(
+        posterior, outcome, likelihood, finished = couple_round(
             blocks, channel, block, symbol, uniform, merge, noise
         )
         if symbol != UNKNOWN or not noise:
@@ -134,7 +134,7 @@ class SequenceIMEC(IMEC[SequencePartitions]):
     """IMEC over our own partition sets, as both a `TrackedEncoder` and a `TrackedDecoder`.
 
     Without `random`, a sender takes the likeliest outcome of each round. A partition set that has
-    `play` does a whole round itself, in one compiled call.
+    `couple` does a whole round itself, in one compiled call.
     """
 
     def __init__(
@@ -150,14 +150,14 @@ class SequenceIMEC(IMEC[SequencePartitions]):
         symbols = None if message is None else np.array(message, dtype=np.int64)
         super().__init__(partitions, symbols, merge=merge, noise=noise, seed=0)
         self._random = random
-        self._play = getattr(partitions, "play", self._play)  # type: ignore[method-assign]
+        self._couple = getattr(partitions, "couple", self._couple)  # type: ignore[method-assign]
         self._delivery = Delivery([] if symbols is None else symbols.tolist(), max_candidates)
 
     def belief(self) -> Belief:
         return self.partitions.belief()
 
-    def leader(self) -> int | None:
-        return self.partitions.leader()
+    def candidate(self) -> int | None:
+        return self.partitions.candidate()
 
     def delivered(self) -> bool:
         return self._delivery.arrived(self)

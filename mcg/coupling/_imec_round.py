@@ -10,7 +10,7 @@ UNKNOWN = -1
 
 
 @kernel
-def play_round(
+def couple_round(
     blocks: Floats,
     channel: Floats,
     block: int,
@@ -59,7 +59,7 @@ def play_round(
     for index in range(len(posterior)):
         mass = posterior[index]
         posterior[index] = max(mass / evidence, TINY) if mass > 0.0 else 0.0
-    return posterior, symbol, likelihood, _narrow(channel, groups, group)
+    return posterior, symbol, likelihood, _condition(channel, groups, group)
 
 
 @kernel
@@ -85,7 +85,7 @@ def _merged_groups(rows: Ints, columns: Ints, blocks: int, symbols: int, merge: 
 
 
 @inline_kernel
-def _narrow(channel: Floats, groups: Ints, group: int) -> bool:
+def _condition(channel: Floats, groups: Ints, group: int) -> bool:
     members = 0
     for symbol in range(len(channel)):
         if groups[symbol] == group:

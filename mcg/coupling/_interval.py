@@ -14,16 +14,16 @@ from numpy.typing import ArrayLike
 from mcg._errors import McgError
 from mcg.coupling._distribution import as_distribution, impossible_message, impossible_symbol
 from mcg.coupling._source import Belief, Random, Source, allows
-from mcg.coupling._span import (
+from mcg.coupling._subintervals import (
     CHANNEL_WORDS,
     MESSAGE_WORDS,
     WORD,
-    Overlap,
-    Span,
-    around_the_circle,
-    cut,
-    lay_out,
-    place_at,
+    Conditioned,
+    Subinterval,
+    quantised_cdf,
+    slot_at,
+    slot_range,
+    wrapped,
 )
 from mcg.portable import Keystream
 
@@ -49,9 +49,9 @@ class IntervalEncoder:
         self._into_channel %= self._width
 
     def send(self, channel: ArrayLike) -> int:
-        edges = lay_out(as_distribution(channel, "channel"), 0)
-        symbol = place_at(self._width, edges, self._into_channel)
-        start, self._width = cut(self._width, edges, symbol)
+        edges = quantised_cdf(as_distribution(channel, "channel"), 0)
+        symbol = slot_at(self._width, edges, self._into_channel)
+        start, self._width = slot_range(self._width, edges, symbol)
         self._into_channel -= start
         if self._width < _MIN_CHANNEL_WIDTH:
             self._refine()
@@ -63,9 +63,9 @@ class IntervalEncoder:
     def delivered(self) -> bool:
         if self._words < self._message.words:
             return False
-        lead = self._into_message - self._into_channel
+        start = self._into_message - self._into_channel
         width = self._message.width << WORD * (self._words - self._message.words)
-        return lead >= 0 and lead + self._width <= width
+        return start >= 0 and start + self._width <= width
 
     def log_likelihood(self) -> float:
         words = max(self._words, self._message.words)
@@ -76,7 +76,7 @@ class IntervalEncoder:
             into_channel += _join(self._point[self._words :]) - _shared_words(self._shared, missing)
         channel = self._width << WORD * (words - self._words)
         message = self._message.width << WORD * (words - self._message.words)
-        pieces = around_the_circle(self._into_message - into_channel, channel, words)
+        pieces = wrapped(self._into_message - into_channel, channel, words)
         overlap = sum(max(min(stop, message) - max(start, 0), 0) for start, stop in pieces)
         return _log_ratio(overlap, message)
 
@@ -103,7 +103,7 @@ class IntervalDecoder:
     def __init__(self, prior: Source, seed: int) -> None:
         self._shared = Keystream(seed, "offset")
         self._certain: list[int] = []
-        self._message = Span.whole(prior, Keystream(seed, "turns"), MESSAGE_WORDS)
+        self._message = Subinterval.whole(prior, Keystream(seed, "turns"), MESSAGE_WORDS)
         self._layout = self._message.layout()
         self._words = CHANNEL_WORDS
         self._width = _MIN_CHANNEL_WIDTH
@@ -116,7 +116,7 @@ class IntervalDecoder:
             raise impossible_symbol(symbol)
         if self._layout is None:
             return
-        start, self._width = cut(self._width, lay_out(masses, 0), symbol)
+        start, self._width = slot_range(self._width, quantised_cdf(masses, 0), symbol)
         self._start += start
         if self._width < _MIN_CHANNEL_WIDTH:
             self._start = (self._start << WORD) + self._shared.word(self._words)
@@ -129,21 +129,21 @@ class IntervalDecoder:
     def belief(self) -> Belief:
         pieces = [(self._start, self._start + self._width)]
         if not self._certain:
-            pieces = around_the_circle(self._start, self._width, self._words)
-        return Belief(list(self._certain), Overlap(self._message, pieces, self._words))
+            pieces = wrapped(self._start, self._width, self._words)
+        return Belief(list(self._certain), Conditioned(self._message, pieces, self._words))
 
-    def leader(self) -> int | None:
+    def candidate(self) -> int | None:
         return 0 if self._layout is None else None
 
     def _accept_symbols(self) -> None:
         while self._layout is not None:
-            edges, turn = self._layout
+            edges, rotation = self._layout
             shift = WORD * (self._words - self._message.words)
-            place = place_at(self._message.width, edges, self._start >> shift)
-            start, width = cut(self._message.width, edges, place)
+            slot = slot_at(self._message.width, edges, self._start >> shift)
+            start, width = slot_range(self._message.width, edges, slot)
             if self._start + self._width > start + width << shift:
                 return
-            symbol = (place + turn) % (len(edges) - 1)
+            symbol = (slot + rotation) % (len(edges) - 1)
             self._certain.append(symbol)
             self._start -= start << shift
             self._message = self._message.child(symbol, width)
@@ -154,37 +154,37 @@ def channel_given_message(
     prior: Source, channel: Source, message: Sequence[int], seed: int
 ) -> Belief:
     """Return the distribution of the channel's whole sequence, given the message."""
-    start, span = _message_interval(prior, message, seed)
-    words = span.words + CHANNEL_WORDS
+    start, interval = _message_interval(prior, message, seed)
+    words = interval.words + CHANNEL_WORDS
     finer = WORD * CHANNEL_WORDS
     start = (start << finer) - _shared_words(Keystream(seed, "offset"), range(words))
-    pieces = around_the_circle(start, span.width << finer, words)
-    return Belief([], Overlap(Span.whole(channel, None, CHANNEL_WORDS), pieces, words))
+    pieces = wrapped(start, interval.width << finer, words)
+    return Belief([], Conditioned(Subinterval.whole(channel, None, CHANNEL_WORDS), pieces, words))
 
 
-def _message_interval(prior: Source, message: Sequence[int], seed: int) -> tuple[int, Span]:
-    """Return where the message's interval starts, in its own units, and its span."""
-    span = Span.whole(prior.expecting(message), Keystream(seed, "turns"), MESSAGE_WORDS)
+def _message_interval(prior: Source, message: Sequence[int], seed: int) -> tuple[int, Subinterval]:
+    """Return where the message's interval starts, in its own units, and the interval."""
+    interval = Subinterval.whole(prior.expecting(message), Keystream(seed, "turns"), MESSAGE_WORDS)
     # Summed word by word and carried once at the end, which keeps the time linear.
-    sums = [0] * span.words
+    sums = [0] * interval.words
     for symbol in message:
-        layout = span.layout()
+        layout = interval.layout()
         if layout is None or not 0 <= symbol < len(layout[0]) - 1:
             raise impossible_message()
-        edges, turn = layout
-        start, width = cut(span.width, edges, (symbol - turn) % (len(edges) - 1))
+        edges, rotation = layout
+        start, width = slot_range(interval.width, edges, (symbol - rotation) % (len(edges) - 1))
         if not width:
             raise impossible_message()
         sums[-1] += start
-        span = span.child(symbol, width)
-        if span.words > len(sums):
+        interval = interval.child(symbol, width)
+        if interval.words > len(sums):
             sums.append(0)
-    if span.layout() is not None:
+    if interval.layout() is not None:
         raise impossible_message()
     for index in range(len(sums) - 1, 0, -1):
         carry, sums[index] = divmod(sums[index], 1 << WORD)
         sums[index - 1] += carry
-    return _join(sums), span
+    return _join(sums), interval
 
 
 def _join(words: Sequence[int]) -> int:

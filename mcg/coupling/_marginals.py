@@ -72,7 +72,7 @@ def source_of(marginal: Any, name: str) -> Source:
     if isinstance(marginal, Marginal):
         return marginal.source()
     if hasattr(marginal, "conditional") and hasattr(marginal, "is_terminal"):
-        return _UserSource(_Cursor(marginal, f"{name}.conditional(prefix)"), None, 0, 0)
+        return _UserSource(_PrefixCursor(marginal, f"{name}.conditional(prefix)"), None, 0, 0)
     components = components_of(marginal, name)
     if components is None:
         raise TypeError(
@@ -92,7 +92,7 @@ def branching_of(marginal: Any, name: str) -> int:
     return max(map(len, components), default=1)
 
 
-class _Cursor:
+class _PrefixCursor:
     """One prefix list that moves about the tree, since a copy a call would grow with its length."""
 
     def __init__(self, marginal: Any, name: str) -> None:
@@ -125,7 +125,7 @@ class _UserSource(Source):
     __slots__ = ("_cursor", "depth", "parent", "symbol")
 
     def __init__(
-        self, cursor: _Cursor, parent: "_UserSource | None", symbol: int, depth: int
+        self, cursor: _PrefixCursor, parent: "_UserSource | None", symbol: int, depth: int
     ) -> None:
         self._cursor = cursor
         self.parent = parent

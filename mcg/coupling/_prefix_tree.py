@@ -8,19 +8,19 @@ from mcg.coupling import _tree_search as tree
 from mcg.coupling._distribution import impossible_message
 from mcg.coupling._imec_round import UNKNOWN
 from mcg.coupling._source import END, Belief, Source
-from mcg.coupling._tree_search import NONE, PLACE, SLOTS, WALL
+from mcg.coupling._tree_search import NO_NODE, NONE, PARENT_SLOT, SLOTS
 from mcg.portable import Floats, Ints, total
 
 _FIRST_ROWS = 32
 _NO_MESSAGE = np.empty(0, np.int64)
 
-# A prefix as (the trail before it, its last symbol). It outlives the rows of its ancestors.
-_Trail = tuple["_Trail", int] | None
+# A linked list of (shorter prefix, last symbol). It outlives the rows of the node's ancestors.
+_Prefix = tuple["_Prefix", int] | None
 
 
 class _Node(NamedTuple):
     source: Source
-    trail: _Trail
+    prefix: _Prefix
     serial: int
 
 
@@ -36,7 +36,7 @@ class PrefixTreePartitions:
 
     Attributes:
         expansions: How many nodes the prior was asked about.
-        visits: How many nodes' partitions were weighed, counting a node once for each choice.
+        visits: How many nodes' partitions were evaluated, counting a node once for each choice.
     """
 
     def __init__(self, root: Source, branching: int, exact_search: bool) -> None:
@@ -49,9 +49,9 @@ class PrefixTreePartitions:
         self._nodes: dict[int, _Node] = {}
         self._free = list(range(_FIRST_ROWS))
         self._is_selected = False
-        self._leader = NONE
+        self._candidate = NONE
         self.expansions = self.visits = 0
-        self._working = self._attach(root, None, WALL, 0)
+        self._working = self._attach(root, None, NO_NODE, 0)
 
     def select(self) -> Floats:
         self._search()
@@ -64,7 +64,7 @@ class PrefixTreePartitions:
         self.select()[:] = posterior
         self._is_selected = False
 
-    def play(
+    def couple(
         self,
         channel: Floats,
         message: Ints | None,
@@ -75,7 +75,7 @@ class PrefixTreePartitions:
     ) -> tuple[int, float, bool]:
         """Select, couple and update. Calls from Python would cost more than that work."""
         self._search()
-        outcome = tree.play(
+        outcome = tree.couple(
             self._masses, self._links, self._labels, self._shapes, self._working,
             _NO_MESSAGE if message is None else message, message is not None,
             channel, symbol, uniform, merge, noise,
@@ -85,9 +85,9 @@ class PrefixTreePartitions:
         self._is_selected = symbol == UNKNOWN and noise > 0.0
         return outcome
 
-    def leader(self) -> int | None:
+    def candidate(self) -> int | None:
         self._search()
-        return None if self._leader == NONE else self._nodes[self._leader].serial
+        return None if self._candidate == NONE else self._nodes[self._candidate].serial
 
     def belief(self) -> Belief:
         # Works on copies: a receiver that peeks must keep the same bits as one that does not.
@@ -96,25 +96,24 @@ class PrefixTreePartitions:
         while rows[node][0] > 0.0:
             parent = self._links.item(node, 0)
             rows[parent] = self._row(parent).copy()
-            tree.refresh(rows[parent], self._shapes[node, PLACE], rows[node], 0)
+            tree.refresh(rows[parent], self._shapes[node, PARENT_SLOT], rows[node], 0)
             node = parent
-        return Belief(_unwind(self._nodes[node].trail), _Posterior(self, rows, node))
+        return Belief(_unwind(self._nodes[node].prefix), _Posterior(self, rows, node))
 
     def children(self, node: int) -> tuple[Floats, Ints]:
         """Return the masses of an explored node's children, up to a factor, and their symbols."""
         masses = self._row(node)[1:]
         return masses, self._labels[node, 1 : 1 + len(masses)]
 
-    def child(self, node: int, place: int) -> int | Source:
+    def child(self, node: int, index: int) -> int | Source:
         """Return the row of a node's child or, if that is unexplored, its prior."""
-        row = self._links.item(node, 1 + place)
-        return (
-            row if row >= 0 else self._nodes[node].source.after(self._labels.item(node, 1 + place))
-        )
+        row = self._links.item(node, 1 + index)
+        symbol = self._labels.item(node, 1 + index)
+        return row if row >= 0 else self._nodes[node].source.after(symbol)
 
     def _search(self) -> None:
         while not self._is_selected:
-            self._working, self._leader, visits, parent, slot = tree.search(
+            self._working, self._candidate, visits, parent, slot = tree.search(
                 self._masses,
                 self._links,
                 self._shapes,
@@ -126,25 +125,25 @@ class PrefixTreePartitions:
                 self.visits += visits
                 self._is_selected = True
             else:
-                source, trail, _ = self._nodes[parent]
+                source, prefix, _ = self._nodes[parent]
                 symbol = self._labels.item(parent, slot)
-                self._attach(source.after(symbol), (trail, symbol), parent, slot)
+                self._attach(source.after(symbol), (prefix, symbol), parent, slot)
 
     def _row(self, node: int) -> Floats:
         return self._masses[node, : self._shapes.item(node, SLOTS)]
 
-    def _attach(self, source: Source, trail: _Trail, parent: int, place: int) -> int:
+    def _attach(self, source: Source, prefix: _Prefix, parent: int, parent_slot: int) -> int:
         probabilities = source.probabilities()
         if not self._free:
             self._make_room()
         node = self._free.pop()
         while True:
             arrays = self._masses, self._links, self._labels, self._shapes
-            slots = tree.attach(*arrays, node, parent, place, probabilities)
+            slots = tree.attach(*arrays, node, parent, parent_slot, probabilities)
             if slots <= self._masses.shape[1]:
                 break
             self._grow(0, slots - self._masses.shape[1])
-        self._nodes[node] = _Node(source, trail, self.expansions)
+        self._nodes[node] = _Node(source, prefix, self.expansions)
         self.expansions += 1
         return node
 
@@ -184,10 +183,10 @@ class _Posterior(Source):
         return _Posterior(self._partitions, self._rows, child) if isinstance(child, int) else child
 
 
-def _unwind(trail: _Trail) -> list[int]:
+def _unwind(prefix: _Prefix) -> list[int]:
     symbols = []
-    while trail:
-        trail, symbol = trail
+    while prefix:
+        prefix, symbol = prefix
         symbols.append(symbol)
     return symbols[::-1]
 

@@ -1,4 +1,4 @@
-"""What remains of one marginal's masses, largest first, for the greedy coupling.
+"""A priority queue of one marginal's remaining masses, for the greedy coupling.
 
 A queue fills its own stretch of the arrays `keys` (the remainders) and `items` (their indices): a
 max-heap at the start, and a falling run at the end. Most posteriors are nearly sorted, so that the
@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 from mcg.portable import Floats, Ints, inline_kernel
 
-_DUST = 2.0**-40  # A remainder this far below its mass is rounding error.
+_ROUNDING = 2.0**-40  # A remainder this far below its mass is rounding error.
 
 
 class Queue(NamedTuple):
-    """The largest remainder, `key`, is held apart. A spent queue has 0, and its first `item`."""
+    """The largest remainder, `key`, is held apart. An empty queue has 0, and its first `item`."""
 
     key: float
     item: int
@@ -38,7 +38,7 @@ def open_queue(keys: Floats, items: Ints, masses: Floats, start: int) -> Queue:
             keys[start + size], items[start + size] = mass, item
             size += 1
     for place in range(size // 2 - 1, -1, -1):
-        _sink(keys, items, start, size, place, keys[start + place], items[start + place])
+        _sift_down(keys, items, start, size, place, keys[start + place], items[start + place])
     return Queue(head, items[run], items[run], start, size, run + 1, stop)
 
 
@@ -47,13 +47,13 @@ def take(keys: Floats, items: Ints, queue: Queue, mass: float, whole: float) -> 
     """Take `mass` from the largest remainder, which was `whole` at first."""
     key, item, first_item, start, size, run, stop = queue
     key -= mass
-    if key <= _DUST * whole:
+    if key <= _ROUNDING * whole:
         key, item = 0.0, first_item
     if run < stop and not (size and _precedes(keys[start], items[start], keys[run], items[run])):
         if _precedes(keys[run], items[run], key, item):
             next_key, next_item = keys[run], items[run]
             if key:
-                _rise(keys, items, start, size, key, item)
+                _sift_up(keys, items, start, size, key, item)
                 size += 1
             key, item, run = next_key, next_item, run + 1
     elif size and _precedes(keys[start], items[start], key, item):
@@ -61,13 +61,13 @@ def take(keys: Floats, items: Ints, queue: Queue, mass: float, whole: float) -> 
         if not key:
             size -= 1
             key, item = keys[start + size], items[start + size]
-        _sink(keys, items, start, size, 0, key, item)
+        _sift_down(keys, items, start, size, 0, key, item)
         key, item = next_key, next_item
     return Queue(key, item, first_item, start, size, run, stop)
 
 
 @inline_kernel
-def _rise(keys: Floats, items: Ints, start: int, place: int, key: float, item: int) -> None:
+def _sift_up(keys: Floats, items: Ints, start: int, place: int, key: float, item: int) -> None:
     """Put (key, item) into the heap at `place`, or as far above as it belongs."""
     while place:
         parent = start + (place - 1) // 2
@@ -79,7 +79,7 @@ def _rise(keys: Floats, items: Ints, start: int, place: int, key: float, item: i
 
 
 @inline_kernel
-def _sink(
+def _sift_down(
     keys: Floats, items: Ints, start: int, size: int, place: int, key: float, item: int
 ) -> None:
     """Put (key, item) into the heap at `place`, or as far below as it belongs."""

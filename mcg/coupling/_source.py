@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcg.portable import Floats, kernel
+from mcg.portable import Floats, kernel, total
 
 Random = Callable[[], float]
 """Returns a uniform number in [0, 1) at each call."""
@@ -137,11 +137,7 @@ def pick(masses: Floats, uniform: float) -> int:
     """Turn a number in [0, 1) into an index, drawn in proportion to the array `masses`."""
     if uniform == LIKELIEST:
         return int(np.argmax(masses))
-    remaining = 0.0
-    for mass in masses:
-        remaining += mass
-    remaining *= uniform
-    chosen = 0
+    remaining, chosen = uniform * total(masses), 0
     for index, mass in enumerate(masses):
         if mass > 0.0:
             chosen = index

@@ -4,9 +4,9 @@ The explored part of the prefix tree lives in four arrays with a row for each no
 
 - `masses`: the node's partition. Slot 0 is the block of messages that do not extend the node, and
   the other slots are its children with mass. A leaf has one more slot, for the message itself.
-- `links`: the row that lies beyond each slot, or `UNEXPLORED`, or `WALL`.
+- `links`: the row that lies beyond each slot, or `UNEXPLORED`, or `NO_NODE`.
 - `labels`: the symbol of each child's slot.
-- `shapes`: the node's `SLOTS`, its `DEPTH` and its slot in its parent, `PLACE`.
+- `shapes`: the node's `SLOTS`, its `DEPTH` and its slot in its parent, `PARENT_SLOT`.
 
 Only the working node's row is current. In any other row, the slots that face away from the working
 node are right up to a common factor, which is applied when the search walks in.
@@ -14,11 +14,11 @@ node are right up to a common factor, which is applied when the search walks in.
 
 import numpy as np
 
-from mcg.coupling._imec_round import UNKNOWN, play_round
-from mcg.portable import TINY, Floats, Ints, entropy, inline_kernel, kernel, log2
+from mcg.coupling._imec_round import UNKNOWN, couple_round
+from mcg.portable import TINY, Floats, Ints, entropy, inline_kernel, kernel, log2, total
 
-UNEXPLORED, WALL = -1, -2
-SLOTS, DEPTH, PLACE = 0, 1, 2
+UNEXPLORED, NO_NODE = -1, -2
+SLOTS, DEPTH, PARENT_SLOT = 0, 1, 2
 NONE = -1
 
 
@@ -32,9 +32,9 @@ def search(
     and the node and slot of the heaviest unexplored child that could still do better and has at
     least `min_mass`, or `NONE`.
     """
-    best, best_bits, leader, visits = start, 0.0, NONE, 0
+    best, best_bits, candidate, visits = start, 0.0, NONE, 0
     wanted_node, wanted_slot, wanted_mass = NONE, NONE, 0.0
-    hopeless = 0.0  # The bound rises with the mass, so whatever is no heavier than this fails it.
+    too_light = 0.0  # The bound rises with the mass, so whatever is no heavier than this fails it.
     pending = [(start, NONE)]
     while pending:
         node, entrance = pending.pop()
@@ -44,26 +44,26 @@ def search(
         if bits > best_bits or best_bits == 0.0:
             best, best_bits = node, bits
         for slot, mass in enumerate(row):
-            if mass <= hopeless or slot == entrance:
+            if mass <= too_light or slot == entrance:
                 continue
             beyond = links[node, slot]
-            if not _promising(mass, max_blocks, best_bits):
-                hopeless = mass
-            elif beyond == WALL:
-                leader = node if mass > 0.5 else leader
+            if not _can_beat(mass, max_blocks, best_bits):
+                too_light = mass
+            elif beyond == NO_NODE:
+                candidate = node if mass > 0.5 else candidate
             elif beyond != UNEXPLORED:
-                back = shapes[node, PLACE] if slot == 0 else 0
+                back = shapes[node, PARENT_SLOT] if slot == 0 else 0
                 refresh(masses[beyond, : shapes[beyond, SLOTS]], back, row, slot)
                 pending.append((beyond, back))
             elif mass > wanted_mass:
                 wanted_node, wanted_slot, wanted_mass = node, slot, mass
-    if wanted_mass < min_mass or not _promising(wanted_mass, max_blocks, best_bits):
+    if wanted_mass < min_mass or not _can_beat(wanted_mass, max_blocks, best_bits):
         wanted_node = NONE
-    return best, leader, visits, wanted_node, wanted_slot
+    return best, candidate, visits, wanted_node, wanted_slot
 
 
 @inline_kernel
-def _promising(mass: float, max_blocks: int, best_bits: float) -> bool:
+def _can_beat(mass: float, max_blocks: int, best_bits: float) -> bool:
     """Say whether a partition beyond an edge with `mass` could have more than `best_bits`.
 
     All that is left behind is one block there, so at best `mass` spreads evenly over the others.
@@ -79,9 +79,7 @@ def _promising(mass: float, max_blocks: int, best_bits: float) -> bool:
 def refresh(stale: Floats, back: int, current: Floats, forth: int) -> None:
     """Bring a row up to date from its neighbour's. Slots `back` and `forth` face each other."""
     stale[back] = 0.0
-    inside = behind = 0.0
-    for mass in stale:
-        inside += mass
+    inside, behind = total(stale), 0.0
     # Summed, because 1 - current[forth] would lose rare messages.
     for slot, mass in enumerate(current):
         behind += mass if slot != forth else 0.0
@@ -100,7 +98,7 @@ def attach(
     shapes: Ints,
     node: int,
     parent: int,
-    place: int,
+    parent_slot: int,
     probabilities: Floats,
 ) -> int:
     """Write a node's prior into a free row. Returns its slots, and writes nothing if too many."""
@@ -111,17 +109,17 @@ def attach(
     if slots > masses.shape[1]:
         return slots
     masses[node, 0], links[node, 0] = 0.0, parent
-    masses[node, 1], links[node, 1], labels[node, 1] = 1.0, WALL, NONE
+    masses[node, 1], links[node, 1], labels[node, 1] = 1.0, NO_NODE, NONE
     slot = 1
     for symbol, mass in enumerate(probabilities):
         if mass > 0.0:
             masses[node, slot], links[node, slot] = max(mass, TINY), UNEXPLORED
             labels[node, slot] = symbol
             slot += 1
-    shapes[node, SLOTS], shapes[node, DEPTH], shapes[node, PLACE] = slots, 0, place
-    if parent != WALL:
+    shapes[node, SLOTS], shapes[node, DEPTH], shapes[node, PARENT_SLOT] = slots, 0, parent_slot
+    if parent != NO_NODE:
         shapes[node, DEPTH] = shapes[parent, DEPTH] + 1
-        links[parent, place] = node
+        links[parent, parent_slot] = node
     return slots
 
 
@@ -132,9 +130,9 @@ def locate(links: Ints, labels: Ints, shapes: Ints, node: int, message: Ints) ->
     if depth > len(message):
         return 0
     ancestor = node
-    while links[ancestor, 0] != WALL:
+    while links[ancestor, 0] != NO_NODE:
         parent = links[ancestor, 0]
-        if labels[parent, shapes[ancestor, PLACE]] != message[shapes[parent, DEPTH]]:
+        if labels[parent, shapes[ancestor, PARENT_SLOT]] != message[shapes[parent, DEPTH]]:
             return 0
         ancestor = parent
     symbol = message[depth] if depth < len(message) else NONE
@@ -145,7 +143,7 @@ def locate(links: Ints, labels: Ints, shapes: Ints, node: int, message: Ints) ->
 
 
 @kernel
-def play(
+def couple(
     masses: Floats,
     links: Ints,
     labels: Ints,
@@ -159,7 +157,7 @@ def play(
     merge: bool,
     noise: float,
 ) -> tuple[int, float, bool]:
-    """Do `play_round` on a node's row, in place. An impossible message gives the symbol `NONE`.
+    """Do `couple_round` on a node's row, in place. An impossible message gives the symbol `NONE`.
 
     A symbol that is chosen under noise leaves the row as it is, since another may come out.
     """
@@ -168,7 +166,7 @@ def play(
         block = locate(links, labels, shapes, node, message)
         if block == NONE or (symbol == UNKNOWN and not row[block] > 0.0):
             return NONE, 0.0, True
-    posterior, outcome, likelihood, finished = play_round(
+    posterior, outcome, likelihood, finished = couple_round(
         row, channel, block, symbol, uniform, merge, noise
     )
     if symbol != UNKNOWN or not noise:
@@ -191,5 +189,5 @@ def prune(masses: Floats, links: Ints, shapes: Ints, start: int) -> Ints:
                 if masses[node, slot] > 0.0:
                     pending.append(beyond)
                 else:
-                    links[node, slot] = WALL
+                    links[node, slot] = NO_NODE
     return np.flatnonzero(free)

@@ -126,7 +126,7 @@ def _configs(couplers: Sequence[CouplerLike], noise: Sequence[float]) -> dict[st
     configs: dict[str, CouplerConfig] = {}
     for coupler in couplers:
         config = CouplerConfig(coupler, noise=max(map(checked_noise, noise), default=0.0))
-        if configs.setdefault(config.name, config).foreign is not config.foreign:
+        if configs.setdefault(config.name, config).custom is not config.custom:
             raise McgError(f"two couplers are named {config.name!r}, so their rows would be mixed")
     return configs
 
@@ -145,7 +145,7 @@ def _plan(
         agents=agents,
         prior=_absolute(described["name"]),
         prior_settings=prior_settings(described),
-        couplers={name: config.foreign or name for name, config in configs.items()},
+        couplers={name: config.custom or name for name, config in configs.items()},
         seed=seed,
     )
 
@@ -177,10 +177,10 @@ def _keys(
 
 def _version(config: CouplerConfig) -> list[Any]:
     """A user's coupler changes under one name, and a journal's old games must not stand for it."""
-    if config.foreign is None:
+    if config.custom is None:
         return []
-    source = source_of_class(config.foreign) or secrets.token_hex(8)
-    return [source, repr(getattr(config.foreign, "__dict__", None)), behaviour_of(config)]
+    source = source_of_class(config.custom) or secrets.token_hex(8)
+    return [source, repr(getattr(config.custom, "__dict__", None)), behaviour_of(config)]
 
 
 def _measures(outcomes: list[Outcome], tokens: int, priority: float) -> Row:

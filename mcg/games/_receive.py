@@ -92,7 +92,7 @@ def receive(
         cause = "the message fails its check: the trajectory is altered"
     if isinstance(policy, FunctionAgent):
         cause += ", or the agent's function differs after the first step"
-    if config.foreign:
+    if config.custom:
         cause += f", or the coupler {config.name} has changed"
     raise UndeliveredError(cause, guess)
 

@@ -1,4 +1,4 @@
-"""A user's coupler, held to its contract and given what our own couplers work out themselves."""
+"""Adapters that check a user's coupler, and add what games need beyond its protocol."""
 
 import math
 import operator
@@ -10,11 +10,11 @@ from mcg._errors import McgError
 from mcg.coupling._distribution import as_distribution, impossible_message, impossible_symbol
 from mcg.coupling._protocols import Coupler, Setup
 from mcg.coupling._source import Belief, Random, Source, allows
-from mcg.coupling._stepwise import Delivery
+from mcg.coupling._tracking import Delivery
 from mcg.portable import Floats
 
 # A message that has not arrived in this many times its own information never will.
-_PATIENCE, _GRACE_NATS = 50, 2000
+_MAX_OVERHEAD, _GRACE_NATS = 50, 2000
 
 
 def checked_coupler(coupler: Any) -> Coupler:
@@ -28,12 +28,12 @@ def checked_coupler(coupler: Any) -> Coupler:
     return coupler
 
 
-class ForeignDecoder:
-    """Adds `leader` to a user's decoder."""
+class CustomDecoder:
+    """Adds `candidate` to a user's decoder."""
 
     def __init__(self, coupler: Coupler, setup: Setup) -> None:
         self._name, self._noise = coupler.name, setup.noise
-        self._decoder = coupler.decoder(replace(setup, prior=_Copied(setup.prior)))
+        self._decoder = coupler.decoder(replace(setup, prior=_CopyingSource(setup.prior)))
 
     def observe(self, channel: Floats, symbol: int) -> None:
         masses = as_distribution(channel, "channel")
@@ -47,12 +47,12 @@ class ForeignDecoder:
             raise McgError(f"the decoder of {self._name} must give a Belief, not {belief!r:.40}")
         return belief
 
-    def leader(self) -> int | None:
+    def candidate(self) -> int | None:
         message = self.belief().majority()
         return None if message is None else hash(tuple(message))
 
 
-class ForeignEncoder:
+class CustomEncoder:
     """Runs a user's decoder beside their encoder, so that only what arrives counts as delivered."""
 
     def __init__(
@@ -68,9 +68,9 @@ class ForeignEncoder:
         self._message_nats = -Belief([], setup.prior).log_probability(self._message)
         if self._message_nats == math.inf:
             raise impossible_message()
-        guarded = replace(setup, prior=_Copied(setup.prior.expecting(self._message)))
+        guarded = replace(setup, prior=_CopyingSource(setup.prior.expecting(self._message)))
         self._encoder: Any = coupler.encoder(guarded, list(self._message), random)
-        self._decoder = ForeignDecoder(coupler, setup)
+        self._decoder = CustomDecoder(coupler, setup)
         self._delivery = Delivery(self._message, max_candidates)
         self._must_arrive = max_candidates is not None
         self._channel_nats = 0.0
@@ -90,10 +90,10 @@ class ForeignEncoder:
 
     def delivered(self) -> bool:
         arrived = self._delivery.arrived(self._decoder)
-        overdue = self._channel_nats > _PATIENCE * self._message_nats + _GRACE_NATS
+        overdue = self._channel_nats > _MAX_OVERHEAD * self._message_nats + _GRACE_NATS
         if self._must_arrive and overdue and not arrived:
             raise McgError(
-                f"{self._name} has not delivered the message in {_PATIENCE} times its "
+                f"{self._name} has not delivered the message in {_MAX_OVERHEAD} times its "
                 "information; try it with mcg.coupling.check_coupler"
             )
         return arrived
@@ -109,7 +109,7 @@ class ForeignEncoder:
 
 
 @dataclass(frozen=True, slots=True)
-class _Copied(Source):
+class _CopyingSource(Source):
     """Our sources share their arrays, which a user's code may well update in place."""
 
     node: Source
@@ -118,7 +118,7 @@ class _Copied(Source):
         return self.node.probabilities().copy()
 
     def after(self, symbol: int) -> Source:
-        return _Copied(self.node.after(int(symbol)))
+        return _CopyingSource(self.node.after(int(symbol)))
 
     def expecting(self, symbols: Sequence[int]) -> Source:
-        return _Copied(self.node.expecting(symbols))
+        return _CopyingSource(self.node.expecting(symbols))
