@@ -14,13 +14,24 @@ from safetensors import safe_open
 
 from mcg.models._attention import SPARE_SLOTS, KeyValueCache, attend
 from mcg.models._causal_lm import Cache, CausalLM, Tokens
-from mcg.models._linear import Linear
+from mcg.models._linear import Linear, Weights
 from mcg.models._lockstep import batched
 from mcg.portable import Floats
 
 _LARGE = 2**22  # Weights. With fewer, a pass costs little beside the rest of a step.
 _MAX_BATCH_SIZE = 16  # More gain little.
 _CACHE_BYTES = 2**30  # For all the texts of a batch.
+
+
+class Block(NamedTuple):
+    """The weights of a pre-norm transformer block. A norm has a gain, and perhaps a bias."""
+
+    attention_norm: tuple[Weights, ...]
+    qkv: Linear
+    output: Linear
+    mlp_norm: tuple[Weights, ...]
+    up: Linear
+    down: Linear
 
 
 class _Request(NamedTuple):
@@ -32,47 +43,24 @@ class _Request(NamedTuple):
     wanted: int
 
 
-class Batch:
-    """The new positions of several texts, one row each. Only attention tells the texts apart.
-
-    Attributes:
-        tokens: Each row's token.
-        positions: Its place in its text.
-        wanted: The rows that give logits.
-    """
-
-    def __init__(self, texts: list[_Request]) -> None:
-        spans = _spans([len(text.tokens) - text.start for text in texts])
-        self._parts = list(zip(texts, spans, strict=True))
-        self.tokens = [token for text in texts for token in text.tokens[text.start :]]
-        self.positions = [at for text in texts for at in range(text.start, len(text.tokens))]
-        self.wanted = [
-            row for text, span in self._parts for row in range(span.stop - text.wanted, span.stop)
-        ]
-
-    def attend(self, projected: Floats, depth: int, heads: int) -> Floats:
-        """Run the attention of block number `depth` on rows of queries, keys and values."""
-        parts = [
-            attend(projected[span], text.cache.stored[depth], text.cache.path, heads)
-            for text, span in self._parts
-        ]
-        return np.concatenate(parts)
-
-
 class CompiledLM(CausalLM):
     """Under `in_lockstep`, several texts share each pass over the weights.
 
     Args:
         embedding: Of shape (width, vocabulary).
         positions: The longest context that the model's files allow.
-        blocks: How many it has.
         key_width: The number of keys that a block keeps for a position.
     """
 
-    def __init__(self, embedding: Linear, positions: int, blocks: int, key_width: int) -> None:
+    _blocks: list[Block]
+    _final_norm: tuple[Weights, ...]
+    _head: Linear
+    _heads: int
+
+    def __init__(self, embedding: Linear, positions: int, key_width: int) -> None:
         super().__init__(embedding.shape[1], positions)
         self._embedding = embedding
-        self._slot_shape = blocks, 2 * key_width
+        self._slot_shape = len(self._blocks), 2 * key_width
 
     def batch_size(self, length: int) -> int:
         (width, size), (blocks, numbers) = self._embedding.shape, self._slot_shape
@@ -90,14 +78,35 @@ class CompiledLM(CausalLM):
         return logits
 
     def _run(self, texts: list[_Request]) -> list[Floats]:
-        batch = Batch(texts)
-        hidden = self._embedding.columns(batch.tokens).astype(np.float64, order="C")
-        logits = self._transform(hidden, batch)
-        return [logits[span] for span in _spans([text.wanted for text in texts])]
+        """Each new position of each text is one row. Only attention tells the texts apart."""
+        parts = list(zip(texts, _spans([len(t.tokens) - t.start for t in texts]), strict=True))
+        tokens = [token for text in texts for token in text.tokens[text.start :]]
+        positions = [at for text in texts for at in range(text.start, len(text.tokens))]
+        hidden = self._embed(tokens, positions)
+        for depth, block in enumerate(self._blocks):
+            qkv = block.qkv(self._norm(hidden, block.attention_norm))
+            self._rotate(qkv, positions)
+            attended = [
+                attend(qkv[rows], text.cache.stored[depth], text.cache.path, self._heads)
+                for text, rows in parts
+            ]
+            hidden += block.output(np.concatenate(attended))
+            hidden += block.down(self._activate(block.up(self._norm(hidden, block.mlp_norm))))
+        wanted = [row for text, rows in parts for row in range(rows.stop - text.wanted, rows.stop)]
+        logits = self._head(self._norm(hidden[wanted], self._final_norm))
+        return [logits[rows] for rows in _spans([text.wanted for text in texts])]
+
+    def _embed(self, tokens: list[int], positions: list[int]) -> Floats:
+        return self._embedding.columns(tokens).astype(np.float64, order="C")
+
+    def _rotate(self, qkv: Floats, positions: list[int]) -> None:
+        """Apply rotary position embeddings in place, if the architecture has them."""
 
     @abstractmethod
-    def _transform(self, hidden: Floats, batch: Batch) -> Floats:
-        """Turn the embeddings of a batch's rows into the logits of its wanted ones."""
+    def _norm(self, hidden: Floats, weights: tuple[Weights, ...]) -> Floats: ...
+
+    @abstractmethod
+    def _activate(self, wide: Floats) -> Floats: ...
 
 
 def tensor_dtypes(weights: Path) -> set[str]:

@@ -1,12 +1,12 @@
 """The GPT-2 architecture, compiled. Its logits have the same bits on every machine."""
 
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 from safetensors import safe_open
 
-from mcg.models._compiled import Batch, CompiledLM, tensor_dtypes
+from mcg.models._compiled import Block, CompiledLM, tensor_dtypes
 from mcg.models._hub import WEIGHTS
 from mcg.models._linear import Linear, Weights
 from mcg.portable import Floats, exp, kernel, total
@@ -18,15 +18,6 @@ _DEFAULT_SETTINGS = {
     "tie_word_embeddings": True,
 }
 _TWICE_SQRT_2_OVER_PI = 1.5957691216057308
-
-
-class _Block(NamedTuple):
-    attention_norm: tuple[Weights, Weights]
-    projections: Linear
-    output: Linear
-    mlp_norm: tuple[Weights, Weights]
-    up: Linear
-    down: Linear
 
 
 class GPT2(CompiledLM):
@@ -61,7 +52,7 @@ class GPT2(CompiledLM):
                 self._head = Linear(head.T)
             self._final_norm = norm("ln_f")
             self._blocks = [
-                _Block(
+                Block(
                     norm(f"h.{block}.ln_1"),
                     linear(f"h.{block}.attn.c_attn", width, 3 * width),
                     linear(f"h.{block}.attn.c_proj", width, width),
@@ -71,7 +62,7 @@ class GPT2(CompiledLM):
                 )
                 for block in range(config["n_layer"])
             ]
-        super().__init__(tied, len(self._positions), len(self._blocks), width)
+        super().__init__(tied, len(self._positions), width)
         self._heads = int(config["n_head"])
         self._epsilon = float(config.get("layer_norm_epsilon", 1e-5))
         _require(self._heads > 0 and width % self._heads == 0)
@@ -97,14 +88,14 @@ class GPT2(CompiledLM):
         other._head = self._embedding  # noqa: SLF001
         return other
 
-    def _transform(self, hidden: Floats, batch: Batch) -> Floats:
-        hidden += self._positions[batch.positions]
-        for depth, block in enumerate(self._blocks):
-            projected = block.projections(_layer_norm(hidden, *block.attention_norm, self._epsilon))
-            hidden += block.output(batch.attend(projected, depth, self._heads))
-            wide = block.up(_layer_norm(hidden, *block.mlp_norm, self._epsilon))
-            hidden += block.down(_gelu(wide))
-        return self._head(_layer_norm(hidden[batch.wanted], *self._final_norm, self._epsilon))
+    def _embed(self, tokens: list[int], positions: list[int]) -> Floats:
+        return super()._embed(tokens, positions) + self._positions[positions]
+
+    def _norm(self, hidden: Floats, weights: tuple[Weights, ...]) -> Floats:
+        return _layer_norm(hidden, weights[0], weights[1], self._epsilon)
+
+    def _activate(self, wide: Floats) -> Floats:
+        return _gelu(wide)
 
 
 @kernel

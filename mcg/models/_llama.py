@@ -1,12 +1,12 @@
 """The Llama architecture, compiled, for the files that are unpacked from a GGUF file."""
 
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from safetensors import safe_open
 
-from mcg.models._compiled import Batch, CompiledLM, tensor_dtypes
+from mcg.models._compiled import Block, CompiledLM, tensor_dtypes
 from mcg.models._hub import WEIGHTS
 from mcg.models._linear import Linear, Weights
 from mcg.portable import Floats, exp, kernel, total
@@ -17,15 +17,6 @@ _DEFAULT_SETTINGS = {
     "attention_bias": False,
     "mlp_bias": False,
 }
-
-
-class _Block(NamedTuple):
-    attention_gain: Weights
-    projections: Linear
-    output: Linear
-    mlp_gain: Weights
-    up: Linear
-    down: Linear
 
 
 class Llama(CompiledLM):
@@ -43,13 +34,13 @@ class Llama(CompiledLM):
             embedding = self._head = Linear(read("embed_tokens").T)
             if "lm_head.weight" in file.keys():  # noqa: SIM118
                 self._head = Linear(file.get_tensor("lm_head.weight").T)
-            self._final_gain = read("norm")
+            self._final_norm = (read("norm"),)
             self._blocks = [
-                _Block(
-                    read(f"layers.{block}.input_layernorm"),
+                Block(
+                    (read(f"layers.{block}.input_layernorm"),),
                     projections(f"layers.{block}.self_attn", "q", "k", "v"),
                     projections(f"layers.{block}.self_attn", "o"),
-                    read(f"layers.{block}.post_attention_layernorm"),
+                    (read(f"layers.{block}.post_attention_layernorm"),),
                     projections(f"layers.{block}.mlp", "gate", "up"),
                     projections(f"layers.{block}.mlp", "down"),
                 )
@@ -57,7 +48,7 @@ class Llama(CompiledLM):
             ]
         head_width, key_heads = config["head_dim"], config["num_key_value_heads"]
         positions = config["max_position_embeddings"]
-        super().__init__(embedding, positions, len(self._blocks), key_heads * head_width)
+        super().__init__(embedding, positions, key_heads * head_width)
         self._heads, self._epsilon = config["num_attention_heads"], float(config["rms_norm_eps"])
         self._rotated_heads = self._heads + key_heads
         periods = config["rope_parameters"]["rope_theta"] ** (
@@ -75,15 +66,14 @@ class Llama(CompiledLM):
             and tensor_dtypes(folder / WEIGHTS) == {"F32"}
         )
 
-    def _transform(self, hidden: Floats, batch: Batch) -> Floats:
-        rotations = self._cosines[batch.positions], self._sines[batch.positions]
-        for depth, block in enumerate(self._blocks):
-            projected = block.projections(_rms_norm(hidden, block.attention_gain, self._epsilon))
-            _rotate(projected, *rotations, self._rotated_heads)
-            hidden += block.output(batch.attend(projected, depth, self._heads))
-            wide = block.up(_rms_norm(hidden, block.mlp_gain, self._epsilon))
-            hidden += block.down(_gated_silu(wide))
-        return self._head(_rms_norm(hidden[batch.wanted], self._final_gain, self._epsilon))
+    def _rotate(self, qkv: Floats, positions: list[int]) -> None:
+        _rotary(qkv, self._cosines[positions], self._sines[positions], self._rotated_heads)
+
+    def _norm(self, hidden: Floats, weights: tuple[Weights, ...]) -> Floats:
+        return _rms_norm(hidden, weights[0], self._epsilon)
+
+    def _activate(self, wide: Floats) -> Floats:
+        return _gated_silu(wide)
 
 
 @kernel
@@ -97,7 +87,7 @@ def _rms_norm(inputs: Floats, gain: Weights, epsilon: float) -> Floats:
 
 
 @kernel
-def _rotate(projected: Floats, cosines: Floats, sines: Floats, heads: int) -> None:
+def _rotary(projected: Floats, cosines: Floats, sines: Floats, heads: int) -> None:
     """Encode each row's position in its first `heads` heads, which are the queries and keys."""
     half = cosines.shape[1]
     for position, row in enumerate(projected):

@@ -1,6 +1,5 @@
 """A language model as a distribution over messages or cover texts."""
 
-import copy
 import math
 import operator
 import os
@@ -80,18 +79,6 @@ class LanguageModel(Marginal):
             "temperature": predictor.temperature,
             "top_k": predictor.top_k,
         }
-
-    def variants(self, version: int) -> list["LanguageModel"]:
-        """Return each way in which a sender of this format may have loaded the model's files.
-
-        :meta private:
-        """
-        ours = self.predictor
-        if version > 1 or (older := ours.checkpoint.as_format_1) is None:
-            return [self]
-        variant = copy.copy(self)
-        variant.predictor = Predictor(older, ours.prompt, ours.temperature, ours.top_k)
-        return [variant, self]
 
     def source(self, prefix: Sequence[int] = ()) -> Source:
         """Return the node of the prefix tree that `prefix` leads to.

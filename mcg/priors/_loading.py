@@ -1,15 +1,16 @@
 """Loading a prior from a name, a path or a model, and comparing it with a stored description."""
 
+import copy
 import os
-from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 from mcg._files import PathLike
-from mcg.models import DEFAULT_MODEL
+from mcg.models import DEFAULT_MODEL, Predictor
 from mcg.priors._language_model import LanguageModel
 
 BYTES = "bytes"
 _SETTINGS = ("prompt", "temperature", "top_k")
+_Model = TypeVar("_Model", bound=LanguageModel | None)
 PriorLike = PathLike | LanguageModel | None
 
 
@@ -29,9 +30,13 @@ def load_prior(prior: PriorLike, **settings: Any) -> LanguageModel | None:
     return LanguageModel(DEFAULT_MODEL if prior is None else prior, **settings)
 
 
-def prior_variants(model: LanguageModel | None, version: int) -> Sequence[LanguageModel | None]:
+def prior_variants(model: _Model, version: int) -> list[_Model]:
     """Return each way in which a sender of this format may have loaded it, the likeliest first."""
-    return model.variants(version) if model else [None]
+    if model is None or version > 1 or (older := model.predictor.checkpoint.as_format_1) is None:
+        return [model]
+    variant, ours = copy.copy(model), model.predictor
+    variant.predictor = Predictor(older, ours.prompt, ours.temperature, ours.top_k)
+    return [variant, model]
 
 
 def describe_prior(model: LanguageModel | None) -> dict[str, Any]:

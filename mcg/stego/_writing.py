@@ -56,7 +56,7 @@ class Scheme:
         cover_model = load_prior(model)
         if cover_model is None:
             raise McgError("the cover must be a language model, not bytes")
-        covers = cover_model.variants(version)
+        covers = prior_variants(cover_model, version)
         return [cls(key, cover, config, code) for cover in covers for code in codes]
 
 

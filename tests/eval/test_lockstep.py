@@ -27,9 +27,11 @@ def test_rows_do_not_change(cart, texts, monkeypatch):
     monkeypatch.setitem(gym.registry, "Short-v0", spec)
     options = SMALL | {"couplers": ["arimec", "arimec-exact", "interval"]}
     expected = sweep("Short-v0", **options)
-    sizes, batch = [], _compiled.Batch
+    sizes, run = [], _compiled.CompiledLM._run
     monkeypatch.setattr(_compiled, "_LARGE", 0)
-    monkeypatch.setattr(_compiled, "Batch", lambda texts: sizes.append(len(texts)) or batch(texts))
+    monkeypatch.setattr(
+        _compiled.CompiledLM, "_run", lambda lm, texts: sizes.append(len(texts)) or run(lm, texts)
+    )
     assert sweep("Short-v0", **options) == expected
     assert max(sizes) == texts
     if texts > 1:

@@ -5,7 +5,7 @@ import threading
 import numpy as np
 import pytest
 
-from mcg.models import _attention, _compiled, _linear, _threads, in_lockstep, load_checkpoint
+from mcg.models import _attention, _linear, _threads, in_lockstep, load_checkpoint
 
 
 @pytest.fixture
@@ -39,16 +39,16 @@ def test_a_walk_through_the_tree_gives_the_released_bits(network, monkeypatch):
 
 
 def test_a_prefix_is_computed_once_unless_its_pass_was_interrupted(network, monkeypatch):
-    computed, transform = [], type(network)._transform
+    computed, embed = [], type(network)._embed
 
-    def count(self, hidden, batch):
-        computed.append(len(hidden))
+    def count(self, tokens, positions):
+        computed.append(len(tokens))
         if len(computed) == 4:
             raise KeyboardInterrupt
-        return transform(self, hidden, batch)
+        return embed(self, tokens, positions)
 
     expected = network.fork().logits((0, 1, 2, 3, 4, 5, 6, 7))
-    monkeypatch.setattr(type(network), "_transform", count)
+    monkeypatch.setattr(type(network), "_embed", count)
     for text in [(0, 1, 2, 3), (0, 9), (0, 1, 2, 3, 4)]:
         network.logits(text)
     with pytest.raises(KeyboardInterrupt):
@@ -63,8 +63,8 @@ def test_loops_in_lockstep_share_passes_and_get_their_own_logits(network, monkey
             yield (first, length), network.logits(tuple(range(first, first + length)), 2).tobytes()
 
     expected = {key: logits for first in (3, 5, 6) for key, logits in loop(first)}
-    sizes, batch = [], _compiled.Batch
-    monkeypatch.setattr(_compiled, "Batch", lambda texts: sizes.append(len(texts)) or batch(texts))
+    sizes, run = [], network._run
+    monkeypatch.setattr(network, "_run", lambda texts: sizes.append(len(texts)) or run(texts))
     assert dict(in_lockstep(map(loop, (3, 5, 6)))) == expected
     assert sizes == [3, 2, 2, 1]
 

@@ -54,8 +54,8 @@ def test_a_changed_file_gets_its_own_copy_and_old_ones_go(make_gguf, tmp_path, m
 
 
 def test_a_copy_that_differs_or_cannot_be_written_is_not_used(crowded_gguf, monkeypatch):
-    transform = Llama._transform
-    monkeypatch.setattr(Llama, "_transform", lambda *given: transform(*given) + 1e-7)
+    norm = Llama._norm
+    monkeypatch.setattr(Llama, "_norm", lambda *given: norm(*given) + 1e-7)
     assert not isinstance(read_gguf(crowded_gguf).network, Llama)
     assert not copies()
     monkeypatch.setenv("XDG_CACHE_HOME", str(crowded_gguf))
