@@ -34,37 +34,33 @@ class LengthPrefixed:
         return _Header(self, ())
 
 
+@dataclass(slots=True, eq=False)
 class _Header(Source):
-    __slots__ = ("_prior", "_symbols")
-
-    def __init__(self, prior: LengthPrefixed, symbols: tuple[int, ...]) -> None:
-        self._prior = prior
-        self._symbols = symbols
+    prior: LengthPrefixed
+    symbols: tuple[int, ...]
 
     def probabilities(self) -> Floats:
-        return self._prior.uniform
+        return self.prior.uniform
 
     def after(self, symbol: int) -> Source:
-        prior, symbols = self._prior, (*self._symbols, symbol)
+        prior, symbols = self.prior, (*self.symbols, symbol)
         if len(symbols) < prior.header_length:
             return _Header(prior, symbols)
         return UniformSource(prior.uniform, prior.body_length(symbols))
 
 
+@dataclass(slots=True, eq=False)
 class UniformSource(Source):
     """A given number of symbols from one distribution."""
 
-    __slots__ = ("_masses", "_remaining")
-
-    def __init__(self, masses: Floats, remaining: int) -> None:
-        self._masses = masses
-        self._remaining = remaining
+    masses: Floats
+    remaining: int
 
     def probabilities(self) -> Floats:
-        return self._masses if self._remaining else END
+        return self.masses if self.remaining else END
 
     def after(self, symbol: int) -> Source:
-        return UniformSource(self._masses, self._remaining - 1)
+        return UniformSource(self.masses, self.remaining - 1)
 
 
 class LengthPrefixedPartitions(FactoredPartitions):

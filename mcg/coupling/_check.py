@@ -4,6 +4,7 @@ import copy
 import math
 from collections import Counter
 from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass
 from itertools import cycle, islice, product
 
 import numpy as np
@@ -28,15 +29,15 @@ _DECODED_MESSAGES, _DECODING_STEPS = 30, 200
 _FALSE_ALARM = 1e-9  # The most chance that one count of a sound coupler looks wrong.
 
 
+@dataclass
 class _Node(Source):
-    def __init__(self, prefix: tuple[int, ...] = ()) -> None:
-        self._prefix = prefix
+    prefix: tuple[int, ...] = ()
 
     def probabilities(self) -> Floats:
-        return np.array(_TREE.get(self._prefix, END))
+        return np.array(_TREE.get(self.prefix, END))
 
     def after(self, symbol: int) -> Source:
-        return _Node((*self._prefix, symbol))
+        return _Node((*self.prefix, symbol))
 
 
 _SPACE = MessageSpace(_Node(), branching=3)

@@ -7,6 +7,7 @@ the channel for every single message. Its words are drawn only as the units shri
 """
 
 import math
+import struct
 from collections.abc import Sequence
 
 from numpy.typing import ArrayLike
@@ -188,12 +189,11 @@ def _message_interval(prior: Source, message: Sequence[int], seed: int) -> tuple
 
 
 def _join(words: Sequence[int]) -> int:
-    return int.from_bytes(b"".join(word.to_bytes(8) for word in words))
+    return int.from_bytes(struct.pack(f">{len(words)}Q", *words))
 
 
 def _words_of(value: int, count: int) -> list[int]:
-    data = value.to_bytes(8 * count)
-    return [int.from_bytes(data[start : start + 8]) for start in range(0, len(data), 8)]
+    return list(struct.unpack(f">{count}Q", value.to_bytes(8 * count)))
 
 
 def _shared_words(stream: Keystream, indices: range) -> int:

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from random import Random as Generator
 from typing import Any
 
@@ -121,26 +122,22 @@ class _PrefixCursor:
         return masses
 
 
+@dataclass(slots=True, eq=False, repr=False)
 class _UserSource(Source):
-    __slots__ = ("_cursor", "depth", "parent", "symbol")
-
-    def __init__(
-        self, cursor: _PrefixCursor, parent: "_UserSource | None", symbol: int, depth: int
-    ) -> None:
-        self._cursor = cursor
-        self.parent = parent
-        self.symbol = symbol
-        self.depth = depth
+    cursor: _PrefixCursor
+    parent: "_UserSource | None"
+    symbol: int
+    depth: int
 
     def probabilities(self) -> Floats:
-        return self._cursor.probabilities(self)
+        return self.cursor.probabilities(self)
 
     def after(self, symbol: int) -> Source:
-        return _UserSource(self._cursor, self, symbol, self.depth + 1)
+        return _UserSource(self.cursor, self, symbol, self.depth + 1)
 
     def along(self, path: list[int]) -> Iterator[Floats]:
         if self.depth or path:
             yield from super().along(path)
         else:  # The path is itself the prefix, so no nodes are needed.
-            while len(masses := self._cursor.conditional(path)):
+            while len(masses := self.cursor.conditional(path)):
                 yield masses

@@ -40,8 +40,7 @@ class PrefixTreePartitions:
     """
 
     def __init__(self, root: Source, branching: int, exact_search: bool) -> None:
-        self._max_blocks = max(branching, 1) + 1
-        self._min_mass = 0.0 if exact_search else 0.5
+        self._limits = max(branching, 1) + 1, 0.0 if exact_search else 0.5
         self._masses = np.zeros((_FIRST_ROWS, 2))
         self._links = np.zeros((_FIRST_ROWS, 2), np.int64)
         self._labels = np.zeros((_FIRST_ROWS, 2), np.int64)
@@ -114,12 +113,7 @@ class PrefixTreePartitions:
     def _search(self) -> None:
         while not self._is_selected:
             self._working, self._candidate, visits, parent, slot = tree.search(
-                self._masses,
-                self._links,
-                self._shapes,
-                self._working,
-                self._max_blocks,
-                self._min_mass,
+                self._masses, self._links, self._shapes, self._working, *self._limits
             )
             if parent == NONE:
                 self.visits += visits

@@ -60,20 +60,18 @@ class _Reweighted(Source):
         return self.node.after(symbol)
 
 
+@dataclass(slots=True, eq=False)
 class FactoredSource(Source):
     """Independent symbols, each with its own distribution."""
 
-    __slots__ = ("_components", "_depth")
-
-    def __init__(self, components: Sequence[Floats], depth: int = 0) -> None:
-        self._components = components
-        self._depth = depth
+    components: Sequence[Floats]
+    depth: int = 0
 
     def probabilities(self) -> Floats:
-        return self._components[self._depth] if self._depth < len(self._components) else END
+        return self.components[self.depth] if self.depth < len(self.components) else END
 
     def after(self, symbol: int) -> Source:
-        return FactoredSource(self._components, self._depth + 1)
+        return FactoredSource(self.components, self.depth + 1)
 
 
 @dataclass(frozen=True)

@@ -81,10 +81,7 @@ class LanguageModel(Marginal):
         }
 
     def source(self, prefix: Sequence[int] = ()) -> Source:
-        """Return the node of the prefix tree that `prefix` leads to.
-
-        :meta private:
-        """
+        """:meta private:"""
         node: Source = _TopTokens(self.predictor, self.predictor.start, self.length)
         for token in prefix:
             node = node.after(int(token))

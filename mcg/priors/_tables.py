@@ -31,10 +31,7 @@ class Factored(Marginal):
         self.branching_factor = max(map(len, self.component_distributions))
 
     def source(self, prefix: Sequence[int] = ()) -> Source:
-        """Return the node of the prefix tree that `prefix` leads to.
-
-        :meta private:
-        """
+        """:meta private:"""
         return FactoredSource(self.component_distributions, len(prefix))
 
 
