@@ -17,6 +17,8 @@ Tracker = Annotated[
     str | None,
     Option(help="FILE.py:NAME or module:NAME, a function from a frame to a few numbers."),
 ]
+_NOISE = "The most noise in states, as a share of each number's spread."
+Noise = Annotated[float, Option("--observation-noise", "--noise", help=_NOISE)]
 
 
 def broadcast(
@@ -107,9 +109,7 @@ def train_watcher(
     agent: options.Agent = None,
     tracker: Tracker = None,
     steps: Annotated[int, Option(help="How many steps to simulate.")] = 100_000,
-    noise: Annotated[
-        float, Option(help="The most noise in states, as a share of each number's spread.")
-    ] = 0.25,
+    observation_noise: Noise = 0.25,
     seed: Annotated[int, Option(help="The same seed repeats the run.")] = 0,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace an existing watcher.")] = False,
     temperature: options.Temperature = None,
@@ -125,7 +125,7 @@ def train_watcher(
         temperature=temperature,
         tracker=_tracker(tracker),
         steps=steps,
-        noise=noise,
+        observation_noise=observation_noise,
         seed=seed,
         overwrite=overwrite,
         progress=interactive(),

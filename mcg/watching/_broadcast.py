@@ -19,11 +19,11 @@ from mcg._files import PathLike, atomic_file, check_writable
 from mcg.codes import Message
 from mcg.envs import GameLike, GameSetup
 from mcg.portable import Floats, Keystream, checked_seed
-from mcg.watching._finding import WatcherLike, find_watcher, no_watcher, tracker_of
+from mcg.watching._finding import WatcherLike, find_watcher, no_watcher
 from mcg.watching._packing import KeyLike, pack, secret_of
-from mcg.watching._playing import View, identify, play_numbers
-from mcg.watching._trackers import BUILT_IN, Tracker
-from mcg.watching._training import DEFAULT_NOISE, blindness, train
+from mcg.watching._playing import View, play_numbers
+from mcg.watching._trackers import Tracker, built_in_tracker
+from mcg.watching._training import DEFAULT_NOISE, train, why_unusable
 from mcg.watching._watch import Sighting, UnreadError, read
 from mcg.watching._watcher import Watcher
 from mcg.watching.footage import write_log, write_video
@@ -79,7 +79,7 @@ def broadcast(
 
     Args:
         game: A bundled game, a TOML file, a Gymnasium id or an environment. That is also reset and
-            played in for checks and drafts, so a recorder around it sees more than the footage.
+            played in for trial recordings, so a recorder around it sees more than the footage.
         message: Up to 16 KiB, and 1,024 bytes once compressed.
         footage: Ends in .mp4 for video, or in .csv for a log of states.
         agent: Any form that `mcg.load_agent` takes. The default is the game's own.
@@ -105,58 +105,53 @@ def broadcast(
     setup, secret, block = GameSetup(game, agent, temperature), secret_of(key), pack(message)
     reader, new_watcher = find_watcher(watcher, setup, view), None
     if reader is None and episodes is None:
-        if (
-            view == "video"
-            and not tracker
-            and identify(setup.source)["environment"] not in BUILT_IN
-        ):
+        if view == "video" and not (tracker or built_in_tracker(setup)):
             raise McgError(f"{no_watcher(setup, view)}, or say how long to play with --episodes")
         steps = _QUICK_TRAINING_STEPS[view]
         reader = new_watcher = train(setup, view, tracker, steps, DEFAULT_NOISE, 0, progress)
-    tracker = tracker_of(reader, tracker) if reader and read_back else None
+    if reader and read_back:
+        reader.kind.segments(footage, tracker, None)  # This refuses a wrong tracker before play.
     needed = _steps_needed(block, reader) if reader else 0
 
     with tempfile.TemporaryDirectory() as folder:
-        draft, least = Path(folder, "footage"), 0 if episodes else needed
+        path, least = Path(folder, "footage"), 0 if episodes else needed
         while True:
-            take = _Take(episodes or 1, least)
-            played = take.play(setup, view, _numbers(secret, block, setup.dimensions, seed), seed)
+            trial = _Trial(episodes or 1, least)
+            played = trial.play(setup, view, _numbers(secret, block, setup.dimensions, seed), seed)
             with tqdm(played, "Playing", unit=" steps", leave=False, disable=not progress) as seen:
                 if view == "video":
-                    write_video(seen, draft, setup.rate, crf=crf)
+                    write_video(seen, path, setup.rate, crf=crf)
                 else:
-                    write_log(seen, draft)
-            result = _attempt(draft, reader, secret, tracker) if reader and read_back else None
+                    write_log(seen, path)
+            result = _try_reading(path, reader, secret, tracker) if reader and read_back else None
             if episodes or not isinstance(result, UnreadError):
                 break
-            if take.steps >= min(PERIOD, 8 * needed):
-                cause = _trouble(take.steps, needed, result, view)
+            if trial.steps >= min(PERIOD, 8 * needed):
+                cause = _why_unread(trial.steps, needed, result, view)
                 raise McgError(f"nothing is written, as the footage {cause}")
-            least = math.ceil(take.steps * _RETRY_GROWTH)
-        with atomic_file(footage) as file, draft.open("rb") as source:
+            least = math.ceil(trial.steps * _RETRY_GROWTH)
+        with atomic_file(footage) as file, path.open("rb") as source:
             shutil.copyfileobj(source, file)
 
     if not reader:
-        warnings.warn(
-            f"{footage} may be too short to read: {no_watcher(setup, view)}", stacklevel=2
-        )
-    elif isinstance(result, Sighting):  # This footage may be more worn than the watcher's was.
+        cause = no_watcher(setup, view)
+        warnings.warn(f"{footage} may be too short to read: {cause}", stacklevel=2)
+    elif isinstance(result, Sighting):  # This footage may be more distorted than the watcher's was.
         needed = max(needed, math.ceil(bits_needed(len(block.data)) * result.steps / result.bits))
-    elif result or take.steps < needed:
-        warnings.warn(f"{footage} {_trouble(take.steps, needed, result, view)}", stacklevel=2)
+    elif result or trial.steps < needed:
+        warnings.warn(f"{footage} {_why_unread(trial.steps, needed, result, view)}", stacklevel=2)
     readable = None if result is None else isinstance(result, Sighting)
     return Broadcast(
-        take.returns, take.steps, len(block.data), needed or None, readable, new_watcher
+        trial.returns, trial.steps, len(block.data), needed or None, readable, new_watcher
     )
 
 
-class _Take:
-    """Plays whole episodes until there are enough of them, and enough steps."""
+class _Trial:
+    """A trial recording: whole episodes, until there are enough of them and enough steps."""
 
     def __init__(self, episodes: int, steps: int) -> None:
         self._episodes, self._least = episodes, steps
-        self.returns = [0.0]
-        self.steps = 0
+        self.returns, self.steps = [0.0], 0
 
     def play(
         self, setup: GameSetup, view: View, numbers: Iterator[Floats], seed: int
@@ -176,19 +171,17 @@ class _Take:
 
 
 def _numbers(secret: bytes, block: MessageBlock, dimensions: int, seed: int) -> Iterator[Floats]:
-    """Go round the cycle from a random start, so that even one message never plays one game.
-
-    The code fixes a number's first 8 bits. The rest are random, which makes it exactly uniform.
-    """
+    """Start at a random place in the cycle, so that even one message never repeats a game."""
     cycle = SpinalCode(secret, dimensions).numbers(block)
     private = Keystream(b"%b %d %d %b" % (secret, seed, *block), "broadcast start")
     for step in itertools.count(private.word(0) % PERIOD):
+        # The code fixes a number's first 8 bits. Random ones follow, to make it exactly uniform.
         rest = [math.floor(private.random() * 2**45) / 2**45 for _ in range(dimensions)]
         yield (cycle[step % PERIOD] + np.array(rest)) / 256
 
 
 def _steps_needed(block: MessageBlock, watcher: Watcher) -> int:
-    if cause := blindness(watcher):
+    if cause := why_unusable(watcher):
         raise McgError(cause)
     bits = bits_needed(len(block.data))
     if bits > watcher.bits * PERIOD:
@@ -200,7 +193,7 @@ def _steps_needed(block: MessageBlock, watcher: Watcher) -> int:
     return math.ceil(bits / watcher.bits)
 
 
-def _attempt(
+def _try_reading(
     footage: Path, watcher: Watcher, secret: bytes, tracker: Tracker | None
 ) -> Sighting | UnreadError:
     try:
@@ -209,7 +202,7 @@ def _attempt(
         return error
 
 
-def _trouble(steps: int, needed: int, failure: UnreadError | None, view: View) -> str:
+def _why_unread(steps: int, needed: int, failure: UnreadError | None, view: View) -> str:
     """Say why footage is not read. `needed` is the watcher's estimate, before it saw any."""
     more = failure.more_steps if failure else None
     if more or steps < needed:

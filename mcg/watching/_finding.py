@@ -1,4 +1,4 @@
-"""Choosing the watcher and the tracker for a game, and refusing those of another."""
+"""Choosing the watcher for a game, and refusing those of another."""
 
 from pathlib import Path
 from typing import Any
@@ -9,7 +9,7 @@ from mcg._errors import McgError
 from mcg._files import PathLike, data_folder
 from mcg.envs import GameLike, GameSetup, find_game
 from mcg.watching._playing import View, identify
-from mcg.watching._trackers import BUILT_IN, NO_TRACKER_FOR_STATES, Tracker
+from mcg.watching._trackers import built_in_tracker
 from mcg.watching._watcher import FOLDERS, Watcher
 
 WatcherLike = Watcher | PathLike | None
@@ -23,12 +23,10 @@ def bundled_watchers() -> list[str]:
 
 def find_watcher(watcher: WatcherLike, setup: GameSetup, view: View) -> Watcher | None:
     """Return the watcher that was given if it fits, or else the bundled one if there is one."""
+    game = identify(setup.source)
     if watcher is not None:
-        return _checked(watcher, identify(setup.source), view, setup)
-    fitting = (
-        each for each in _bundled() if not _mismatch(each, identify(setup.source), view, setup)
-    )
-    return next(fitting, None)
+        return _checked(watcher, game, view, setup)
+    return next((each for each in _bundled() if not _mismatch(each, game, view, setup)), None)
 
 
 def watchers_to_try(game: GameLike, agent: Any, watcher: WatcherLike, view: View) -> list[Watcher]:
@@ -46,8 +44,8 @@ def watchers_to_try(game: GameLike, agent: Any, watcher: WatcherLike, view: View
             f"no watcher of {view} is bundled for this game; pass one from `mcg train-watcher` as "
             "--watcher, or as watcher= in Python"
         )
-    if agent is None and bundled and default in (None, *(each.agent["name"] for each in bundled)):
-        return sorted(bundled, key=lambda each: each.agent["name"] != default)
+    if agent is None and default in (None, *(each.kind.agent["name"] for each in bundled)):
+        return sorted(bundled, key=lambda each: each.kind.agent["name"] != default)
     if not (found := find_watcher(watcher, setup := GameSetup(game, agent), view)):
         raise McgError(no_watcher(setup, view))
     return [found]
@@ -67,26 +65,11 @@ def _checked(
 
 def no_watcher(setup: GameSetup, view: View) -> str:
     """Say how to get a watcher."""
-    needs_tracker = view == "video" and identify(setup.source)["environment"] not in BUILT_IN
+    needs_tracker = view == "video" and not built_in_tracker(setup)
     return (
         f"no watcher of {view} is bundled for the agent {setup.agent.name} in {setup.name}; train "
         f"one with `mcg train-watcher --view {view}`, for the same game and agent"
         f"{' and with a --tracker' * needs_tracker}, and pass it as --watcher"
-    )
-
-
-def tracker_of(watcher: Watcher, tracker: Tracker | None) -> Tracker | None:
-    """Return the tracker that a watcher needs. A file never chooses what is imported."""
-    if watcher.view == "states" and tracker:
-        raise McgError(NO_TRACKER_FOR_STATES)
-    if watcher.view == "states" or tracker:
-        return tracker
-    for built_in in BUILT_IN.values():
-        if built_in.__name__ == watcher.tracker:
-            return built_in
-    raise McgError(
-        f"the watcher was trained with the tracker {watcher.tracker}; "
-        "pass that as --tracker, or as tracker= in Python"
     )
 
 
@@ -95,16 +78,16 @@ def _bundled() -> list[Watcher]:
 
 
 def _mismatch(watcher: Watcher, game: dict[str, Any], view: View, setup: GameSetup | None) -> str:
-    own = watcher.game
+    own, agent = watcher.kind.game, watcher.kind.agent
     if own["environment"] != game["environment"]:
         return f"was trained in {own['environment']}, not {game['environment']}"
     if None not in (own["options"], game["options"]) and own["options"] != game["options"]:
         return f"was trained with the options {own['options']}, not {game['options']}"
     if watcher.view != view:
         return f"reads {watcher.view}, and this footage is {view}"
-    if setup and setup.fingerprint != watcher.agent["fingerprint"]:
+    if setup and setup.fingerprint != agent["fingerprint"]:
         return (
-            f"was trained on the agent {watcher.agent['name']} ({watcher.agent['fingerprint']}), "
+            f"was trained on the agent {agent['name']} ({agent['fingerprint']}), "
             f"not {setup.agent.name} ({setup.fingerprint})"
         )
     return ""

@@ -10,8 +10,8 @@ from mcg.portable import Floats, Ints
 from mcg.watching._windows import Windows
 from mcg.watching.spinal import FRAME_SKIPS
 
-Lesson = tuple[Windows, Floats, Ints]
-"""A timeline's windows, its actions' intervals and its skips."""
+Dataset = tuple[Windows, Floats, Ints]
+"""A timeline's windows, its actions' intervals and its frame skips."""
 
 BINS = 32
 _HIDDEN = (192, 192, 192)
@@ -25,9 +25,9 @@ def targets(intervals: Floats) -> Floats:
 
 
 def fit(
-    draw: Callable[[], Lesson], updates: int, seed: int, on_update: Callable[[], object]
+    draw: Callable[[], Dataset], updates: int, seed: int, on_update: Callable[[], object]
 ) -> dict[str, np.ndarray]:
-    """Minimise the cross-entropy of numbers and skips, on a freshly worn timeline each epoch."""
+    """Minimise the cross-entropy of numbers and frame skips, with a new augmentation each epoch."""
     rng = np.random.default_rng([seed, 3])
     windows, intervals, skips = draw()
     widths = [windows.at(np.arange(1)).shape[1], *_HIDDEN, intervals.shape[1] * BINS + FRAME_SKIPS]

@@ -1,4 +1,4 @@
-"""Messages as blocks, and keys as secrets. All of this is part of the stored format."""
+"""Turning messages into blocks, and keys into secrets. All of this is a stored format."""
 
 import numpy as np
 
@@ -53,9 +53,9 @@ def unpack(block: MessageBlock) -> Message:
 
 
 def _coded(payload: Payload, limit: int) -> bytes | None:
-    """Return the fewest bytes of the message's point that spell it, if `limit` of them do.
+    """Return the fewest bytes of the message's point that determine it, if `limit` of them do.
 
-    A block has its own check, so the code's is left unsaid.
+    A block has its own check, so the code's is left out.
     """
     code, data = _code(), bytearray()
     symbols = code.encode(payload)
@@ -70,6 +70,6 @@ def _coded(payload: Payload, limit: int) -> bytes | None:
 
 
 def _code() -> Code:
-    """Every setting is spelt out, so that no later default can change what footage says."""
+    """Every setting is given, so that no later default can change what footage says."""
     prior = LanguageModel("english", prompt="", temperature=1.0, top_k=50)
     return code_for(prior, _COUPLER, 8, version=2)

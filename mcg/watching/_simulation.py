@@ -1,4 +1,4 @@
-"""Footage to train on, worn as real footage is: compressed, resized, noisy, with frames lost."""
+"""Simulated footage to train on, augmented with compression, resizing, noise and lost frames."""
 
 import math
 import tempfile
@@ -23,47 +23,47 @@ _CRFS = (18, 33)
 _SCALES = (0.6, 1.3)  # Enlarging further loses no more, and takes long.
 
 
-class Camera(NamedTuple):
-    """How frames become numbers. One clip in `filmed_every` goes through a codec first."""
+class Tracking(NamedTuple):
+    """How frames become numbers. One clip in `compressed_every` goes through a codec first."""
 
     screen: Screen
     tracker: Tracker
-    filmed_every: int
+    compressed_every: int
 
 
 def simulate(
-    setup: GameSetup, camera: Camera | None, steps: int, seed: int, on_step: Callable[[], object]
+    setup: GameSetup, tracking: Tracking | None, steps: int, seed: int, tick: Callable[[], object]
 ) -> tuple[Floats, Floats]:
     """Play with no message. Return what is seen of each step, and its action's intervals.
 
-    Their shapes are (steps, numbers) and (steps, dimensions, 2). Without a camera, states are seen.
+    Their shapes are (steps, numbers) and (steps, dimensions, 2). Without tracking, states are seen.
     """
     rng, intervals = np.random.default_rng([seed, 2]), []
-    view: View = "video" if camera else "states"
+    view: View = "video" if tracking else "states"
 
     def seen() -> Iterator[Any]:
         for step in play_numbers(setup, view, rng.random((steps, setup.dimensions)), seed):
             intervals.append(step.intervals)
-            on_step()
+            tick()
             yield step.seen
 
-    if camera is None:
+    if tracking is None:
         return np.array(list(seen()), np.float64), np.array(intervals)
     rows: list[Floats] = []
-    for frame in _filmed(seen(), steps, camera, rng):
-        rows.append(track(camera.tracker, frame, len(rows[0]) if rows else None))
+    for frame in _compressed(seen(), steps, tracking, rng):
+        rows.append(track(tracking.tracker, frame, len(rows[0]) if rows else None))
     return np.array(rows), np.array(intervals)
 
 
-def _filmed(
-    frames: Iterator[Frame], count: int, camera: Camera, rng: np.random.Generator
+def _compressed(
+    frames: Iterator[Frame], count: int, tracking: Tracking, rng: np.random.Generator
 ) -> Iterator[Frame]:
-    screen = camera.screen
+    screen = tracking.screen
     with tempfile.TemporaryDirectory() as folder:
         for index in range(math.ceil(count / _CLIP_STEPS)):
             clip: Iterator[Frame] = islice(frames, _CLIP_STEPS)
             scales = [1.0, rng.uniform(*_SCALES)][: rng.integers(1, 3)]
-            for generation, scale in enumerate([] if index % camera.filmed_every else scales):
+            for generation, scale in enumerate([] if index % tracking.compressed_every else scales):
                 path = Path(folder, f"{generation}.mp4")
                 write_video(clip, path, screen.rate, crf=int(rng.integers(*_CRFS)), scale=scale)
                 clip = (frame for _, frame in read_video(path, screen))
@@ -81,12 +81,12 @@ def with_noise(
     return rows + deviations * rng.standard_normal(rows.shape)
 
 
-def with_losses(count: int, rng: np.random.Generator) -> tuple[Ints, Ints, np.ndarray]:
+def with_frame_skips(count: int, rng: np.random.Generator) -> tuple[Ints, Ints, np.ndarray]:
     """Lay `count` steps on a timeline.
 
     Returns:
-        The step at each place; the skip after it, which a watcher is not told; and whether its
-        frame is known to be missing, as at a lower frame rate.
+        The step at each place; the frame skip after it, which a watcher is not told; and whether
+        its frame is known to be missing, as at a lower frame rate.
     """
     stretches = -(-count // _STRETCH_STEPS)
 

@@ -14,8 +14,8 @@ _MAX_GAP = 8  # In steps. A longer pause is left for the pilots to bridge.
 _MAX_FRAMES_A_STEP = 16
 
 
-def reels(samples: Iterable[Sample], steps: int) -> Iterator[tuple[Floats, Floats]]:
-    """Cut footage into stretches of about `steps` steps, and yield their times and rows.
+def cut_into_segments(samples: Iterable[Sample], steps: int) -> Iterator[tuple[Floats, Floats]]:
+    """Cut footage into segments of about `steps` steps, and yield their times and rows.
 
     The last takes in what is left over, so that none is too short to align.
     """

@@ -9,7 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mcg._errors import McgError, first_line
+from mcg.envs import GameSetup
 from mcg.portable import Floats
+from mcg.watching._playing import identify
 from mcg.watching.footage import Frame
 
 Tracker = Callable[[Frame], ArrayLike]
@@ -78,4 +80,21 @@ def _centre(weights: np.ndarray) -> float:
 
 
 BUILT_IN: dict[str, Tracker] = {"CartPole-v1": track_cart_1, "mcg/Pong-v0": track_pong_1}
-"""By environment."""
+
+
+def built_in_tracker(setup: GameSetup) -> Tracker | None:
+    """Return the tracker for a game's environment, if it has one."""
+    return BUILT_IN.get(identify(setup.source)["environment"])
+
+
+def tracker_named(name: str | None, given: Tracker | None) -> Tracker | None:
+    """Return the tracker that a watcher names, if any. A file never chooses what is imported."""
+    if given and not name:
+        raise McgError(NO_TRACKER_FOR_STATES)
+    found = given or next((each for each in BUILT_IN.values() if each.__name__ == name), None)
+    if name and not found:
+        raise McgError(
+            f"the watcher was trained with the tracker {name}; "
+            "pass that as --tracker, or as tracker= in Python"
+        )
+    return found

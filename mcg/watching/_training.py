@@ -13,9 +13,10 @@ from mcg._files import PathLike
 from mcg.envs import GameLike, GameSetup
 from mcg.portable import checked_seed
 from mcg.spaces import Column, columns_of, layout_of
+from mcg.watching._features import FeatureKind
 from mcg.watching._playing import View, identify, screen_of
-from mcg.watching._simulation import Camera, simulate, with_losses, with_noise
-from mcg.watching._trackers import BUILT_IN, NO_TRACKER_FOR_STATES, Tracker
+from mcg.watching._simulation import Tracking, simulate, with_frame_skips, with_noise
+from mcg.watching._trackers import NO_TRACKER_FOR_STATES, Tracker, built_in_tracker
 from mcg.watching._watcher import FOLDERS, Watcher
 from mcg.watching._windows import Windows, scales_of
 from mcg.watching.spinal import PERIOD, bits_needed
@@ -23,7 +24,7 @@ from mcg.watching.spinal import PERIOD, bits_needed
 DEFAULT_NOISE = 0.25
 _MIN_STEPS, _MAX_VALUES = 1000, 1024
 _STEPS_AN_UPDATE, _STEPS_A_TEST_STEP = 12, 20
-_FILMED_EVERY = 4  # A codec is slow, and most of what there is to learn is the game.
+_COMPRESSED_EVERY = 4  # A codec is slow, and most of what there is to learn is the game.
 
 
 def train_watcher(
@@ -35,10 +36,11 @@ def train_watcher(
     temperature: float | None = None,
     tracker: Tracker | None = None,
     steps: int = 100_000,
-    noise: float = DEFAULT_NOISE,
+    observation_noise: float = DEFAULT_NOISE,
     seed: int = 0,
     overwrite: bool = False,
     progress: bool = False,
+    noise: float | None = None,
 ) -> Watcher:
     """Train a watcher on simulated play, and measure its readable bits on fresh play.
 
@@ -51,31 +53,25 @@ def train_watcher(
         tracker: For video, a function from a frame, of shape (height, width, 3) in bytes, to a few
             numbers, with NaN for what it cannot see. CartPole and Pong have their own.
         steps: How many to simulate. The time taken is in proportion.
-        noise: For states, the most noise to expect, as a share of each number's spread.
+        observation_noise: For states, the most to expect, as a share of each number's spread.
         seed: The same seed repeats the run.
         overwrite: Replace a folder that is not empty.
         progress: Show bars on standard error.
+        noise: The earlier name of `observation_noise`.
     """
     if view not in get_args(View):
         raise McgError(f"the view is states or video, not {view!r}")
     if steps < _MIN_STEPS:
         raise McgError(f"steps must be at least {_MIN_STEPS:,}, not {steps}")
-    if not 0 <= noise < math.inf:
+    if not 0 <= (noise := observation_noise if noise is None else noise) < math.inf:
         raise McgError(f"noise must be finite and at least 0, not {noise}")
     if folder is not None:
         FOLDERS.check_output(folder, overwrite)
-    watcher = train(
-        GameSetup(game, agent, temperature),
-        view,
-        tracker,
-        steps,
-        noise,
-        checked_seed(seed),
-        progress,
-    )
+    setup = GameSetup(game, agent, temperature)
+    watcher = train(setup, view, tracker, steps, noise, checked_seed(seed), progress)
     if folder is not None:
         watcher.save(folder)
-    if cause := blindness(watcher):
+    if cause := why_unusable(watcher):
         warnings.warn(cause, stacklevel=2)
     return watcher
 
@@ -90,28 +86,26 @@ def train(
     progress: bool,
 ) -> Watcher:
     """Simulate, fit and measure."""
-    camera = _camera(setup, view, tracker)
-    noise = 0.0 if camera else noise
-    columns = _checked(
-        _tracked(setup, camera) if camera else columns_of(layout_of(setup.game_observations))
-    )
+    tracking = _tracking(setup, view, tracker)
+    noise = 0.0 if tracking else noise
+    columns = _columns(setup, tracking)
     test_steps, updates = max(steps // _STEPS_A_TEST_STEP, _MIN_STEPS), steps // _STEPS_AN_UPDATE
     with tqdm(None, "Playing", steps + test_steps, leave=False, disable=not progress) as bar:
-        rows, intervals = simulate(setup, camera, steps, 2 * seed, bar.update)
-        filming = camera and camera._replace(filmed_every=1)
-        test_rows, test_intervals = simulate(setup, filming, test_steps, 2 * seed + 1, bar.update)
+        rows, intervals = simulate(setup, tracking, steps, 2 * seed, bar.update)
+        harder = tracking and tracking._replace(compressed_every=1)
+        test_rows, test_intervals = simulate(setup, harder, test_steps, 2 * seed + 1, bar.update)
 
-    from mcg.watching._fitting import Lesson, fit, targets
+    from mcg.watching._fitting import Dataset, fit, targets
 
     rng, scales = np.random.default_rng([seed, 4]), scales_of(rows, columns)
 
-    def lesson() -> Lesson:
-        shown, skips, missing = with_losses(steps, rng)
-        worn = np.where(missing[:, None], np.nan, with_noise(rows, columns, noise, rng)[shown])
-        return Windows(worn, columns, scales), intervals[shown], skips
+    def augmented() -> Dataset:
+        shown, skips, missing = with_frame_skips(steps, rng)
+        seen = np.where(missing[:, None], np.nan, with_noise(rows, columns, noise, rng)[shown])
+        return Windows(seen, columns, scales), intervals[shown], skips
 
     with tqdm(None, "Learning", updates, leave=False, disable=not progress) as bar:
-        tensors = {"scales": scales, **fit(lesson, updates, seed, bar.update)}
+        tensors = {"scales": scales, **fit(augmented, updates, seed, bar.update)}
     about = {
         "game": identify(setup.source),
         "agent": {
@@ -120,17 +114,16 @@ def train(
             "dimensions": setup.dimensions,
         },
         "columns": columns,
-        "screen": camera and camera.screen._asdict(),
-        "tracker": getattr(camera.tracker, "__name__", "function") if camera else None,
+        "screen": tracking and tracking.screen._asdict(),
+        "tracker": getattr(tracking.tracker, "__name__", "function") if tracking else None,
         "training": {"steps": steps, "noise": noise, "seed": seed},
     }
-    unmeasured = Watcher(view, 0.0, about, tensors)
-    densities, _ = unmeasured.predict(with_noise(test_rows, columns, noise, rng))
+    densities, _ = FeatureKind(about, tensors).predict(with_noise(test_rows, columns, noise, rng))
     bits = (targets(test_intervals) * np.log2(densities)).sum() / test_steps
     return Watcher(view, round(max(float(bits), 0.0), 4), about, tensors)
 
 
-def blindness(watcher: Watcher) -> str:
+def why_unusable(watcher: Watcher) -> str:
     """Say why a watcher could not read even an empty message, or nothing if it could."""
     if watcher.bits * PERIOD >= bits_needed(0):
         return ""
@@ -141,26 +134,23 @@ def blindness(watcher: Watcher) -> str:
     )
 
 
-def _camera(setup: GameSetup, view: View, tracker: Tracker | None) -> Camera | None:
+def _tracking(setup: GameSetup, view: View, tracker: Tracker | None) -> Tracking | None:
     if view == "states":
         if tracker:
             raise McgError(NO_TRACKER_FOR_STATES)
         return None
-    if not (tracker := tracker or BUILT_IN.get(identify(setup.source)["environment"])):
+    if not (tracker := tracker or built_in_tracker(setup)):
         raise McgError(
             f"{setup.name} has no built-in tracker, so no watcher of video can be trained; pass a "
             "function from a frame to a few numbers as --tracker FILE.py:NAME, or as tracker= in "
             "Python"
         )
-    return Camera(screen_of(setup), tracker, _FILMED_EVERY)
+    return Tracking(screen_of(setup), tracker, _COMPRESSED_EVERY)
 
 
-def _tracked(setup: GameSetup, camera: Camera) -> list[Column]:
-    rows, _ = simulate(setup, camera, 1, 0, lambda: None)
-    return [None] * rows.shape[1]
-
-
-def _checked(columns: list[Column]) -> list[Column]:
+def _columns(setup: GameSetup, tracking: Tracking | None) -> list[Column]:
+    width = tracking and simulate(setup, tracking, 1, 0, lambda: None)[0].shape[1]
+    columns = columns_of(layout_of(setup.game_observations)) if width is None else [None] * width
     values = sum(column[1] if column else 1 for column in columns)
     if not 0 < values <= _MAX_VALUES:
         raise McgError(

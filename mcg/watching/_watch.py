@@ -1,32 +1,25 @@
 """Reading a message from footage."""
 
-import heapq
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from tqdm import tqdm
 
 from mcg._errors import McgError
 from mcg._files import PathLike
 from mcg.codes import Message
 from mcg.envs import GameLike, GameSetup
-from mcg.portable import Floats
-from mcg.watching._finding import WatcherLike, tracker_of, watchers_to_try
+from mcg.watching._finding import WatcherLike, watchers_to_try
 from mcg.watching._packing import KeyLike, secret_of, unpack
 from mcg.watching._playing import View
-from mcg.watching._timeline import Sample, reels, timelines
-from mcg.watching._trackers import Tracker, track
+from mcg.watching._trackers import Tracker
 from mcg.watching._watcher import Watcher
-from mcg.watching.footage import read_log, read_video
-from mcg.watching.spinal import BITS_TO_FIND, Reading, Shortfall, SpinalCode, SpinalDecoder
+from mcg.watching.spinal import BITS_TO_FIND, Shortfall, SpinalCode, SpinalDecoder
 
 _LOG_SUFFIXES = (".csv", ".tsv", ".txt")
-_REEL_BITS, _REEL_STEPS = 2000, (2048, 16384)  # A faint broadcast is found only in a long reel.
-_TIMELINES_TRIED = 3
 
 
 @dataclass(frozen=True)
@@ -93,7 +86,7 @@ def watch(
     secret, failures = secret_of(key), []
     for each in watchers_to_try(game, agent, watcher, view):
         try:
-            return read(footage, each, secret, tracker_of(each, tracker), columns, progress)
+            return read(footage, each, secret, tracker, columns, progress)
         except UnreadError as error:
             failures.append(error)
     raise min(failures, key=lambda error: error.more_steps or math.inf)
@@ -107,15 +100,13 @@ def read(
     columns: Sequence[str | int] | None = None,
     progress: bool = False,
 ) -> Sighting:
-    """Go through the footage reel by reel, and stop as soon as the message is verified."""
-    decoder = SpinalDecoder(SpinalCode(secret, watcher.agent["dimensions"]))
-    samples = _samples(footage, watcher, tracker, columns)
-    steps = int(np.clip(_REEL_BITS / max(watcher.bits, 1e-3), *_REEL_STEPS))
-    seen = 0.0
-    with tqdm(samples, "Watching", unit=" frames", leave=False, disable=not progress) as bar:
-        for times, rows in reels(bar, steps):
-            seen += min(len(times), np.ptp(times) + 1)  # A step may have several frames, or none.
-            decoder.add(_readings(watcher, times, rows))
+    """Go through the footage a segment at a time, and stop as soon as the message is verified."""
+    decoder, seen = SpinalDecoder(SpinalCode(secret, watcher.kind.dimensions)), 0.0
+    with tqdm(None, "Watching", unit=" steps", leave=False, disable=not progress) as bar:
+        for steps, readings in watcher.kind.segments(footage, tracker, columns):
+            seen += steps
+            decoder.add(readings)
+            bar.update(round(steps))
             if block := decoder.read(last=False):
                 break
         else:
@@ -127,62 +118,26 @@ def read(
     raise _not_found(seen, watcher, bool(secret))
 
 
-def _samples(
-    footage: PathLike,
-    watcher: Watcher,
-    tracker: Tracker | None,
-    columns: Sequence[str | int] | None,
-) -> Iterator[Sample]:
-    width = len(watcher.columns)
-    if tracker and (screen := watcher.screen):
-        for time, frame in read_video(footage, screen):
-            yield time * screen.rate, track(tracker, frame, width)
-    else:
-        yield from enumerate(read_log(footage, width, columns))
-
-
-def _readings(watcher: Watcher, times: Floats, rows: Floats) -> Iterator[Reading]:
-    """Yield the likeliest readings of a reel: as it is, and then without its steady errors."""
-    biases = watcher.biases(rows)
-    for version in [rows, rows - biases] if biases.any() else [rows]:
-        readings = map(watcher.predict, timelines(times, version))
-        yield from heapq.nlargest(_TIMELINES_TRIED, readings, key=_smoothness)
-
-
-def _smoothness(reading: Reading) -> float:
-    """On the right timeline, each row looks one step on from the last."""
-    return float(np.log(reading.skips[:, 1] + 1e-3).mean())
-
-
 def _length(steps: float, watcher: Watcher) -> str:
-    rounded = f"{float(f'{steps:.2g}'):,.0f}"
-    screen = watcher.screen
-    return f"{rounded} steps ({steps / screen.rate:.0f} s)" if screen else f"{rounded} rows"
+    rounded, rate = f"{float(f'{steps:.2g}'):,.0f}", watcher.kind.rate
+    return f"{rounded} steps ({steps / rate:.0f} s)" if rate else f"{rounded} rows"
 
 
 def _unread(shortfall: Shortfall, watcher: Watcher) -> UnreadError:
     size, sure, steps, more = shortfall
     basis = f"it holds {size:,} bytes" if sure else f"if it holds {size:,} bytes, which is a guess"
-    return UnreadError(
-        f"a broadcast was found in {_length(steps, watcher)}, but reading it takes about "
-        f"{_length(more, watcher)} more ({basis})",
-        more,
-    )
+    found = f"a broadcast was found in {_length(steps, watcher)}, but reading it takes about"
+    return UnreadError(f"{found} {_length(more, watcher)} more ({basis})", more)
 
 
 def _not_found(seen: float, watcher: Watcher, keyed: bool) -> UnreadError:
     causes = [
         "there is none",
         f"it has {'another' if keyed else 'a'} key",
-        f"another agent than {watcher.agent['name']} played, which needs its own watcher",
-        "the picture is too worn, or not as the watcher and its tracker know it"
-        if watcher.screen
-        else "the columns or their units are not the observation's",
+        f"another agent than {watcher.kind.agent['name']} played, which needs its own watcher",
+        watcher.kind.cause(),
     ]
     if seen < (least := BITS_TO_FIND / max(watcher.bits, 1e-3)):
-        causes.insert(
-            0, f"that is too little, as even finding one can take {_length(least, watcher)}"
-        )
-    return UnreadError(
-        f"no broadcast was found in {_length(seen, watcher)}: {'; or '.join(causes)}"
-    )
+        causes[:0] = [f"that is too little, as even finding one can take {_length(least, watcher)}"]
+    summary = f"no broadcast was found in {_length(seen, watcher)}"
+    return UnreadError(f"{summary}: {'; or '.join(causes)}")

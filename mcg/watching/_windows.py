@@ -6,7 +6,7 @@ from mcg.portable import Floats, Ints
 from mcg.spaces import Column
 
 _BEFORE, _AFTER = 6, 6  # Stored watchers rest on these, and on all else in a window.
-_LIMIT = 8.0  # In spreads. A reset or a tracker's slip must not drown the rest.
+_LIMIT = 8.0  # In spreads. A reset or a tracking error must not drown the rest.
 _BIASED = 3.0  # In spreads. Play seldom keeps a number's median so far out.
 _HUGE = 1e30  # Differences of these do not overflow.
 
@@ -21,11 +21,11 @@ class Windows:
     """
 
     def __init__(self, rows: Floats, columns: list[Column], scales: np.ndarray) -> None:
-        centre, spread, pace = scales
-        values = np.pad(_spelt_out(rows, columns), ((_BEFORE, _AFTER), (0, 0)), "edge")
+        centre, spread, typical = scales
+        values = np.pad(_encoded(rows, columns), ((_BEFORE, _AFTER), (0, 0)), "edge")
         unseen = np.pad(~np.isfinite(rows).all(axis=1), (_BEFORE, _AFTER), constant_values=True)
         self._values = ((values - centre) / spread).clip(-_LIMIT, _LIMIT).astype(np.float32)
-        self._changes = (np.diff(values, axis=0) / pace).clip(-_LIMIT, _LIMIT).astype(np.float32)
+        self._changes = (np.diff(values, axis=0) / typical).clip(-_LIMIT, _LIMIT).astype(np.float32)
         self._unseen = unseen.astype(np.float32)
 
     def at(self, steps: Ints) -> np.ndarray:
@@ -37,10 +37,10 @@ class Windows:
 
 def scales_of(rows: Floats, columns: list[Column]) -> np.ndarray:
     """Return each value's centre, spread and usual change in a step, shape (3, values)."""
-    values = _spelt_out(rows, columns)
+    values = _encoded(rows, columns)
     changes = np.abs(np.diff(values, axis=0))
-    pace = np.quantile(changes, 0.8, axis=0)
-    sizes = np.array([values.std(axis=0), np.where(pace > 0, pace, changes.max(axis=0) / 2)])
+    typical = np.quantile(changes, 0.8, axis=0)
+    sizes = np.array([values.std(axis=0), np.where(typical > 0, typical, changes.max(axis=0) / 2)])
     sizes[0] = np.maximum(sizes[0], np.ptp(values, axis=0) / _LIMIT)
     return np.vstack([values.mean(axis=0), np.where(sizes > 0, sizes, 1)]).astype(np.float32)
 
@@ -48,13 +48,13 @@ def scales_of(rows: Floats, columns: list[Column]) -> np.ndarray:
 def biases_of(rows: Floats, columns: list[Column], scales: np.ndarray) -> Floats:
     """Return each number's steady error where it plainly has one, and else 0: shape (numbers,)."""
     centre, spread, _ = scales
-    errors = np.median(_spelt_out(rows, columns), axis=0) - centre
+    errors = np.median(_encoded(rows, columns), axis=0) - centre
     errors *= np.abs(errors) > _BIASED * spread
     places = np.cumsum([column[1] if column else 1 for column in columns]) - 1
     return errors[places] * [column is None for column in columns]
 
 
-def _spelt_out(rows: Floats, columns: list[Column]) -> Floats:
+def _encoded(rows: Floats, columns: list[Column]) -> Floats:
     """Make discrete numbers one-hot, and bridge what is missing with straight lines."""
     steps, parts = np.arange(len(rows)), []
     for values, column in zip(rows.T, columns, strict=True):

@@ -124,14 +124,14 @@ def test_play_goes_on_until_the_message_reads_back(tmp_path, monkeypatch):
     assert watch("CodeCart", tmp_path / "a.csv").message == message
 
 
-def test_worn_footage_is_said_to_need_more_steps(tmp_path, monkeypatch):
+def test_noisy_footage_is_said_to_need_more_steps(tmp_path, monkeypatch):
     def write_half(rows, path):
         write_log((row if step % 40 < 20 else [np.nan] * 4 for step, row in enumerate(rows)), path)
 
     plain = broadcast("CodeCart", "Hello.", tmp_path / "a.csv", seed=0)
     monkeypatch.setattr(_broadcast, "write_log", write_half)
-    worn = broadcast("CodeCart", "Hello.", tmp_path / "a.csv", seed=0)
-    assert worn.needed_steps > 1.3 * plain.needed_steps
+    noisy = broadcast("CodeCart", "Hello.", tmp_path / "a.csv", seed=0)
+    assert noisy.needed_steps > 1.3 * plain.needed_steps
 
 
 def test_a_watcher_that_is_trained_on_the_spot_is_handed_over_or_asked_for(cli, monkeypatch):
@@ -166,7 +166,7 @@ def test_a_games_own_error_is_not_blamed_on_the_output(tmp_path):
 
 @pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")
 @pytest.mark.parametrize(("writer", "name"), [("write_log", "a.csv"), ("write_video", "a.mp4")])
-def test_a_full_disk_under_the_draft_is_named(cli, monkeypatch, writer, name):
+def test_a_full_disk_under_the_trial_recording_is_named(cli, monkeypatch, writer, name):
     write = getattr(_broadcast, writer)
 
     def write_in_vain(seen, _, *rate, **options):

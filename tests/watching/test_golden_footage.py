@@ -45,7 +45,7 @@ def test_coded_packet(coded, message):
 
 def test_no_bundled_watcher_is_removed_or_given_another_agent():
     watchers = {name: Watcher.load(data_folder("watching") / name) for name in bundled_watchers()}
-    agents = {name: watcher.agent["fingerprint"] for name, watcher in watchers.items()}
+    agents = {name: watcher.kind.agent["fingerprint"] for name, watcher in watchers.items()}
     for agent in ("CodeCart", "CodePong-2"):
         fingerprint = mcg.load_agent(agent).fingerprint
         assert agents[f"{agent}-states"] == agents[f"{agent}-video"] == fingerprint

@@ -14,7 +14,7 @@ import pytest
 from mcg import load_agent
 from mcg.stego import Key
 from mcg.watching import UnreadError, Watcher, _finding, broadcast, watch
-from mcg.watching._timeline import reels, timelines
+from mcg.watching._timeline import cut_into_segments, timelines
 
 ROOT = Path(__file__).parent.parent.parent
 GOLDEN = ROOT / "tests" / "golden" / "footage"
@@ -110,7 +110,7 @@ def test_footage_outlives_a_change_of_the_default_agent(tmp_path, monkeypatch):
     old = Watcher.load(ROOT / "watching" / "CodeCart-states")
     game = tmp_path / "game.toml"
     game.write_text('environment = "CartPole-v1"\nagent = "CodeCart-cool"')
-    agent = old.agent | {
+    agent = old.kind.agent | {
         "name": "CodeCart-cool",
         "fingerprint": load_agent("CodeCart-cool").fingerprint,
     }
@@ -130,10 +130,10 @@ def test_one_timeline_puts_each_frame_on_its_step(rate):
     assert min(errors) == 0
 
 
-def test_endless_footage_is_held_a_reel_at_a_time():
+def test_endless_footage_is_held_a_segment_at_a_time():
     samples = ((float(step), np.zeros(4)) for step in range(10**9))
     tracemalloc.start()
-    starts = [times[0] for times, _ in islice(reels(samples, 200), 50)]
+    starts = [times[0] for times, _ in islice(cut_into_segments(samples, 200), 50)]
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert starts == list(range(0, 10_000, 200))

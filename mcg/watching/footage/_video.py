@@ -17,7 +17,7 @@ Frame = NDArray[np.uint8]
 
 _Box = tuple[int, int, int, int]  # Width, height, left and top.
 _BLACK = 32  # The most that a bar's brightness reaches, of 255.
-_FRAMES_BETWEEN_LOOKS = 16
+_FRAMES_BETWEEN_CROPS = 16
 
 
 class Screen(NamedTuple):
@@ -77,10 +77,10 @@ def read_video(path: PathLike, screen: Screen) -> Iterator[tuple[float, Frame]]:
     layout, box, graph = None, (0, 0, 0, 0), None
     for index, picture in enumerate(_decode(path)):
         form = picture.width, picture.height, picture.format.name
-        if index % _FRAMES_BETWEEN_LOOKS == 0 or layout != (form, box):
+        if index % _FRAMES_BETWEEN_CROPS == 0 or layout != (form, box):
             box = _picture_box(grey.reformat(picture, format="gray").to_ndarray(), screen)
         if graph is None or layout != (form, box):
-            layout, graph = (form, box), _restorer(picture, box, screen)
+            layout, graph = (form, box), _crop_and_scale(picture, box, screen)
         time = index / screen.rate if picture.time is None else picture.time
         graph.push(picture)
         yield time, graph.pull().to_ndarray()
@@ -135,7 +135,7 @@ def _lit_box(brightness: np.ndarray, black: float) -> _Box | None:
     return int(columns[-1]) + 1 - left, int(rows[-1]) + 1 - top, left, top
 
 
-def _restorer(picture: Any, box: _Box, screen: Screen) -> Any:
+def _crop_and_scale(picture: Any, box: _Box, screen: Screen) -> Any:
     graph = _pyav().filter.Graph()
     graph.threads = 1
     graph.link_nodes(

@@ -1,0 +1,80 @@
+"""The kind of watcher that reads a few numbers a step: a log's, or a tracker's from each frame."""
+
+import heapq
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from mcg._files import PathLike
+from mcg.portable import Floats
+from mcg.watching._kinds import Columns, Kind, Segment
+from mcg.watching._timeline import Sample, cut_into_segments, timelines
+from mcg.watching._trackers import Tracker, track, tracker_named
+from mcg.watching._windows import Windows, biases_of
+from mcg.watching.footage import Screen, read_log, read_video
+from mcg.watching.spinal import FRAME_SKIPS, Reading
+
+_SEGMENT_BITS, _SEGMENT_STEPS = 2000, (2048, 16384)  # A faint broadcast shows only in a long one.
+_TIMELINES_TRIED, _BATCH = 3, 1024
+
+
+class FeatureKind(Kind):
+    """A perceptron over a window of steps. It runs in NumPy."""
+
+    def segments(self, path: PathLike, tracker: Any, columns: Columns) -> Iterator[Segment]:
+        """Read a log, or track a video."""
+        tracker = tracker_named(self.about["tracker"], tracker)
+        samples = self._tracked(path, tracker) if tracker else self._log_samples(path, columns)
+        steps = int(np.clip(_SEGMENT_BITS / max(self.about["bits"], 1e-3), *_SEGMENT_STEPS))
+        return (  # A step may have several frames, or none.
+            Segment(min(len(times), np.ptp(times) + 1), self._readings(times, rows))
+            for times, rows in cut_into_segments(samples, steps)
+        )
+
+    def cause(self) -> str:
+        """Name what a tracker or a log's columns rest on."""
+        if self.about["screen"]:
+            return "the picture is too distorted, or not as the watcher and its tracker know it"
+        return "the columns or their units are not the observation's"
+
+    def predict(self, rows: Floats) -> Reading:
+        """Say what consecutive steps show. `rows` has shape (steps, columns), NaN if unseen."""
+        windows = Windows(rows, self.about["columns"], self.tensors["scales"])
+        batches = np.split(np.arange(len(rows)), range(_BATCH, len(rows), _BATCH))
+        logits = np.vstack([self._forward(windows.at(batch)) for batch in batches])
+        numbers, skips = np.split(logits, [-FRAME_SKIPS], axis=1)
+        masses = _softmax(numbers.reshape(len(rows), self.dimensions, -1))
+        return Reading(masses * masses.shape[2], _softmax(skips.astype(np.float64)))
+
+    def _log_samples(self, path: PathLike, columns: Columns) -> Iterator[Sample]:
+        yield from enumerate(read_log(path, len(self.about["columns"]), columns))
+
+    def _tracked(self, path: PathLike, tracker: Tracker) -> Iterator[Sample]:
+        for time, frame in read_video(path, screen := Screen(**self.about["screen"])):
+            yield time * screen.rate, track(tracker, frame, len(self.about["columns"]))
+
+    def _readings(self, times: Floats, rows: Floats) -> Iterator[Reading]:
+        """Yield the likeliest readings: of the rows as they are, and then without their biases."""
+        biases = biases_of(rows, self.about["columns"], self.tensors["scales"])
+        for version in [rows, rows - biases] if biases.any() else [rows]:
+            readings = map(self.predict, timelines(times, version))
+            yield from heapq.nlargest(_TIMELINES_TRIED, readings, key=_smoothness)
+
+    def _forward(self, values: np.ndarray) -> np.ndarray:
+        # Nothing rests on the last bit here, so BLAS and NumPy's tanh will do.
+        for layer in range(len(self.tensors) // 2):
+            if layer:
+                values = values * (1 + np.tanh(values / 2)) / 2  # SiLU.
+            values = values @ self.tensors[f"{layer}.weight"].T + self.tensors[f"{layer}.bias"]
+        return values
+
+
+def _smoothness(reading: Reading) -> float:
+    """On the right timeline, each row looks one step on from the last."""
+    return float(np.log(reading.skips[:, 1] + 1e-3).mean())
+
+
+def _softmax(logits: np.ndarray) -> np.ndarray:
+    masses = np.exp((logits - logits.max(axis=-1, keepdims=True)).clip(-40))
+    return masses / masses.sum(axis=-1, keepdims=True)

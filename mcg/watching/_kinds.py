@@ -1,0 +1,47 @@
+"""What every kind of watcher does: turn footage into segments of candidate readings."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mcg._files import PathLike
+from mcg.watching.spinal import Reading
+
+Columns = Sequence[str | int] | None
+
+
+class Segment(NamedTuple):
+    """About `steps` steps of footage, and the ways to read them, from the likeliest down."""
+
+    steps: float
+    readings: Iterable[Reading]
+
+
+class Kind(ABC):
+    """One way to read footage. `game` and `agent` may be empty. `rate` is in steps a second."""
+
+    def __init__(self, about: dict[str, Any], tensors: dict[str, np.ndarray]) -> None:
+        self.about, self.tensors = about, tensors
+        self.game, self.agent = about.get("game", {}), about.get("agent", {})
+        self.dimensions: int = (self.agent or about)["dimensions"]
+        self.rate: float | None = (about.get("screen") or about).get("rate")
+
+    @abstractmethod
+    def segments(self, path: PathLike, tracker: Any, columns: Columns) -> Iterator[Segment]:
+        """Go through footage in bounded memory. Bad options are refused before it is opened."""
+
+    @abstractmethod
+    def cause(self) -> str:
+        """Say what in footage may hide a broadcast from this kind."""
+
+    def card(self) -> str:
+        """Describe the watcher, in Markdown."""
+        return (
+            f"It reads broadcasts that the agent {self.agent['name']} plays in "
+            f"`{self.game['environment']}`.\n"
+            f"It was trained on {self.about['training']['steps']:,} simulated steps, and reads "
+            f"{self.about['bits']:.2f} bits a step\nof fresh play that is "
+            f"{'compressed' if self.rate else 'noisy'} as in training.\n"
+        )
