@@ -10,7 +10,7 @@ from mcg._lazy import lazy_exports
 from mcg.envs import register
 
 if TYPE_CHECKING:
-    from mcg.agents import load_agent
+    from mcg.adapters import load_agent
     from mcg.codes import Guess
     from mcg.games import Game, UndeliveredError, load, receive
     from mcg.importing import import_agent
@@ -35,7 +35,7 @@ __all__ = [
 __getattr__, __dir__ = lazy_exports(
     __name__,
     {
-        ".agents": ["load_agent"],
+        ".adapters": ["load_agent"],
         ".codes": ["Guess"],
         ".games": ["Game", "UndeliveredError", "load", "receive"],
         ".trajectories": ["Trajectory"],

@@ -7,6 +7,7 @@ MOVED = {
         "Sender": "mcg.meme",
         "Trajectory": "mcg.trajectories",
         "UndeliveredError": "mcg.games",
+        "load_agent": "mcg.adapters",
         "receive": "mcg.games",
     },
 }

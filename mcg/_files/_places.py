@@ -8,10 +8,6 @@ from typing import Literal
 PathLike = str | os.PathLike[str]
 
 
-class QuotedPath(str):
-    """A path that a file names, and the user did not. What it leads to is never unpickled."""
-
-
 def data_folder(kind: Literal["agents", "envs", "priors", "watching"]) -> Path:
     """Return a folder of bundled data, in a checkout and in a wheel alike."""
     package = Path(__file__).parents[1]

@@ -1,17 +1,19 @@
-"""Policies."""
+"""Policies: a network, its hidden state if it has one, and an action distribution."""
 
 from mcg._lazy import lazy_exports
-from mcg.agents._agent import Agent, fitted
-from mcg.agents._binned import DEFAULT_BINS, BinnedAgent
-from mcg.agents._choices import DISCRETE_SPACES, Choices
-from mcg.agents._folder import AGENT_FOLDERS, write_agent
-from mcg.agents._function import FunctionAgent
-from mcg.agents._loading import bundled_agents, is_model, load_agent, readings_of
-from mcg.agents._model_agent import NetworkAgent
-from mcg.agents._network import Network
-from mcg.agents._sb3 import agent_of
-from mcg.agents._view import View
+from mcg.agents._activations import log
+from mcg.agents._agent import Agent, Network, StepPolicy
+from mcg.agents._categorical import Categorical
+from mcg.agents._discrete_actions import DISCRETE_SPACES, DiscreteActions
+from mcg.agents._distributions import ActionDistribution, make_distribution
+from mcg.agents._folder import AGENT_FOLDERS, bundled_agents, read_agent, write_agent
+from mcg.agents._gaussian import DEFAULT_BINS, Gaussian, action_bias_and_scale
+from mcg.agents._mlp import MLP
+from mcg.agents._network_agent import NetworkAgent
+from mcg.agents._normalisation import Normaliser
+from mcg.agents._wrappers import ObservationWrappers
 
+# All but `Agent` have moved, and `mcg._moved` says where.
 __all__ = [
     "Agent",
     "Guess",

@@ -1,23 +1,50 @@
 """What a sender and a receiver need from a policy."""
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from mcg.agents._choices import Choices
+from mcg.agents._discrete_actions import DiscreteActions
 from mcg.portable import Floats
+from mcg.spaces import Layout
 
 if TYPE_CHECKING:
     import gymnasium as gym
 
-_NUMBERED = Choices.counting(1)
+_NUMBERED = DiscreteActions.counting(1)
+
+
+class StepPolicy(NamedTuple):
+    """The policy at one step. Its fields are `Agent`'s methods, given the observation."""
+
+    probabilities: Floats
+    to_action: Callable[[list[int], np.random.Generator], Any]
+    to_symbols: Callable[[Any], list[int]]
+
+
+class Network(ABC):
+    """Maps an observation to the parameters of an action distribution."""
+
+    observations: Layout
+    outputs: int
+    fingerprint: str
+
+    @abstractmethod
+    def step(self, observation: Any, state: Any) -> tuple[Floats, Any]:
+        """Return shape (outputs,), and the next hidden state. An episode's first state is None."""
+
+    def __call__(self, observation: Any) -> Floats:
+        """Return the outputs at an episode's first step."""
+        return self.step(observation, None)[0]
 
 
 class Agent(ABC):
     """A stochastic policy whose probabilities are the same on every machine.
 
-    An action is spelt as one symbol for each of its dimensions. A discrete action is one symbol.
+    An action is encoded as one symbol for each of its dimensions. A discrete action is one symbol.
 
     Attributes:
         name: What a trajectory's header and error messages call the agent.
@@ -26,7 +53,7 @@ class Agent(ABC):
 
     name: str
     fingerprint: str
-    told_actions: dict[str, Any] | None = None  # What a receiver cannot tell from the policy.
+    header_actions: dict[str, Any] | None = None  # The action space, if a receiver must be told it.
 
     @abstractmethod
     def probabilities(self, observation: Any) -> Floats:
@@ -40,8 +67,23 @@ class Agent(ABC):
         """Return `env` with any frame stack or time feature that the agent needs and it lacks."""
         return env
 
+    def policy_at(self, observation: Any, state: Any = None) -> tuple[StepPolicy, Any]:
+        """Return one step's policy, and the next hidden state. An episode's first state is None.
+
+        :meta private:
+        """
+        methods = partial(self.to_action, observation), partial(self.to_symbols, observation)
+        return StepPolicy(self.probabilities(observation), *methods), None
+
     def for_actions(self, space: "gym.Space") -> "Agent":
         """Return the agent to use for an action space, which only a function needs to be told.
+
+        :meta private:
+        """
+        return self
+
+    def for_header(self, actions: dict[str, Any] | None) -> "Agent":
+        """Do the same, given a sender's `header_actions`.
 
         :meta private:
         """
@@ -55,7 +97,7 @@ class Agent(ABC):
         return ()
 
     def fingerprint_at(self, first_observation: Any) -> str:
-        """Return what a header records, which no message can affect at the first step.
+        """Return the fingerprint for a header. A function's depends on the first observation.
 
         :meta private:
         """
@@ -68,10 +110,3 @@ class Agent(ABC):
     def to_symbols(self, observation: Any, action: Any) -> list[int]:
         """Return the symbols that an action stands for."""
         return _NUMBERED.to_symbols(action)
-
-
-def fitted(agent: Agent, env: "gym.Env") -> tuple[Agent, "gym.Env"]:
-    """Return an agent and an environment as they play together, or raise `McgError`."""
-    agent, env = agent.for_actions(env.action_space), agent.wrap(env)
-    agent.check_fits(env)
-    return agent, env

@@ -18,7 +18,7 @@ MessageOutput = Annotated[
     Option("--output", "-o", help="Where to write the message, if not standard output."),
 ]
 Agent = Annotated[
-    str | None, Option(help="A bundled agent, an agent's folder, or a zip file or zoo run.")
+    str | None, Option(help="A bundled agent, an agent's folder, a model's file, or FILE.py:NAME.")
 ]
 Temperature = Annotated[
     float | None, Option(help="For a zip file: divides logits or values, or sets the deviation.")

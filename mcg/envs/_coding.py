@@ -6,11 +6,12 @@ from typing import Any, SupportsFloat
 import gymnasium as gym
 
 from mcg._errors import McgError
+from mcg.adapters import resolve_agent
 from mcg.coupling import CouplerLike
-from mcg.envs._meme_players import MemePlayers, seated
+from mcg.envs._meme_players import MemePlayers, with_agent
 from mcg.envs._outer_limits import cuts_this_step, limits_around
 from mcg.envs._rules import Distance, Referee
-from mcg.envs._spec import find_coding_game, make_base
+from mcg.envs._spec import find_game, make_base
 from mcg.meme import Sender
 
 EpisodeReceiver = Callable[[list[Any], list[Any]], Sequence[int]]
@@ -40,6 +41,7 @@ class MarkovCodingGame(gym.Wrapper, gym.utils.RecordConstructorArgs):
         receiver: Replaces MEME's. It maps an episode's observations and actions to a guess.
         coupler: That of MEME's receiver and sender, in any form that `mcg.load` takes.
         noise: The chance that the executed action is uniform.
+        temperature: For a model that is given as `agent`, as in `load_agent`.
     """
 
     def __init__(
@@ -54,6 +56,7 @@ class MarkovCodingGame(gym.Wrapper, gym.utils.RecordConstructorArgs):
         receiver: EpisodeReceiver | None = None,
         coupler: CouplerLike = "arimec",
         noise: float = 0.0,
+        temperature: float | None = None,
     ) -> None:
         gym.utils.RecordConstructorArgs.__init__(
             self,
@@ -66,11 +69,13 @@ class MarkovCodingGame(gym.Wrapper, gym.utils.RecordConstructorArgs):
             receiver=receiver,
             coupler=coupler,
             noise=noise,
+            # Gymnasium refuses a stored spec whose options are not just these.
+            **({} if temperature is None else {"temperature": temperature}),
         )
         gym.Wrapper.__init__(self, env)
         if agent is None and receiver is None:
             raise McgError("a coding game needs an agent= for MEME's receiver, or a receiver=")
-        agent, env = seated(agent, env)
+        agent, env = with_agent(env, agent, temperature)
         self._referee = Referee(env, prior, message_length, priority, distance, noise)
         self._meme = MemePlayers(self._referee, agent, coupler, noise)
         self._receiver = receiver or self._meme_guess
@@ -111,8 +116,13 @@ def make_coding_game(
 
     `episode_steps` replaces the base environment's own time limit.
     """
-    spec = find_coding_game(game)
+    spec = find_game(game)
     env, options = make_base(spec, MarkovCodingGame, options, render_mode, episode_steps)
-    if options.get("receiver") is None:
-        options.setdefault("agent", spec.agent)
-    return MarkovCodingGame(env, **options)
+    name = spec.receiver_agent or spec.agent
+    if "agent" in options or options.get("receiver") or not name:
+        return MarkovCodingGame(env, **options)
+    # A game's file is not trusted to run code, and the spec must still hold the agent's name.
+    own = resolve_agent(name, temperature=options.pop("temperature", None))
+    wrapped = MarkovCodingGame(env, own, **options)
+    wrapped._saved_kwargs["agent"] = name  # noqa: SLF001
+    return wrapped

@@ -6,9 +6,10 @@ from typing import Any
 import gymnasium as gym
 
 from mcg._errors import McgError
-from mcg.agents import Agent, fitted, load_agent
+from mcg.agents import Agent
 from mcg.coupling import Belief, CouplerConfig, CouplerLike, MessageSpace, allows
 from mcg.envs._rules import Referee
+from mcg.envs._setup import GameSetup
 from mcg.meme import Sender, channels
 
 
@@ -40,13 +41,14 @@ class MemeReceiver:
     def __init__(self, agent: Agent, config: CouplerConfig, space: MessageSpace) -> None:
         self._agent, self._noise = agent, config.noise
         self._decoder = config.decoder(space)
+        self._hidden: Any = None
         self._steps = 0
 
     def belief(self, states: list[Any], actions: list[Any]) -> Belief:
         """Return the posterior after `actions`, each taken in the state of the same index."""
         for state, action in zip(states[self._steps :], actions[self._steps :], strict=False):
-            symbols = self._agent.to_symbols(state, action)
-            for channel, symbol in zip(channels(self._agent, state), symbols, strict=True):
+            policy, self._hidden = self._agent.policy_at(state, self._hidden)
+            for channel, symbol in zip(channels(policy), policy.to_symbols(action), strict=True):
                 # Another sender may do what the policy never would. That tells MEME nothing.
                 if allows(channel, symbol, self._noise):
                     self._decoder.observe(channel, symbol)
@@ -54,9 +56,12 @@ class MemeReceiver:
         return self._decoder.belief()
 
 
-def seated(agent: Any, env: gym.Env) -> tuple[Agent | None, gym.Env]:
+def with_agent(env: gym.Env, agent: Any, temperature: float | None) -> tuple[Agent | None, gym.Env]:
     """Load an agent, if there is one, and return it with the environment that it plays."""
-    return (None, env) if agent is None else fitted(load_agent(agent), env)
+    if agent is None:
+        return None, env
+    loaded = GameSetup(env, agent, temperature).agent
+    return loaded, loaded.wrap(env)
 
 
 class MemePlayers:

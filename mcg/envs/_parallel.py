@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING, Any
 import gymnasium as gym
 
 from mcg._errors import McgError, missing_extra
-from mcg.agents import Agent, fitted, load_agent
-from mcg.envs._spec import CODING_GAME, GameSpec, bundled_games, find_coding_game, make_base
+from mcg.adapters import resolve_agent
+from mcg.agents import Agent
+from mcg.envs._setup import GameSetup
+from mcg.envs._spec import CODING_GAME, GameSpec, bundled_games, find_game, make_base
 
 if TYPE_CHECKING:
     from mcg.envs._two_seats import TwoSeatGame
@@ -39,13 +41,13 @@ def parallel_env(game: Any, **options: Any) -> "TwoSeatGame":
         raise McgError("the two-seat game takes no receiver=; its guess is the receiver's action")
     options = {"game": game, **_registered_options(game), **options}
     options.pop("receiver", None)
-    spec = find_coding_game(options.pop("game"))
+    spec = find_game(options.pop("game"))
     render_mode, episode_steps = (
         options.pop(key, None) for key in ("render_mode", "episode_steps")
     )
     env, options = make_base(spec, TwoSeatGame, options, render_mode, episode_steps)
     if "agent" not in options:
-        options["agent"] = _own_agent(spec, env)
+        options["agent"] = _own_agent(spec, env, options.pop("temperature", None))
     return TwoSeatGame(env, **options)
 
 
@@ -60,13 +62,11 @@ def _registered_options(game: Any) -> dict[str, Any]:
     return registration.kwargs if registration and registration.entry_point == CODING_GAME else {}
 
 
-def _own_agent(game: GameSpec, env: gym.Env) -> Agent | None:
+def _own_agent(game: GameSpec, env: gym.Env, temperature: float | None) -> Agent | None:
     """Return the game's agent if it can play. Two learners need none, as with `pixels=True`."""
-    if not game.agent:
+    if not (name := game.receiver_agent or game.agent):
         return None
-    agent = load_agent(game.agent)
-    try:
-        fitted(agent, env)
-    except McgError:
-        return None
-    return agent
+    agent = resolve_agent(name, temperature=temperature)
+    with contextlib.suppress(McgError):
+        return GameSetup(env, agent).agent
+    return None

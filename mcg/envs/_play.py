@@ -58,13 +58,17 @@ class _Sampler:
         self._agent, self._counts = agent, np.array(agent.symbol_counts(), np.int64)
         self._rng = np.random.default_rng([seed, 1])  # Not Gymnasium's stream for this seed.
         self._mixture = float(stray), float(noise)
+        self._state: Any = None
         self.bits = 0.0
 
     def __call__(self, observation: Any, episode_start: bool) -> Any:
-        rows = np.array(self._agent.probabilities(observation), np.float64, order="C", ndmin=2)
+        policy, self._state = self._agent.policy_at(
+            observation, None if episode_start else self._state
+        )
+        rows = np.array(policy.probabilities, np.float64, order="C", ndmin=2)
         uniforms = self._rng.random(len(rows))
         symbols, self.bits = _draw(rows, self._counts, *self._mixture, uniforms, self.bits)
-        return self._agent.to_action(observation, symbols.tolist(), self._rng)
+        return policy.to_action(symbols.tolist(), self._rng)
 
 
 @kernel

@@ -11,7 +11,7 @@ import gymnasium as gym
 
 from mcg._errors import McgError
 from mcg._files import PathLike
-from mcg.agents import load_agent
+from mcg.adapters import resolve_agent
 from mcg.envs._spec import GameSpec, find_game
 
 GameLike = PathLike | GameSpec | gym.Env
@@ -37,8 +37,8 @@ class GameSetup:
     def __init__(self, game: GameLike, agent: Any = None, temperature: float | None = None) -> None:
         self.source = source = game if isinstance(game, gym.Env) else find_game(game)
         self.name = source.name if isinstance(source, GameSpec) else type(source.unwrapped).__name__
-        agent = _own_agent(source) if agent is None else agent
-        loaded = load_agent(agent, temperature=temperature)
+        chosen = _own_agent(source) if agent is None else agent
+        loaded = resolve_agent(chosen, temperature=temperature, trusted=agent is not None)
         with self.open() as env:
             self.agent = loaded.for_actions(env.action_space)
             wrapped = self.agent.wrap(env)

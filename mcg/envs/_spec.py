@@ -11,18 +11,28 @@ import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 
 from mcg._errors import McgError, first_line, suggestion
-from mcg._files import PathLike, QuotedPath, data_folder, read_text
+from mcg._files import PathLike, data_folder, read_text
 
 CODING_GAME = "mcg.envs._coding:make_coding_game"
 """The entry point of every registered coding game."""
 
-_KEY_TYPES = {"environment": str, "agent": str, "description": str, "options": dict, "train": dict}
+_KEY_TYPES = {
+    "environment": str,
+    "agent": str,
+    "receiver_agent": str,
+    "description": str,
+    "options": dict,
+    "train": dict,
+}
 _MAX_FILE_BYTES = 2**20
 
 
 @dataclass(frozen=True)
 class GameSpec:
-    """The contents of a game's TOML file. A bare Gymnasium id gives only `environment`."""
+    """The contents of a game's TOML file. A bare Gymnasium id gives only `environment`.
+
+    `receiver_agent` is the one that the registered coding game's receiver assumes, if not `agent`.
+    """
 
     name: str
     environment: str
@@ -30,6 +40,7 @@ class GameSpec:
     description: str = ""
     options: dict[str, Any] = field(default_factory=dict)
     train: dict[str, Any] = field(default_factory=dict)
+    receiver_agent: str | None = None
 
     def make_env(self, render_mode: str | None = None) -> gym.Env:
         """Build the base environment."""
@@ -100,16 +111,6 @@ def find_game(game: PathLike | GameSpec) -> GameSpec:
     )
 
 
-def find_coding_game(game: PathLike | GameSpec) -> GameSpec:
-    """Look up a game as version 0 of its coding game has it.
-
-    The receiver's agent decides the rewards, so it stays when the game's default moves on.
-    Gymnasium would also refuse a stored spec whose agent had changed.
-    """
-    spec = find_game(game)
-    return replace(spec, agent="CodePong") if str(game) == "CodePong" else spec
-
-
 def _read_spec(path: Path) -> GameSpec:
     try:
         table = tomllib.loads(read_text(path, limit=_MAX_FILE_BYTES))
@@ -126,7 +127,7 @@ def _read_spec(path: Path) -> GameSpec:
             raise McgError(f"{path}: {key!r} must be a {kind}")
     if "environment" not in table:
         raise McgError(f"{path}: the key 'environment' is missing; set it to a Gymnasium id")
-    if agent := table.get("agent"):
-        beside = path.parent / agent
-        table["agent"] = QuotedPath(beside.resolve() if beside.exists() else agent)
+    for key in ("agent", "receiver_agent"):
+        if table.get(key) and (beside := path.parent / table[key]).exists():
+            table[key] = str(beside.resolve())
     return GameSpec(name=path.stem, **table)

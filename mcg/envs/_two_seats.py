@@ -10,7 +10,7 @@ from pettingzoo import ParallelEnv
 
 from mcg._errors import McgError
 from mcg.coupling import Belief, CouplerLike
-from mcg.envs._meme_players import MemePlayers, MemeReceiver, MemeSender, seated
+from mcg.envs._meme_players import MemePlayers, MemeReceiver, MemeSender, with_agent
 from mcg.envs._rules import Distance, Referee
 
 SENDER, RECEIVER = SEATS = "sender", "receiver"
@@ -33,9 +33,10 @@ class TwoSeatGame(ParallelEnv):
         distance: Distance | None = None,
         coupler: CouplerLike = "arimec",
         noise: float = 0.0,
+        temperature: float | None = None,
     ) -> None:
         self._env = env
-        agent, env = seated(agent, env)
+        agent, env = with_agent(env, agent, temperature)
         self._referee = Referee(env, prior, message_length, priority, distance, noise)
         self._meme = MemePlayers(self._referee, agent, coupler, noise)
         self._meme_sender: MemeSender | None = None

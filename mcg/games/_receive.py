@@ -8,7 +8,8 @@ from tqdm import tqdm
 from mcg._errors import McgError
 from mcg._files import PathLike
 from mcg._progress import showing_progress
-from mcg.agents import Agent, FunctionAgent, bundled_agents, readings_of
+from mcg.adapters import candidate_agents
+from mcg.agents import Agent, bundled_agents
 from mcg.codes import Guess, code_for
 from mcg.coupling import COUPLERS, CouplerConfig, CouplerLike
 from mcg.meme import Receiver
@@ -90,7 +91,7 @@ def receive(
     cause = "the message is incomplete: the trajectory is cut or altered"
     if receiver.rejected and not config.noise:
         cause = "the message fails its check: the trajectory is altered"
-    if isinstance(policy, FunctionAgent):
+    if policy.fingerprint != header["agent"]["fingerprint"]:  # Only its first output matched.
         cause += ", or the agent's function differs after the first step"
     if config.custom:
         cause += f", or the coupler {config.name} has changed"
@@ -111,12 +112,12 @@ def _same_coupler(header: Header, coupler: CouplerLike | None) -> CouplerConfig:
 
 
 def _same_agent(trajectory: Trajectory, agent: Any, temperature: float | None) -> Agent:
-    sent = trajectory.header["agent"]
+    sent, trusted = trajectory.header["agent"], agent is not None
     if agent is None:
         agent = sent["name"]
         if agent not in bundled_agents() and not _is_local_file(agent, "agent.json"):
             raise _not_named("agent", agent)
-    for policy in readings_of(agent, temperature, sent):
+    for policy in candidate_agents(agent, sent, temperature=temperature, trusted=trusted):
         if policy.fingerprint_at(from_row(trajectory.observations[0])) == sent["fingerprint"]:
             return policy
     raise _differs("agent", sent["name"], policy.name)

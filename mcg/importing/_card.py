@@ -2,34 +2,33 @@
 
 from typing import Any
 
-from mcg.agents import BinnedAgent
+from mcg.agents import Gaussian, NetworkAgent
 from mcg.eval import estimate
-from mcg.importing._ladder import Candidate
-from mcg.importing._search import Finding
+from mcg.importing._search import SearchResult
 
 _FEW_BITS = 0.01  # A step.
 
 
-def figures_of(finding: Finding) -> dict[str, Any]:
+def figures_of(found: SearchResult) -> dict[str, Any]:
     """Return the means, each with its 95% interval under `<name>_ci`."""
-    episodes = finding.games.episodes
+    episodes = found.games.episodes
     samples: dict[str, Any] = {
-        "return": finding.games.returns(),
-        "source_return": finding.source.returns(len(episodes)),
+        "return": found.games.returns(),
+        "source_return": found.source.returns(len(episodes)),
         "bits_a_step": [episode.bits / episode.steps for episode in episodes],
         "bits_a_game": [episode.bits for episode in episodes],
-        **({} if finding.shares is None else {"kept": finding.shares}),
+        **({} if found.shares is None else {"kept": found.shares}),
     }
-    figures: dict[str, Any] = {"games": len(episodes), "random_return": finding.random_return}
+    figures: dict[str, Any] = {"games": len(episodes), "random_return": found.random_return}
     for name, values in samples.items():
         figures |= estimate(name, values)
     return figures
 
 
-def setting_of(agent: Candidate, scale: float) -> str:
-    """Name what the search chose. `scale` is the family's."""
-    if isinstance(agent, BinnedAgent):
-        return f"deviation {scale * agent.temperature**0.5:.3g} with {agent.bins} bins"
+def setting_of(agent: NetworkAgent, scale: float) -> str:
+    """Name what the search chose. `scale` is the grid's."""
+    if isinstance(agent.distribution, Gaussian):
+        return f"deviation {scale * agent.temperature**0.5:.3g} with {agent.distribution.bins} bins"
     return f"temperature {agent.temperature:.3g}"
 
 
@@ -49,7 +48,7 @@ def in_words(figures: dict[str, Any]) -> str:
     )
 
 
-def doubts(figures: dict[str, Any], keep: float, training_return: float | None) -> list[str]:
+def warnings_for(figures: dict[str, Any], keep: float, training_return: float | None) -> list[str]:
     """Return a sentence for each way in which the agent is not what the user will expect."""
     source, random, found = figures["source_return"], figures["random_return"], []
     if training_return and max(source - random, 0) < (training_return - random) / 2:

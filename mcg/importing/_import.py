@@ -6,15 +6,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from mcg import sb3
 from mcg._errors import McgError
 from mcg._files import PathLike
-from mcg.agents import AGENT_FOLDERS, Agent, agent_of, fitted, is_model, write_agent
+from mcg.adapters import sb3
+from mcg.agents import AGENT_FOLDERS, Agent, NetworkAgent, make_distribution, write_agent
 from mcg.envs import GameSpec, collect_observations, find_game
-from mcg.importing._card import doubts, figures_of, in_words, setting_of
+from mcg.importing._card import figures_of, in_words, setting_of, warnings_for
 from mcg.importing._copy import check_network, portable_network
-from mcg.importing._ladder import GREEDY, Candidate, Family
 from mcg.importing._search import search
+from mcg.importing._temperature_grid import GREEDY, TemperatureGrid
 from mcg.portable import checked_seed
 
 _VISITED_STEPS, _SAMPLED_EVERY = 1000, 7
@@ -32,7 +32,7 @@ def import_agent(
 ) -> Agent:
     """Turn a Stable-Baselines3 model into an agent's folder, with as many bits as it can spare.
 
-    The policy must be a multilayer perceptron of stock parts. No pickle is run.
+    The policy must be a multilayer perceptron of built-in parts. No pickle is run.
 
     Args:
         game: A bundled game's name, a TOML file or a Gymnasium id.
@@ -55,23 +55,25 @@ def import_agent(
             print(line, file=sys.stderr)
 
     with spec.make_env() as base:
-        stock = agent_of(trained, temperature=1.0)
-        _, env = fitted(stock, base)
-        network, actor = portable_network(trained, env.observation_space), stock.network.actor
-        actions = trained.policy.action_space
-        family = Family(name, network, actions, actor.squashed, stock.view_for(base))
-        seen = collect_observations(family.at(GREEDY), env, _VISITED_STEPS, seed)[::_SAMPLED_EVERY]
+        as_it_is = sb3.SB3Agent(trained, temperature=1.0)
+        as_it_is.check_fits(env := as_it_is.wrap(base))
+        network, actor = portable_network(trained, env.observation_space), as_it_is.network
+        distribution = make_distribution(trained.policy.action_space, squashed=actor.squashed)
+        grid = TemperatureGrid(
+            NetworkAgent(name, network, distribution, as_it_is.wrappers_for(base))
+        )
+        seen = collect_observations(grid.at(GREEDY), env, _VISITED_STEPS, seed)[::_SAMPLED_EVERY]
         check_network(network, trained, seen)
-        scale = family.scale(seen)
+        scale = grid.scale(seen)
 
-        def report(agent: Candidate, share: float) -> None:
+        def report(agent: NetworkAgent, share: float) -> None:
             say(f"{setting_of(agent, scale)} keeps about {share:.0%}")
 
-        finding = search(family, actor.is_greedy, env, seen, keep, seed, report)
+        found = search(grid, actor.is_deterministic, env, seen, keep, seed, report)
 
-    figures = figures_of(finding)
-    result = f"{setting_of(finding.agent, scale)}. {in_words(figures)}"
-    cautions = doubts(figures, keep, trained.mean_return)
+    figures = figures_of(found)
+    result = f"{setting_of(found.agent, scale)}. {in_words(figures)}"
+    concerns = warnings_for(figures, keep, trained.mean_return)
     heading = f"# {name}\n\nAn agent for {spec.name}, imported from {trained.name} at {result}"
     notes: dict[str, Any] = {
         "environment": spec.environment,
@@ -79,20 +81,16 @@ def import_agent(
         "source": trained.name,
     }
     notes |= {"keep": float(keep), "seed": seed, **figures}
-    card = "\n\n".join([heading, *cautions]) + "\n"
-    write_agent(output, finding.agent, card=card, training=notes)
+    card = "\n\n".join([heading, *concerns]) + "\n"
+    write_agent(output, found.agent, card=card, training=notes)
     say(f"Wrote {output}, at {result}")
-    for caution in cautions:
-        warnings.warn(caution, stacklevel=2)
-    return finding.agent
+    for concern in concerns:
+        warnings.warn(concern, stacklevel=2)
+    return found.agent
 
 
-def _trained(source: Any) -> sb3.Trained:
-    if is_model(source):
-        return sb3.Trained.of(source)
-    path = sb3.model_in(Path(source).expanduser())
-    refusal = "an import runs no pickle, but you can name the file as --agent, if you trust it"
-    trained = sb3.read_model(path, refusal=refusal)
+def _trained(source: Any) -> sb3.TrainedModel:
+    trained = sb3.read_model(source)
     if trained.other_wrappers:
         raise McgError(
             f"{source} was trained inside {', '.join(trained.other_wrappers)}, which an imported "

@@ -7,11 +7,12 @@ from typing import Any
 
 import gymnasium as gym
 
-from mcg.importing._ladder import GREEDY, Candidate, Family
-from mcg.importing._trials import Effort, Games, RandomPlay, mean_and_error
+from mcg.agents import NetworkAgent
+from mcg.importing._evaluation import Budget, Evaluation, RandomPlay, mean_and_error
+from mcg.importing._temperature_grid import GREEDY, TemperatureGrid
 from mcg.portable import Floats
 
-_GLANCE, _PROBE, _CONFIRMATION = Effort(48, 12_000), Effort(128, 30_000), Effort(400, 80_000)
+_BASELINE, _PROBE, _CONFIRMATION = Budget(48, 12_000), Budget(128, 30_000), Budget(400, 80_000)
 _GAMES_TO_PASS, _GAMES_TO_CONFIRM = 32, 100  # Fewer could miss a failure that is rare and dear.
 _PRECISION = 0.01  # The standard error of a share at which a confirmation stops.
 # A share is confirmed if it is two standard errors above the wanted one. Noisy returns would
@@ -21,7 +22,7 @@ _SEEDS_APART = 1_000_000
 
 
 @dataclass(frozen=True)
-class Finding:
+class SearchResult:
     """An agent and its source, on seeds that the search did not use.
 
     Attributes:
@@ -32,54 +33,54 @@ class Finding:
         shares: Each game's share of the source's mean gain. None if there is no gain.
     """
 
-    agent: Candidate
-    games: Games
-    source: Games
+    agent: NetworkAgent
+    games: Evaluation
+    source: Evaluation
     random_return: float
     shares: Floats | None
 
 
 def search(
-    family: Family,
-    is_greedy: bool,
+    grid: TemperatureGrid,
+    is_deterministic: bool,
     env: gym.Env[Any, Any],
     observations: list[Any],
     keep: float,
     seed: int,
-    report: Callable[[Candidate, float], object],
-) -> Finding:
-    """Bisect the family's ladder, and then step down it until fresh seeds agree.
+    report: Callable[[NetworkAgent, float], object],
+) -> SearchResult:
+    """Bisect the grid, and then step down it until fresh seeds agree.
 
     The source is the model at its best: greedy, or else sampling if that scores higher.
     """
     first_seed = (2 * seed + 1) * _SEEDS_APART
-    source, coldest = Games(family.at(GREEDY), env, first_seed), GREEDY
-    source.all_within(_GLANCE)
-    if not is_greedy:
-        sampling = source.of(family.at(1.0))
+    source, coldest = Evaluation(grid.at(GREEDY), env, first_seed), GREEDY
+    source.all_within(_BASELINE)
+    if not is_deterministic:
+        sampling = source.of(grid.at(1.0))
         lead, error = mean_and_error(sampling.returns(len(source.episodes)) - source.returns())
         source, coldest = (sampling, 1.0) if lead > error else (source, coldest)
     random, random_error = mean_and_error(
-        source.of(RandomPlay(env.action_space, seed)).all_within(_GLANCE)
+        source.of(RandomPlay(env.action_space, seed)).all_within(_BASELINE)
     )
-    fresh = Games(source.agent, env, first_seed + _SEEDS_APART)
-    rungs = family.ladder(observations, coldest)
+    fresh = Evaluation(source.agent, env, first_seed + _SEEDS_APART)
+    candidates = grid.candidates(observations, coldest)
 
     for returns in source.growing(_PROBE):
         gain, error = mean_and_error(returns - random)
         if abs(gain) > 4 * (error := math.hypot(error, random_error)):
             break
     if gain <= 2 * error:
-        agent = rungs[len(rungs) * 2 // 3] if is_greedy else family.at(1.0)
+        agent = candidates[len(candidates) * 2 // 3] if is_deterministic else grid.at(1.0)
         games = fresh.of(agent)
-        fresh.returns(len(games.all_within(_GLANCE)))
-        return Finding(agent, games, fresh, random, None)
+        fresh.returns(len(games.all_within(_BASELINE)))
+        return SearchResult(agent, games, fresh, random, None)
 
-    def shares_of(returns: Floats, paired: Games) -> Floats:
+    def shares_of(returns: Floats, paired: Evaluation) -> Floats:
         loss = paired.returns(len(returns)) - returns
         return 1 - loss / (source.returns().mean() - random)
 
-    def passes(agent: Candidate) -> bool:
+    def passes(agent: NetworkAgent) -> bool:
         for returns in source.of(agent).growing(_PROBE):
             share, error = mean_and_error(shares_of(returns, source))
             if abs(share - keep) > 2 * error and (share < keep or len(returns) >= _GAMES_TO_PASS):
@@ -87,20 +88,20 @@ def search(
         report(agent, share)
         return share - min(error, _MARGIN) >= keep
 
-    low, high = 0, len(rungs)
+    low, high = 0, len(candidates)
     while high - low > 1:
         middle = (low + high) // 2
-        low, high = (middle, high) if passes(rungs[middle]) else (low, middle)
+        low, high = (middle, high) if passes(candidates[middle]) else (low, middle)
 
     stride = 1
     while True:
-        games = fresh.of(rungs[low])
+        games = fresh.of(candidates[low])
         for returns in games.growing(_CONFIRMATION):
             share, error = mean_and_error(shares := shares_of(returns, fresh))
             is_precise = error <= _PRECISION and len(returns) >= _GAMES_TO_CONFIRM
             if is_precise or (low and share + 2.5 * error < keep):
                 break
         if not low or share >= keep + max(min(2 * error, _MARGIN), 2 * error - _SLACK):
-            return Finding(rungs[low], games, fresh, random, shares)
-        report(rungs[low], share)
+            return SearchResult(candidates[low], games, fresh, random, shares)
+        report(candidates[low], share)
         low, stride = max(0, low - stride), 2 * stride

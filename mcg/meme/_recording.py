@@ -10,10 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mcg._errors import McgError
-from mcg.agents import Agent
+from mcg.agents import Agent, StepPolicy
 from mcg.coupling import CouplerConfig, MessageSpace
-from mcg.meme._sides import Sender, channels
-from mcg.portable import Floats
+from mcg.meme._sides import Sender
 from mcg.spaces import map_leaves
 from mcg.trajectories import Header, Recorder, Trajectory, from_row
 
@@ -21,15 +20,7 @@ _SPOT_CHECKS = 8
 
 
 class RecordingSender(Sender):
-    """A `Sender` that can save its steps. Get one from `Game.sender`.
-
-    Args:
-        header_for: Makes the header from the agent's fingerprint.
-        observations: The observation space.
-        as_stored: Show the agent each observation as a receiver will read it, and stop at the
-            first that cannot be stored. Otherwise the agent sees the caller's own objects, and
-            only `trajectory` minds what they are.
-    """
+    """A `Sender` that can save its steps. Get one from `Game.sender`."""
 
     def __init__(
         self,
@@ -41,6 +32,13 @@ class RecordingSender(Sender):
         observations: gym.Space[Any],
         as_stored: bool = False,
     ) -> None:
+        """`header_for` makes the header from the agent's fingerprint.
+
+        With `as_stored`, the agent sees each observation as a receiver will read it, and one that
+        cannot be stored is an error. Otherwise it sees the caller's own objects.
+
+        :meta private:
+        """
         super().__init__(agent, coupler, space, message)
         self._header_for, self._observations, self._as_stored = header_for, observations, as_stored
         self._recorder = Recorder(observations)
@@ -59,6 +57,7 @@ class RecordingSender(Sender):
             fresh = None, Recorder(self._observations)
             self._fault, self._recorder = before if self._checksums else fresh
             raise
+        assert self._policy
         self._checksums.append(_checksum(self._policy))
         if not self._awaits_outcome:
             self._record(self._recorder.add_action, action)
@@ -143,7 +142,7 @@ class RecordingSender(Sender):
 
     def _check_replay(self, trajectory: Trajectory, steps: Iterable[int]) -> None:
         for step in steps:
-            policy = channels(self._agent, from_row(trajectory.observations[step]))
+            policy = self._agent.policy_at(from_row(trajectory.observations[step]))[0]
             if _checksum(policy) != self._checksums[step]:
                 raise McgError(
                     f"no receiver could read this: asked again about step {step}, the agent "
@@ -152,8 +151,5 @@ class RecordingSender(Sender):
                 )
 
 
-def _checksum(policy: list[Floats]) -> int:
-    checksum = 0
-    for channel in policy:
-        checksum = zlib.crc32(channel.data, checksum)
-    return checksum
+def _checksum(policy: StepPolicy) -> int:
+    return zlib.crc32(np.ascontiguousarray(policy.probabilities, np.float64).data)

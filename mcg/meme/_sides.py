@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mcg._errors import McgError
-from mcg.agents import Agent
+from mcg.agents import Agent, StepPolicy
 from mcg.codes import Code, Guess, VerifyingDecoder
 from mcg.coupling import CouplerConfig, MessageSpace, allows, as_distribution
 from mcg.portable import Floats, Keystream
@@ -15,18 +15,16 @@ from mcg.portable import Floats, Keystream
 _POLICY = "the agent's policy"
 
 
-def channels(agent: Agent, observation: Any) -> list[Floats]:
+def channels(policy: StepPolicy) -> list[Floats]:
     """Return the policy as one checked distribution for each dimension of the action."""
-    masses = agent.probabilities(observation)
+    masses = policy.probabilities
     if masses.ndim != 2:
         return [as_distribution(masses, _POLICY)]
     return [as_distribution(row, _POLICY) for row in masses]
 
 
-def _possible_steps(
-    agent: Agent, policy: list[Floats], observation: Any, action: Any, noise: float
-) -> list[tuple[Floats, int]]:
-    steps = list(zip(policy, agent.to_symbols(observation, action), strict=True))
+def _possible_steps(policy: StepPolicy, action: Any, noise: float) -> list[tuple[Floats, int]]:
+    steps = list(zip(channels(policy), policy.to_symbols(action), strict=True))
     if not all(allows(channel, symbol, noise) for channel, symbol in steps):
         raise McgError(f"the action {action} is impossible: the agent never takes it there")
     return steps
@@ -43,6 +41,7 @@ class Sender:
     def __init__(
         self, agent: Agent, coupler: CouplerConfig, space: MessageSpace, message: Sequence[int]
     ) -> None:
+        """:meta private:"""
         self.bits = 0.0
         self.choice_bits = 0.0
         self._agent = agent
@@ -52,7 +51,7 @@ class Sender:
         self._rng = np.random.default_rng(private.word(0))
         self._awaits_outcome = False
         self._done: bool | None = None
-        self._policy: list[Floats] = []
+        self._policy: StepPolicy | None = None
         self._last_symbols: list[int] | None = None
 
     @property
@@ -66,25 +65,25 @@ class Sender:
         """Return the next action. It must be played, and shown to the receiver."""
         if self._awaits_outcome:
             raise McgError("under noise, call observe() with the executed action after each act()")
-        self._policy, symbols = channels(self._agent, observation), []
-        for channel in self._policy:
+        policy, _ = self._agent.policy_at(observation)
+        self._policy, symbols = policy, []
+        for channel in channels(policy):
             symbols.append(self._encoder.send(channel))
             self.choice_bits -= math.log2(channel.item(symbols[-1]))
             if not self._noise:
                 self._advance(channel, symbols[-1])
         self._awaits_outcome = self._noise > 0
         self._last_symbols = symbols
-        return self._agent.to_action(observation, symbols, self._rng)
+        return policy.to_action(symbols, self._rng)
 
     def observe(self, observation: Any, action: Any) -> None:
         """Take note of the executed action. Only a game with noise needs this."""
-        if self._awaits_outcome:
-            steps = _possible_steps(self._agent, self._policy, observation, action, self._noise)
-            for channel, symbol in steps:
+        if self._policy and self._awaits_outcome:
+            for channel, symbol in _possible_steps(self._policy, action, self._noise):
                 self._encoder.observe(channel, symbol)
                 self._advance(channel, symbol)
             self._awaits_outcome = False
-        elif self._agent.to_symbols(observation, action) != self._last_symbols:
+        elif not self._policy or self._policy.to_symbols(action) != self._last_symbols:
             raise McgError("that is not the action that was chosen; give the game its noise=")
 
     def _advance(self, channel: Floats, symbol: int) -> None:
@@ -97,6 +96,7 @@ class Receiver:
     """Reads a message from observations and actions. Get one from a game."""
 
     def __init__(self, agent: Agent, coupler: CouplerConfig, code: Code) -> None:
+        """:meta private:"""
         self._agent = agent
         self._noise = coupler.noise
         self._steps = 0
@@ -105,8 +105,7 @@ class Receiver:
     def observe(self, observation: Any, action: Any) -> None:
         """Update on an executed action, and the observation on which it was chosen."""
         try:
-            policy = channels(self._agent, observation)
-            steps = _possible_steps(self._agent, policy, observation, action, self._noise)
+            steps = _possible_steps(self._agent.policy_at(observation)[0], action, self._noise)
         except McgError as error:
             raise McgError(f"step {self._steps}: {error}") from error
         for channel, symbol in steps:

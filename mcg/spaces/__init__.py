@@ -1,5 +1,6 @@
 """Describing, flattening and walking Gymnasium spaces."""
 
+from mcg.spaces._images import as_policy_sees, channels_first, oriented
 from mcg.spaces._layout import (
     Column,
     Layout,

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from mcg.agents import Network, NetworkAgent
+from mcg.agents import MLP, Categorical, DiscreteActions, NetworkAgent
 from mcg.portable import Ints
 from mcg.train._state_graph import Float32s, StateGraph
 
@@ -32,7 +32,7 @@ class Distiller:
     """A network and its training examples. A situation is a state with the step that led to it."""
 
     def __init__(
-        self, network: Network, floor: float, graph: StateGraph, temperature: float, seed: int
+        self, network: MLP, floor: float, graph: StateGraph, temperature: float, seed: int
     ) -> None:
         self._floor, self._layout = floor, network.observations
         self._graph, self._rng = graph, np.random.default_rng(seed)
@@ -87,7 +87,9 @@ class Distiller:
         """Return a portable copy of the network."""
         layers = [(each.weight.detach(), each.bias.detach()) for each in self._layers]
         arrays = [(weight.numpy(), bias.numpy()) for weight, bias in layers]
-        return NetworkAgent(name, Network(self._layout, arrays), self._floor)
+        network = MLP(self._layout, arrays)
+        actions = DiscreteActions.counting(network.outputs)
+        return NetworkAgent(name, network, Categorical(actions, min_probability=self._floor))
 
     def _play(self) -> Iterator[_Examples]:
         model, (state, observation) = self._graph.model, self._graph.model.reset()

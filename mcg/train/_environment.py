@@ -6,7 +6,7 @@ import gymnasium as gym
 import numpy as np
 
 from mcg._errors import McgError
-from mcg.agents import Choices
+from mcg.agents import DiscreteActions
 from mcg.portable import Floats
 from mcg.spaces import flat_size, flatten, layout_of
 from mcg.train._drills import Drills
@@ -21,9 +21,9 @@ def training_env(env: gym.Env[Any, Any], settings: Settings) -> gym.Env[Any, Any
     return Drills(env, settings.drills) if settings.drills else env
 
 
-def choices_for(actions: gym.Space[Any], settings: Settings) -> Choices:
+def has_joint_actions(settings: Settings) -> bool:
     """PPO samples each dimension independently. The others need one value per joint action."""
-    return Choices.of(actions, joint=settings.algo != "ppo")
+    return settings.algo != "ppo"
 
 
 def scaled(observations: list[Any], space: gym.Space[Any], settings: Settings) -> list[Floats]:
@@ -56,7 +56,7 @@ class _TrainingWrapper(gym.Wrapper[Any, Any, Any, Any]):
         self.observation_space = gym.spaces.Box(-np.inf, np.inf, self._scale.shape)
         self._choices = None
         if not isinstance(env.action_space, gym.spaces.Box):
-            self._choices = choices_for(env.action_space, settings)
+            self._choices = DiscreteActions.of(env.action_space, has_joint_actions(settings))
             count, *more = counts = list(self._choices.counts)
             self.action_space = (
                 gym.spaces.MultiDiscrete(counts) if more else gym.spaces.Discrete(count)

@@ -7,10 +7,10 @@ import gymnasium as gym
 from stable_baselines3.common.base_class import BaseAlgorithm
 
 from mcg._errors import McgError
-from mcg.agents import BinnedAgent, Network, NetworkAgent
-from mcg.sb3 import Actor, Perceptron, perceptron_of
+from mcg.adapters.sb3 import Actor, MLPWeights, mlp_weights_of
+from mcg.agents import MLP, NetworkAgent, make_distribution
 from mcg.spaces import layout_of
-from mcg.train._environment import choices_for, input_scaling, scaled
+from mcg.train._environment import has_joint_actions, input_scaling, scaled
 from mcg.train._settings import Settings
 
 _TOLERANCE = 1e-3  # Of float32 weights that take in an observation's centre. The snap is 1/64.
@@ -22,7 +22,7 @@ def export_agent(
     env: gym.Env[Any, Any],
     settings: Settings,
     check_on: list[Any] | None = None,
-) -> NetworkAgent | BinnedAgent:
+) -> NetworkAgent:
     """Copy a model's actor into an agent for the base environment `env`.
 
     Given observations to `check_on`, raise `McgError` unless both answer them alike.
@@ -30,11 +30,11 @@ def export_agent(
     layout = layout_of(env.observation_space)
     centre, scale = input_scaling(env.observation_space, settings)
     try:
-        copy = perceptron_of(model.policy)
+        copy = mlp_weights_of(model.policy)
         # The first layer takes over the scaling, so the agent reads the game's own observations.
         weight, bias = copy.layers[0]
         copy.layers[0] = weight / scale, bias - weight @ (centre / scale)
-        network = Network(layout, **vars(copy))
+        network = MLP(layout, **vars(copy))
         if check_on:
             actor = Actor(model.policy)
             inputs = scaled(check_on, env.observation_space, settings)
@@ -49,16 +49,20 @@ def export_agent(
 
 
 def assemble_agent(
-    name: str, actor: Perceptron, env: gym.Env[Any, Any], settings: Settings, squashed: bool = False
-) -> NetworkAgent | BinnedAgent:
+    name: str, actor: MLPWeights, env: gym.Env[Any, Any], settings: Settings, squashed: bool = False
+) -> NetworkAgent:
     """Make an agent, with the settings that apply at play time."""
-    observations, actions = layout_of(env.observation_space), env.action_space
-    if isinstance(actions, gym.spaces.Box):
-        network = Network(observations, **vars(actor))
-        return BinnedAgent(
-            name, network, actions.low, actions.high, settings.bins, squashed=squashed
+    actions = env.action_space
+    distribution = make_distribution(
+        actions,
+        min_probability=settings.min_probability,
+        joint=has_joint_actions(settings),
+        bins=settings.bins,
+        squashed=squashed,
+    )
+    if not isinstance(actions, gym.spaces.Box):
+        *hidden, last = actor.layers
+        actor = replace(
+            actor, layers=[*hidden, (last[0] * settings.sharpen, last[1] * settings.sharpen)]
         )
-    *hidden, (weight, bias) = actor.layers
-    sharp = replace(actor, layers=[*hidden, (weight * settings.sharpen, bias * settings.sharpen)])
-    network, choices = Network(observations, **vars(sharp)), choices_for(actions, settings)
-    return NetworkAgent(name, network, settings.min_probability, choices=choices)
+    return NetworkAgent(name, MLP(layout_of(env.observation_space), **vars(actor)), distribution)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from mcg._errors import McgError
 from mcg._files import PathLike
-from mcg.agents import AGENT_FOLDERS, Agent, Network, NetworkAgent, write_agent
+from mcg.agents import AGENT_FOLDERS, MLP, Agent, NetworkAgent, write_agent
 from mcg.spaces import flat_size
 from mcg.train._distiller import Distiller
 from mcg.train._state_graph import GameModel, StateGraph
@@ -48,11 +48,12 @@ def train_safe(
         overwrite: Replace an existing agent.
         progress: Report each round on standard error.
     """
-    if not isinstance(start_from, NetworkAgent) or not start_from.min_probability:
+    floor = getattr(getattr(start_from, "distribution", None), "min_probability", None)
+    if not isinstance(start_from, NetworkAgent) or not floor:
         raise McgError(f"agent {start_from.name} is not a discrete network with a min_probability")
     network = start_from.network
-    if not isinstance(network, Network) or (
-        network.fingerprint != Network(network.observations, network.layers).fingerprint
+    if not isinstance(network, MLP) or (
+        network.fingerprint != MLP(network.observations, network.layers).fingerprint
     ):
         raise McgError(f"agent {start_from.name} is not a plain SiLU network, as `train` makes")
     reads, shown = flat_size(network.observations), model.reset()[1].shape
@@ -67,7 +68,7 @@ def train_safe(
     graph = StateGraph(model, network.outputs)
     if not graph.safe[0].any():
         raise McgError("no policy can avoid failure in this game")
-    distiller = Distiller(network, start_from.min_probability, graph, temperature, seed)
+    distiller = Distiller(network, floor, graph, temperature, seed)
     distiller.search()
     for done in range(2 * rounds):
         distiller.fit(updates, learning_rate * max(1 - done / rounds, 0.1) ** 2)

@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 
 from mcg._errors import McgError, suggestion
-from mcg.agents import DEFAULT_BINS, DISCRETE_SPACES, Choices
+from mcg.agents import DEFAULT_BINS, DISCRETE_SPACES, DiscreteActions
 
 ALGORITHMS = ("soft-q", "sac", "ppo", "value-iteration")
 _MAX_JOINT_ACTIONS = 1024
@@ -130,7 +130,7 @@ def _defaults_for(actions: gym.Space[Any]) -> dict[str, dict[str, Any]]:
             f"cannot train on actions in {actions}; they must be Discrete, MultiDiscrete, "
             "MultiBinary or a bounded Box"
         )
-    count = math.prod(Choices.of(actions).sizes)
+    count = math.prod(DiscreteActions.of(actions).sizes)
     if count > _MAX_JOINT_ACTIONS and actions.shape:
         return {"ppo": ppo}
     return {

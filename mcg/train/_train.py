@@ -20,15 +20,14 @@ from tqdm import tqdm
 
 from mcg._errors import McgError
 from mcg._files import PathLike
+from mcg.adapters.sb3 import MLPWeights
 from mcg.agents import (
     AGENT_FOLDERS,
     Agent,
-    BinnedAgent,
     NetworkAgent,
     write_agent,
 )
 from mcg.envs import GameSpec, collect_observations, find_game, play_for, summarise
-from mcg.sb3 import Perceptron
 from mcg.train._algorithms import build_model
 from mcg.train._checkpoint import checkpoint_path, load_weights, resume_from, save_checkpoint
 from mcg.train._entropy import missed_target
@@ -93,7 +92,7 @@ def train(
         run = json.loads(json.dumps(run, default=_json_default))  # As a checkpoint will hold it.
         if settings.algo == "value-iteration":
             logits = soft_values(env, settings)
-            table = Perceptron([(logits.T, np.zeros(logits.shape[1]))], [])
+            table = MLPWeights([(logits.T, np.zeros(logits.shape[1]))], [])
             agent = assemble_agent(name, table, env, settings)
         else:
             model = build_model(spec, settings)
@@ -127,7 +126,7 @@ def train(
 
 def _checked_export(
     name: str, model: BaseAlgorithm, env: gym.Env[Any, Any], settings: Settings
-) -> NetworkAgent | BinnedAgent:
+) -> NetworkAgent:
     """Export a model, and check the agent against it on observations from the agent's play."""
     unchecked = export_agent(name, model, env, settings)
     return export_agent(

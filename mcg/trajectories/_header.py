@@ -24,7 +24,7 @@ def make_header(
     agent_fingerprint: str,
 ) -> Header:
     """Describe a sender, given what `agent.fingerprint_at` says of the first observation."""
-    told = {"actions": agent.told_actions} if agent.told_actions else {}
+    told = {"actions": agent.header_actions} if agent.header_actions else {}
     return {
         "format_version": FORMAT_VERSION,
         "game": game,

@@ -44,13 +44,15 @@ def play_numbers(
     rng = np.random.default_rng([seed, 1])  # Not the stream that Gymnasium makes from `seed`.
     layout = layout_of(setup.game_observations) if view == "states" else None
     seen: Any = None
+    state = None
     intervals = np.empty(0)
 
     def act(observation: Any, episode_start: bool) -> Any:
-        nonlocal seen, intervals
+        nonlocal seen, intervals, state
         seen = numbers_of(layout, shown.latest) if layout else _render(game)
-        symbols, intervals = _inverse_cdf(channels(setup.agent, observation), row)
-        return setup.agent.to_action(observation, symbols, rng)
+        policy, state = setup.agent.policy_at(observation, None if episode_start else state)
+        symbols, intervals = _inverse_cdf(channels(policy), row)
+        return policy.to_action(symbols, rng)
 
     with setup.open("rgb_array" if view == "video" else None) as game:
         steps = rollout(setup.agent.wrap(shown := _Shown(game)), act, seed)

@@ -14,7 +14,7 @@ from tiny_models import KINDS, PICTURE, STATE, TORQUES, Anything, of_kind, tempe
 
 import mcg
 from mcg import McgError, load_agent
-from mcg.agents import View
+from mcg.agents import ObservationWrappers
 from mcg.train import play
 
 
@@ -110,8 +110,8 @@ def test_the_agent_sees_what_the_training_wrappers_showed(wrap, space):
 def test_the_time_feature_is_sb3_contribs_and_a_space_shows_it():
     theirs = VecFrameStack(DummyVecEnv([lambda: TimeFeatureWrapper(gym.make("Acrobot-v1"))]), 2)
     env = gym.make("Acrobot-v1")
-    view = View.between(env.observation_space, theirs.observation_space)
-    assert view == View(time_feature=True, frames=2)
+    view = ObservationWrappers.inferred(env.observation_space, theirs.observation_space)
+    assert view == ObservationWrappers(time_feature=True, frames=2)
     ours = load_agent(tiny(A2C, theirs)).wrap(env)
     for seed in range(2):
         theirs.seed(seed)
@@ -119,7 +119,10 @@ def test_the_time_feature_is_sb3_contribs_and_a_space_shows_it():
         assert ours.step(1)[0].tolist() == theirs.step([1])[0][0].tolist()
     # Acrobot's six numbers are no stack of MountainCar's two.
     assert (
-        View.between(gym.make("MountainCar-v0").observation_space, env.observation_space) == View()
+        ObservationWrappers.inferred(
+            gym.make("MountainCar-v0").observation_space, env.observation_space
+        )
+        == ObservationWrappers()
     )
 
 

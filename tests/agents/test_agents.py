@@ -16,11 +16,17 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 from mcg._errors import McgError
 from mcg._files import data_folder
-from mcg.agents import NetworkAgent, load_agent
+from mcg.agents import (
+    MLP,
+    Categorical,
+    DiscreteActions,
+    Gaussian,
+    NetworkAgent,
+    load_agent,
+    read_agent,
+    write_agent,
+)
 from mcg.agents._activations import ACTIVATIONS
-from mcg.agents._binned import BinnedAgent
-from mcg.agents._folder import read_agent, write_agent
-from mcg.agents._network import Network
 from mcg.envs._spec import find_game
 from mcg.spaces import layout_of
 from mcg.train import DiscreteSAC, SoftQ, play
@@ -37,7 +43,12 @@ def random_layers(*widths):
 
 def constant(outputs):
     """A network that ignores its one input."""
-    return Network({"type": "Box", "shape": [1]}, [(np.zeros((len(outputs), 1)), outputs)])
+    return MLP({"type": "Box", "shape": [1]}, [(np.zeros((len(outputs), 1)), outputs)])
+
+
+def discrete(network, min_probability):
+    actions = DiscreteActions.counting(network.outputs)
+    return NetworkAgent("a", network, Categorical(actions, min_probability=min_probability))
 
 
 @pytest.mark.parametrize(
@@ -51,7 +62,7 @@ def constant(outputs):
     ],
 )
 def test_network_matches_torch_on_gymnasiums_flattening(space):
-    network = Network(layout_of(space), random_layers(gym.spaces.flatdim(space), 13, 7, 3))
+    network = MLP(layout_of(space), random_layers(gym.spaces.flatdim(space), 13, 7, 3))
     space.seed(0)
     for _ in range(5):
         observation = space.sample()
@@ -66,16 +77,16 @@ def test_network_matches_torch_on_gymnasiums_flattening(space):
 def test_activations_match_torchs(name):
     inputs = np.concatenate([np.linspace(-9, 9, 181), [-1e4, -30, 30, 1e4, 1e-9]])
     layers = [(np.eye(len(inputs)), np.zeros(len(inputs)))] * 2
-    network = Network({"type": "Box", "shape": [len(inputs)]}, layers, [name])
+    network = MLP({"type": "Box", "shape": [len(inputs)]}, layers, [name])
     expected = getattr(torch.nn, name)()(torch.tensor(inputs))
     np.testing.assert_allclose(network(inputs), expected, atol=1e-12, rtol=1e-12)
 
 
 def test_min_probability_removes_rare_actions_but_never_all():
     network = constant(np.log([0.6, 0.37, 0.03]))
-    cut = NetworkAgent("cut", network, 0.05).probabilities([0])
+    cut = discrete(network, 0.05).probabilities([0])
     np.testing.assert_allclose(cut, [0.6 / 0.97, 0.37 / 0.97, 0], rtol=SNAP)
-    assert NetworkAgent("cut", network, 0.9).probabilities([0]).tolist() == [1, 0, 0]
+    assert discrete(network, 0.9).probabilities([0]).tolist() == [1, 0, 0]
 
 
 def test_other_instructions_give_the_same_bits_without_torch():
@@ -125,12 +136,12 @@ def test_misfits_are_named():
 
 
 def test_fingerprint_follows_the_policy_and_not_the_notes(tmp_path):
-    agent = NetworkAgent("a", constant([0.0, 1.0]), 0.1)
+    agent = discrete(constant([0.0, 1.0]), 0.1)
     write_agent(tmp_path / "a", agent, card="One card.", training={"seed": 1})
     write_agent(tmp_path / "b", agent, card="Another.")
     assert {read_agent(tmp_path / name).fingerprint for name in "ab"} == {agent.fingerprint}
-    assert NetworkAgent("a", constant([0.0, 1.0]), 0.2).fingerprint != agent.fingerprint
-    assert NetworkAgent("a", constant([0.0, 1.001]), 0.1).fingerprint != agent.fingerprint
+    assert discrete(constant([0.0, 1.0]), 0.2).fingerprint != agent.fingerprint
+    assert discrete(constant([0.0, 1.001]), 0.1).fingerprint != agent.fingerprint
 
 
 def edited(**changes):
@@ -161,12 +172,12 @@ def test_damaged_folders_are_refused(tmp_path, file, damage, cause):
 def sample_actions(agent, count):
     rng, masses = np.random.default_rng(0), agent.probabilities([0])
     for _ in range(count):
-        symbols = [rng.choice(agent.bins, p=row) for row in masses]
+        symbols = [rng.choice(len(row), p=row) for row in masses]
         yield symbols, agent.to_action([0], symbols, rng)
 
 
 def test_binned_actions_follow_the_squashed_gaussian():
-    agent = BinnedAgent("a", constant([0.5, -1.0, -0.5, 0.25]), [-2, 0], [2, 10], bins=4)
+    agent = NetworkAgent("a", constant([0.5, -1.0, -0.5, 0.25]), Gaussian([-2, 0], [2, 10], bins=4))
     assert agent.probabilities([0]).tolist() == [[0.25] * 4] * 2
     actions = np.array([action for _, action in sample_actions(agent, 1500)])
     normal = np.arctanh((actions - [0, 5]) / [2, 5])
@@ -178,7 +189,7 @@ def test_binned_actions_follow_the_squashed_gaussian():
 @pytest.mark.parametrize("log_deviation", [-30, -16, 0, 5])
 def test_bins_are_recovered_even_where_tanh_saturates(mean, log_deviation):
     space = gym.spaces.Box(-0.1, 0.7, (1,), np.float64)
-    agent = BinnedAgent("a", constant([mean, log_deviation]), space.low, space.high)
+    agent = NetworkAgent("a", constant([mean, log_deviation]), Gaussian(space.low, space.high))
     assert agent.probabilities([0]).sum() == 1
     for symbols, action in sample_actions(agent, 40):
         assert action in space
@@ -186,7 +197,7 @@ def test_bins_are_recovered_even_where_tanh_saturates(mean, log_deviation):
 
 
 def test_binned_agent_survives_its_folder_and_refuses_foreign_actions(tmp_path):
-    agent = BinnedAgent("a", constant([0.0, 0.0]), [-0.1], [0.1], bins=8)
+    agent = NetworkAgent("a", constant([0.0, 0.0]), Gaussian([-0.1], [0.1], bins=8))
     write_agent(tmp_path / "a", agent, card="")
     assert read_agent(tmp_path / "a").fingerprint == agent.fingerprint
     for action in ([0.2], [np.nan], [0.0, 0.0]):
@@ -253,6 +264,7 @@ def test_sb3_models_keep_their_policy(
     live = load_agent(model, temperature=temperature)
     saved = load_agent(tmp_path / "model.zip", temperature=temperature)
     assert live.fingerprint == saved.fingerprint
+    assert live.temperature == (temperature or 1)
     assert np.ptp(expected.numpy()) > 10 * SNAP
     for agent in (live, saved):
         agent.check_fits(env)
@@ -307,3 +319,27 @@ def test_a_fit_check_neither_seeds_nor_steps_the_environment():
 
 def test_a_function_need_not_answer_where_play_never_goes():
     load_agent({0: [0.25] * 4}.__getitem__).check_fits(gym.make("FrozenLake-v1"))
+
+
+def test_sending_with_a_bundled_agent_imports_no_adapter():
+    code = """
+import sys, mcg
+mcg.receive(mcg.load("CodeGrid", prior="bytes").send(b"", seed=0))
+print([name for name in sys.modules if name.startswith(("mcg.adapters.", "torch", "stable_"))])
+"""
+    assert subprocess.check_output([sys.executable, "-c", code]) == b"['mcg.adapters._loading']\n"
+
+
+@pytest.mark.parametrize("reference", ["mine.py:policy", "my_policies:policy"])
+def test_a_command_takes_a_function_but_a_file_cannot_name_one(reference, cli, refused, tmp_path):
+    (tmp_path / "chances.py").write_text("EVEN = [0.5, 0.5]")
+    code = "from chances import EVEN\nopen('ran', 'w').close()\ndef policy(_): return EVEN"
+    (tmp_path / f"{reference.partition(':')[0].removesuffix('.py')}.py").write_text(code)
+    (tmp_path / "game.toml").write_text(f'environment = "CartPole-v1"\nagent = "{reference}"')
+    assert "only if you name it" in refused("send", "game.toml", "Hi", "-o", "run.npz")
+    with pytest.raises(McgError, match="only if you name it"):
+        gym.make("mcg/CodeCart-v0", game="game.toml")
+    assert not (tmp_path / "ran").exists()
+    assert cli("send", "game.toml", "Hi", "-o", "run.npz", "--agent", reference)[0] == 0
+    assert cli("receive", "run.npz", "--agent", reference)[:2] == (0, b"Hi")
+    assert "not list" in refused("receive", "run.npz", "--agent", "chances.py:EVEN")

@@ -22,7 +22,7 @@ from tiny_models import KINDS, of_kind, temperature_for, tiny
 
 import mcg
 from mcg import McgError, load_agent
-from mcg.sb3._inert import numbers_of, read_inert
+from mcg.adapters.sb3._restricted_unpickler import array_of, unpickle_as_data
 
 
 class Trap:
@@ -97,11 +97,11 @@ def test_no_pickle_in_a_plain_zip_runs(kind, tmp_path):
 def test_arrays_come_out_of_a_pickle_as_they_went_in(protocol):
     block = np.arange(24, dtype=">f4").reshape(2, 3, 4)
     arrays = [block, block.T, block.astype(int).transpose(1, 0, 2), np.int8(-3), block > 4]
-    read = read_inert(pickle.dumps({"all": [*arrays, block], "set": {1.5}}, protocol))["all"]
-    for recipe, array in zip(read, [*arrays, block], strict=True):
-        assert numbers_of(recipe).tolist() == array.tolist()
+    read = unpickle_as_data(pickle.dumps({"all": [*arrays, block], "set": {1.5}}, protocol))["all"]
+    for pickled, array in zip(read, [*arrays, block], strict=True):
+        assert array_of(pickled).tolist() == array.tolist()
     with pytest.raises(ValueError, match="other than numbers"):
-        numbers_of(read_inert(pickle.dumps(np.array([None]), protocol)))
+        array_of(unpickle_as_data(pickle.dumps(np.array([None]), protocol)))
 
 
 def test_only_a_file_that_the_user_names_is_unpickled(tmp_path, refused):

@@ -16,23 +16,22 @@ from tiny_models import KINDS, Anything, of_kind, tiny
 
 import mcg
 from mcg import McgError, load_agent
-from mcg.agents import agent_of
+from mcg.adapters.sb3 import TrainedModel
 from mcg.importing import _import, _search, import_agent
 from mcg.importing._copy import portable_network
-from mcg.importing._trials import Effort
-from mcg.sb3 import Trained
+from mcg.importing._evaluation import Budget
 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_copy_gives_the_stock_models_outputs(kind):
     model, env = of_kind(kind)
-    network, policy = portable_network(Trained.of(model), env.observation_space), model.policy
+    network, policy = portable_network(TrainedModel.of(model), env.observation_space), model.policy
     for seed in range(3):
         observation, _ = env.reset(seed=seed)
         outputs, (batch, _) = network(observation), policy.obs_to_tensor(observation)
         action = model.predict(observation, deterministic=True)[0]
         if isinstance(space := env.action_space, gym.spaces.Box):
-            squashed = agent_of(Trained.of(model), 1).squashed
+            squashed = load_agent(model, temperature=1).distribution.squashed
             unit = np.tanh(outputs[:2]) if squashed else outputs[:2].clip(-1, 1)
             np.testing.assert_allclose(unit, policy.scale_action(action), atol=1e-5)
             if noise := getattr(getattr(policy, "actor", policy), "action_dist", None):
@@ -47,7 +46,7 @@ def test_the_copy_gives_the_stock_models_outputs(kind):
         with torch.no_grad():
             if hasattr(policy, "evaluate_actions"):
                 expected = policy.evaluate_actions(batch, torch.tensor(action[None]))[1].item()
-                sizes = agent_of(Trained.of(model)).choices.sizes
+                sizes = load_agent(model).distribution.actions.sizes
                 rows = np.split(outputs, np.cumsum(sizes)[:-1])
                 outputs = sum(row.max() - np.logaddexp.reduce(row) for row in rows)
             elif kind == "qr-dqn":
@@ -103,16 +102,16 @@ def test_a_deviation_buys_bits_with_return(tmp_path, cli):
     agent = load_agent(tmp_path / "agent")
     # Random play loses 1/3 a step, and a Gaussian its variance.
     assert (status, 1 - 3 * agent.temperature) == (0, pytest.approx(0.96, abs=0.012))
-    assert agent.bins == round(1024 * agent.temperature**0.5)
+    assert agent.distribution.bins == round(1024 * agent.temperature**0.5)
     for text in (report, (tmp_path / "agent" / "README.md").read_text()):
-        assert f"{np.log2(agent.bins):.3f} (" in text
+        assert f"{np.log2(agent.distribution.bins):.3f} (" in text
 
 
 @pytest.fixture
 def brief(monkeypatch):
     """For models that have learnt nothing."""
-    for effort in ("_GLANCE", "_PROBE"):
-        monkeypatch.setattr(_search, effort, Effort(8, 100))
+    for effort in ("_BASELINE", "_PROBE"):
+        monkeypatch.setattr(_search, effort, Budget(8, 100))
     monkeypatch.setattr(_import, "_VISITED_STEPS", 30)
 
 
@@ -169,4 +168,4 @@ def test_bad_input_gets_one_line(game, source, options, cause, refused, tmp_path
 def test_a_convolutional_policy_is_refused_by_name():
     env = Anything(gym.spaces.Discrete(2), gym.spaces.Box(0, 255, (36, 36, 1), np.uint8))
     with pytest.raises(McgError, match="as it has a Conv2d"):
-        portable_network(Trained.of(tiny(A2C, env, "CnnPolicy")), env.observation_space)
+        portable_network(TrainedModel.of(tiny(A2C, env, "CnnPolicy")), env.observation_space)

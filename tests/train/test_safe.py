@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from mcg import McgError, load_agent
-from mcg.agents import Network, NetworkAgent
+from mcg.agents import MLP, Categorical, DiscreteActions, NetworkAgent
 from mcg.train import train_safe
 
 EDGE = 6
@@ -32,8 +32,12 @@ class Ice:
 def reckless(min_probability=0.05, activation="SiLU"):
     weight = np.random.default_rng(0).normal(size=(32, 2))
     layers = [(weight, np.zeros(32)), (np.zeros((3, 32)), np.zeros(3))]
-    network = Network({"type": "Box", "shape": [2]}, layers, [activation])
-    return NetworkAgent("reckless", network, min_probability)
+    network = MLP({"type": "Box", "shape": [2]}, layers, [activation])
+    return NetworkAgent(
+        "reckless",
+        network,
+        Categorical(DiscreteActions.counting(network.outputs), 1.0, min_probability),
+    )
 
 
 def reach(agent):

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import mcg
 from mcg import McgError
-from mcg.agents import BinnedAgent, Network
+from mcg.agents import MLP, Gaussian, NetworkAgent
 from mcg.spaces import layout_of
 from mcg.trajectories import from_row
 
@@ -176,8 +176,8 @@ def test_the_environment_may_change_its_action():
             return self.env.step(action)
 
     env = Gearbox(gym.make("Pendulum-v1"))
-    network = Network(layout_of(env.observation_space), [(np.eye(2, 3), np.zeros(2))])
-    agent = BinnedAgent("line", network, [-2], [2])
+    network = MLP(layout_of(env.observation_space), [(np.eye(2, 3), np.zeros(2))])
+    agent = NetworkAgent("line", network, Gaussian([-2], [2]))
     assert mcg.receive(mcg.load(env, agent=agent).send("Hi", seed=0), agent=agent).message == "Hi"
     coded = mcg.envs.MarkovCodingGame(env, agent, prior="bytes")
     (observation, info), sender = coded.reset(seed=0), coded.sender()

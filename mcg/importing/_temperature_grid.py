@@ -1,15 +1,12 @@
 """One network's agents, from the coldest to the one that carries the most bits."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 
-from mcg.agents import DEFAULT_BINS, BinnedAgent, Choices, Network, NetworkAgent, View
+from mcg.agents import DEFAULT_BINS, Gaussian, NetworkAgent
 from mcg.portable import entropy
-
-Candidate = NetworkAgent | BinnedAgent
 
 GREEDY = 1e-24
 """A temperature at which an agent takes the model's best action."""
@@ -17,53 +14,51 @@ GREEDY = 1e-24
 _SPREADS = 2.0 ** np.arange(-14, 8, 1 / 8)  # Temperatures, over the usual spread of the logits.
 _DEVIATIONS = 2.0 ** np.arange(-10, 2, 1 / 4)  # Where the bounds are -1 and 1.
 # Equally likely bins carry the same bits however narrow they are. So their number grows with the
-# deviation, which keeps their width, and leaves the return something to buy.
+# deviation, which keeps their width, and lets return be traded for bits.
 _BINS_A_DEVIATION, _MOST_BINS = 1024, 256
 _WORTHWHILE = 1.01  # The factor in bits that a wider deviation must bring.
 
 
 @dataclass(frozen=True)
-class Family:
-    """The agents that differ only in temperature, and in the bins that go with it."""
+class TemperatureGrid:
+    """The agents that differ from `base` only in temperature, and in the bins that go with it."""
 
-    name: str
-    network: Network
-    actions: gym.Space[Any]
-    squashed: bool
-    view: View
+    base: NetworkAgent
 
-    def at(self, temperature: float, bins: int = DEFAULT_BINS) -> Candidate:
+    @property
+    def is_continuous(self) -> bool:
+        """Whether the actions are."""
+        return isinstance(self.base.distribution, Gaussian)
+
+    def at(self, temperature: float, **bins: Any) -> NetworkAgent:
         """Return one of them."""
-        name, network, actions = self.name, self.network, self.actions
-        shared: dict[str, Any] = {"temperature": temperature, "view": self.view}
-        if isinstance(actions, gym.spaces.Box):
-            low, high = actions.low, actions.high
-            return BinnedAgent(name, network, low, high, bins, squashed=self.squashed, **shared)
-        return NetworkAgent(name, network, choices=Choices.of(actions), **shared)
+        base = self.base
+        distribution = replace(base.distribution, temperature=temperature, **bins)
+        return NetworkAgent(base.name, base.network, distribution, base.wrappers)
 
     def scale(self, observations: list[Any]) -> float:
         """Return the usual deviation at temperature 1, or else the usual spread of the logits."""
-        outputs = np.array([self.network(observation) for observation in observations])
-        if isinstance(self.actions, gym.spaces.Box):
+        outputs = np.array([self.base.network(observation) for observation in observations])
+        if self.is_continuous:
             return float(np.exp(np.median(outputs[:, outputs.shape[1] // 2 :]).clip(-20, 20)))
         return float(np.ptp(outputs, axis=1).mean()) or 1.0
 
-    def ladder(self, observations: list[Any], coldest: float) -> list[Candidate]:
+    def candidates(self, observations: list[Any], coldest: float) -> list[NetworkAgent]:
         """Return agents from about the temperature `coldest` up, each with more bits."""
         scale = self.scale(observations)
-        if not isinstance(self.actions, gym.spaces.Box):
+        if not self.is_continuous:
             return [self.at(it) for it in _from(coldest, scale * _SPREADS)]
-        rungs: list[Candidate] = []
+        candidates: list[NetworkAgent] = []
         most_bits = -1.0
         for temperature in _from(coldest, (_DEVIATIONS / scale) ** 2):
             bins = round(_BINS_A_DEVIATION * scale * temperature**0.5)
-            agent = self.at(temperature, min(max(bins, DEFAULT_BINS), _MOST_BINS))
+            agent = self.at(temperature, bins=min(max(bins, DEFAULT_BINS), _MOST_BINS))
             # Bins merge at the bounds, so a wider deviation may well carry less.
             bits = sum(entropy(agent.probabilities(it).ravel()) for it in observations)
             if bits > most_bits * _WORTHWHILE:
-                rungs.append(agent)
+                candidates.append(agent)
                 most_bits = bits
-        return rungs
+        return candidates
 
 
 def _from(coldest: float, temperatures: np.ndarray) -> list[float]:

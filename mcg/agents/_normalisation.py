@@ -1,4 +1,4 @@
-"""What `VecNormalize` does to an observation, with its statistics held still."""
+"""Observation normalisation, with the statistics that training ended on."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -8,11 +8,11 @@ import numpy as np
 
 from mcg._errors import McgError, first_line
 from mcg.portable import Floats
-from mcg.sb3._spaces import channels_first
+from mcg.spaces import channels_first
 
 
 @dataclass(frozen=True, eq=False)
-class Statistics:
+class Normaliser:
     """Standardises observations. Each operation is elementwise, so every machine agrees.
 
     Attributes:
@@ -32,16 +32,6 @@ class Statistics:
             is_valid = mean.shape == variance.shape and np.isfinite([mean, variance]).all()
             if not (is_valid and self.clip > 0 and (variance + self.epsilon > 0).all()):
                 raise McgError("the normalisation statistics hold impossible numbers")
-
-    @classmethod
-    def of(cls, normaliser: Any) -> "Statistics | None":
-        """Copy those of a `VecNormalize`, unless it leaves observations alone."""
-        if normaliser is None or not normaliser.norm_obs:
-            return None
-        running = normaliser.obs_rms
-        parts = running if isinstance(running, dict) else {None: running}
-        moments = {key: (np.array(part.mean), np.array(part.var)) for key, part in parts.items()}
-        return cls(moments, normaliser.clip_obs, normaliser.epsilon)
 
     def __call__(self, observation: Any) -> Any:
         """Return the observation with its standardised parts in float32."""

@@ -1,4 +1,4 @@
-"""What a model remembers of its last steps of training. Nothing else shows a `VecNormalize`."""
+"""Evidence of normalisation: a model's last observations are all that shows a `VecNormalize`."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,8 +6,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from mcg.sb3._description import MISREAD, value_of
-from mcg.sb3._inert import entries_of, members_of, numbers_of
+from mcg.adapters.sb3._metadata import DAMAGE_ERRORS, value_of
+from mcg.adapters.sb3._restricted_unpickler import array_of, entries_of, members_of
 
 _Batches = dict[Any, np.ndarray]  # Each key's rows, or under None those of an array.
 _SMALL_CHANGE = 0.03  # In one step, as a share of the observation's largest number.
@@ -15,7 +15,7 @@ _SMALL_NUMBER = 0.2  # Five in six standardised numbers are larger.
 
 
 @dataclass(frozen=True)
-class Traces:
+class Evidence:
     """Evidence about a model's training.
 
     Attributes:
@@ -29,7 +29,7 @@ class Traces:
     mean_return: float | None = None
 
     @classmethod
-    def of(cls, data: dict[str, Any], policy: Any) -> "Traces":
+    def of(cls, data: dict[str, Any], policy: Any) -> "Evidence":
         """Read those in a zip file's `data`, or in a live model's attributes."""
         is_off_policy, space = "buffer_size" in data, policy.observation_space
         has_original = data.get("_last_original_obs") is not None
@@ -48,12 +48,12 @@ class Traces:
             steps = data["num_timesteps"] / data["n_envs"]
             was_reset = sum(lengths) == steps or (len(set(lengths)) == 1 and not steps % lengths[0])
             return cls(None, not was_reset and _are_far_apart(last, original), mean_return)
-        except (*MISREAD, ZeroDivisionError):
+        except (*DAMAGE_ERRORS, ZeroDivisionError):
             return cls(True if has_original and not is_off_policy else None)
 
 
 def _array(value: Any) -> np.ndarray:
-    return np.asarray(value) if isinstance(value, np.ndarray | np.generic) else numbers_of(value)
+    return np.asarray(value) if isinstance(value, np.ndarray | np.generic) else array_of(value)
 
 
 def _batches(entry: Any) -> _Batches:

@@ -8,15 +8,16 @@ from numpy.typing import ArrayLike, NDArray
 
 from mcg._errors import McgError
 from mcg.agents._activations import ACTIVATIONS, activate, log
+from mcg.agents._agent import Network
+from mcg.agents._normalisation import Normaliser
 from mcg.portable import TINY, Floats, Ints, fingerprint_of, kernel
-from mcg.sb3 import Statistics
 from mcg.spaces import Layout, flat_size, flatten
 
 Layer = tuple[ArrayLike, ArrayLike]
 """A weight of shape (outputs, inputs), and a bias of shape (outputs,)."""
 
 
-class Network:
+class MLP(Network):
     """Linear layers with activations between them: float32 weights, evaluated in float64.
 
     Args:
@@ -36,7 +37,7 @@ class Network:
         activations: Sequence[str] | None = None,
         limit: float | None = None,
         variance: Layer | None = None,
-        statistics: Statistics | None = None,
+        statistics: Normaliser | None = None,
     ) -> None:
         if not layers:
             raise McgError("the network has no layers")
@@ -45,9 +46,9 @@ class Network:
         usual = ["SiLU"] * (len(layers) - 1)
         self.observations, self.limit, self.statistics = observations, limit, statistics
         self.activations = usual if activations is None else list(activations)
-        self._chain = _Chain(flat_size(observations), layers, self.activations)
-        self.layers, widths = self._chain.layers, self._chain.widths.tolist()
-        self._noise = _Chain(widths[-2], [variance], []) if variance else None
+        self._packed = _PackedLayers(flat_size(observations), layers, self.activations)
+        self.layers, widths = self._packed.layers, self._packed.widths.tolist()
+        self._noise = _PackedLayers(widths[-2], [variance], []) if variance else None
         self.variance = self._noise.layers[0] if self._noise else None
         self.outputs = widths[-1] + (len(self.variance[1]) if self.variance else 0)
 
@@ -57,23 +58,22 @@ class Network:
         extras += [self._noise.packed.tobytes()] if self._noise else []
         extras += [list(statistics.moments), statistics.identity()] if statistics else []
         self.fingerprint = fingerprint_of(
-            observations, widths, self._chain.packed.tobytes(), *extras
+            observations, widths, self._packed.packed.tobytes(), *extras
         )
 
-    def __call__(self, observation: Any) -> Floats:
-        """Return shape (outputs,)."""
+    def step(self, observation: Any, state: Any) -> tuple[Floats, Any]:
         if self.statistics:
             observation = self.statistics(observation)
-        hidden, outputs = self._chain(flatten(self.observations, observation))
+        hidden, outputs = self._packed(flatten(self.observations, observation))
         if self.limit:
             outputs = outputs.clip(-self.limit, self.limit)
         if self._noise:
             _, variances = self._noise(hidden * hidden)
             outputs = np.append(outputs, [log(max(each, TINY)) / 2 for each in variances])
-        return outputs
+        return outputs, None
 
 
-class _Chain:
+class _PackedLayers:
     """Checked layers, packed for the kernel."""
 
     def __init__(self, inputs: int, layers: Sequence[Layer], activations: list[str]) -> None:

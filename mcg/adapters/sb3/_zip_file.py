@@ -1,7 +1,8 @@
-"""Reading a saved model. A file of stock parts is read without running any pickle."""
+"""Reading a saved model. A file of built-in parts is read without running any pickle."""
 
 import io
 import json
+import os
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,43 +14,61 @@ from stable_baselines3.common.save_util import json_to_data
 
 from mcg._errors import McgError, first_line
 from mcg._files import read_bytes
-from mcg.sb3._description import NotStockError
-from mcg.sb3._run import Run
-from mcg.sb3._stock import built, stock_policy
-from mcg.sb3._traces import Traces
-from mcg.sb3._trained import Trained
+from mcg.adapters.sb3._builtin_policies import build_policy, builtin_policy
+from mcg.adapters.sb3._evidence import Evidence
+from mcg.adapters.sb3._metadata import CustomPartError
+from mcg.adapters.sb3._model import MissingStatisticsError, TrainedModel
+from mcg.adapters.sb3._run_folder import RunFolder, model_in
 
 _MAX_BYTES = 2**31
 
 
-def read_model(path: Path, *, refusal: str | None, raw: bool = False) -> Trained:
-    """Rebuild the policy in a zip file, with what the files around it say of its training.
+def read_model(source: Any, *, trusted: bool = False) -> TrainedModel:
+    """Read a live model, or else a zip file or a run folder with the files around it.
 
-    Args:
-        path: A file that `model.save` wrote.
-        refusal: What to advise if the file has parts that only unpickling can rebuild. None
-            unpickles it, which can run any code, so pass that only for a file that the user named.
-        raw: Leave observations as they are, whatever the model was trained on.
+    Custom parts can be rebuilt only by unpickling, which can run any code. That needs `trusted`.
     """
+    if not isinstance(source, str | os.PathLike):
+        return TrainedModel.of(source)
+    path = model_in(Path(source).expanduser())
+    return RunFolder(path).complete(*_read_zip(path, trusted))
+
+
+def released_readings(source: Path, *, trusted: bool = False) -> Iterator[TrainedModel]:
+    """Yield each way in which a release reads a saved model, from the latest back.
+
+    The first release played every zip file without statistics, and its trajectories must decode.
+    """
+    path = model_in(source)
+    bare, evidence = _read_zip(path, trusted)
+    try:
+        yield RunFolder(path).complete(bare, evidence)
+    except MissingStatisticsError:
+        yield bare
+        raise
+    yield bare
+
+
+def _read_zip(path: Path, trusted: bool) -> tuple[TrainedModel, Evidence]:
     content = read_bytes(path, _MAX_BYTES)
-    with _blaming(path, content):
+    with _naming_damage(path, content):
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             text, tensors = (_member(archive, name) for name in ("data", "policy.pth"))
         data, weights = json.loads(text), _weights(tensors)
         try:
-            policy = stock_policy(data, weights)
-        except NotStockError as part:
-            if refusal is not None:
+            policy = builtin_policy(data, weights)
+        except CustomPartError as part:
+            if not trusted:
                 raise McgError(
-                    f"{path} has {part}, which only unpickling can rebuild; {refusal}"
+                    f"{path} has {part}, which only unpickling can rebuild. That can run any "
+                    "code, so if you trust the file, name it yourself as --agent"
                 ) from None
             policy = _unpickled_policy(data, weights)
-    trained = Trained(path.name, policy)
-    return trained if raw else Run(path).complete(trained, Traces.of(data, policy))
+    return TrainedModel(path.name, policy), Evidence.of(data, policy)
 
 
 @contextmanager
-def _blaming(path: Path, content: bytes) -> Iterator[None]:
+def _naming_damage(path: Path, content: bytes) -> Iterator[None]:
     try:
         yield
     except McgError:
@@ -79,5 +98,5 @@ def _weights(tensors: bytes) -> dict[str, torch.Tensor]:
 def _unpickled_policy(data: dict[str, Any], weights: dict[str, torch.Tensor]) -> Any:
     needed = ("policy_class", "policy_kwargs", "observation_space", "action_space")
     objects = json_to_data(json.dumps({key: data[key] for key in needed}))
-    family, options, *spaces = (objects[key] for key in needed)
-    return built(family, spaces, options, bool(data.get("use_sde")), weights)
+    policy_class, options, *spaces = (objects[key] for key in needed)
+    return build_policy(policy_class, spaces, options, bool(data.get("use_sde")), weights)

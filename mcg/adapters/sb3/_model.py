@@ -8,8 +8,8 @@ import gymnasium as gym
 import numpy as np
 
 from mcg._errors import McgError
-from mcg.sb3._statistics import Statistics
-from mcg.sb3._traces import Traces
+from mcg.adapters.sb3._evidence import Evidence
+from mcg.agents import Normaliser
 
 
 class MissingStatisticsError(McgError):
@@ -17,7 +17,7 @@ class MissingStatisticsError(McgError):
 
 
 @dataclass(frozen=True)
-class Trained:
+class TrainedModel:
     """All that it takes to play a model.
 
     Attributes:
@@ -34,7 +34,7 @@ class Trained:
 
     name: str
     policy: Any
-    statistics: Statistics | None = None
+    statistics: Normaliser | None = None
     time_feature: bool = False
     frames: int = 1
     environment: str | None = None
@@ -43,25 +43,25 @@ class Trained:
     suspicion: str | None = None
 
     @classmethod
-    def of(cls, model: Any) -> "Trained":
+    def of(cls, model: Any) -> "TrainedModel":
         """Look at a live model. Its statistics are copied as they are now."""
         name, normaliser = type(model).__name__, model.get_vec_normalize_env()
         frames, env = 1, model.get_env()
         while env is not None:
             frames *= getattr(vars(env).get("stacked_obs"), "n_stack", 1)
             env = vars(env).get("venv")
-        traces = Traces.of(vars(model), model.policy)
+        evidence = Evidence.of(vars(model), model.policy)
         has_played = model.get_env() is not None and vars(model).get("_last_obs") is not None
-        if traces.normalised and normaliser is None and not has_played:
+        if evidence.normalised and normaliser is None and not has_played:
             warnings.warn(
                 f"this {name} was trained under VecNormalize, and was loaded without it, so its "
                 "observations are not normalised; load it with env=VecNormalize.load(...)",
                 stacklevel=2,
             )
-        trained = cls(name, model.policy, frames=frames, mean_return=traces.mean_return)
-        return trained.normalised(Statistics.of(normaliser))
+        trained = cls(name, model.policy, frames=frames, mean_return=evidence.mean_return)
+        return trained.normalised(_statistics_of(normaliser))
 
-    def normalised(self, statistics: Statistics | None) -> "Trained":
+    def normalised(self, statistics: Normaliser | None) -> "TrainedModel":
         """Add statistics: of the policy's whole input, or of each frame of it."""
         if statistics is None:
             return self
@@ -75,3 +75,12 @@ class Trained:
         return replace(
             self, statistics=replace(statistics, per_frame=bool(ratio > 1)), frames=frames
         )
+
+
+def _statistics_of(normaliser: Any) -> Normaliser | None:
+    if normaliser is None or not normaliser.norm_obs:
+        return None
+    running = normaliser.obs_rms
+    parts = running if isinstance(running, dict) else {None: running}
+    moments = {key: (np.array(part.mean), np.array(part.var)) for key, part in parts.items()}
+    return Normaliser(moments, normaliser.clip_obs, normaliser.epsilon)

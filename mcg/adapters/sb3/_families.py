@@ -17,27 +17,27 @@ _REFUSALS = {
 
 
 @dataclass(frozen=True)
-class Kind:
+class PolicyFamily:
     """One family of policies.
 
     Attributes:
         head: Maps the policy and a batch to logits or values, to a `Normal`, or to actions.
         path: The modules that lead from an observation to the logits, values or mean.
         hashed: The module that a fingerprint covers. Empty is the whole policy.
-        is_greedy: Whether the policy has no distribution of its own.
+        is_deterministic: Whether the policy has no distribution of its own.
     """
 
     head: Callable[[Any, Any], torch.Tensor | Normal]
     path: tuple[str, ...]
     hashed: str = ""
-    is_greedy: bool = False
+    is_deterministic: bool = False
 
 
-def kind_of(policy: Any) -> Kind:
+def family_of(policy: Any) -> PolicyFamily:
     """Look a policy up by its classes' names, so that sb3-contrib need not be installed."""
     for parent in type(policy).__mro__:
-        if parent.__name__ in _KINDS:
-            return _KINDS[parent.__name__]
+        if parent.__name__ in _FAMILIES:
+            return _FAMILIES[parent.__name__]
         if is_refused(parent.__module__, parent.__name__):
             raise refusal(parent.__name__)
     raise refusal(type(policy).__name__)
@@ -92,15 +92,17 @@ def _random_search(policy: Any, batch: Any) -> torch.Tensor:
 
 
 _SOFT_PATH = ("actor.features_extractor", "actor.latent_pi", "actor.mu")
-_KINDS = {
-    "ActorCriticPolicy": Kind(
+_FAMILIES = {
+    "ActorCriticPolicy": PolicyFamily(
         _actor_critic, ("pi_features_extractor", "mlp_extractor.policy_net", "action_net")
     ),
-    "CategoricalPolicy": Kind(_actor, ("actor",)),
-    "DQNPolicy": Kind(_values, ("q_net",), is_greedy=True),
-    "SACPolicy": Kind(_soft_actor, _SOFT_PATH),
-    "TQCPolicy": Kind(_soft_actor, _SOFT_PATH, "actor"),
-    "TD3Policy": Kind(_actor, ("actor",), "actor", is_greedy=True),
-    "QRDQNPolicy": Kind(_quantiles, ("quantile_net",), "quantile_net", is_greedy=True),
-    "ARSPolicy": Kind(_random_search, ("action_net",), "action_net", is_greedy=True),
+    "CategoricalPolicy": PolicyFamily(_actor, ("actor",)),
+    "DQNPolicy": PolicyFamily(_values, ("q_net",), is_deterministic=True),
+    "SACPolicy": PolicyFamily(_soft_actor, _SOFT_PATH),
+    "TQCPolicy": PolicyFamily(_soft_actor, _SOFT_PATH, "actor"),
+    "TD3Policy": PolicyFamily(_actor, ("actor",), "actor", is_deterministic=True),
+    "QRDQNPolicy": PolicyFamily(
+        _quantiles, ("quantile_net",), "quantile_net", is_deterministic=True
+    ),
+    "ARSPolicy": PolicyFamily(_random_search, ("action_net",), "action_net", is_deterministic=True),
 }

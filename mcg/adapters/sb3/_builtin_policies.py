@@ -1,4 +1,4 @@
-"""Rebuilding a policy of stock parts from their names, and from its weights."""
+"""Rebuilding a policy of built-in parts from their names, and from its weights."""
 
 import importlib
 from typing import Any
@@ -6,11 +6,17 @@ from typing import Any
 import torch
 from stable_baselines3.common import torch_layers
 
-from mcg.sb3 import _stand_ins
-from mcg.sb3._description import NotStockError, class_named, policy_named, readable, space_of
-from mcg.sb3._kinds import is_refused, kind_of, refusal
+from mcg.adapters.sb3 import _shims
+from mcg.adapters.sb3._families import family_of, is_refused, refusal
+from mcg.adapters.sb3._metadata import (
+    CustomPartError,
+    class_named,
+    policy_named,
+    readable,
+    space_of,
+)
 
-_FAMILIES = {
+_CLASSES = {
     "stable_baselines3.common.policies": "ActorCriticPolicy",
     "stable_baselines3.dqn.policies": "DQNPolicy",
     "stable_baselines3.sac.policies": "SACPolicy",
@@ -36,17 +42,17 @@ _PARTS["torch.nn.modules.linear"] = torch.nn.modules.linear  # For Identity.
 _FOR_TRAINING = ("optimizer_class", "optimizer_kwargs", "log_std_init", "ortho_init", "device")
 
 
-def stock_policy(data: dict[str, Any], weights: dict[str, torch.Tensor]) -> Any:
-    """Rebuild a zip file's policy from its `data`, or raise `NotStockError`."""
+def builtin_policy(data: dict[str, Any], weights: dict[str, torch.Tensor]) -> Any:
+    """Rebuild a zip file's policy from its `data`, or raise `CustomPartError`."""
     module, name = policy_named(data["policy_class"])
     if is_refused(module, name):
         raise refusal(name)
-    if module not in _FAMILIES or name not in (_FAMILIES[module], *_VARIANTS):
-        raise NotStockError(f"the class {module}.{name}")
+    if module not in _CLASSES or name not in (_CLASSES[module], *_VARIANTS):
+        raise CustomPartError(f"the class {module}.{name}")
     if module.startswith("sb3_contrib"):
-        family, options = getattr(_stand_ins, _FAMILIES[module]), dict(_VARIANTS.get(name, {}))
+        policy_class, options = getattr(_shims, _CLASSES[module]), dict(_VARIANTS.get(name, {}))
     else:
-        family, options = getattr(importlib.import_module(module), name), {}
+        policy_class, options = getattr(importlib.import_module(module), name), {}
     options |= {
         key: _part(key, value)
         for key, value in readable(data["policy_kwargs"]).items()
@@ -55,21 +61,21 @@ def stock_policy(data: dict[str, Any], weights: dict[str, torch.Tensor]) -> Any:
     match options.get("net_arch"):
         case [dict(widths)]:  # As it was written before Stable-Baselines3 1.8.
             options["net_arch"] = widths
-    if _FAMILIES[module] != "ARSPolicy":
+    if _CLASSES[module] != "ARSPolicy":
         options["optimizer_class"] = _no_optimizer
     spaces = space_of(data["observation_space"]), space_of(data["action_space"])
-    return built(family, spaces, options, bool(data.get("use_sde")), weights)
+    return build_policy(policy_class, spaces, options, bool(data.get("use_sde")), weights)
 
 
-def built(
-    family: type, spaces: Any, options: dict[str, Any], use_sde: bool, weights: dict[str, Any]
+def build_policy(
+    policy_class: type, spaces: Any, options: dict[str, Any], use_sde: bool, weights: dict[str, Any]
 ) -> Any:
     """Make a policy, and give it the weights that it acts by."""
-    learns = not any(parent.__name__ == "ARSPolicy" for parent in family.__mro__)
+    learns = not any(parent.__name__ == "ARSPolicy" for parent in policy_class.__mro__)
     arguments = (*spaces, lambda _: 0.0) if learns else spaces
     with torch.random.fork_rng(devices=[]):  # New layers draw their weights.
-        policy = family(*arguments, **({"use_sde": True} if use_sde else {}) | options)
-    part = kind_of(policy).hashed
+        policy = policy_class(*arguments, **({"use_sde": True} if use_sde else {}) | options)
+    part = family_of(policy).hashed
     prefix = f"{part}." if part else ""
     wanted = policy.get_submodule(part).state_dict()
     own = {key.removeprefix(prefix): it for key, it in weights.items() if key.startswith(prefix)}
@@ -82,7 +88,7 @@ def built(
 
 
 def _saved_name(key: str) -> str:
-    """Return a tensor's name in older files, or in those of the policy that was stood in for."""
+    """Return a tensor's name in older files, or in those of the policy that a shim replaces."""
     first, _, rest = key.partition(".")
     shared = "features_extractor."
     others = {"pi_features_extractor": shared, "vf_features_extractor": shared}
@@ -91,13 +97,13 @@ def _saved_name(key: str) -> str:
 
 
 def _part(key: str, value: Any) -> Any:
-    """An option is plain JSON, or else text, which may name a stock class."""
+    """An option is plain JSON, or else text, which may name a built-in class."""
     if not isinstance(value, str):
         return value
     module, name = class_named(value) or ("", "")
     part = getattr(_PARTS.get(module), name, None)
     if not (isinstance(part, type) and issubclass(part, torch.nn.Module)):
-        raise NotStockError(f"the {key} {f'{module}.{name}' if name else value[:80]}")
+        raise CustomPartError(f"the {key} {f'{module}.{name}' if name else value[:80]}")
     return part
 
 

@@ -1,7 +1,9 @@
-"""Continuous actions as symbols: a bounded Gaussian cut into bins of equal probability."""
+"""The distribution of continuous actions: a bounded Gaussian, cut into equally likely bins."""
 
+from dataclasses import dataclass
+from functools import partial
 from statistics import NormalDist
-from typing import Any
+from typing import Any, Literal
 
 import gymnasium as gym
 import numpy as np
@@ -9,23 +11,22 @@ from numpy.typing import ArrayLike, NDArray
 
 from mcg._errors import McgError
 from mcg.agents._activations import log
+from mcg.agents._agent import StepPolicy
 from mcg.agents._fit import check_space
-from mcg.agents._model_agent import Model, ModelAgent
-from mcg.agents._view import View
 from mcg.portable import LOGIT_STEPS, Floats, exp, kernel
 
 DEFAULT_BINS = 16
 _MAX_BINS = 4096
 _GRID = 2.0**16  # Steps a unit, for means and normal quantiles.
-_MIN_LOG_STD, _MAX_LOG_STD = -20.0, 2.0  # As in Stable-Baselines3's SAC.
+_MIN_LOG_STD, _MAX_LOG_STD = -20.0, 2.0  # As is usual for SAC.
 _NORMAL = NormalDist()
 
 _Singles = NDArray[np.float32]
-_Cut = tuple[Floats, _Singles]
 
 
-class BinnedAgent(ModelAgent):
-    """A policy whose action is `Normal(mean, deviation)`, brought within `low` and `high`.
+@dataclass(eq=False)
+class Gaussian:
+    """An action is `Normal(mean, deviation)`, brought within `low` and `high`.
 
     The network gives each dimension's mean and then each one's log deviation, in units where the
     bounds are -1 and 1. A draw is `squashed` by tanh, or else clipped.
@@ -33,89 +34,86 @@ class BinnedAgent(ModelAgent):
     A symbol names one of a dimension's `bins`. Their edges are float32 numbers that every machine
     computes alike, so a stored action lies in the same bin everywhere. At the bounds, bins too
     narrow to hold a float32 number give their mass to the next one up.
+
+    `temperature` multiplies what `scales` names. A folder's agent has the first, and a model that
+    is played as it is has one of the others. Stored trajectories rest on that difference.
     """
 
-    def __init__(
-        self,
-        name: str,
-        network: Model,
-        low: ArrayLike,
-        high: ArrayLike,
-        bins: int = DEFAULT_BINS,
-        *,
-        squashed: bool = True,
-        temperature: float = 1.0,
-        view: View | None = None,
-    ) -> None:
-        super().__init__(name, network, temperature, view)
-        self.bins, self.squashed = bins, bool(squashed)
-        self.low, self.high = float32_within(low, high)
-        if not isinstance(bins, int) or not 2 <= bins <= _MAX_BINS:
+    low: Any
+    high: Any
+    bins: int = DEFAULT_BINS
+    squashed: bool = True
+    temperature: float = 1.0
+    scales: Literal["snapped variance", "variance", "deviation"] = "snapped variance"
+
+    def __post_init__(self) -> None:
+        self.low, self.high = _float32_within(self.low, self.high)
+        if not isinstance(bins := self.bins, int) or not 2 <= bins <= _MAX_BINS:
             raise McgError(f"bins must be a whole number from 2 to {_MAX_BINS}, not {bins}")
-        if network.outputs != 2 * self.low.size:
-            raise McgError(
-                f"{network.outputs} outputs do not fit {self.low.size} action dimensions"
-            )
+        self.squashed, size = bool(self.squashed), self.low.size
+        self.counts, self.parameters = (bins,) * size, 2 * size
         quantiles = np.array([_NORMAL.inv_cdf(edge / bins) for edge in range(1, bins)])
         self._quantiles = np.round(quantiles * _GRID) / _GRID
         self._bounds = np.array([self.low.ravel(), self.high.ravel()], np.float64)
-        self._widening = log(self.temperature) / 2
-        self._last: tuple[Any, _Cut] | None = None
-        self.fingerprint = self._fingerprint(
-            self.low.tolist(), self.high.tolist(), bins, clipped=not squashed
-        )
+        widening = log(float(self.temperature)) / (1 if self.scales == "deviation" else 2)
+        self._after_snap = widening if self.scales == "snapped variance" else 0.0
+        self._before_snap = np.repeat([0.0, widening - self._after_snap], size)
 
-    def probabilities(self, observation: Any) -> Floats:
-        """Return each bin's mass, shape (dimensions, bins)."""
-        return _masses(self._cut(observation)[1])
+    def at(self, outputs: Floats) -> StepPolicy:
+        """Return the policy, whose shape is (dimensions, bins)."""
+        if not np.isfinite(outputs).all():
+            raise McgError("the policy returned NaN or infinity")
+        bounds, squashed = self._bounds, self.squashed
+        gaussian = _gaussian(outputs + self._before_snap, self._after_snap, bounds, squashed)
+        edges = _edges(gaussian, self._quantiles, bounds, squashed)
+        draw, find = partial(self._draw, gaussian, edges), partial(self._bins_of, edges)
+        return StepPolicy(_masses(edges), draw, find)
 
-    def to_action(self, observation: Any, symbols: list[int], rng: np.random.Generator) -> _Singles:
-        """Draw an action from the policy, given each dimension's bin."""
-        gaussian, edges = self._cut(observation)
+    def check_fits(self, agent: str, space: gym.Space[Any]) -> None:
+        """Raise `McgError` unless `space` has this shape and takes all of these actions."""
+        check_space(agent, "actions", {"type": "Box", "shape": list(self.low.shape)}, space)
+        if self.low not in space or self.high not in space:
+            raise McgError(
+                f"agent {agent} does not fit the environment: its actions run from "
+                f"{self.low.tolist()} to {self.high.tolist()}, beyond the environment's"
+            )
+
+    def to_json(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Return the settings that every format stores, and those that differ from format 1's."""
+        bounds = {"low": self.low.tolist(), "high": self.high.tolist()}
+        newer = {} if self.squashed else {"squashed": False}
+        return {"type": "Box", **bounds, "bins": self.bins}, newer
+
+    def identity(self) -> list[Any]:
+        """Return what a fingerprint hashes, apart from the temperature."""
+        newer = [] if self.squashed else [{"clipped": True}]
+        return [self.low.tolist(), self.high.tolist(), self.bins, *newer]
+
+    def _draw(
+        self, gaussian: Floats, edges: _Singles, symbols: list[int], rng: np.random.Generator
+    ) -> _Singles:
         chosen = np.array(symbols, np.int64)
         levels = _levels(edges, chosen, rng.random(len(edges)))
         deviates = np.array([_NORMAL.inv_cdf(level) for level in levels.tolist()])
         action = _within_bins(gaussian, deviates, self._bounds, self.squashed, edges, chosen)
         return action.reshape(self.low.shape)
 
-    def to_symbols(self, observation: Any, action: Any) -> list[int]:
-        """Return the bin that each dimension of `action` lies in."""
-        values = np.asarray(action, np.float32)
-        if values.shape != self.low.shape or not np.all(
-            (self.low <= values) & (values <= self.high)
-        ):
+    def _bins_of(self, edges: _Singles, action: Any) -> list[int]:
+        values, low, high = np.asarray(action, np.float32), self.low, self.high
+        if values.shape != low.shape or not np.all((low <= values) & (values <= high)):
             raise McgError(f"the action {values.tolist()} is outside the agent's action space")
-        _, edges = self._cut(observation)
         return ((edges <= values.reshape(-1, 1)).sum(axis=1) - 1).tolist()
 
-    def check_fits(self, env: gym.Env[Any, Any]) -> None:
-        """Raise `McgError` unless `env` has the agent's spaces and takes all of its actions."""
-        self.check_observations(env.observation_space)
-        space = env.action_space
-        check_space(self.name, "actions", {"type": "Box", "shape": list(self.low.shape)}, space)
-        if self.low not in space or self.high not in space:
-            raise McgError(
-                f"agent {self.name} does not fit the environment: its actions run from "
-                f"{self.low.tolist()} to {self.high.tolist()}, beyond the environment's"
-            )
 
-    def _cut(self, observation: Any) -> _Cut:
-        """Return the Gaussian and the edges. A step asks more than once, so the last are kept."""
-        key, last = None, self._last
-        if type(observation) is np.ndarray:
-            key = observation.dtype, observation.shape, observation.tobytes()
-            if last and last[0] == key:
-                return last[1]
-        outputs = self.network(observation)
-        if not np.isfinite(outputs).all():
-            raise McgError(f"agent {self.name} returned NaN or infinity")
-        gaussian = _gaussian(outputs, self._widening, self._bounds, self.squashed)
-        cut = gaussian, _edges(gaussian, self._quantiles, self._bounds, self.squashed)
-        self._last = key, cut
-        return cut
+def action_bias_and_scale(low: ArrayLike, high: ArrayLike, squashed: bool) -> tuple[Floats, Floats]:
+    """Return each dimension's middle and half its range, in the units of a model's own outputs."""
+    low, high = (np.ravel(bound).astype(np.float64) for bound in (low, high))
+    if squashed:
+        return np.zeros_like(low), np.ones_like(low)
+    return (low + high) / 2, np.where(low < high, (high - low) / 2, 1.0)
 
 
-def float32_within(low: ArrayLike, high: ArrayLike) -> tuple[_Singles, _Singles]:
+def _float32_within(low: ArrayLike, high: ArrayLike) -> tuple[_Singles, _Singles]:
     """Round bounds inward, so that every action is one that the environment takes."""
     low, high = np.asarray(low, np.float64), np.asarray(high, np.float64)
     largest = np.finfo(np.float32).max

@@ -1,12 +1,9 @@
-"""How Stable-Baselines3 lays out images, and measures continuous actions."""
+"""Images with their channels last, as games give them, or first, as networks take them."""
 
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from numpy.typing import ArrayLike
-
-from mcg.portable import Floats
 
 
 def channels_first(shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -32,11 +29,3 @@ def as_policy_sees(space: gym.Space[Any], trained: gym.Space[Any]) -> gym.Space[
             space if low.shape == space.shape else gym.spaces.Box(low, high, dtype=low.dtype.type)
         )
     return space
-
-
-def centre_and_reach(low: ArrayLike, high: ArrayLike, squashed: bool) -> tuple[Floats, Floats]:
-    """Return the middle of each dimension and half its range, as a network gives actions."""
-    low, high = (np.ravel(bound).astype(np.float64) for bound in (low, high))
-    if squashed:
-        return np.zeros_like(low), np.ones_like(low)
-    return (low + high) / 2, np.where(low < high, (high - low) / 2, 1.0)

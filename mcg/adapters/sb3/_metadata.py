@@ -7,21 +7,27 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from mcg.sb3._inert import Recipe, dtype_of, entries_of, numbers_of, read_inert
+from mcg.adapters.sb3._restricted_unpickler import (
+    PickledObject,
+    array_of,
+    dtype_of,
+    entries_of,
+    unpickle_as_data,
+)
 
 _PICKLED, _TYPE = ":serialized:", ":type:"
-MISREAD = (ValueError, LookupError, TypeError, AttributeError, AssertionError, RecursionError)
+DAMAGE_ERRORS = (ValueError, LookupError, TypeError, AttributeError, AssertionError, RecursionError)
 """What reading a damaged value can raise."""
 
 
-class NotStockError(Exception):
+class CustomPartError(Exception):
     """A model has a part that only unpickling could rebuild. The text names that part."""
 
 
 def value_of(entry: Any) -> Any:
-    """Return an entry's JSON value, or its pickle as `read_inert` gives it."""
+    """Return an entry's JSON value, or its pickle as `unpickle_as_data` gives it."""
     is_pickled = isinstance(entry, dict) and _PICKLED in entry
-    return read_inert(base64.b64decode(entry[_PICKLED])) if is_pickled else entry
+    return unpickle_as_data(base64.b64decode(entry[_PICKLED])) if is_pickled else entry
 
 
 def readable(entry: dict[str, Any]) -> dict[str, Any]:
@@ -45,12 +51,12 @@ def space_of(entry: dict[str, Any]) -> gym.Space[Any]:
     """Rebuild a space of Gymnasium's or of the older Gym's."""
     module, name = class_named(entry[_TYPE]) or ("", entry[_TYPE])
     if not module.startswith(("gym.spaces", "gymnasium.spaces")):
-        raise NotStockError(f"the space {name}")
+        raise CustomPartError(f"the space {name}")
     try:
-        recipe = value_of(entry)
-        if recipe.name == name:
-            return _from_recipe(recipe)
-    except MISREAD:
+        pickled = value_of(entry)
+        if pickled.name == name:
+            return _from_pickled(pickled)
+    except DAMAGE_ERRORS:
         pass  # The text is rounded, and cut short for large arrays, so it comes second.
     texts = readable(entry)
     numbers = {key: _parsed(str(texts[key])) for key in _NUMBERS if key in texts}
@@ -66,13 +72,13 @@ def _parsed(text: str) -> np.ndarray:
     return np.array(re.sub(r"[][(),]", " ", text).split(), float).squeeze()
 
 
-def _from_recipe(recipe: Recipe) -> gym.Space[Any]:
-    state = recipe.state
-    if recipe.name == "Dict":
+def _from_pickled(pickled: PickledObject) -> gym.Space[Any]:
+    state = pickled.state
+    if pickled.name == "Dict":
         parts = entries_of(state["spaces"]).items()
-        return gym.spaces.Dict([(key, _from_recipe(part)) for key, part in parts])
-    numbers = {key: numbers_of(state[key]) for key in _NUMBERS if key in state}
-    return _space(recipe.name, dtype_of(state["dtype"]), numbers)
+        return gym.spaces.Dict([(key, _from_pickled(part)) for key, part in parts])
+    numbers = {key: array_of(state[key]) for key in _NUMBERS if key in state}
+    return _space(pickled.name, dtype_of(state["dtype"]), numbers)
 
 
 def _space(name: str, dtype: Any, numbers: dict[str, np.ndarray]) -> gym.Space[Any]:
@@ -86,4 +92,4 @@ def _space(name: str, dtype: Any, numbers: dict[str, np.ndarray]) -> gym.Space[A
         return gym.spaces.MultiDiscrete(whole["nvec"], dtype, start=whole.get("start"))
     if name == "MultiBinary":
         return gym.spaces.MultiBinary(whole["n"].tolist())
-    raise NotStockError(f"the space {name}")
+    raise CustomPartError(f"the space {name}")

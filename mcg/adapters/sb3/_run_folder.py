@@ -9,11 +9,11 @@ import yaml
 
 from mcg._errors import McgError, first_line
 from mcg._files import read_bytes, read_text
-from mcg.sb3._description import MISREAD
-from mcg.sb3._inert import entries_of, numbers_of, read_inert
-from mcg.sb3._statistics import Statistics
-from mcg.sb3._traces import Traces
-from mcg.sb3._trained import MissingStatisticsError, Trained
+from mcg.adapters.sb3._evidence import Evidence
+from mcg.adapters.sb3._metadata import DAMAGE_ERRORS
+from mcg.adapters.sb3._model import MissingStatisticsError, TrainedModel
+from mcg.adapters.sb3._restricted_unpickler import array_of, entries_of, unpickle_as_data
+from mcg.agents import Normaliser
 
 _CONFIG, _ARGUMENTS, _STATISTICS = "config.yml", "args.yml", "vecnormalize.pkl"
 _MAX_YAML_BYTES, _MAX_STATISTICS_BYTES = 2**20, 2**30
@@ -42,7 +42,7 @@ def _is_named(path: Path, suffix: str) -> bool:
     return path.suffix.lower() == suffix and not path.name.startswith("._")  # Not macOS's notes.
 
 
-class Run:
+class RunFolder:
     """Where rl-baselines3-zoo, `CheckpointCallback` or a hub repository put a model's files."""
 
     def __init__(self, model: Path) -> None:
@@ -56,7 +56,7 @@ class Run:
         home = folder if is_flat else self._own
         self._config, self._arguments = (_settings(home / name) for name in (_CONFIG, _ARGUMENTS))
 
-    def complete(self, trained: Trained, traces: Traces) -> Trained:
+    def complete(self, trained: TrainedModel, evidence: Evidence) -> TrainedModel:
         """Add to a bare policy what it was trained inside."""
         config = self._config
         wrappers = [*_listed(config.get("env_wrapper")), *_listed(config.get("vec_env_wrapper"))]
@@ -68,8 +68,8 @@ class Run:
         environment = self._arguments.get("env")
         if not isinstance(environment, str):
             environment = self._model.stem
-        statistics, suspicion = self._statistics(traces.normalised), None
-        if traces.is_suspect and not (statistics or config):
+        statistics, suspicion = self._statistics(evidence.normalised), None
+        if evidence.is_suspect and not (statistics or config):
             suspicion = (
                 f"{self._model} may have been trained under VecNormalize, and no normalisation "
                 f"statistics were found; {self._advice()}"
@@ -80,11 +80,11 @@ class Run:
             frames=int(frames),
             environment=environment if re.fullmatch(r".+-v\d+", environment) else None,
             other_wrappers=tuple(str(name) for name in others if name not in timers),
-            mean_return=traces.mean_return,
+            mean_return=evidence.mean_return,
             suspicion=suspicion,
         ).normalised(statistics)
 
-    def _statistics(self, normalised: bool | None) -> Statistics | None:
+    def _statistics(self, normalised: bool | None) -> Normaliser | None:
         model = self._model
         if setting := self._config.get("normalize"):  # True, a table, or a table's Python text.
             text = str(setting.get("norm_obs") if isinstance(setting, dict) else setting)
@@ -110,22 +110,22 @@ class Run:
         )
 
 
-def read_statistics(path: Path) -> Statistics | None:
+def read_statistics(path: Path) -> Normaliser | None:
     """Read the numbers in a pickled `VecNormalize`, unless it leaves observations alone."""
     content = read_bytes(path, _MAX_STATISTICS_BYTES)
     try:
-        state = read_inert(content).state
+        state = unpickle_as_data(content).state
         if not state["norm_obs"]:
             return None
         running = state["obs_rms"]
         parts = entries_of(running) or {None: running}
         moments = {
-            key: (numbers_of(part.state["mean"]), numbers_of(part.state["var"]))
+            key: (array_of(part.state["mean"]), array_of(part.state["var"]))
             for key, part in parts.items()
         }
-        clip, epsilon = (numbers_of(state[key]).item() for key in ("clip_obs", "epsilon"))
-        return Statistics(moments, clip, epsilon)
-    except MISREAD as error:
+        clip, epsilon = (array_of(state[key]).item() for key in ("clip_obs", "epsilon"))
+        return Normaliser(moments, clip, epsilon)
+    except DAMAGE_ERRORS as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else first_line(error)
         raise McgError(f"{path} is damaged, or not a saved VecNormalize: {cause}") from error
 
@@ -142,7 +142,7 @@ def _settings(path: Path) -> dict[Any, Any]:
         return {
             key: it for key, it in pairs if not isinstance(it, str) or it.lower() not in _NOTHING
         }
-    except (yaml.YAMLError, *MISREAD) as error:
+    except (yaml.YAMLError, *DAMAGE_ERRORS) as error:
         mark = getattr(error, "problem_mark", None)
         place = f", line {mark.line + 1}" if mark else ""
         raise McgError(f"{path}{place}: it is not the zoo's table of settings") from error

@@ -11,17 +11,17 @@ from stable_baselines3.common.preprocessing import is_image_space
 from torch import nn
 
 from mcg._errors import McgError
+from mcg.adapters.sb3._actor import action_units
+from mcg.adapters.sb3._families import family_of
 from mcg.portable import Floats
-from mcg.sb3._actor import action_units
-from mcg.sb3._kinds import kind_of
-from mcg.sb3._spaces import oriented
+from mcg.spaces import oriented
 
 Layer = tuple[Floats, Floats]
 
 
 @dataclass
-class Perceptron:
-    """Gives what `Actor` does at temperature 1.
+class MLPWeights:
+    """The arguments of an `MLP` that gives what the policy's `Actor` does.
 
     Attributes:
         layers: Pairs of a weight of shape (outputs, inputs) and a bias of shape (outputs,).
@@ -36,12 +36,12 @@ class Perceptron:
     variance: Layer | None = None
 
 
-def perceptron_of(policy: Any) -> Perceptron:
+def mlp_weights_of(policy: Any) -> MLPWeights:
     """Copy a policy's layers. Only `Actor.check_copy` can tell whether they are all of it."""
-    kind, actions = kind_of(policy), policy.action_space
+    family, actions = family_of(policy), policy.action_space
     modules = [
         module
-        for name in kind.path
+        for name in family.path
         for _, module in policy.get_submodule(name).named_modules(remove_duplicate=False)
         if not any(module.children()) and not isinstance(module, nn.Flatten | nn.Sequential)
     ]
@@ -51,21 +51,21 @@ def perceptron_of(policy: Any) -> Perceptron:
 
     weight, bias = copy.layers.pop()
     if isinstance(actions, gym.spaces.Box):
-        centre, reach = action_units(policy)
-        weight, bias = weight / reach[:, None], (bias - centre) / reach
+        centre, scale = action_units(policy)
+        weight, bias = weight / scale[:, None], (bias - centre) / scale
     elif isinstance(actions, gym.spaces.MultiBinary):  # A zero's logit comes before each one's.
         weight, bias = (np.insert(part, range(len(part)), 0, axis=0) for part in (weight, bias))
     elif isinstance(actions, gym.spaces.Discrete):  # QR-DQN has a row for each quantile.
         weight = weight.reshape(-1, actions.n, weight.shape[1]).mean(axis=0)
         bias = bias.reshape(-1, actions.n).mean(axis=0)
     copy.layers.append((weight, bias))
-    if isinstance(actions, gym.spaces.Box) and kind.is_greedy:
+    if isinstance(actions, gym.spaces.Box) and family.is_deterministic:
         # One more layer bounds the action, and adds log deviations of zero.
         copy.activations.append("Tanh" if policy.squash_output else "Identity")
         copy.layers.append((np.eye(2 * len(bias), len(bias)), np.zeros(2 * len(bias))))
         copy.limit = 1.0
     elif isinstance(actions, gym.spaces.Box):
-        _add_deviations(copy, getattr(policy, "actor", policy), reach)
+        _add_deviations(copy, getattr(policy, "actor", policy), scale)
     return copy
 
 
@@ -76,7 +76,7 @@ def pixel_inputs(policy: Any, shape: tuple[int, ...]) -> tuple[np.ndarray, float
     return places, 255.0 if policy.normalize_images and is_image_space(space) else 1.0
 
 
-def _chain(modules: list[nn.Module]) -> Perceptron:
+def _chain(modules: list[nn.Module]) -> MLPWeights:
     layers: list[Layer] = []
     activations: list[str] = []
     for module in modules:
@@ -88,19 +88,19 @@ def _chain(modules: list[nn.Module]) -> Perceptron:
             raise McgError(f"the policy is not a multilayer perceptron, as it has a {name}")
         else:
             activations.append(name)
-    return Perceptron(layers, activations)
+    return MLPWeights(layers, activations)
 
 
-def _add_deviations(copy: Perceptron, owner: Any, reach: Floats) -> None:
+def _add_deviations(copy: MLPWeights, owner: Any, scale: Floats) -> None:
     weight, bias = copy.layers[-1]
     if owner.use_sde:
-        deviations = _array(owner.action_dist.get_std(owner.log_std)).T / reach[:, None]
-        copy.variance = deviations**2, owner.action_dist.epsilon / reach**2
+        deviations = _array(owner.action_dist.get_std(owner.log_std)).T / scale[:, None]
+        copy.variance = deviations**2, owner.action_dist.epsilon / scale**2
         return
     if isinstance(owner.log_std, nn.Linear):
         more_weight, more_bias = _layer(owner.log_std)
     else:
-        more_weight, more_bias = np.zeros_like(weight), _array(owner.log_std) - np.log(reach)
+        more_weight, more_bias = np.zeros_like(weight), _array(owner.log_std) - np.log(scale)
     copy.layers[-1] = np.vstack([weight, more_weight]), np.concatenate([bias, more_bias])
 
 

@@ -17,23 +17,23 @@ _MAX_EPISODE_STEPS = 10_000
 
 
 @dataclass(frozen=True)
-class Effort:
+class Budget:
     """The most that an agent plays for one question. It counts no seconds, so a seed repeats."""
 
     games: int
     steps: int
 
 
-class Games:
+class Evaluation:
     """One agent's episodes on consecutive seeds, each played when it is first needed."""
 
     def __init__(self, agent: Agent, env: gym.Env[Any, Any], first_seed: int) -> None:
         self.agent, self._env, self._first_seed = agent, env, first_seed
         self.episodes: list[EpisodeStats] = []
 
-    def of(self, agent: Agent) -> "Games":
+    def of(self, agent: Agent) -> "Evaluation":
         """Return another agent's games on the same seeds."""
-        return Games(agent, self._env, self._first_seed)
+        return Evaluation(agent, self._env, self._first_seed)
 
     def returns(self, count: int | None = None) -> Floats:
         """Return those of the first `count` games, or else of all so far."""
@@ -42,19 +42,19 @@ class Games:
             self.episodes.append(play(self.agent, self._env, seed, max_steps=_MAX_EPISODE_STEPS))
         return np.array([episode.total_reward for episode in self.episodes[:count]])
 
-    def growing(self, effort: Effort) -> Iterator[Floats]:
-        """Yield the returns of more and more games, until the effort is spent."""
+    def growing(self, budget: Budget) -> Iterator[Floats]:
+        """Yield the returns of more and more games, until the budget is spent."""
         count = _FEWEST_GAMES
         while True:
             yield self.returns(count)
             steps = sum(episode.steps for episode in self.episodes[:count])
-            if count >= effort.games or steps >= effort.steps:
+            if count >= budget.games or steps >= budget.steps:
                 return
-            count = min(count + max(_FEWEST_GAMES, count // 4), effort.games)
+            count = min(count + max(_FEWEST_GAMES, count // 4), budget.games)
 
-    def all_within(self, effort: Effort) -> Floats:
-        """Spend the whole effort."""
-        return list(self.growing(effort))[-1]
+    def all_within(self, budget: Budget) -> Floats:
+        """Spend the whole budget."""
+        return list(self.growing(budget))[-1]
 
 
 def mean_and_error(samples: Floats) -> tuple[float, float]:

@@ -9,14 +9,13 @@ import numpy as np
 
 from mcg._errors import McgError
 from mcg.agents._fit import misfit
-from mcg.portable import Floats, kernel, snapped_softmax, total
 
 DISCRETE_SPACES = gym.spaces.Discrete | gym.spaces.MultiDiscrete | gym.spaces.MultiBinary
 
 
 @dataclass(frozen=True)
-class Choices:
-    """A Discrete, MultiDiscrete or MultiBinary action space, and how its actions are spelt.
+class DiscreteActions:
+    """A Discrete, MultiDiscrete or MultiBinary action space, and its actions' symbols.
 
     Attributes:
         sizes: The number of values of each dimension.
@@ -42,12 +41,12 @@ class Choices:
             raise McgError("the actions' sizes, starts, shape and type do not fit together")
 
     @classmethod
-    def counting(cls, count: int) -> "Choices":
+    def counting(cls, count: int) -> "DiscreteActions":
         """Return `count` actions numbered from zero."""
         return cls((count,), (0,))
 
     @classmethod
-    def of(cls, space: Any, joint: bool = False) -> "Choices":
+    def of(cls, space: Any, joint: bool = False) -> "DiscreteActions":
         """Describe one of `DISCRETE_SPACES`."""
         if isinstance(space, gym.spaces.Discrete):
             return cls((int(space.n),), (int(space.start),))
@@ -57,7 +56,7 @@ class Choices:
         return cls(tuple(sizes), tuple(starts), shape, space.dtype.name, joint)
 
     @classmethod
-    def from_json(cls, table: dict[str, Any]) -> "Choices":
+    def from_json(cls, table: dict[str, Any]) -> "DiscreteActions":
         """Undo `to_json`."""
         sizes, starts, shape = (tuple(table[key]) for key in ("sizes", "starts", "shape"))
         return cls(sizes, starts, shape, str(table["dtype"]), bool(table["joint"]))
@@ -76,17 +75,7 @@ class Choices:
         """Whether an action is its own symbol."""
         return not self.shape and self.starts == (0,)
 
-    def softmax(self, logits: Floats, min_probability: float = 0.0) -> Floats:
-        """Turn each symbol's logits, laid end to end, into `Agent.probabilities`."""
-        if not self.shape or self.joint:
-            return _cut_softmax(logits, min_probability)
-        masses, start = np.zeros((len(self.sizes), max(self.sizes))), 0
-        for row, size in zip(masses, self.sizes, strict=True):
-            row[:size] = _cut_softmax(logits[start : start + size], min_probability)
-            start += size
-        return masses
-
-    def to_action(self, symbols: list[int]) -> Any:
+    def to_action(self, symbols: list[int], rng: object = None) -> Any:
         """Return the action that `symbols` stand for."""
         if not self.shape:
             return symbols[0] + self.starts[0]
@@ -111,21 +100,11 @@ class Choices:
 
     def check_fits(self, agent: str, space: gym.Space[Any]) -> None:
         """Raise `McgError` unless these are the actions of `space`."""
-        found = Choices.of(space) if isinstance(space, DISCRETE_SPACES) else space
-        if not isinstance(found, Choices) or found != self:
+        found = DiscreteActions.of(space) if isinstance(space, DISCRETE_SPACES) else space
+        if not isinstance(found, DiscreteActions) or found != self:
             raise misfit(agent, "actions", str(self), str(found))
 
     def __str__(self) -> str:
         sizes, starts = (np.reshape(it, self.shape).tolist() for it in (self.sizes, self.starts))
         start = f", start={starts}" if any(self.starts) else ""
         return f"{'Multi' if self.shape else ''}Discrete({sizes}{start})"
-
-
-@kernel
-def _cut_softmax(logits: Floats, min_probability: float) -> Floats:
-    masses = snapped_softmax(logits)
-    floor = min(min_probability, masses.max())
-    for action in range(len(masses)):
-        if masses[action] < floor:
-            masses[action] = 0.0
-    return masses / total(masses)

@@ -1,6 +1,6 @@
-"""The acting parts of sb3-contrib's policies, so that their files open without that package.
+"""Shims for sb3-contrib's policies, so that their files open without that package.
 
-`kind_of` knows a policy by its class's name, so the names are sb3-contrib's.
+`family_of` knows a policy by its class's name, so the names are sb3-contrib's.
 """
 
 from typing import Any
@@ -60,4 +60,4 @@ class ARSPolicy(BasePolicy):
         self.action_net = torch.nn.Sequential(*layers)
 
     def _predict(self, observation: Any, deterministic: bool = True) -> torch.Tensor:
-        raise NotImplementedError("only an `Actor` runs a stand-in")
+        raise NotImplementedError("only an `Actor` runs a shim")

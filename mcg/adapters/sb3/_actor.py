@@ -14,58 +14,62 @@ from torch.distributions import Distribution, Normal
 from mcg._errors import McgError, first_line
 from mcg._float64 import float64
 from mcg._locks import PicklableLock
-from mcg.portable import Floats
-from mcg.sb3._kinds import kind_of
-from mcg.sb3._spaces import centre_and_reach, oriented
-from mcg.spaces import map_leaves
+from mcg.adapters.sb3._families import family_of
+from mcg.agents import Network, Normaliser, action_bias_and_scale
+from mcg.portable import Floats, fingerprint_of
+from mcg.spaces import layout_of, map_leaves, oriented
 
 
-class Actor:
+class Actor(Network):
     """A frozen float64 copy of a policy, from one observation to a distribution's parameters.
 
     For discrete actions those are the logits of each dimension in turn. For continuous ones they
     are the means and then the log deviations, in units where the bounds are -1 and 1.
 
     Args:
-        policy: Of any kind that `kind_of` knows.
-        temperature: Divides logits or values, and multiplies a variance. For a deterministic
-            policy it is the deviation, about the action that the policy would take.
+        policy: Of any family that `family_of` knows.
+        statistics: Standardises each observation first.
 
     Attributes:
-        is_greedy: Whether the policy has no distribution but that of the temperature.
-        outputs: How many numbers it gives.
+        is_deterministic: Whether the policy has no distribution of its own.
+        space: The policy's observations.
         squashed: Whether tanh brings a drawn action within its bounds, or else clipping.
     """
 
-    def __init__(self, policy: BasePolicy, temperature: float = 1.0) -> None:
-        self._kind, self._temperature = kind_of(policy), temperature
-        self._policy = copy.deepcopy(policy, _left_behind(policy)).cpu().double().eval()
+    def __init__(self, policy: BasePolicy, statistics: Normaliser | None = None) -> None:
+        self._family, self._statistics = family_of(policy), statistics
+        self._policy = copy.deepcopy(policy, _uncopied_parts(policy)).cpu().double().eval()
         self._lock = PicklableLock()  # A policy keeps its last distribution.
-        self.is_greedy = self._kind.is_greedy
-        self.squashed = policy.squash_output and not self.is_greedy
+        self.is_deterministic = self._family.is_deterministic
+        self.squashed = policy.squash_output and not self.is_deterministic
         actions: Any = policy.action_space
         is_continuous = isinstance(actions, gym.spaces.Box)
         self.outputs = 2 * actions.low.size if is_continuous else int(sum(_sizes(actions)))
+        self.space = policy.observation_space
+        self.observations = layout_of(self.space)
+        self.fingerprint = self.fingerprint_with(1.0)
 
-    def __call__(self, observation: Any) -> Floats:
-        """Return shape (logits,) or (2 * dimensions,)."""
+    def step(self, observation: Any, state: Any) -> tuple[Floats, Any]:
         policy = self._policy
+        if self._statistics:
+            observation = self._statistics(observation)
         try:
-            space = policy.observation_space
-            images = map_leaves(lambda part, it: oriented(it, part.shape or ()), space, observation)
+            images = map_leaves(
+                lambda part, it: oriented(it, part.shape or ()), self.space, observation
+            )
             batch, _ = policy.obs_to_tensor(images)
             with self._lock, torch.no_grad(), float64():
-                answer = self._kind.head(policy, batch)
+                output = self._family.head(policy, batch)
             if isinstance(policy.action_space, gym.spaces.Box):
-                return self._gaussian(answer)
-            assert isinstance(answer, torch.Tensor)
-            [logits] = (answer / self._temperature).numpy()
+                return self._gaussian(output), None
+            assert isinstance(output, torch.Tensor)
+            [logits] = output.numpy()
         except (ValueError, AssertionError, LookupError, RuntimeError, TypeError) as error:
             raise McgError(f"the model's policy failed: {first_line(error)}") from error
-        return logits
+        return logits, None
 
     def check_copy(self, observation: Any, copied: Floats, tolerance: float = 1e-5) -> None:
-        """Raise `McgError` unless a `Perceptron` gave this actor's outputs, at temperature 1.
+        """Raise `McgError` unless `copied` are this actor's outputs for the observation.
 
         The tolerance is relative to the largest output, plus one.
         """
@@ -80,34 +84,35 @@ class Actor:
         if not (gap := np.abs(gaps).max()) <= tolerance * (1 + np.abs(copied).max()):
             raise McgError(
                 f"a plain copy of the policy differs from it by {gap:.2g}, so it has parts that "
-                "are not stock ones"
+                "are not built-in ones"
             )
 
-    def identity(self) -> tuple[list[str], list[bytes]]:
-        """Return what a fingerprint hashes: the modules' names, and the weights."""
-        part = self._policy.get_submodule(self._kind.hashed)
+    def fingerprint_with(self, temperature: float) -> str:
+        """Hash the observations, the modules' names, the statistics and the weights."""
+        part = self._policy.get_submodule(self._family.hashed)
         names = [type(module).__name__ for module in part.modules()]
         weights = [tensor.numpy().tobytes() for tensor in part.state_dict().values()]
-        # A stand-in for a part of sb3-contrib's differs from it in the outermost name.
-        return names[1:] if self._kind.hashed else names, weights
+        # A shim for a part of sb3-contrib's differs from it in the outermost name.
+        names = names[1:] if self._family.hashed else names
+        moments = self._statistics.identity() if self._statistics else []
+        return fingerprint_of(self.observations, temperature, names, moments, *weights)
 
-    def _gaussian(self, answer: torch.Tensor | Normal) -> Floats:
-        if isinstance(answer, Normal):
-            answer = torch.cat([answer.loc, answer.scale.log()], dim=1)
-        [outputs] = answer.numpy()
-        centre, reach = action_units(self._policy)
-        if self.is_greedy:
-            mean = ((outputs - centre) / reach).clip(-1, 1)
-            return np.concatenate([mean, np.full(len(mean), math.log(self._temperature))])
+    def _gaussian(self, output: torch.Tensor | Normal) -> Floats:
+        if isinstance(output, Normal):
+            output = torch.cat([output.loc, output.scale.log()], dim=1)
+        [outputs] = output.numpy()
+        centre, scale = action_units(self._policy)
+        if self.is_deterministic:
+            mean = ((outputs - centre) / scale).clip(-1, 1)
+            return np.concatenate([mean, np.zeros(len(mean))])
         mean, log_deviation = outputs.reshape(2, -1)
-        log_deviation = log_deviation - np.log(reach) + math.log(self._temperature) / 2
-        return np.concatenate([(mean - centre) / reach, log_deviation])
+        return np.concatenate([(mean - centre) / scale, log_deviation - np.log(scale)])
 
 
 def action_units(policy: Any) -> tuple[Floats, Floats]:
-    """Return the `centre_and_reach` of a policy's actions."""
+    """Return the `action_bias_and_scale` of a policy's actions."""
     space = policy.action_space
-    return centre_and_reach(space.low, space.high, policy.squash_output)
+    return action_bias_and_scale(space.low, space.high, policy.squash_output)
 
 
 def _sizes(actions: Any) -> Any:
@@ -116,7 +121,7 @@ def _sizes(actions: Any) -> Any:
     return actions.nvec if isinstance(actions, gym.spaces.MultiDiscrete) else [actions.n]
 
 
-def _left_behind(policy: BasePolicy) -> dict[int, None]:
+def _uncopied_parts(policy: BasePolicy) -> dict[int, None]:
     """Find the optimisers, and each distribution's last batch, whose graph cannot be copied."""
     found = []
     for module in policy.modules():

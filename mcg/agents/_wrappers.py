@@ -1,4 +1,4 @@
-"""What training wrappers added to observations: the time left, and earlier frames.
+"""Observation wrappers that an agent was trained inside: a time feature, and a frame stack.
 
 An agent is a function of one observation, so these go around the environment, and a trajectory
 holds what they give.
@@ -12,15 +12,14 @@ import gymnasium as gym
 import numpy as np
 
 from mcg._errors import McgError
-from mcg.sb3 import channels_first
-from mcg.spaces import Layout, flat_size, layout_of
+from mcg.spaces import Layout, channels_first, flat_size, layout_of
 
 _TIMED_KEY, _USUAL_STEPS = "observation", 1000  # As in sb3-contrib's TimeFeatureWrapper.
 _Boxes = dict[Any, gym.spaces.Box]  # A dict's spaces, or under None an array's.
 
 
 @dataclass(frozen=True)
-class View:
+class ObservationWrappers:
     """The wrappers that an agent needs.
 
     Attributes:
@@ -36,26 +35,26 @@ class View:
             raise McgError(f"{self} needs true or false, and a whole number above 0")
 
     @classmethod
-    def between(cls, space: gym.Space[Any], trained: gym.Space[Any]) -> "View":
-        """Tell the wrappers from the bounds that they left in a model's space, if those show."""
+    def inferred(cls, space: gym.Space[Any], trained: gym.Space[Any]) -> "ObservationWrappers":
+        """Infer the wrappers that turn `space` into the `trained` one, if its bounds show them."""
         layout, expected = layout_of(trained), _boxes(trained)
         for time_feature in (False, True):
             frame = _timed(_boxes(space)) if time_feature else _boxes(space)
             size = sum(box.low.size for box in frame.values())
-            view = cls(time_feature, max(1, flat_size(layout) // max(size, 1)))
-            stacked = view._stacked(frame, layout)
+            wrappers = cls(time_feature, max(1, flat_size(layout) // max(size, 1)))
+            stacked = wrappers._stacked(frame, layout)
             if stacked and all(_same_bounds(stacked[key][0], expected[key]) for key in expected):
                 is_telling = any(box.bounded_below.any() for box in expected.values())
-                return view if is_telling else cls()
+                return wrappers if is_telling else cls()
         return cls()
 
-    def of(self, env: gym.Env[Any, Any], layout: Layout) -> gym.Env[Any, Any]:
+    def around(self, env: gym.Env[Any, Any], layout: Layout) -> gym.Env[Any, Any]:
         """Wrap `env`, if that gives its observations an agent's `layout`."""
-        if self == View():
+        if self == ObservationWrappers():
             return env
         boxes = _boxes(env.observation_space)
         stacked = self._stacked(_timed(boxes) if self.time_feature else boxes, layout)
-        return _Viewed(env, self, stacked) if stacked else env
+        return _Wrapped(env, self, stacked) if stacked else env
 
     def _stacked(self, frame: _Boxes, layout: Layout) -> dict[Any, tuple[gym.spaces.Box, int]]:
         """Return each part's space and stacking axis, or nothing if `layout` is not reached."""
@@ -74,14 +73,17 @@ class View:
         return found if len(found) == len(frame) == len(parts) else {}
 
 
-class _Viewed(gym.ObservationWrapper[Any, Any, Any]):
+class _Wrapped(gym.ObservationWrapper[Any, Any, Any]):
     def __init__(
-        self, env: gym.Env[Any, Any], view: View, stacked: dict[Any, tuple[gym.spaces.Box, int]]
+        self,
+        env: gym.Env[Any, Any],
+        wrappers: ObservationWrappers,
+        stacked: dict[Any, tuple[gym.spaces.Box, int]],
     ) -> None:
         super().__init__(env)
-        self._view, self._stacked, self._steps = view, stacked, 0
+        self._wrappers, self._stacked, self._steps = wrappers, stacked, 0
         self._limit = (env.spec and env.spec.max_episode_steps) or _USUAL_STEPS
-        self._frames: deque[dict[Any, np.ndarray]] = deque(maxlen=view.frames)
+        self._frames: deque[dict[Any, np.ndarray]] = deque(maxlen=wrappers.frames)
         boxes = {key: box for key, (box, _) in stacked.items()}
         self.observation_space = boxes.get(None) or gym.spaces.Dict(list(boxes.items()))
 
@@ -95,12 +97,12 @@ class _Viewed(gym.ObservationWrapper[Any, Any, Any]):
         frame = {}
         for key, (box, _) in self._stacked.items():
             values = observation if key is None else observation[key]
-            if self._view.time_feature and key in (None, _TIMED_KEY):
+            if self._wrappers.time_feature and key in (None, _TIMED_KEY):
                 values = np.append(values, 1 - self._steps / self._limit)
             frame[key] = np.array(values, box.dtype)
         if not self._steps:
             blank = {key: np.zeros_like(values) for key, values in frame.items()}
-            self._frames.extend([blank] * self._view.frames)
+            self._frames.extend([blank] * self._wrappers.frames)
         self._frames.append(frame)
         self._steps += 1
         stacks = {

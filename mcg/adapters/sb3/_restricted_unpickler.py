@@ -1,4 +1,4 @@
-"""Reading a pickle as data. Nothing that it names is imported or called."""
+"""A restricted unpickler, which gives only data. Nothing that a pickle names is ever run."""
 
 import pickletools
 from dataclasses import dataclass, field
@@ -14,7 +14,7 @@ _IGNORED = ("PROTO", "FRAME", "READONLY_BUFFER")
 
 
 @dataclass(eq=False)
-class Recipe:
+class PickledObject:
     """What a pickle says about an object, in place of the object.
 
     Attributes:
@@ -32,8 +32,8 @@ class Recipe:
     members: list[Any] = field(default_factory=list)
 
 
-def read_inert(data: bytes) -> Any:
-    """Return a pickle's plain values as they are, and a `Recipe` for any other object."""
+def unpickle_as_data(data: bytes) -> Any:
+    """Return a pickle's plain values as they are, and a `PickledObject` for any other object."""
     stack: list[Any] = []
     outer: list[list[Any]] = []
     memo: dict[Any, Any] = {}
@@ -69,10 +69,10 @@ def _apply(name: str, argument: Any, stack: list[Any], marked: list[Any]) -> Non
     elif name in (*_TUPLES, "TUPLE", "FROZENSET"):
         stack.append(tuple(take(_TUPLES[name]) if name in _TUPLES else marked))
     elif name in ("GLOBAL", "STACK_GLOBAL"):
-        stack.append(Recipe(argument.split()[-1] if name == "GLOBAL" else take(2)[1]))
+        stack.append(PickledObject(argument.split()[-1] if name == "GLOBAL" else take(2)[1]))
     elif name in ("REDUCE", "NEWOBJ", "NEWOBJ_EX"):
         maker, arguments, *_ = take(3 if name == "NEWOBJ_EX" else 2)
-        stack.append(Recipe(maker.name, arguments))
+        stack.append(PickledObject(maker.name, arguments))
     elif name == "BUILD":
         [stack[-1].state] = take(1)
     elif name in ("SETITEM", "SETITEMS"):
@@ -88,26 +88,26 @@ def _apply(name: str, argument: Any, stack: list[Any], marked: list[Any]) -> Non
 
 
 def entries_of(value: Any) -> dict[Any, Any]:
-    """Return the items of a dict, or of a recipe for a mapping."""
-    return value.entries if isinstance(value, Recipe) else value
+    """Return the items of a dict, or of a pickled mapping."""
+    return value.entries if isinstance(value, PickledObject) else value
 
 
 def members_of(value: Any) -> list[Any]:
-    """Return the items of a list, or of a recipe for a sequence."""
-    return value.members if isinstance(value, Recipe) else value
+    """Return the items of a list, or of a pickled sequence."""
+    return value.members if isinstance(value, PickledObject) else value
 
 
-def numbers_of(value: Any) -> np.ndarray:
-    """Return the array that plain numbers, or a recipe for NumPy's, stand for."""
+def array_of(value: Any) -> np.ndarray:
+    """Return the array that plain numbers, or a pickled NumPy array, stand for."""
     if isinstance(value, int | float | tuple | list):
         return np.array(value, None if isinstance(value, int) else float)
     axes = None
     match value:
-        case Recipe("_reconstruct", _, (_, shape, kind, is_fortran, data)):
+        case PickledObject("_reconstruct", _, (_, shape, kind, is_fortran, data)):
             order = "F" if is_fortran else "C"
-        case Recipe("_frombuffer", (data, kind, shape, order, *more)):
+        case PickledObject("_frombuffer", (data, kind, shape, order, *more)):
             order, axes = ("C", *more) if order == "K" else (order, None)
-        case Recipe("scalar", (kind, data)):
+        case PickledObject("scalar", (kind, data)):
             shape, order = (), "C"
         case _:
             raise ValueError("an array is missing")
@@ -116,8 +116,10 @@ def numbers_of(value: Any) -> np.ndarray:
 
 
 def dtype_of(value: Any) -> np.dtype[Any]:
-    """Return the number type that a recipe stands for."""
+    """Return the number type that a pickled dtype stands for."""
     match value:
-        case Recipe("dtype", (str(code), *_), (_, str(byte_order), *_)) if code[:1] in "biuf":
+        case PickledObject("dtype", (str(code), *_), (_, str(byte_order), *_)) if (
+            code[:1] in "biuf"
+        ):
             return np.dtype(byte_order + code)
     raise ValueError("an array holds something other than numbers")

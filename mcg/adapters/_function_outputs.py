@@ -1,0 +1,118 @@
+"""Reading a user's function's outputs as the parameters of an action distribution."""
+
+import copy
+import secrets
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from mcg._errors import McgError, first_line
+from mcg._locks import PicklableLock
+from mcg.agents import (
+    ActionDistribution,
+    DiscreteActions,
+    Gaussian,
+    Network,
+    action_bias_and_scale,
+    log,
+)
+from mcg.portable import TINY, Floats, kernel
+
+_SUM_TOLERANCE = 1e-3
+
+
+class ShapeError(McgError):
+    """An output's shape does not suit the actions, whatever the observation was."""
+
+
+class FunctionNetwork(Network):
+    """A user's function, which one thread calls at a time."""
+
+    outputs = 1
+
+    def __init__(self, function: Callable[[Any], Any]) -> None:
+        self.name = str(getattr(function, "__name__", type(function).__name__))
+        self.observations = {}  # A function takes any.
+        self.fingerprint = secrets.token_hex(8)  # Names repeat, so none may stand for another.
+        self._function, self._lock = function, PicklableLock()
+        self._distribution: ActionDistribution | None = None
+
+    def read_as(self, distribution: ActionDistribution | None) -> "FunctionNetwork":
+        """Return the same function, for a distribution. None is any number of plain actions."""
+        network = copy.copy(self)
+        vars(network).update(_distribution=distribution)
+        return network
+
+    def step(self, observation: Any, state: Any) -> tuple[Floats, Any]:
+        with self._lock:  # It may keep its last result, as a Stable-Baselines3 policy does.
+            output = self._function(observation)
+        if self._distribution is None:
+            return self._logits(output), None
+        if isinstance(self._distribution, Gaussian):
+            return self._gaussian(output, self._distribution), None
+        return self._all_logits(output, self._distribution.actions), None
+
+    def _all_logits(self, output: Any, actions: DiscreteActions) -> Floats:
+        """Read a distribution for each dimension, or each binary dimension's chance of a one."""
+        sizes = actions.sizes
+        is_split = isinstance(output, list | tuple) and len(output) == len(sizes) > 1
+        parts = [self._numbers(part).ravel() for part in (output if is_split else [output])]
+        masses = np.concatenate(parts)
+        if actions.shape and set(sizes) == {2} and len(masses) == len(sizes):
+            masses = np.column_stack([1 - masses, masses]).ravel()
+        elif tuple(map(len, parts)) not in (sizes, (sum(sizes),)):
+            raise self._misshapen(actions, "a list of probabilities for each dimension")
+        return np.concatenate(list(map(self._logits, np.split(masses, np.cumsum(sizes)[:-1]))))
+
+    def _gaussian(self, output: Any, gaussian: Gaussian) -> Floats:
+        """Read a mean and a deviation: before tanh if squashed, or else in the action's units."""
+        is_pair, size = isinstance(output, tuple | list) and len(output) == 2, gaussian.low.size
+        parts = [self._numbers(part).ravel() for part in output] if is_pair else []
+        if not parts or len(parts[0]) != size or len(parts[1]) not in (1, size):
+            expected = "a mean of that shape and a deviation, as a pair"
+            raise self._misshapen(f"Box{gaussian.low.shape}", expected)
+        mean, deviation = parts
+        if not (deviation > 0).all():
+            raise McgError(
+                f"policy {self.name} must return deviations above 0, and not their logarithms; "
+                f"it returned {deviation.round(4).tolist()}"
+            )
+        bias, scale = action_bias_and_scale(gaussian.low, gaussian.high, gaussian.squashed)
+        return np.concatenate([(mean - bias) / scale, _logarithms(deviation / scale)])
+
+    def _logits(self, output: Any) -> Floats:
+        masses = self._numbers(output)
+        if masses.ndim != 1:
+            raise McgError(
+                f"policy {self.name} must return a probability for each action, not shape "
+                f"{masses.shape}"
+            )
+        if (masses < 0).any() or abs(masses.sum() - 1) > _SUM_TOLERANCE:
+            raise McgError(
+                f"policy {self.name} must return probabilities, which are not negative and sum "
+                f"to 1; it returned {masses.round(4).tolist()}"
+            )
+        return _logarithms(masses)
+
+    def _numbers(self, output: Any) -> Floats:
+        try:
+            values = np.array(output.tolist() if hasattr(output, "detach") else output, np.float64)
+        except (TypeError, ValueError, RuntimeError) as error:
+            cause = first_line(error)
+            raise McgError(f"policy {self.name} must return numbers: {cause}") from error
+        if not np.isfinite(values).all():
+            raise McgError(f"policy {self.name} returned NaN or infinity")
+        return values
+
+    def _misshapen(self, actions: object, expected: str) -> ShapeError:
+        return ShapeError(f"for actions in {actions}, policy {self.name} must return {expected}")
+
+
+@kernel
+def _logarithms(values: Floats) -> Floats:
+    logarithms = np.full(len(values), -np.inf)
+    for index, value in enumerate(values):
+        if value > 0.0:
+            logarithms[index] = log(max(value, TINY))
+    return logarithms

@@ -1,0 +1,9 @@
+"""Stable-Baselines3's models, live or saved, as agents. Importing this imports PyTorch."""
+
+from mcg.adapters.sb3._actor import Actor
+from mcg.adapters.sb3._agent import SB3Agent
+from mcg.adapters.sb3._mlp import MLPWeights, mlp_weights_of, pixel_inputs
+from mcg.adapters.sb3._model import TrainedModel
+from mcg.adapters.sb3._zip_file import read_model, released_readings
+
+__all__: list[str] = []

@@ -1,0 +1,78 @@
+"""The distribution of discrete actions."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from mcg._errors import McgError
+from mcg.agents._agent import StepPolicy
+from mcg.agents._discrete_actions import DiscreteActions
+from mcg.portable import Floats, kernel, snapped_softmax, total
+
+
+@dataclass(eq=False)
+class Categorical:
+    """A softmax for each symbol of an action. The network gives their logits, end to end.
+
+    Attributes:
+        actions: The action space.
+        temperature: Divides the logits.
+        min_probability: Rarer actions are never taken, unless they are the likeliest. None also
+            skips normalising again afterwards, which changes the last bits.
+    """
+
+    actions: DiscreteActions
+    temperature: float = 1.0
+    min_probability: float | None = 0.0
+
+    def __post_init__(self) -> None:
+        if self.min_probability is not None:
+            if not 0 <= (least := self.min_probability) < 1:
+                raise McgError(f"min_probability must be from 0 to below 1, not {least}")
+            self.min_probability = float(least)
+        self.counts = self.actions.counts
+        self.parameters = sum(self.counts)
+
+    def at(self, logits: Floats) -> StepPolicy:
+        """Return the policy, whose shape is (actions,) or (dimensions, most values)."""
+        if self.temperature != 1:
+            logits = logits / self.temperature
+        if not self.actions.shape or self.actions.joint:
+            masses = self._softmax(logits)
+        else:
+            masses = np.zeros((len(self.counts), max(self.counts)))
+            for row, end, size in zip(masses, np.cumsum(self.counts), self.counts, strict=True):
+                row[:size] = self._softmax(logits[end - size : end])
+        return StepPolicy(masses, self.actions.to_action, self.actions.to_symbols)
+
+    def check_fits(self, agent: str, space: gym.Space[Any]) -> None:
+        """Raise `McgError` unless these are the actions of `space`."""
+        self.actions.check_fits(agent, space)
+
+    def to_json(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Return the settings that every format stores, and those that differ from format 1's."""
+        newer = {} if self.actions.is_plain else {"choices": self.actions.to_json()}
+        return {"type": "Discrete", "min_probability": self.min_probability}, newer
+
+    def identity(self) -> list[Any]:
+        """Return what a fingerprint hashes, apart from the temperature."""
+        newer = [] if self.actions.is_plain else [{"choices": self.actions.to_json()}]
+        return [self.min_probability or 0.0, *newer]
+
+    def _softmax(self, logits: Floats) -> Floats:
+        masses = snapped_softmax(logits)
+        if math.isnan(masses[0]):
+            raise McgError("the policy returned NaN or infinity")
+        return masses if self.min_probability is None else _cut(masses, self.min_probability)
+
+
+@kernel
+def _cut(masses: Floats, min_probability: float) -> Floats:
+    floor = min(min_probability, masses.max())
+    for action in range(len(masses)):
+        if masses[action] < floor:
+            masses[action] = 0.0
+    return masses / total(masses)
