@@ -1,4 +1,4 @@
-"""Measuring by the paper's protocols, with confidence intervals."""
+"""Error rates and other measurements by the paper's protocols, with confidence intervals."""
 
 from typing import TYPE_CHECKING
 

@@ -1,4 +1,4 @@
-"""What a sweep plays, in a form that travels to workers, who must prove that it arrived."""
+"""What a sweep plays, in a form that can be sent to workers and checked there."""
 
 import inspect
 import re
@@ -19,7 +19,7 @@ from mcg.envs import GameSpec, make_registered, play, rollout
 from mcg.portable import fingerprint_of
 from mcg.priors import LanguageModel, describe_prior
 
-Proof = dict[str, Any]
+Fingerprints = dict[str, Any]
 """For each part of a plan, something that changes if the part does."""
 
 _PROBE_STEPS = 100
@@ -29,7 +29,7 @@ _PROBE_STEPS = 100
 class Plan:
     """All that a worker needs. Only the prior, which may be large, travels by name.
 
-    A process plays up to `seats` games at once.
+    A process plays up to `slots` games at once.
     """
 
     game: GameSpec
@@ -39,29 +39,29 @@ class Plan:
     prior_settings: dict[str, Any]
     couplers: dict[str, CouplerLike]
     seed: int
-    seats: int = 1
+    slots: int = 1
 
     def make_env(self) -> gym.Env:
         return make_registered(self.game, self.registration)
 
 
-def proof_of(plan: Plan, model: LanguageModel | None) -> Proof:
-    """Try each part. Even one that travels by value may call on a worker's own, older modules."""
+def fingerprints_of(plan: Plan, model: LanguageModel | None) -> Fingerprints:
+    """Fingerprint each part by running it, since even a pickled one may call a worker's modules."""
     with plan.make_env() as env:
-        proof: Proof = {"game": game_fingerprint(plan)}
+        fingerprints: Fingerprints = {"game": game_fingerprint(plan)}
         if type(env.unwrapped).__module__ != "__main__":  # That travels by value.
-            proof["game's code"] = source_of_class(env.unwrapped)
+            fingerprints["game's code"] = source_of_class(env.unwrapped)
         for place, agent in enumerate(plan.agents):
             episodes = [play(agent, env, seed=0, max_steps=_PROBE_STEPS) for _ in range(2)]
-            proof[f"agent {place + 1}, {agent.name}"] = _if_repeated(episodes)
-    proof["prior"] = describe_prior(model) | {"name": None}
+            fingerprints[f"agent {place + 1}, {agent.name}"] = _if_repeated(episodes)
+    fingerprints["prior"] = describe_prior(model) | {"name": None}
     for name, coupler in plan.couplers.items():
         if not isinstance(coupler, str):
-            proof[f"coupler {name}"] = behaviour_of(CouplerConfig(coupler))
-    return proof
+            fingerprints[f"coupler {name}"] = behaviour_of(CouplerConfig(coupler))
+    return fingerprints
 
 
-def check_proof(callers: Proof, own: Proof) -> None:
+def check_fingerprints(callers: Fingerprints, own: Fingerprints) -> None:
     """Raise `McgError` unless a worker holds what its caller holds."""
     for part, value in callers.items():
         if value is not None and own.get(part) not in (value, None):

@@ -18,12 +18,12 @@ from mcg._progress import showing_progress, ticking
 from mcg.agents import Agent
 from mcg.coupling import CouplerConfig, CouplerLike, behaviour_of, checked_noise
 from mcg.envs import GameSetup, GameSpec, find_game, registration_of
+from mcg.eval._dispatch import play_batches
 from mcg.eval._journal import Journal, cached_journal
 from mcg.eval._plan import Plan, game_fingerprint, source_of_class
 from mcg.eval._statistics import Row, estimate
-from mcg.eval._table import Batches, seats_for
 from mcg.eval._trial import Condition, Outcome
-from mcg.eval._workers import play_batches
+from mcg.eval._worker import Batches, concurrent_games
 from mcg.models import bundled_models
 from mcg.portable import checked_seed, fingerprint_of
 from mcg.priors import BYTES, LanguageModel, PriorLike, describe_prior, load_prior, prior_settings
@@ -94,7 +94,7 @@ def sweep(
     for index, condition in itertools.product(range(games), conditions):
         if f"{keys[condition]}-{index}" not in finished.outcomes:
             batches.setdefault(index, []).append(condition)
-    plan = replace(plan, seats=seats_for(plan, model, int(max(tokens))))
+    plan = replace(plan, slots=concurrent_games(plan, model, int(max(tokens))))
     total = games * len(conditions)
     done = total - sum(map(len, batches.values()))
     bar = tqdm(

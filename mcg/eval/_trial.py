@@ -21,7 +21,7 @@ class Condition(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """What one game came to."""
+    """One game's results."""
 
     wrong_tokens: int
     total_reward: float
@@ -30,8 +30,8 @@ class Outcome(NamedTuple):
     channel_bits: float
 
 
-class Arena:
-    """A plan's environment and prior, loaded."""
+class TrialRunner:
+    """Plays a plan's games one after another, in one environment."""
 
     def __init__(self, plan: Plan, model: LanguageModel | None) -> None:
         self._plan, self._model = plan, model

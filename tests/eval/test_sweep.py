@@ -13,7 +13,7 @@ import mcg
 from mcg.eval import sweep
 from mcg.eval._journal import Journal
 from mcg.eval._statistics import estimate
-from mcg.eval._trial import Arena
+from mcg.eval._trial import TrialRunner
 
 SMALL = {"tokens": [10, 150], "games": 6, "couplers": ["arimec", "interval"], "seed": 1}
 
@@ -59,7 +59,7 @@ def test_intervals_by_hand():
 
 
 def test_an_interrupted_sweep_plays_only_what_is_missing(rows, monkeypatch):
-    play, played = Arena.play, []
+    play, played = TrialRunner.play, []
 
     def counted(*arguments):
         played.append(arguments)
@@ -67,7 +67,7 @@ def test_an_interrupted_sweep_plays_only_what_is_missing(rows, monkeypatch):
             raise KeyboardInterrupt
         return play(*arguments)
 
-    monkeypatch.setattr(Arena, "play", counted)
+    monkeypatch.setattr(TrialRunner, "play", counted)
     with pytest.raises(KeyboardInterrupt):
         sweep("CodeCart", **SMALL)
     (journal,) = Path(os.environ["XDG_CACHE_HOME"], "mcg").iterdir()

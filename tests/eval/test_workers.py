@@ -9,7 +9,7 @@ import pytest
 
 from mcg import McgError
 from mcg._files import data_folder
-from mcg.eval import _workers, sweep
+from mcg.eval import _dispatch, sweep
 
 SMALL = {"tokens": [2], "games": 2, "prior": "bytes"}
 
@@ -81,9 +81,9 @@ def test_a_worker_with_other_files_is_refused(tmp_path, monkeypatch, file, old, 
     def elsewhere(parcel, batches, *_):
         (tmp_path / file).write_text((tmp_path / file).read_text().replace(old, new))
         del sys.modules["lab_policy"], sys.modules["lab_game"]
-        return _workers._play_task(parcel, batches)
+        return _dispatch._play_task(parcel, batches)
 
-    monkeypatch.setattr(_workers, "_play_in_processes", elsewhere)
+    monkeypatch.setattr(_dispatch, "_play_in_processes", elsewhere)
     policy = importlib.import_module("lab_policy").policy
     with pytest.raises(McgError, match=cause):
         sweep("Lab-v0", agents=[policy], jobs=2, **SMALL | {"prior": tmp_path / "model"})

@@ -15,16 +15,16 @@ from joblib import cpu_count
 from joblib.externals.loky import ProcessPoolExecutor
 
 from mcg._errors import McgError, first_line, missing_extra
-from mcg.eval._plan import Plan, check_proof, proof_of
-from mcg.eval._table import Batches, Result, Table
+from mcg.eval._plan import Plan, check_fingerprints, fingerprints_of
+from mcg.eval._worker import Batches, Result, Worker
 from mcg.priors import LanguageModel, load_prior
 
 _MAX_CRASHES = 3
 _CONNECT_SECONDS = 5
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
-_tables: dict[bytes, Table] = {}
-_table_lock = threading.Lock()  # A Dask worker may have threads, and a table has state.
+_workers: dict[bytes, Worker] = {}
+_worker_lock = threading.Lock()  # Dask may call from several threads, and a `Worker` has state.
 
 
 def play_batches(
@@ -32,24 +32,24 @@ def play_batches(
 ) -> Generator[Result, None, None]:
     """Play on the cluster at `scheduler`, or else in `jobs` processes. `model` is the plan's."""
     if scheduler:
-        yield from _play_on_cluster(_parcel(plan, model), batches, plan.seats, scheduler)
+        yield from _play_on_cluster(_serialise(plan, model), batches, plan.slots, scheduler)
     elif jobs > 1 and batches:
-        yield from _play_in_processes(_parcel(plan, model), batches, plan.seats, jobs)
+        yield from _play_in_processes(_serialise(plan, model), batches, plan.slots, jobs)
     else:
-        with closing(Table(plan, model)) as table:
-            yield from table.play(batches)
+        with closing(Worker(plan, model)) as worker:
+            yield from worker.play(batches)
 
 
-def _tasks(batches: Batches, seats: int, workers: int) -> list[Batches]:
-    """Deal the games into even tasks of at most `seats`, the same number for each worker."""
+def _tasks(batches: Batches, slots: int, workers: int) -> list[Batches]:
+    """Deal the games into even tasks of at most `slots`, the same number for each worker."""
     games = list(batches.items())
-    count = min(workers * math.ceil(len(games) / (workers * seats)), len(games))
+    count = min(workers * math.ceil(len(games) / (workers * slots)), len(games))
     return [dict(games[first::count]) for first in range(count)]
 
 
-def _parcel(plan: Plan, model: LanguageModel | None) -> bytes:
-    """Pack a plan with its proof. The token keeps a worker from reusing an earlier sweep's."""
-    contents = plan, proof_of(plan, model), secrets.token_hex(8)
+def _serialise(plan: Plan, model: LanguageModel | None) -> bytes:
+    """Pack a plan with its fingerprints. The token tells it from an earlier sweep's."""
+    contents = plan, fingerprints_of(plan, model), secrets.token_hex(8)
     try:
         return cloudpickle.dumps(contents)
     except (pickle.PicklingError, TypeError, RecursionError) as error:
@@ -59,7 +59,7 @@ def _parcel(plan: Plan, model: LanguageModel | None) -> bytes:
         ) from error
 
 
-def _play_in_processes(parcel: bytes, batches: Batches, seats: int, jobs: int) -> Iterator[Result]:
+def _play_in_processes(payload: bytes, batches: Batches, slots: int, jobs: int) -> Iterator[Result]:
     """Use new processes, since old ones keep old modules. If one dies, others take its games."""
     threads = str(max(cpu_count() // jobs, 1))
     limits = {name: os.environ.get(name, threads) for name in _THREAD_LIMITS}
@@ -68,7 +68,7 @@ def _play_in_processes(parcel: bytes, batches: Batches, seats: int, jobs: int) -
         pool = ProcessPoolExecutor(min(jobs, len(remaining)), env=limits)
         try:
             futures = [
-                pool.submit(_play_task, parcel, task) for task in _tasks(remaining, seats, jobs)
+                pool.submit(_play_task, payload, task) for task in _tasks(remaining, slots, jobs)
             ]
             for future in as_completed(futures):
                 results = future.result()
@@ -85,7 +85,7 @@ def _play_in_processes(parcel: bytes, batches: Batches, seats: int, jobs: int) -
 
 
 def _play_on_cluster(
-    parcel: bytes, batches: Batches, seats: int, scheduler: str
+    payload: bytes, batches: Batches, slots: int, scheduler: str
 ) -> Iterator[Result]:
     """Dask's scheduler gives a lost worker's games to another."""
     try:
@@ -97,8 +97,8 @@ def _play_on_cluster(
     except (OSError, ValueError) as error:
         raise McgError(f"cannot reach the scheduler {scheduler}: {first_line(error)}") from error
     with client:
-        shared = client.submit(bytes, parcel)  # Sent once, and unlike scattered data never lost.
-        tasks = _tasks(batches, seats, max(len(client.nthreads()), 1))
+        shared = client.submit(bytes, payload)  # Sent once, and unlike scattered data never lost.
+        tasks = _tasks(batches, slots, max(len(client.nthreads()), 1))
         futures = [client.submit(_play_task, shared, task) for task in tasks]
         for future in distributed.as_completed(futures, loop=client.loop):
             try:
@@ -107,21 +107,21 @@ def _play_on_cluster(
                 raise McgError(f"the workers keep dying: {first_line(error)}") from error
 
 
-def _play_task(parcel: bytes, batches: Batches) -> list[Result]:
-    token = hashlib.sha256(parcel).digest()
-    with _table_lock:
-        if token not in _tables:
-            while _tables:
-                _tables.popitem()[1].close()
-            _tables[token] = _unpack(parcel)
-        return list(_tables[token].play(batches))
+def _play_task(payload: bytes, batches: Batches) -> list[Result]:
+    token = hashlib.sha256(payload).digest()
+    with _worker_lock:
+        if token not in _workers:
+            while _workers:
+                _workers.popitem()[1].close()
+            _workers[token] = _deserialise(payload)
+        return list(_workers[token].play(batches))
 
 
-def _unpack(parcel: bytes) -> Table:
+def _deserialise(payload: bytes) -> Worker:
     try:
-        plan, proof, _ = pickle.loads(parcel)
+        plan, fingerprints, _ = pickle.loads(payload)
     except (ImportError, AttributeError) as error:
         raise McgError(f"a worker lacks code that the sweep needs: {first_line(error)}") from error
     model = load_prior(plan.prior, **plan.prior_settings)
-    check_proof(proof, proof_of(plan, model))
-    return Table(plan, model)
+    check_fingerprints(fingerprints, fingerprints_of(plan, model))
+    return Worker(plan, model)
