@@ -50,10 +50,10 @@ class FolderKind:
         card_name = f"{self.noun}.md"
         if card_name not in present and (_CARD not in present or self.description in present):
             card_name = _CARD
-        with atomic_folder(folder) as draft:
-            (draft / self.description).write_text(description + "\n", "utf-8")
-            (draft / _WEIGHTS).write_bytes(safetensors.numpy.save(tensors))
-            (draft / card_name).write_text(card, "utf-8")
+        with atomic_folder(folder) as temporary:
+            (temporary / self.description).write_text(description + "\n", "utf-8")
+            (temporary / _WEIGHTS).write_bytes(safetensors.numpy.save(tensors))
+            (temporary / card_name).write_text(card, "utf-8")
 
     def read(self, folder: PathLike, build: Callable[[dict[str, Any], Tensors], _Built]) -> _Built:
         """Return what `build` makes of a folder. A built-in error in it counts as damage."""

@@ -1,4 +1,4 @@
-"""Showing that work goes on, where it has no steps to count or they come seldom."""
+"""A running clock for work that has no steps to count, or whose steps are far apart."""
 
 import threading
 from collections.abc import Callable, Iterator
@@ -7,7 +7,7 @@ from contextvars import ContextVar
 from functools import partial
 from typing import Any
 
-_PATIENCE_SECONDS, _TICK_SECONDS = 2.0, 1.0
+_DELAY_SECONDS, _TICK_SECONDS = 2.0, 1.0
 _wanted = ContextVar("progress", default=False)
 
 
@@ -23,16 +23,16 @@ def showing_progress(wanted: bool) -> Iterator[None]:
 
 def activity(label: str) -> AbstractContextManager[None]:
     """Show the label and a clock on standard error, once the work has taken a while."""
-    return _meanwhile(partial(_show_late, label)) if _wanted.get() else nullcontext()
+    return _in_background(partial(_show_late, label)) if _wanted.get() else nullcontext()
 
 
 def ticking(bar: Any) -> AbstractContextManager[None]:
     """Keep a tqdm bar's clock running between its updates."""
-    return nullcontext() if bar.disable else _meanwhile(partial(_tick, bar))
+    return nullcontext() if bar.disable else _in_background(partial(_tick, bar))
 
 
 @contextmanager
-def _meanwhile(show: Callable[[threading.Event], None]) -> Iterator[None]:
+def _in_background(show: Callable[[threading.Event], None]) -> Iterator[None]:
     over = threading.Event()
     clock = threading.Thread(target=show, args=[over], name="mcg-clock", daemon=True)
     clock.start()
@@ -46,7 +46,7 @@ def _meanwhile(show: Callable[[threading.Event], None]) -> Iterator[None]:
 def _show_late(label: str, over: threading.Event) -> None:
     from tqdm import tqdm
 
-    if not over.wait(_PATIENCE_SECONDS):
+    if not over.wait(_DELAY_SECONDS):
         with tqdm(desc=label, bar_format="{desc} [{elapsed}]", leave=False) as bar:
             _tick(bar, over)
 

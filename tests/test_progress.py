@@ -25,7 +25,7 @@ class Screen(io.StringIO):
 def test_a_slow_load_shows_a_clock_if_progress_is_wanted(progress, tmp_path, monkeypatch):
     screen, read = Screen(), _checkpoint.read_folder
     monkeypatch.setattr(sys, "stderr", screen)
-    monkeypatch.setattr(_progress, "_PATIENCE_SECONDS", 0)
+    monkeypatch.setattr(_progress, "_DELAY_SECONDS", 0)
     monkeypatch.setattr(_progress, "_TICK_SECONDS", 0.001)
 
     def slow_read(path):

@@ -43,17 +43,17 @@ def atomic_file(path: PathLike) -> Iterator[BinaryIO]:
                 yield stream
             return
         target = Path(path).resolve()
-        draft = _beside(target)
+        temporary = _beside(target)
         try:
-            with draft.open("xb") as file:
+            with temporary.open("xb") as file:
                 if target.exists():
-                    shutil.copymode(target, draft)
+                    shutil.copymode(target, temporary)
                 yield file
                 file.flush()
                 os.fsync(file.fileno())
-            draft.replace(target)
+            temporary.replace(target)
         finally:
-            draft.unlink(missing_ok=True)
+            temporary.unlink(missing_ok=True)
 
 
 @contextmanager
@@ -63,26 +63,26 @@ def atomic_folder(path: PathLike) -> Iterator[Path]:
     What the earlier folder held under other names is kept.
     """
     target = Path(path).resolve()
-    draft, earlier = _beside(target), _beside(target)
+    temporary, earlier = _beside(target), _beside(target)
     with _naming_write_errors(path):
         try:
-            draft.mkdir()
-            yield draft
+            temporary.mkdir()
+            yield temporary
             if target.exists():
-                written = [entry.name for entry in draft.iterdir()]
+                written = [entry.name for entry in temporary.iterdir()]
                 shutil.copytree(
                     target,
-                    draft,
+                    temporary,
                     symlinks=True,
                     ignore=lambda folder, _: written if Path(folder) == target else [],
                     dirs_exist_ok=True,
                 )
                 target.rename(earlier)
-            draft.rename(target)
+            temporary.rename(target)
         finally:
             if earlier.exists() and not target.exists():
                 earlier.rename(target)
-            shutil.rmtree(draft, ignore_errors=True)
+            shutil.rmtree(temporary, ignore_errors=True)
             shutil.rmtree(earlier, ignore_errors=True)
 
 

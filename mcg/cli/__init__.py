@@ -52,7 +52,9 @@ def main(arguments: list[str] | None = None) -> int:
     except OSError as error:
         if error.errno != errno.ENOSPC:
             raise
-        return _fail("out of disk space; drafts go to the temporary folder, which TMPDIR sets", 1)
+        return _fail(
+            "out of disk space; trial recordings go to the temporary folder, which TMPDIR sets", 1
+        )
 
 
 def _application() -> typer.Typer:

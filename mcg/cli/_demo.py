@@ -6,8 +6,8 @@ from typer import Argument, Option
 
 import mcg
 from mcg.cli import _options as options
+from mcg.cli._send_report import SendReport
 from mcg.cli._streams import write_output
-from mcg.cli._tally import Tally
 
 if TYPE_CHECKING:
     from mcg.games import Step
@@ -27,13 +27,13 @@ def demo(
 ) -> None:
     """Send a sentence, and watch the receiver's guess sharpen."""
     loaded = mcg.load(game, coupler=coupler)
-    receiver, tally = loaded.receiver(seed=seed), Tally()
+    receiver, usage = loaded.receiver(seed=seed), SendReport()
     _show(f"Sending {text!r} through {loaded.name}.\n\n step  probability  receiver's guess")
     steps, verified = 0, False
 
     def follow(step: "Step") -> None:
         nonlocal steps, verified
-        tally.add(step)
+        usage.add(step)
         receiver.observe(step.observation, step.action)
         steps += 1
         if not verified and (step.delivered or steps % _STEPS_A_LINE == 0):
@@ -43,7 +43,7 @@ def demo(
             _show(f"{steps:5}  {belief:>11}  {guess.message!r}")
 
     trajectory = loaded.send(text, seed=seed, video=video, on_step=follow)
-    _show(f"\nReceived {mcg.receive(trajectory).message!r}\n{tally.summary(trajectory)}")
+    _show(f"\nReceived {mcg.receive(trajectory).message!r}\n{usage.summary(trajectory)}")
 
 
 def _show(line: str) -> None:

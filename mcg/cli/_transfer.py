@@ -8,8 +8,8 @@ from typer import Argument, Option
 import mcg
 from mcg._progress import ticking
 from mcg.cli import _options as options
+from mcg.cli._send_report import SendReport
 from mcg.cli._streams import check_output, interactive, read_message, report, write_output
-from mcg.cli._tally import Tally
 
 if TYPE_CHECKING:
     from mcg.games import Step
@@ -41,17 +41,17 @@ def send(
     loaded = mcg.load(
         game, agent=agent, prior=model, coupler=coupler, noise=noise, temperature=temperature
     )
-    tally = Tally()
+    usage = SendReport()
     bar = tqdm(desc="Sending", unit=" steps", leave=False, disable=not interactive())
     with bar, ticking(bar):  # The whole message is scored before the first step.
 
         def follow(step: "Step") -> None:
-            tally.add(step)
+            usage.add(step)
             bar.update()
 
         trajectory = loaded.send(message, seed=seed, video=video, on_step=follow)
     trajectory.save(output)
-    report(f"Wrote {output}: {tally.summary(trajectory)}")
+    report(f"Wrote {output}: {usage.summary(trajectory)}")
 
 
 def receive(

@@ -18,4 +18,4 @@ def offer_version(
         bool, Option("--version", callback=_show, is_eager=True, help="Show the version.")
     ] = False,
 ) -> None:
-    """Give the command itself its one flag."""
+    """Add `--version` to the `mcg` command itself."""

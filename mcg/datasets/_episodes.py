@@ -6,10 +6,11 @@ import gymnasium as gym
 import numpy as np
 
 from mcg._errors import McgError
+from mcg.envs import rollout
 from mcg.trajectories import Recorder, Trajectory
 
 
-class Episode(NamedTuple):
+class EpisodeData(NamedTuple):
     """`observations` has one row more than `steps`, the rows of the trajectory."""
 
     steps: np.ndarray
@@ -17,26 +18,37 @@ class Episode(NamedTuple):
     terminated: bool
 
 
-def replayed_episodes(trajectory: Trajectory, env: gym.Env[Any, Any]) -> list[Episode] | None:
+def replayed_episodes(trajectory: Trajectory, env: gym.Env[Any, Any]) -> list[EpisodeData] | None:
     """Play the actions again from the header's seed. Return None if that gives other play."""
-    episodes: list[Episode] = []
-    recorder, terminated = Recorder(env.observation_space), False
+    episodes: list[EpisodeData] = []
+    recorder, rows = Recorder(env.observation_space), trajectory.observations
+
+    def act(observation: Any, episode_start: bool) -> Any:
+        if not _matches(recorder, observation, rows[index]):
+            raise _DivergedError
+        return trajectory.actions[index]
+
+    played = rollout(env, act, trajectory.header["seed"])
     for steps in _split(trajectory):
-        observation, _ = env.reset(seed=None if episodes else trajectory.header["seed"])
-        for step in steps:
-            if not _matches(recorder, observation, trajectory.observations[step]):
-                return None
-            observation, _, terminated, _, _ = env.step(trajectory.actions[step].copy())
-        recorder.add_observation(observation)
-        rows = np.append(trajectory.observations[steps], [recorder.last_row()], axis=0)
-        episodes.append(Episode(steps, rows, bool(terminated)))
+        try:
+            for index in steps:  # noqa: B007 (`act` reads it)
+                last = next(played)
+        except _DivergedError:
+            return None
+        recorder.add_observation(last.next_observation)
+        whole = np.append(rows[steps], [recorder.last_row()], axis=0)
+        episodes.append(EpisodeData(steps, whole, last.terminated))
     return episodes
 
 
-def cut_episodes(trajectory: Trajectory) -> list[Episode]:
+class _DivergedError(Exception):
+    pass
+
+
+def cut_episodes(trajectory: Trajectory) -> list[EpisodeData]:
     """Count each episode as truncated, and repeat its last observation."""
     rows = trajectory.observations
-    return [Episode(steps, rows[[*steps, steps[-1]]], False) for steps in _split(trajectory)]
+    return [EpisodeData(steps, rows[[*steps, steps[-1]]], False) for steps in _split(trajectory)]
 
 
 def space_around(columns: Any) -> gym.Space[Any]:

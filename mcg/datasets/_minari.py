@@ -11,7 +11,7 @@ import numpy as np
 
 from mcg._errors import McgError, first_line, missing_extra
 from mcg._files import PathLike, atomic_folder
-from mcg.datasets._episodes import Episode, cut_episodes, replayed_episodes, space_around
+from mcg.datasets._episodes import EpisodeData, cut_episodes, replayed_episodes, space_around
 from mcg.envs import bundled_games, find_game
 from mcg.trajectories import Recorder, Trajectory, from_row
 
@@ -50,10 +50,10 @@ def to_minari(
             stacklevel=2,
         )
     path.parent.mkdir(parents=True, exist_ok=True)
-    with atomic_folder(path) as draft:
+    with atomic_folder(path) as temporary:
         try:
-            _write(draft / "data", dataset_id, trajectory, episodes, env if episodes else None)
-            _check_same(_read(draft / "data"), trajectory)
+            _write(temporary / "data", dataset_id, trajectory, episodes, env if episodes else None)
+            _check_same(_read(temporary / "data"), trajectory)
         except _FAULTS as error:
             raise McgError(f"Minari cannot hold this trajectory: {first_line(error)}") from error
     namespace = dataset_id.rpartition("/")[0]
@@ -74,7 +74,11 @@ def from_minari(dataset_id: str) -> Trajectory:
 
 
 def _write(
-    path: Path, dataset_id: str, trajectory: Trajectory, episodes: list[Episode] | None, env: Any
+    path: Path,
+    dataset_id: str,
+    trajectory: Trajectory,
+    episodes: list[EpisodeData] | None,
+    env: Any,
 ) -> None:
     minari, observations = _minari(), from_row(trajectory.observations)
     storage = minari.dataset.minari_storage.MinariStorage.new(

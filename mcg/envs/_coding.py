@@ -10,7 +10,7 @@ from mcg.adapters import resolve_agent
 from mcg.coupling import CouplerLike
 from mcg.envs._meme_players import MemePlayers, with_agent
 from mcg.envs._outer_limits import cuts_this_step, limits_around
-from mcg.envs._rules import Distance, Referee
+from mcg.envs._referee import Distance, Referee
 from mcg.envs._spec import find_game, make_base
 from mcg.meme import Sender
 

@@ -8,7 +8,7 @@ import gymnasium as gym
 from mcg._errors import McgError
 from mcg.agents import Agent
 from mcg.coupling import Belief, CouplerConfig, CouplerLike, MessageSpace, allows
-from mcg.envs._rules import Referee
+from mcg.envs._referee import Referee
 from mcg.envs._setup import GameSetup
 from mcg.meme import Sender, channels
 
@@ -75,13 +75,13 @@ class MemePlayers:
 
     def sender(self) -> Sender:
         """Return a sender of the episode's message."""
-        return Sender(*self._common_knowledge("sender"), self._referee.message.tolist())
+        return Sender(*self._shared("sender"), self._referee.message.tolist())
 
     def receiver(self) -> MemeReceiver:
         """Return a receiver that has read nothing yet."""
-        return MemeReceiver(*self._common_knowledge("receiver"))
+        return MemeReceiver(*self._shared("receiver"))
 
-    def _common_knowledge(self, seat: str) -> tuple[Agent, CouplerConfig, MessageSpace]:
+    def _shared(self, seat: str) -> tuple[Agent, CouplerConfig, MessageSpace]:
         referee = self._referee
         if self._agent is None or not len(referee.message):
             raise McgError(f"MEME's {seat} needs an agent=, and an episode that has been reset")

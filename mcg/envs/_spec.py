@@ -95,7 +95,7 @@ def find_game(game: PathLike | GameSpec) -> GameSpec:
     if not isinstance(game, str | os.PathLike):
         raise TypeError(
             f"expected a game's name, TOML file or Gymnasium id, not {type(game).__name__}; "
-            "only mcg.load and mcg.watching take an environment, and not a vector of them"
+            "an environment object goes to mcg.load, mcg.broadcast or mcg.watch, one at a time"
         )
     name = os.fspath(game)
     if name in bundled_games():

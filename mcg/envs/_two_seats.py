@@ -11,7 +11,7 @@ from pettingzoo import ParallelEnv
 from mcg._errors import McgError
 from mcg.coupling import Belief, CouplerLike
 from mcg.envs._meme_players import MemePlayers, MemeReceiver, MemeSender, with_agent
-from mcg.envs._rules import Distance, Referee
+from mcg.envs._referee import Distance, Referee
 
 SENDER, RECEIVER = SEATS = "sender", "receiver"
 _START, _PLAY, _GUESS = _PHASES = range(3)
@@ -57,7 +57,7 @@ class TwoSeatGame(ParallelEnv):
             phase=gym.spaces.Discrete(len(_PHASES)),
         )
         self.observation_spaces = {SENDER: self._referee.sender_space, RECEIVER: receiver_space}
-        self._fillers = {seat: _fixed_member(self.action_spaces[seat]) for seat in SEATS}
+        self._placeholders = {seat: _fixed_member(self.action_spaces[seat]) for seat in SEATS}
 
     def observation_space(self, agent: str) -> gym.Space[Any]:
         """Return the space of a seat's observations."""
@@ -93,7 +93,7 @@ class TwoSeatGame(ParallelEnv):
             infos = {SENDER: info, RECEIVER: {}}
         else:
             reward, verdict = referee.judge(referee.symbols_of(actions[RECEIVER], "guess"))
-            observation = referee.sender_view(copy.deepcopy(referee.states[-1]))
+            observation = referee.sender_observation(copy.deepcopy(referee.states[-1]))
             infos = {each: copy.deepcopy(verdict) for each in SEATS}
             self.agents = []
         return (
@@ -107,7 +107,7 @@ class TwoSeatGame(ParallelEnv):
     def meme_action(self, agent: str) -> Any:
         """Return what MEME would do now in a seat. As the sender, it must play every step."""
         if _checked_seat(agent) != self._seat_to_move():
-            return copy.deepcopy(self._fillers[agent])
+            return copy.deepcopy(self._placeholders[agent])
         if agent == RECEIVER:
             return np.array(self.meme_belief().draw(None)[0])
         self._meme_sender = self._meme_sender or MemeSender(self._meme.sender())
@@ -129,15 +129,15 @@ class TwoSeatGame(ParallelEnv):
     def _seat_to_move(self) -> str:
         return RECEIVER if self._phase == _GUESS else SENDER
 
-    def _observations(self, sender_view: dict[str, Any]) -> BySeat:
+    def _observations(self, sender_observation: dict[str, Any]) -> BySeat:
         states, actions = self._referee.states, self._referee.actions
-        action = actions[-1] if actions else self._fillers[SENDER]
-        receiver_view = {
+        action = actions[-1] if actions else self._placeholders[SENDER]
+        receiver_observation = {
             "state": copy.deepcopy(states[-1]),
             "action": _member_of(self.action_spaces[SENDER], action),
             "phase": np.int64(self._phase),
         }
-        return {SENDER: sender_view, RECEIVER: receiver_view}
+        return {SENDER: sender_observation, RECEIVER: receiver_observation}
 
 
 def _checked_seat(agent: str) -> str:
@@ -160,7 +160,7 @@ def _member_of(space: gym.Space[Any], action: Any) -> Any:
 
 
 def _fixed_member(space: gym.Space[Any]) -> Any:
-    """Return what stands where an action means nothing."""
+    """Return a placeholder, for an action that is ignored."""
     space = copy.deepcopy(space)
     space.seed(0)
     return space.sample()

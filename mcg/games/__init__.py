@@ -1,4 +1,4 @@
-"""Whole messages through a game."""
+"""Sending, receiving, broadcasting and watching whole messages in a loaded game."""
 
 from mcg.games._game import Game, load
 from mcg.games._playing import Step

@@ -1,4 +1,4 @@
-"""MEME's two sides, a step at a time."""
+"""MEME's sender and receiver, which work a step at a time."""
 
 from mcg.meme._recording import RecordingSender
 from mcg.meme._sides import Receiver, Sender, channels

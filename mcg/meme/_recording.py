@@ -53,7 +53,7 @@ class RecordingSender(Sender):
             self._record(self._recorder.add_observation, observation)
         try:
             action = super().act(self.last_observation() if self._as_stored else observation)
-        except Exception:  # A refused observation is no step, and must not fix the record's form.
+        except Exception:  # A refused observation is no step, and must not fix the record's schema.
             fresh = None, Recorder(self._observations)
             self._fault, self._recorder = before if self._checksums else fresh
             raise

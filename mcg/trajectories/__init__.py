@@ -1,4 +1,4 @@
-"""The record of play."""
+"""Trajectories: recording, storing and checking the steps of a game."""
 
 from mcg.trajectories._header import Header, make_header
 from mcg.trajectories._recorder import Recorder

@@ -7,10 +7,10 @@ from numpy.typing import ArrayLike
 
 from mcg._errors import McgError
 from mcg.trajectories import _trajectory
-from mcg.trajectories._form import Form, form_of
 from mcg.trajectories._header import Header
 from mcg.trajectories._npz import MAX_TYPE_CHARACTERS
 from mcg.trajectories._rows import from_row
+from mcg.trajectories._schema import Schema, schema_of
 from mcg.trajectories._trajectory import MAX_HEADER_BYTES, Trajectory
 
 _CHUNK_STEPS = 1024
@@ -26,7 +26,7 @@ class Recorder:
 
     def __init__(self, space: Any = None) -> None:
         self._space = space
-        self._form: Form | None = None
+        self._schema: Schema | None = None
         self._first: Any = None
         self._steps = 0
         self._cells: list[Any] = []
@@ -42,12 +42,12 @@ class Recorder:
         if len(self._actions) == _CHUNK_STEPS:
             self._chunks.append(self._pack())
             self._cells, self._actions = [], []
-        self._form = self._form or form_of(observation, self._space)
+        self._schema = self._schema or schema_of(observation, self._space)
         del self._cells[len(self._actions) :]  # Of a step that an error cut short.
-        self._cells.append(self._form.cells(observation))
+        self._cells.append(self._schema.cells(observation))
         if not self._steps:
             self._first = self._cells[0]
-            if len(repr(self._form.dtype)) > MAX_TYPE_CHARACTERS // 2:
+            if len(repr(self._schema.dtype)) > MAX_TYPE_CHARACTERS // 2:
                 raise McgError("a trajectory cannot store observations with so many fields")
 
     def first_observation(self) -> Any:
@@ -60,14 +60,14 @@ class Recorder:
 
     def last_row(self) -> np.ndarray:
         """Return the latest observation as a row of `Trajectory.observations`."""
-        assert self._form, "a step has begun"
-        return np.array(self._cells[-1], self._form.dtype.base)
+        assert self._schema, "a step has begun"
+        return np.array(self._cells[-1], self._schema.dtype.base)
 
     def add_action(self, action: Any) -> None:
         """End the step with its executed action."""
-        assert self._form, "a step has begun"
+        assert self._schema, "a step has begun"
         self._actions.append(stored := np.array(action))
-        step_bytes = self._form.dtype.itemsize + stored.nbytes + _REWARD_AND_START_BYTES
+        step_bytes = self._schema.dtype.itemsize + stored.nbytes + _REWARD_AND_START_BYTES
         self._steps += 1
         if self._steps * step_bytes > self._room:
             raise McgError(
@@ -77,11 +77,11 @@ class Recorder:
 
     def finish(self, header: Header, rewards: ArrayLike, episode_starts: ArrayLike) -> Trajectory:
         """Build a trajectory of the steps that have ended. Recording may go on."""
-        assert self._form, "a step has begun"
+        assert self._schema, "a step has begun"
         observations, actions = zip(*self._chunks, self._pack(), strict=True)
         return Trajectory(
             np.concatenate(
-                [chunk.astype(self._form.dtype.base, copy=False) for chunk in observations]
+                [chunk.astype(self._schema.dtype.base, copy=False) for chunk in observations]
             ),
             np.concatenate([chunk for chunk in actions if len(chunk)]),
             np.array(rewards, np.float64),
@@ -90,12 +90,12 @@ class Recorder:
         )
 
     def _as_read(self, cells: Any) -> Any:
-        assert self._form, "a step has begun"
+        assert self._schema, "a step has begun"
         if type(cells) is np.ndarray:
             return cells.copy() if cells.ndim else cells[()]
-        return from_row(np.array(cells, self._form.dtype)[()])
+        return from_row(np.array(cells, self._schema.dtype)[()])
 
     def _pack(self) -> tuple[np.ndarray, np.ndarray]:
-        assert self._form, "a step has begun"
-        rows = np.array(self._cells, self._form.dtype.base)
+        assert self._schema, "a step has begun"
+        rows = np.array(self._cells, self._schema.dtype.base)
         return rows[: len(self._actions)], np.array(self._actions)

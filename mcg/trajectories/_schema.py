@@ -1,7 +1,7 @@
-"""The one form in which a trajectory holds all of its observations.
+"""The schema by which a trajectory stores all of its observations.
 
 An environment may vary its number types, its containers and the order of its keys from step to
-step. The first observation, read with the help of its space, fixes the form for the rest.
+step. The first observation, read with the help of its space, fixes the schema for the rest.
 """
 
 from collections.abc import Mapping
@@ -17,8 +17,8 @@ _ARRAY_SPACES = (spaces.Box, spaces.MultiBinary, spaces.MultiDiscrete)
 _VARYING_SPACES = (spaces.Sequence, spaces.Graph, spaces.OneOf)
 
 
-def form_of(value: Any, space: Any, path: str = "observation") -> "Form":
-    """Choose the form, or refuse a field by its name. A space that does not fit is ignored."""
+def schema_of(value: Any, space: Any, path: str = "observation") -> "Schema":
+    """Choose the schema, or refuse a field by its name. A space that does not fit is ignored."""
     if isinstance(space, _VARYING_SPACES):
         raise _unstorable(path, f"the size of a {type(space).__name__} space is not fixed")
     if isinstance(value, Mapping):
@@ -31,7 +31,7 @@ def form_of(value: Any, space: Any, path: str = "observation") -> "Form":
     return _Text(path) if isinstance(value, str) else _Numbers(value, space, path)
 
 
-class Form:
+class Schema:
     """How one field is stored.
 
     Attributes:
@@ -45,7 +45,7 @@ class Form:
         raise NotImplementedError
 
 
-class _Numbers(Form):
+class _Numbers(Schema):
     def __init__(self, value: Any, space: Any, path: str) -> None:
         self._path = path
         first, declared = self._as_array(value), getattr(space, "dtype", None)
@@ -78,7 +78,7 @@ class _Numbers(Form):
         return array
 
 
-class _Text(Form):
+class _Text(Schema):
     def __init__(self, path: str) -> None:
         self._path = path
         self.dtype = np.dtype("U1")
@@ -91,11 +91,12 @@ class _Text(Form):
         return text
 
 
-class _Record(Form):
+class _Record(Schema):
     def __init__(self, kind: type, values: dict[Any, Any], parts: Any, path: str) -> None:
         self._kind, self._path = kind, path
         self._parts = {
-            key: form_of(value, parts.get(key), f"{path}[{key!r}]") for key, value in values.items()
+            key: schema_of(value, parts.get(key), f"{path}[{key!r}]")
+            for key, value in values.items()
         }
         try:
             self._names = list(map(field_name if kind is dict else tuple_field, values))

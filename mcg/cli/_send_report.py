@@ -7,7 +7,7 @@ if TYPE_CHECKING:
     from mcg.trajectories import Trajectory
 
 
-class Tally:
+class SendReport:
     """Follows a send's steps, to say how much of the channel the message took."""
 
     def __init__(self) -> None:

@@ -1,4 +1,4 @@
-"""The rules of the paper's Markov coding game, whoever sits in its seats."""
+"""The rules of the paper's Markov coding game, whoever plays the sender and the receiver."""
 
 import copy
 import os
@@ -20,7 +20,7 @@ Distance = Callable[[np.ndarray, np.ndarray], float]
 
 
 class Referee:
-    """Deals the message, keeps the record that a receiver may read, and scores the guess.
+    """Draws the message, keeps the record that a receiver may read, and scores the guess.
 
     The arguments are those of `MarkovCodingGame`.
 
@@ -71,7 +71,7 @@ class Referee:
         self.message, self.shared_seed = self.symbols_of(message, "message"), shared_seed
         state, info = self._actuated.reset(seed=seed, options=options or None)
         self.states, self.actions = [copy.deepcopy(state)], []
-        return self.sender_view(state), info
+        return self.sender_observation(state), info
 
     def step(self, action: Any) -> tuple[dict[str, Any], SupportsFloat, bool, bool, dict[str, Any]]:
         """Execute the sender's action, or what noise makes of it. The reward is the base game's."""
@@ -79,7 +79,7 @@ class Referee:
         state, reward, terminated, truncated, info = self._actuated.step(action)
         self.states.append(copy.deepcopy(state))
         self.actions.append(info.get(EXECUTED, chosen))
-        return self.sender_view(state), reward, terminated, truncated, info
+        return self.sender_observation(state), reward, terminated, truncated, info
 
     def judge(self, guess: Any) -> tuple[float, dict[str, Any]]:
         """Return what a guess adds to the reward, and to the `info`."""
@@ -88,7 +88,7 @@ class Referee:
         score = -self._distance(self.message, guess) if self._distance else correct
         return self._priority * float(score), {"guess": guess, "correct": correct}
 
-    def sender_view(self, state: Any) -> dict[str, Any]:
+    def sender_observation(self, state: Any) -> dict[str, Any]:
         """Return what the sender observes in a state."""
         return {"state": state, "message": self.message.copy()}
 
