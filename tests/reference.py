@@ -69,6 +69,8 @@ def _entries(name, value, homes):
 def _signature(value):
     if isinstance(value, property) or getattr(value, "_is_protocol", False):
         return ""
+    if inspect.isclass(value) and (inspect.isabstract(value) or "Get one from" in value.__doc__):
+        return ""  # Users cannot call its constructor.
     try:
         signature = inspect.signature(getattr(value, "py_func", value))
     except ValueError:  # An exception with no constructor of its own.

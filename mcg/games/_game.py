@@ -38,7 +38,6 @@ class Game:
         config: CouplerConfig,
         has_own_agent: bool,
     ) -> None:
-        """:meta private:"""
         self.name, self.agent = setup.name, setup.agent
         self._setup, self._model, self._config = setup, model, config
         self._has_own_agent = has_own_agent

@@ -36,8 +36,6 @@ class RecordingSender(Sender):
 
         With `as_stored`, the agent sees each observation as a receiver will read it, and one that
         cannot be stored is an error. Otherwise it sees the caller's own objects.
-
-        :meta private:
         """
         super().__init__(agent, coupler, space, message)
         self._header_for, self._observations, self._as_stored = header_for, observations, as_stored

@@ -41,7 +41,6 @@ class Sender:
     def __init__(
         self, agent: Agent, coupler: CouplerConfig, space: MessageSpace, message: Sequence[int]
     ) -> None:
-        """:meta private:"""
         self.bits = 0.0
         self.choice_bits = 0.0
         self._agent = agent
@@ -96,7 +95,6 @@ class Receiver:
     """Reads a message from observations and actions. Get one from a game."""
 
     def __init__(self, agent: Agent, coupler: CouplerConfig, code: Code) -> None:
-        """:meta private:"""
         self._agent = agent
         self._noise = coupler.noise
         self._steps = 0
