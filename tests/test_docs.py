@@ -1,13 +1,25 @@
-"""The examples, and every Python block in the README and the docs, run as written."""
+"""The examples, and every block of code in the README and the docs, run as written.
 
+A comment after a `print` or a command is what that line must print. A shell block that takes too
+long, or needs other people's files, follows a comment `<!-- Not run: the reason. -->`. Its commands
+must still parse.
+"""
+
+import io
 import re
 import runpy
+import shlex
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
+from typer.main import get_command
+
+from mcg.cli import _application
 
 ROOT = Path(__file__).parent.parent
-BLOCK = re.compile(r"^```python\n(.*?)^```$", re.DOTALL | re.MULTILINE)
+BLOCK = re.compile(r"^(<!-- Not run: .*-->\n)?```(python|sh)\n((?s:.*?))^```$", re.MULTILINE)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 FINDINGS = {
     "causal_inference.py": "X causes Y.",
@@ -28,14 +40,63 @@ def test_example(name, capsys, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=lambda p: p.name
 )
-def test_page(page, tmp_path, monkeypatch, capsys):
-    """A comment after a `print` is what it must print."""
-    monkeypatch.chdir(tmp_path)
-    code = "\n".join(BLOCK.findall(page.read_text("utf-8")))
-    exec(code, {"__name__": "__main__"})
-    printed = capsys.readouterr().out.splitlines()
-    for expected in re.findall(r"^ *print\(.*\)  # (.*)$", code, re.MULTILINE):
-        assert expected in printed
+def test_page(page, cli, tmp_path, monkeypatch):
+    (tmp_path / "docs").symlink_to(ROOT / "docs")
+    names = {"__name__": "__main__"}
+    for is_skipped, language, code in BLOCK.findall(page.read_text("utf-8")):
+        if language == "python":
+            run_python(code, names)
+        else:
+            for line in code.replace("\\\n", "").splitlines():
+                parse_command(line) if is_skipped else run_command(line, cli, monkeypatch)
+
+
+def run_python(code, names):
+    printed = {}
+
+    def note(*values):
+        printed[sys._getframe(1).f_lineno] = " ".join(map(str, values))
+
+    names["print"] = note
+    exec(code, names)
+    for number, line in enumerate(code.splitlines(), 1):
+        if expected := re.fullmatch(r" *print\(.*\)  # (.*)", line):
+            assert printed.get(number) == expected[1], line
+
+
+def run_command(line, cli, monkeypatch):
+    """Commands of ours run in this process, which saves their start-up."""
+    command, _, expected = line.partition("  # ")
+    feeder, _, command = command.rpartition(" | ")
+    if not command.startswith("mcg "):
+        subprocess.run(line, shell=True, check=True)
+        return
+    given = subprocess.check_output(feeder, shell=True) if feeder else b""
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(given)))
+    status, output, errors = cli(*shlex.split(command)[1:])
+    assert status == 0, errors
+    assert not expected or output.decode().strip() == expected, line
+
+
+def parse_command(line):
+    words, command = (
+        shlex.split(line.rpartition(" | ")[2], comments=True),
+        get_command(_application()),
+    )
+    if words[:1] == ["mcg"]:
+        words = words[1:]
+        while hasattr(command, "commands"):
+            command = command.commands[words.pop(0)]
+        command.make_context("mcg", words)
+
+
+def test_a_wrong_claim_in_a_page_fails(cli, monkeypatch):
+    with pytest.raises(AssertionError):
+        run_python("print(1)  # 2\nprint(2)  # 1", {})
+    with pytest.raises(AssertionError):
+        run_command("mcg --version  # mcg 0", cli, monkeypatch)
+    with pytest.raises(Exception, match="No such option"):
+        parse_command("mcg receive run.npz --colour red")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
