@@ -8,7 +8,6 @@ import gymnasium as gym
 from mcg._errors import McgError
 from mcg.adapters import resolve_agent
 from mcg.coupling import CouplerLike
-from mcg.envs._meme_players import MemePlayers, with_agent
 from mcg.envs._outer_limits import cuts_this_step, limits_around
 from mcg.envs._referee import Distance, Referee
 from mcg.envs._spec import find_game, make_base
@@ -58,26 +57,16 @@ class MarkovCodingGame(gym.Wrapper, gym.utils.RecordConstructorArgs):
         noise: float = 0.0,
         temperature: float | None = None,
     ) -> None:
-        gym.utils.RecordConstructorArgs.__init__(
-            self,
-            _disable_deepcopy=True,
-            agent=agent,
-            prior=prior,
-            message_length=message_length,
-            priority=priority,
-            distance=distance,
-            receiver=receiver,
-            coupler=coupler,
-            noise=noise,
-            # Gymnasium refuses a stored spec whose options are not just these.
-            **({} if temperature is None else {"temperature": temperature}),
-        )
+        options: dict[str, Any] = {"agent": agent, "prior": prior, "message_length": message_length}
+        options |= {"priority": priority, "distance": distance, "coupler": coupler, "noise": noise}
+        # Gymnasium refuses a stored spec that lacks a recorded option, and older ones lack this.
+        options |= {} if temperature is None else {"temperature": temperature}
+        record = gym.utils.RecordConstructorArgs.__init__
+        record(self, _disable_deepcopy=True, **options, receiver=receiver)
         gym.Wrapper.__init__(self, env)
         if agent is None and receiver is None:
             raise McgError("a coding game needs an agent= for MEME's receiver, or a receiver=")
-        agent, env = with_agent(env, agent, temperature)
-        self._referee = Referee(env, prior, message_length, priority, distance, noise)
-        self._meme = MemePlayers(self._referee, agent, coupler, noise)
+        self._referee = Referee(env, **options)
         self._receiver = receiver or self._meme_guess
         self._limits: list[gym.wrappers.TimeLimit] = []
         self.observation_space = self._referee.sender_space
@@ -103,21 +92,16 @@ class MarkovCodingGame(gym.Wrapper, gym.utils.RecordConstructorArgs):
 
     def sender(self) -> Sender:
         """Return MEME's sender for this episode's message. It acts on `observation["state"]`."""
-        return self._meme.sender()
+        return self._referee.meme_sender()
 
     def _meme_guess(self, observations: list[Any], actions: list[Any]) -> list[int]:
-        return self._meme.receiver().belief(observations, actions).draw(None)[0]
+        return self._referee.meme_receiver().belief(observations, actions).draw(None)[0]
 
 
-def make_coding_game(
-    game: Any, render_mode: str | None = None, episode_steps: int | None = None, **options: Any
-) -> gym.Env:
-    """The entry point of every registered id.
-
-    `episode_steps` replaces the base environment's own time limit.
-    """
+def make_coding_game(game: Any, **options: Any) -> gym.Env:
+    """The entry point of every registered id."""
     spec = find_game(game)
-    env, options = make_base(spec, MarkovCodingGame, options, render_mode, episode_steps)
+    env, options = make_base(spec, MarkovCodingGame, options)
     name = spec.receiver_agent or spec.agent
     if "agent" in options or options.get("receiver") or not name:
         return MarkovCodingGame(env, **options)

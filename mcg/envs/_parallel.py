@@ -8,9 +8,9 @@ import gymnasium as gym
 
 from mcg._errors import McgError, missing_extra
 from mcg.adapters import resolve_agent
-from mcg.agents import Agent
+from mcg.envs._referee import Referee
 from mcg.envs._setup import GameSetup
-from mcg.envs._spec import CODING_GAME, GameSpec, bundled_games, find_game, make_base
+from mcg.envs._spec import CODING_GAME, bundled_games, find_game, make_base
 
 if TYPE_CHECKING:
     from mcg.envs._two_seats import TwoSeatGame
@@ -42,13 +42,12 @@ def parallel_env(game: Any, **options: Any) -> "TwoSeatGame":
     options = {"game": game, **_registered_options(game), **options}
     options.pop("receiver", None)
     spec = find_game(options.pop("game"))
-    render_mode, episode_steps = (
-        options.pop(key, None) for key in ("render_mode", "episode_steps")
-    )
-    env, options = make_base(spec, TwoSeatGame, options, render_mode, episode_steps)
-    if "agent" not in options:
-        options["agent"] = _own_agent(spec, env, options.pop("temperature", None))
-    return TwoSeatGame(env, **options)
+    env, options = make_base(spec, Referee, options)
+    if "agent" not in options and (name := spec.receiver_agent or spec.agent):
+        own = resolve_agent(name, temperature=options.pop("temperature", None))
+        with contextlib.suppress(McgError):  # Two learners need no agent, as with `pixels=True`.
+            options["agent"] = GameSetup(env, own).agent
+    return TwoSeatGame(Referee(env, **options))
 
 
 def _registered_options(game: Any) -> dict[str, Any]:
@@ -60,13 +59,3 @@ def _registered_options(game: Any) -> dict[str, Any]:
         importlib.import_module(module or "mcg")
     registration = gym.registry.get(f"mcg/{game}-v0" if game in bundled_games() else name)
     return registration.kwargs if registration and registration.entry_point == CODING_GAME else {}
-
-
-def _own_agent(game: GameSpec, env: gym.Env, temperature: float | None) -> Agent | None:
-    """Return the game's agent if it can play. Two learners need none, as with `pixels=True`."""
-    if not (name := game.receiver_agent or game.agent):
-        return None
-    agent = resolve_agent(name, temperature=temperature)
-    with contextlib.suppress(McgError):
-        return GameSetup(env, agent).agent
-    return None

@@ -10,9 +10,13 @@ import gymnasium as gym
 import numpy as np
 
 from mcg._errors import McgError
-from mcg.coupling import Belief, components_of, source_of
+from mcg.agents import Agent
+from mcg.coupling import Belief, CouplerConfig, CouplerLike, MessageSpace, components_of, source_of
+from mcg.envs._meme_seats import MemeReceiver
 from mcg.envs._noise import with_noise
 from mcg.envs._rollout import EXECUTED
+from mcg.envs._setup import GameSetup
+from mcg.meme import Sender
 from mcg.portable import Keystream
 from mcg.priors import LanguageModel, Tabular, UniformBytes, load_prior
 
@@ -25,6 +29,7 @@ class Referee:
     The arguments are those of `MarkovCodingGame`.
 
     Attributes:
+        env: The base environment, inside the agent's wrappers.
         prior: The messages' marginal.
         messages: Their space.
         sender_space: That of the observations that `reset` and `step` return.
@@ -37,16 +42,22 @@ class Referee:
     def __init__(
         self,
         env: gym.Env,
-        prior: Any,
-        message_length: int,
-        priority: float,
-        distance: Distance | None,
-        noise: float,
+        agent: Any = None,
+        prior: Any = None,
+        message_length: int = 8,
+        priority: float = 1.0,
+        distance: Distance | None = None,
+        coupler: CouplerLike = "arimec",
+        noise: float = 0.0,
+        temperature: float | None = None,
     ) -> None:
+        self._agent = None if agent is None else GameSetup(env, agent, temperature).agent
+        self.env = env = self._agent.wrap(env) if self._agent else env
         if not priority >= 0:
             raise McgError(f"priority must be at least 0, not {priority}")
         # Kept out of the wrapper stack, so that remaking it from its spec adds no second one.
         self._actuated = with_noise(env, noise)
+        self._config = CouplerConfig(coupler, noise=noise)
         self._priority, self._distance = priority, distance
         self._random = Keystream(secrets.token_bytes(16), "messages").random
         self.prior = _marginal(prior, message_length)
@@ -98,6 +109,19 @@ class Referee:
         if symbols.dtype.kind not in "iu" or symbols.astype(np.int64) not in self.messages:
             raise McgError(f"the {name} must be integers in {self.messages}, not {message!r}")
         return symbols.astype(np.int64)
+
+    def meme_sender(self) -> Sender:
+        """Return MEME's sender of this episode's message."""
+        return Sender(*self._shared("sender"), self.message.tolist())
+
+    def meme_receiver(self) -> MemeReceiver:
+        """Return MEME's receiver, which has read nothing yet."""
+        return MemeReceiver(*self._shared("receiver"))
+
+    def _shared(self, seat: str) -> tuple[Agent, CouplerConfig, MessageSpace]:
+        if self._agent is None or not len(self.message):
+            raise McgError(f"MEME's {seat} needs an agent=, and an episode that has been reset")
+        return self._agent, self._config.seeded(self.shared_seed), MessageSpace.of(self.prior)
 
 
 def _as_array(message: Any) -> np.ndarray:

@@ -67,18 +67,16 @@ def make_registered(
         raise McgError(f"cannot make {game.environment}: {first_line(error)}") from error
 
 
-def make_base(
-    game: GameSpec,
-    wrapper: type,
-    options: dict[str, Any],
-    render_mode: str | None,
-    episode_steps: int | None,
-) -> tuple[gym.Env, dict[str, Any]]:
-    """Build a base environment with the options that `wrapper` does not take. Return the rest."""
-    taken = inspect.signature(wrapper).parameters
+def make_base(game: GameSpec, taker: type, options: dict[str, Any]) -> tuple[gym.Env, dict]:
+    """Build a base environment with the options that `taker` does not take. Return the rest.
+
+    The option `episode_steps` replaces the base environment's own time limit.
+    """
+    taken = inspect.signature(taker).parameters
     base = {name: value for name, value in options.items() if name not in taken}
-    if episode_steps is not None:
+    if (episode_steps := base.pop("episode_steps", None)) is not None:
         base["max_episode_steps"] = episode_steps
+    render_mode = base.pop("render_mode", None)
     env = replace(game, options=game.options | base).make_env(render_mode)
     return env, {name: value for name, value in options.items() if name in taken}
 

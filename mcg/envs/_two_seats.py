@@ -9,9 +9,9 @@ import numpy as np
 from pettingzoo import ParallelEnv
 
 from mcg._errors import McgError
-from mcg.coupling import Belief, CouplerLike
-from mcg.envs._meme_players import MemePlayers, MemeReceiver, MemeSender, with_agent
-from mcg.envs._referee import Distance, Referee
+from mcg.coupling import Belief
+from mcg.envs._meme_seats import MemeReceiver, MemeSender
+from mcg.envs._referee import Referee
 
 SENDER, RECEIVER = SEATS = "sender", "receiver"
 _START, _PLAY, _GUESS = _PHASES = range(3)
@@ -20,25 +20,10 @@ BySeat = dict[str, Any]
 
 
 class TwoSeatGame(ParallelEnv):
-    """What `parallel_env` returns. The arguments are those of `MarkovCodingGame`."""
+    """What `parallel_env` returns."""
 
-    def __init__(
-        self,
-        env: gym.Env,
-        agent: Any = None,
-        *,
-        prior: Any = None,
-        message_length: int = 8,
-        priority: float = 1.0,
-        distance: Distance | None = None,
-        coupler: CouplerLike = "arimec",
-        noise: float = 0.0,
-        temperature: float | None = None,
-    ) -> None:
-        self._env = env
-        agent, env = with_agent(env, agent, temperature)
-        self._referee = Referee(env, prior, message_length, priority, distance, noise)
-        self._meme = MemePlayers(self._referee, agent, coupler, noise)
+    def __init__(self, referee: Referee) -> None:
+        self._referee, env = referee, referee.env
         self._meme_sender: MemeSender | None = None
         self._meme_receiver: MemeReceiver | None = None
         self._phase = _START
@@ -110,21 +95,21 @@ class TwoSeatGame(ParallelEnv):
             return copy.deepcopy(self._placeholders[agent])
         if agent == RECEIVER:
             return np.array(self.meme_belief().draw(None)[0])
-        self._meme_sender = self._meme_sender or MemeSender(self._meme.sender())
+        self._meme_sender = self._meme_sender or MemeSender(self._referee.meme_sender())
         return self._meme_sender.action(self._referee.states, self._referee.actions)
 
     def meme_belief(self) -> Belief:
         """Return the posterior that MEME's receiver has after the steps so far."""
-        self._meme_receiver = self._meme_receiver or self._meme.receiver()
+        self._meme_receiver = self._meme_receiver or self._referee.meme_receiver()
         return self._meme_receiver.belief(self._referee.states, self._referee.actions)
 
     def render(self) -> Any:
         """Render the base environment."""
-        return self._env.render()
+        return self._referee.env.render()
 
     def close(self) -> None:
         """Close the base environment."""
-        self._env.close()
+        self._referee.env.close()
 
     def _seat_to_move(self) -> str:
         return RECEIVER if self._phase == _GUESS else SENDER

@@ -1,15 +1,11 @@
-"""MEME's sender and receiver, for the episode that a referee is running."""
+"""MEME's sender and receiver, as players that follow an episode's record."""
 
 import copy
 from typing import Any
 
-import gymnasium as gym
-
 from mcg._errors import McgError
 from mcg.agents import Agent
-from mcg.coupling import Belief, CouplerConfig, CouplerLike, MessageSpace, allows
-from mcg.envs._referee import Referee
-from mcg.envs._setup import GameSetup
+from mcg.coupling import Belief, CouplerConfig, MessageSpace, allows
 from mcg.meme import Sender, channels
 
 
@@ -54,35 +50,3 @@ class MemeReceiver:
                     self._decoder.observe(channel, symbol)
             self._steps += 1
         return self._decoder.belief()
-
-
-def with_agent(env: gym.Env, agent: Any, temperature: float | None) -> tuple[Agent | None, gym.Env]:
-    """Load an agent, if there is one, and return it with the environment that it plays."""
-    if agent is None:
-        return None, env
-    loaded = GameSetup(env, agent, temperature).agent
-    return loaded, loaded.wrap(env)
-
-
-class MemePlayers:
-    """Makes MEME's two sides, once an episode has begun. Without an `agent` it makes neither."""
-
-    def __init__(
-        self, referee: Referee, agent: Agent | None, coupler: CouplerLike, noise: float
-    ) -> None:
-        self._referee, self._agent = referee, agent
-        self._config = CouplerConfig(coupler, noise=noise)
-
-    def sender(self) -> Sender:
-        """Return a sender of the episode's message."""
-        return Sender(*self._shared("sender"), self._referee.message.tolist())
-
-    def receiver(self) -> MemeReceiver:
-        """Return a receiver that has read nothing yet."""
-        return MemeReceiver(*self._shared("receiver"))
-
-    def _shared(self, seat: str) -> tuple[Agent, CouplerConfig, MessageSpace]:
-        referee = self._referee
-        if self._agent is None or not len(referee.message):
-            raise McgError(f"MEME's {seat} needs an agent=, and an episode that has been reset")
-        return self._agent, self._config.seeded(referee.shared_seed), MessageSpace.of(referee.prior)
