@@ -12,7 +12,6 @@ from mcg.adapters import sb3
 from mcg.agents import AGENT_FOLDERS, Agent, NetworkAgent, make_distribution, write_agent
 from mcg.envs import GameSpec, collect_observations, find_game
 from mcg.importing._card import figures_of, in_words, setting_of, warnings_for
-from mcg.importing._copy import check_network, portable_network
 from mcg.importing._search import search
 from mcg.importing._temperature_grid import GREEDY, TemperatureGrid
 from mcg.portable import checked_seed
@@ -57,13 +56,18 @@ def import_agent(
     with spec.make_env() as base:
         as_it_is = sb3.SB3Agent(trained, temperature=1.0)
         as_it_is.check_fits(env := as_it_is.wrap(base))
-        network, actor = portable_network(trained, env.observation_space), as_it_is.network
+        actor = as_it_is.network
         distribution = make_distribution(trained.policy.action_space, squashed=actor.squashed)
-        grid = TemperatureGrid(
-            NetworkAgent(name, network, distribution, as_it_is.wrappers_for(base))
-        )
-        seen = collect_observations(grid.at(GREEDY), env, _VISITED_STEPS, seed)[::_SAMPLED_EVERY]
-        check_network(network, trained, seen)
+        try:
+            network = sb3.portable_copy(trained.policy, env.observation_space, trained.statistics)
+            wrappers = as_it_is.wrappers_for(base)
+            grid = TemperatureGrid(NetworkAgent(name, network, distribution, wrappers))
+            seen = collect_observations(grid.at(GREEDY), env, _VISITED_STEPS, seed)
+            for observation in (seen := seen[::_SAMPLED_EVERY]):
+                actor.check_copy(observation, network(observation))
+        except McgError as error:
+            advice = "it cannot be imported, but it can be the agent as it is"
+            raise McgError(f"{trained.name}: {error}; {advice}") from error
         scale = grid.scale(seen)
 
         def report(agent: NetworkAgent, share: float) -> None:

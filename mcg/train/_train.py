@@ -10,7 +10,6 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 import torch
 from stable_baselines3.common.base_class import BaseAlgorithm
@@ -20,14 +19,9 @@ from tqdm import tqdm
 
 from mcg._errors import McgError
 from mcg._files import PathLike
-from mcg.adapters.sb3 import MLPWeights
-from mcg.agents import (
-    AGENT_FOLDERS,
-    Agent,
-    NetworkAgent,
-    write_agent,
-)
+from mcg.agents import AGENT_FOLDERS, MLP, Agent, write_agent
 from mcg.envs import GameSpec, collect_observations, find_game, play_for, summarise
+from mcg.spaces import layout_of
 from mcg.train._algorithms import build_model
 from mcg.train._checkpoint import checkpoint_path, load_weights, resume_from, save_checkpoint
 from mcg.train._entropy import missed_target
@@ -38,7 +32,7 @@ from mcg.train._settings import Settings, resolve_settings
 from mcg.train._value_iteration import soft_values
 
 _REPORTS = 20
-_CHECK_STEPS, _REPORT_STEPS, _CARD_STEPS = 50, 1500, 5000
+_REPORT_STEPS, _CARD_STEPS = 1500, 5000
 _CHECKPOINT_SECONDS = 60
 
 
@@ -92,7 +86,8 @@ def train(
         run = json.loads(json.dumps(run, default=_json_default))  # As a checkpoint will hold it.
         if settings.algo == "value-iteration":
             logits = soft_values(env, settings)
-            table = MLPWeights([(logits.T, np.zeros(logits.shape[1]))], [])
+            layer = logits.T * settings.sharpen, np.zeros(logits.shape[1])
+            table = MLP(layout_of(env.observation_space), [layer])
             agent = assemble_agent(name, table, env, settings)
         else:
             model = build_model(spec, settings)
@@ -105,9 +100,9 @@ def train(
                 current = export_agent(name, model, env, settings)
                 return summarise(play_for(current, env, _REPORT_STEPS, seed=model.num_timesteps))
 
-            _checked_export(name, model, env, settings)  # Refuse now what cannot be written.
+            export_agent(name, model, env, settings, check=True)  # Refuse now what can't be saved.
             _learn(model, settings, checkpoint, run, report if progress else None)
-            agent = _checked_export(name, model, env, settings)
+            agent = export_agent(name, model, env, settings, check=True)
             if settings.algo == "sac":
                 seen = collect_observations(agent, env, _REPORT_STEPS, seed)
                 warning = missed_target(model, scaled(seen, env.observation_space, settings))
@@ -122,20 +117,6 @@ def train(
     if warning:
         warnings.warn(warning, stacklevel=2)
     return agent
-
-
-def _checked_export(
-    name: str, model: BaseAlgorithm, env: gym.Env[Any, Any], settings: Settings
-) -> NetworkAgent:
-    """Export a model, and check the agent against it on observations from the agent's play."""
-    unchecked = export_agent(name, model, env, settings)
-    return export_agent(
-        name,
-        model,
-        env,
-        settings,
-        collect_observations(unchecked, env, _CHECK_STEPS, settings.seed),
-    )
 
 
 def _json_default(value: Any) -> Any:

@@ -16,16 +16,15 @@ from tiny_models import KINDS, Anything, of_kind, tiny
 
 import mcg
 from mcg import McgError, load_agent
-from mcg.adapters.sb3 import TrainedModel
+from mcg.adapters.sb3 import portable_copy
 from mcg.importing import _import, _search, import_agent
-from mcg.importing._copy import portable_network
 from mcg.importing._evaluation import Budget
 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_copy_gives_the_stock_models_outputs(kind):
     model, env = of_kind(kind)
-    network, policy = portable_network(TrainedModel.of(model), env.observation_space), model.policy
+    network, policy = portable_copy(model.policy, env.observation_space), model.policy
     for seed in range(3):
         observation, _ = env.reset(seed=seed)
         outputs, (batch, _) = network(observation), policy.obs_to_tensor(observation)
@@ -168,4 +167,4 @@ def test_bad_input_gets_one_line(game, source, options, cause, refused, tmp_path
 def test_a_convolutional_policy_is_refused_by_name():
     env = Anything(gym.spaces.Discrete(2), gym.spaces.Box(0, 255, (36, 36, 1), np.uint8))
     with pytest.raises(McgError, match="as it has a Conv2d"):
-        portable_network(TrainedModel.of(tiny(A2C, env, "CnnPolicy")), env.observation_space)
+        portable_copy(tiny(A2C, env, "CnnPolicy").policy, env.observation_space)

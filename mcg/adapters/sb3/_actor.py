@@ -59,7 +59,7 @@ class Actor(Network):
             )
             batch, _ = policy.obs_to_tensor(images)
             with self._lock, torch.no_grad(), float64():
-                output = self._family.head(policy, batch)
+                output = self._family.output(policy, batch)
             if isinstance(policy.action_space, gym.spaces.Box):
                 return self._gaussian(output), None
             assert isinstance(output, torch.Tensor)

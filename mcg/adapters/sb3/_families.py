@@ -21,16 +21,20 @@ class PolicyFamily:
     """One family of policies.
 
     Attributes:
-        head: Maps the policy and a batch to logits or values, to a `Normal`, or to actions.
         path: The modules that lead from an observation to the logits, values or mean.
+        head: Runs the policy on a batch, unless calling the one module of `path` does.
         hashed: The module that a fingerprint covers. Empty is the whole policy.
         is_deterministic: Whether the policy has no distribution of its own.
     """
 
-    head: Callable[[Any, Any], torch.Tensor | Normal]
     path: tuple[str, ...]
+    head: Callable[[Any, Any], torch.Tensor | Normal] | None = None
     hashed: str = ""
     is_deterministic: bool = False
+
+    def output(self, policy: Any, batch: Any) -> torch.Tensor | Normal:
+        """Return logits or values, a `Normal`, or actions."""
+        return self.head(policy, batch) if self.head else getattr(policy, self.path[0])(batch)
 
 
 def family_of(policy: Any) -> PolicyFamily:
@@ -68,14 +72,6 @@ def _actor_critic(policy: Any, batch: Any) -> torch.Tensor | Normal:
     return logits
 
 
-def _actor(policy: Any, batch: Any) -> torch.Tensor:
-    return policy.actor(batch)
-
-
-def _values(policy: Any, batch: Any) -> torch.Tensor:
-    return policy.q_net(batch)
-
-
 def _quantiles(policy: Any, batch: Any) -> torch.Tensor:
     return policy.quantile_net(batch).reshape(1, -1, policy.action_space.n).mean(dim=1)
 
@@ -91,18 +87,15 @@ def _random_search(policy: Any, batch: Any) -> torch.Tensor:
     return policy.action_net(policy.extract_features(batch, policy.features_extractor))
 
 
+_ACTOR_CRITIC_PATH = ("pi_features_extractor", "mlp_extractor.policy_net", "action_net")
 _SOFT_PATH = ("actor.features_extractor", "actor.latent_pi", "actor.mu")
 _FAMILIES = {
-    "ActorCriticPolicy": PolicyFamily(
-        _actor_critic, ("pi_features_extractor", "mlp_extractor.policy_net", "action_net")
-    ),
-    "CategoricalPolicy": PolicyFamily(_actor, ("actor",)),
-    "DQNPolicy": PolicyFamily(_values, ("q_net",), is_deterministic=True),
-    "SACPolicy": PolicyFamily(_soft_actor, _SOFT_PATH),
-    "TQCPolicy": PolicyFamily(_soft_actor, _SOFT_PATH, "actor"),
-    "TD3Policy": PolicyFamily(_actor, ("actor",), "actor", is_deterministic=True),
-    "QRDQNPolicy": PolicyFamily(
-        _quantiles, ("quantile_net",), "quantile_net", is_deterministic=True
-    ),
-    "ARSPolicy": PolicyFamily(_random_search, ("action_net",), "action_net", is_deterministic=True),
+    "ActorCriticPolicy": PolicyFamily(_ACTOR_CRITIC_PATH, _actor_critic),
+    "CategoricalPolicy": PolicyFamily(("actor",)),
+    "DQNPolicy": PolicyFamily(("q_net",), is_deterministic=True),
+    "SACPolicy": PolicyFamily(_SOFT_PATH, _soft_actor),
+    "TQCPolicy": PolicyFamily(_SOFT_PATH, _soft_actor, "actor"),
+    "TD3Policy": PolicyFamily(("actor",), hashed="actor", is_deterministic=True),
+    "QRDQNPolicy": PolicyFamily(("quantile_net",), _quantiles, "quantile_net", True),
+    "ARSPolicy": PolicyFamily(("action_net",), _random_search, "action_net", True),
 }

@@ -1,6 +1,5 @@
 """A policy's actor as plain arrays, where it is a multilayer perceptron."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,22 +12,42 @@ from torch import nn
 from mcg._errors import McgError
 from mcg.adapters.sb3._actor import action_units
 from mcg.adapters.sb3._families import family_of
+from mcg.agents import MLP, Normaliser
 from mcg.portable import Floats
-from mcg.spaces import oriented
+from mcg.spaces import layout_of, oriented
 
 Layer = tuple[Floats, Floats]
 
 
-@dataclass
-class MLPWeights:
-    """The arguments of an `MLP` that gives what the policy's `Actor` does.
+def portable_copy(
+    policy: Any,
+    observations: gym.Space[Any],
+    statistics: Normaliser | None = None,
+    scaling: tuple[Floats, Floats] | None = None,
+    sharpen: float = 1.0,
+) -> MLP:
+    """Copy a policy's layers, to read `observations` as a game gives them.
 
-    Attributes:
-        layers: Pairs of a weight of shape (outputs, inputs) and a bias of shape (outputs,).
-        activations: The name of the function after each layer but the last.
-        limit: Where the last layer's values are clipped.
-        variance: For gSDE, the layer from the last one's squared inputs to the variances.
+    `scaling` is the centre and scale of each input, if the policy was trained on scaled ones, and
+    `sharpen` multiplies the outputs. Only `Actor.check_copy` can tell whether the copy is whole.
     """
+    copy = _weights_of(policy)
+    weight, bias = copy.layers[0]
+    if scaling:
+        weight, bias = weight / scaling[1], bias - weight @ (scaling[0] / scaling[1])
+    elif isinstance(observations, gym.spaces.Box):
+        space, places = policy.observation_space, np.arange(observations.low.size)
+        places = oriented(places.reshape(observations.shape), space.shape).ravel()
+        brightest = 255.0 if policy.normalize_images and is_image_space(space) else 1.0
+        weight = weight[:, np.argsort(places)] / brightest
+    copy.layers[0] = weight, bias
+    copy.layers[-1] = copy.layers[-1][0] * sharpen, copy.layers[-1][1] * sharpen
+    return MLP(layout_of(observations), **vars(copy), statistics=statistics)
+
+
+@dataclass
+class _Weights:
+    """The arguments of an `MLP`."""
 
     layers: list[Layer]
     activations: list[str]
@@ -36,8 +55,7 @@ class MLPWeights:
     variance: Layer | None = None
 
 
-def mlp_weights_of(policy: Any) -> MLPWeights:
-    """Copy a policy's layers. Only `Actor.check_copy` can tell whether they are all of it."""
+def _weights_of(policy: Any) -> _Weights:
     family, actions = family_of(policy), policy.action_space
     modules = [
         module
@@ -69,14 +87,7 @@ def mlp_weights_of(policy: Any) -> MLPWeights:
     return copy
 
 
-def pixel_inputs(policy: Any, shape: tuple[int, ...]) -> tuple[np.ndarray, float]:
-    """Return where each input lies in a flat observation of `shape`, and what divides it."""
-    space = policy.observation_space
-    places = oriented(np.arange(math.prod(shape)).reshape(shape), space.shape).ravel()
-    return places, 255.0 if policy.normalize_images and is_image_space(space) else 1.0
-
-
-def _chain(modules: list[nn.Module]) -> MLPWeights:
+def _chain(modules: list[nn.Module]) -> _Weights:
     layers: list[Layer] = []
     activations: list[str] = []
     for module in modules:
@@ -88,10 +99,10 @@ def _chain(modules: list[nn.Module]) -> MLPWeights:
             raise McgError(f"the policy is not a multilayer perceptron, as it has a {name}")
         else:
             activations.append(name)
-    return MLPWeights(layers, activations)
+    return _Weights(layers, activations)
 
 
-def _add_deviations(copy: MLPWeights, owner: Any, scale: Floats) -> None:
+def _add_deviations(copy: _Weights, owner: Any, scale: Floats) -> None:
     weight, bias = copy.layers[-1]
     if owner.use_sde:
         deviations = _array(owner.action_dist.get_std(owner.log_std)).T / scale[:, None]
