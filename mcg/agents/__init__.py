@@ -1,6 +1,7 @@
 """Policies: a network, its hidden state if it has one, and an action distribution."""
 
 from mcg._lazy import lazy_exports
+from mcg._moved import MOVED
 from mcg.agents._activations import log
 from mcg.agents._agent import Agent, Network, StepPolicy
 from mcg.agents._categorical import Categorical
@@ -13,16 +14,6 @@ from mcg.agents._network_agent import NetworkAgent
 from mcg.agents._normalisation import Normaliser
 from mcg.agents._wrappers import ObservationWrappers
 
-# All but `Agent` have moved, and `mcg._moved` says where.
-__all__ = [
-    "Agent",
-    "Guess",
-    "Receiver",
-    "Sender",
-    "Trajectory",
-    "UndeliveredError",
-    "load_agent",
-    "receive",
-]
+__all__ = ["Agent", *MOVED[__name__]]
 
 __getattr__, __dir__ = lazy_exports(__name__, {})

@@ -22,7 +22,7 @@ def demo(
     text: Annotated[str, Argument(help="The message.")] = _SENTENCE,
     game: Annotated[str, Option(help="The game to play.")] = "CodeCart",
     coupler: options.Coupler = "arimec",
-    seed: Annotated[int, Option(help="The same seed repeats the run.")] = 0,
+    seed: options.FixedSeed = 0,
     video: options.Video = None,
 ) -> None:
     """Send a sentence, and watch the receiver's guess sharpen."""

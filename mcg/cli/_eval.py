@@ -75,7 +75,8 @@ def evaluate(
         journal=journal,
         progress=interactive(),
     )
-    write_output(_json(rows) if as_json else _csv(rows) if as_csv else _table(rows), None)
+    text = json.dumps(rows, indent=2) + "\n" if as_json else _csv(rows) if as_csv else _table(rows)
+    write_output(text, None)
     if plot:
         mcg.eval.plot(rows, plot)
 
@@ -85,10 +86,6 @@ def _listed(text: str, convert: Callable[[str], _Item], flag: str) -> list[_Item
         return [convert(item.strip()) for item in text.split(",") if item.strip()]
     except ValueError as error:
         raise McgError(f"{flag} takes numbers with commas between, not {text!r}") from error
-
-
-def _json(rows: _Rows) -> str:
-    return json.dumps(rows, indent=2) + "\n"
 
 
 def _csv(rows: _Rows) -> str:

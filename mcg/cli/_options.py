@@ -33,6 +33,10 @@ PriorTemperature = Annotated[float | None, Option(help="Divides the prior's logi
 Coupler = Annotated[
     str, Option(help="arimec, arimec-exact, interval, fimec, or your own as FILE.py:NAME.")
 ]
+FixedSeed = Annotated[int, Option(help="The same seed repeats the run.")]
+AgentOutput = Annotated[Path, Option("--output", "-o", help="The agent's folder.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace what an earlier run wrote.")]
+Quiet = Annotated[bool, Option("--quiet", "-q", help="Show no progress.")]
 Seed = Annotated[int | None, Option(help="The same seed repeats the run.")]
 Video = Annotated[Path | None, Option(help="A .gif or .mp4 of the game and the receiver's guess.")]
 

@@ -1,14 +1,16 @@
 """The `train` command."""
 
-from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Option
+
+import mcg
+from mcg.cli import _options as options
 
 
 def train(
-    game: Annotated[str, Argument(help="A bundled game, a TOML file or a Gymnasium id.")],
-    output: Annotated[Path, Option("--output", "-o", help="The agent's folder.")],
+    game: options.Game,
+    output: options.AgentOutput,
     algo: Annotated[
         str | None, Option(help="soft-q, sac, ppo or value-iteration. By default, by the game.")
     ] = None,
@@ -22,16 +24,12 @@ def train(
     min_probability: Annotated[
         float | None, Option(help="Drop discrete actions less likely than this, but the likeliest.")
     ] = None,
-    seed: Annotated[int, Option(help="The same seed repeats the run.")] = 0,
-    overwrite: Annotated[
-        bool, Option("--overwrite", help="Replace an existing agent or checkpoint.")
-    ] = False,
+    seed: options.FixedSeed = 0,
+    overwrite: options.Overwrite = False,
     resume: Annotated[bool, Option("--resume", help="Carry on from the checkpoint.")] = False,
-    quiet: Annotated[bool, Option("--quiet", "-q", help="Show no progress.")] = False,
+    quiet: options.Quiet = False,
 ) -> None:
     """Train a maximum-entropy agent for a game."""
-    import mcg.train
-
     mcg.train.train(
         game,
         output,

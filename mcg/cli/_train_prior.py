@@ -5,7 +5,9 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+import mcg
 from mcg._files import check_writable
+from mcg.cli import _options as options
 from mcg.cli._paths import matching
 from mcg.cli._streams import report
 
@@ -20,13 +22,11 @@ def train_prior(
     width: Annotated[int, Option(help="The size of the embeddings, a multiple of 32.")] = 160,
     vocabulary: Annotated[int, Option(help="The most tokens that the tokenizer may have.")] = 2048,
     encoding: Annotated[str | None, Option(help="The files' code page, such as cp1252.")] = None,
-    seed: Annotated[int, Option(help="The same seed repeats the run.")] = 0,
-    overwrite: Annotated[bool, Option("--overwrite", help="Replace an existing model.")] = False,
+    seed: options.FixedSeed = 0,
+    overwrite: options.Overwrite = False,
 ) -> None:
     """Fit a small GPT-2 to your own text, for use as --prior."""
     check_writable(output, folder=True, overwrite=overwrite)  # Before the slow import.
-    import mcg.train
-
     mcg.train.train_prior(
         matching(files),
         output,

@@ -24,8 +24,9 @@ def replayed_episodes(trajectory: Trajectory, env: gym.Env[Any, Any]) -> list[Ep
     recorder, rows = Recorder(env.observation_space), trajectory.observations
 
     def act(observation: Any, episode_start: bool) -> Any:
-        if not _matches(recorder, observation, rows[index]):
-            raise _DivergedError
+        recorder.add_observation(observation)
+        if not np.array_equal(recorder.last_row(), rows[index]):
+            raise McgError("the game plays differently")
         return trajectory.actions[index]
 
     played = rollout(env, act, trajectory.header["seed"])
@@ -33,16 +34,12 @@ def replayed_episodes(trajectory: Trajectory, env: gym.Env[Any, Any]) -> list[Ep
         try:
             for index in steps:  # noqa: B007 (`act` reads it)
                 last = next(played)
-        except _DivergedError:
+        except (McgError, TypeError):  # Another environment's observations may have other fields.
             return None
         recorder.add_observation(last.next_observation)
         whole = np.append(rows[steps], [recorder.last_row()], axis=0)
         episodes.append(EpisodeData(steps, whole, last.terminated))
     return episodes
-
-
-class _DivergedError(Exception):
-    pass
 
 
 def cut_episodes(trajectory: Trajectory) -> list[EpisodeData]:
@@ -68,11 +65,3 @@ def space_around(columns: Any) -> gym.Space[Any]:
 
 def _split(trajectory: Trajectory) -> list[np.ndarray]:
     return np.split(np.arange(len(trajectory)), np.flatnonzero(trajectory.episode_starts[1:]) + 1)
-
-
-def _matches(recorder: Recorder, observation: Any, row: Any) -> bool:
-    try:
-        recorder.add_observation(observation)
-        return np.array_equal(recorder.last_row(), row)
-    except (McgError, TypeError):  # Another environment's, with other fields.
-        return False
