@@ -54,7 +54,8 @@ class FunctionAgent(NetworkAgent):
             agent.header_actions, agent.distribution = actions, _distribution(actions)
         except (KeyError, TypeError, ValueError, OverflowError) as error:
             raise McgError(f"the actions' description is invalid: {first_line(error)}") from error
-        agent.network = self.network.read_as(agent.distribution if actions else None)
+        agent.network = copy.copy(self.network)
+        agent.network.distribution = agent.distribution if actions else None
         return agent
 
     def check_fits(self, env: gym.Env[Any, Any]) -> None:
@@ -69,7 +70,7 @@ class FunctionAgent(NetworkAgent):
         except Exception:  # Play may never reach that sample, so the function need not know it.
             return
         if not agent.header_actions:
-            DiscreteActions.counting(count).check_fits(self.name, env.action_space)
+            Categorical(DiscreteActions.counting(count)).check_fits(self.name, env.action_space)
 
     def fingerprint_at(self, first_observation: Any) -> str:
         if isinstance(self.distribution, Gaussian):  # Its bins' masses say little.

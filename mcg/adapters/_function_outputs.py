@@ -1,6 +1,5 @@
 """Reading a user's function's outputs as the parameters of an action distribution."""
 
-import copy
 import secrets
 from collections.abc import Callable
 from typing import Any
@@ -36,22 +35,16 @@ class FunctionNetwork(Network):
         self.observations = {}  # A function takes any.
         self.fingerprint = secrets.token_hex(8)  # Names repeat, so none may stand for another.
         self._function, self._lock = function, PicklableLock()
-        self._distribution: ActionDistribution | None = None
-
-    def read_as(self, distribution: ActionDistribution | None) -> "FunctionNetwork":
-        """Return the same function, for a distribution. None is any number of plain actions."""
-        network = copy.copy(self)
-        vars(network).update(_distribution=distribution)
-        return network
+        self.distribution: ActionDistribution | None = None  # None is any number of actions.
 
     def step(self, observation: Any, state: Any) -> tuple[Floats, Any]:
         with self._lock:  # It may keep its last result, as a Stable-Baselines3 policy does.
             output = self._function(observation)
-        if self._distribution is None:
+        if self.distribution is None:
             return self._logits(output), None
-        if isinstance(self._distribution, Gaussian):
-            return self._gaussian(output, self._distribution), None
-        return self._all_logits(output, self._distribution.actions), None
+        if isinstance(self.distribution, Gaussian):
+            return self._gaussian(output, self.distribution), None
+        return self._all_logits(output, self.distribution.actions), None
 
     def _all_logits(self, output: Any, actions: DiscreteActions) -> Floats:
         """Read a distribution for each dimension, or each binary dimension's chance of a one."""

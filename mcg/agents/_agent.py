@@ -3,16 +3,15 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
+import gymnasium as gym
 import numpy as np
 
+from mcg._errors import McgError
 from mcg.agents._discrete_actions import DiscreteActions
 from mcg.portable import Floats
-from mcg.spaces import Layout
-
-if TYPE_CHECKING:
-    import gymnasium as gym
+from mcg.spaces import Layout, describe, layout_of
 
 _NUMBERED = DiscreteActions.counting(1)
 
@@ -60,10 +59,10 @@ class Agent(ABC):
         """Return the policy: shape (actions,), or (dimensions, values) with zeros as padding."""
 
     @abstractmethod
-    def check_fits(self, env: "gym.Env") -> None:
+    def check_fits(self, env: gym.Env) -> None:
         """Raise `McgError` if the agent cannot play in `env`'s observation and action spaces."""
 
-    def wrap(self, env: "gym.Env") -> "gym.Env":
+    def wrap(self, env: gym.Env) -> gym.Env:
         """Return `env` with any frame stack or time feature that the agent needs and it lacks."""
         return env
 
@@ -75,7 +74,7 @@ class Agent(ABC):
         methods = partial(self.to_action, observation), partial(self.to_symbols, observation)
         return StepPolicy(self.probabilities(observation), *methods), None
 
-    def for_actions(self, space: "gym.Space") -> "Agent":
+    def for_actions(self, space: gym.Space) -> "Agent":
         """Return the agent to use for an action space, which only a function needs to be told.
 
         :meta private:
@@ -110,3 +109,17 @@ class Agent(ABC):
     def to_symbols(self, observation: Any, action: Any) -> list[int]:
         """Return the symbols that an action stands for."""
         return _NUMBERED.to_symbols(action)
+
+
+def check_space(agent: str, role: str, expected: Layout, space: gym.Space[Any]) -> None:
+    """Raise `McgError` unless an environment's space is the one that an agent was made for."""
+    if (found := layout_of(space)) != expected:
+        raise misfit(agent, role, describe(expected), describe(found))
+
+
+def misfit(agent: str, role: str, expected: str, found: str) -> McgError:
+    """Say that an agent's observations or actions are not an environment's."""
+    return McgError(
+        f"agent {agent} does not fit the environment: its {role} are {expected} and the "
+        f"environment's are {found}; choose another agent, or train one"
+    )

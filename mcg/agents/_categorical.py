@@ -8,8 +8,8 @@ import gymnasium as gym
 import numpy as np
 
 from mcg._errors import McgError
-from mcg.agents._agent import StepPolicy
-from mcg.agents._discrete_actions import DiscreteActions
+from mcg.agents._agent import StepPolicy, misfit
+from mcg.agents._discrete_actions import DISCRETE_SPACES, DiscreteActions
 from mcg.portable import Floats, kernel, snapped_softmax, total
 
 
@@ -50,7 +50,9 @@ class Categorical:
 
     def check_fits(self, agent: str, space: gym.Space[Any]) -> None:
         """Raise `McgError` unless these are the actions of `space`."""
-        self.actions.check_fits(agent, space)
+        found = DiscreteActions.of(space) if isinstance(space, DISCRETE_SPACES) else space
+        if not isinstance(found, DiscreteActions) or found != self.actions:
+            raise misfit(agent, "actions", str(self.actions), str(found))
 
     def to_json(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """Return the settings that every format stores, and those that differ from format 1's."""

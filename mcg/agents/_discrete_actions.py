@@ -8,7 +8,6 @@ import gymnasium as gym
 import numpy as np
 
 from mcg._errors import McgError
-from mcg.agents._fit import misfit
 
 DISCRETE_SPACES = gym.spaces.Discrete | gym.spaces.MultiDiscrete | gym.spaces.MultiBinary
 
@@ -97,12 +96,6 @@ class DiscreteActions:
             return places.tolist()
         is_inside = ((places >= 0) & (places < self.sizes)).all()
         return [int(np.ravel_multi_index(tuple(places), self.sizes)) if is_inside else -1]
-
-    def check_fits(self, agent: str, space: gym.Space[Any]) -> None:
-        """Raise `McgError` unless these are the actions of `space`."""
-        found = DiscreteActions.of(space) if isinstance(space, DISCRETE_SPACES) else space
-        if not isinstance(found, DiscreteActions) or found != self:
-            raise misfit(agent, "actions", str(self), str(found))
 
     def __str__(self) -> str:
         sizes, starts = (np.reshape(it, self.shape).tolist() for it in (self.sizes, self.starts))

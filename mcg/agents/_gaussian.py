@@ -11,8 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from mcg._errors import McgError
 from mcg.agents._activations import log
-from mcg.agents._agent import StepPolicy
-from mcg.agents._fit import check_space
+from mcg.agents._agent import StepPolicy, check_space
 from mcg.portable import LOGIT_STEPS, Floats, exp, kernel
 
 DEFAULT_BINS = 16

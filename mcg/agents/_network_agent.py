@@ -6,9 +6,8 @@ import gymnasium as gym
 import numpy as np
 
 from mcg._errors import McgError
-from mcg.agents._agent import Agent, Network, StepPolicy
+from mcg.agents._agent import Agent, Network, StepPolicy, check_space
 from mcg.agents._distributions import ActionDistribution
-from mcg.agents._fit import check_space
 from mcg.agents._wrappers import ObservationWrappers
 from mcg.portable import Floats, fingerprint_of
 

@@ -15,9 +15,8 @@ from tqdm import tqdm
 from mcg._errors import McgError
 from mcg._files import PathLike
 from mcg._progress import showing_progress, ticking
-from mcg.agents import Agent
 from mcg.coupling import CouplerConfig, CouplerLike, behaviour_of, checked_noise
-from mcg.envs import GameSetup, GameSpec, find_game, registration_of
+from mcg.envs import GameSetup, find_game, registration_of
 from mcg.eval._dispatch import play_batches
 from mcg.eval._journal import Journal, cached_journal
 from mcg.eval._plan import Plan, game_fingerprint, source_of_class
@@ -77,7 +76,10 @@ def sweep(
     with showing_progress(progress):
         spec, model = find_game(game), load_prior(prior)
     policies = tuple(GameSetup(spec, agent, temperature).agent for agent in agents or [None])
-    plan = _plan(spec, policies, model, configs, seed)
+    described, registration = describe_prior(model), registration_of(spec.environment)
+    prior_name, settings = _absolute(described["name"]), prior_settings(described)
+    chosen = {name: config.custom or name for name, config in configs.items()}
+    plan = Plan(spec, registration, policies, prior_name, settings, chosen, seed)
     axes = range(len(plan.agents)), map(float, noise), configs, map(int, tokens)
     conditions = list(dict.fromkeys(itertools.starmap(Condition, itertools.product(*axes))))
     if not conditions:
@@ -129,25 +131,6 @@ def _configs(couplers: Sequence[CouplerLike], noise: Sequence[float]) -> dict[st
         if configs.setdefault(config.name, config).custom is not config.custom:
             raise McgError(f"two couplers are named {config.name!r}, so their rows would be mixed")
     return configs
-
-
-def _plan(
-    game: GameSpec,
-    agents: tuple[Agent, ...],
-    model: LanguageModel | None,
-    configs: dict[str, CouplerConfig],
-    seed: int,
-) -> Plan:
-    described = describe_prior(model)
-    return Plan(
-        game=game,
-        registration=registration_of(game.environment),
-        agents=agents,
-        prior=_absolute(described["name"]),
-        prior_settings=prior_settings(described),
-        couplers={name: config.custom or name for name, config in configs.items()},
-        seed=seed,
-    )
 
 
 def _absolute(prior: str) -> str:

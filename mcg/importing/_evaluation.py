@@ -72,11 +72,9 @@ class RandomPlay(Agent):
         self._actions.seed(seed)
 
     def probabilities(self, observation: Any) -> Floats:
-        """It has one symbol, which stands for any action."""
-        return np.ones(1)
+        return np.ones(1)  # One symbol stands for any action.
 
     def to_action(self, observation: Any, symbols: list[int], rng: np.random.Generator) -> Any:
-        """Return a new draw."""
         return self._actions.sample()
 
     def check_fits(self, env: gym.Env[Any, Any]) -> None:

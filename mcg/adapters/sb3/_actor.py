@@ -1,7 +1,6 @@
 """Running a policy in float64, so that snapping hides its rounding."""
 
 import copy
-import math
 from typing import Any
 
 import gymnasium as gym
@@ -15,7 +14,13 @@ from mcg._errors import McgError, first_line
 from mcg._float64 import float64
 from mcg._locks import PicklableLock
 from mcg.adapters.sb3._families import family_of
-from mcg.agents import Network, Normaliser, action_bias_and_scale
+from mcg.agents import (
+    DiscreteActions,
+    Network,
+    Normaliser,
+    action_bias_and_scale,
+    make_distribution,
+)
 from mcg.portable import Floats, fingerprint_of
 from mcg.spaces import layout_of, map_leaves, oriented
 
@@ -42,9 +47,7 @@ class Actor(Network):
         self._lock = PicklableLock()  # A policy keeps its last distribution.
         self.is_deterministic = self._family.is_deterministic
         self.squashed = policy.squash_output and not self.is_deterministic
-        actions: Any = policy.action_space
-        is_continuous = isinstance(actions, gym.spaces.Box)
-        self.outputs = 2 * actions.low.size if is_continuous else int(sum(_sizes(actions)))
+        self.outputs = make_distribution(policy.action_space).parameters
         self.space = policy.observation_space
         self.observations = layout_of(self.space)
         self.fingerprint = self.fingerprint_with(1.0)
@@ -76,7 +79,7 @@ class Actor(Network):
         own, actions = self(observation), self._policy.action_space
         if not isinstance(actions, gym.spaces.Box):
             # Logits are the same if they differ by a constant in each dimension.
-            rows = np.split(own - copied, np.cumsum(_sizes(actions))[:-1])
+            rows = np.split(own - copied, np.cumsum(DiscreteActions.of(actions).sizes)[:-1])
             gaps = np.array([np.ptp(row) for row in rows])
         else:
             ends = np.repeat([[-np.inf, LOG_STD_MIN], [np.inf, LOG_STD_MAX]], len(own) // 2, axis=1)
@@ -113,12 +116,6 @@ def action_units(policy: Any) -> tuple[Floats, Floats]:
     """Return the `action_bias_and_scale` of a policy's actions."""
     space = policy.action_space
     return action_bias_and_scale(space.low, space.high, policy.squash_output)
-
-
-def _sizes(actions: Any) -> Any:
-    if isinstance(actions, gym.spaces.MultiBinary):
-        return [2] * math.prod(actions.shape)
-    return actions.nvec if isinstance(actions, gym.spaces.MultiDiscrete) else [actions.n]
 
 
 def _uncopied_parts(policy: BasePolicy) -> dict[int, None]:

@@ -36,7 +36,7 @@ class Evidence:
         try:
             last, original = (_batches(data.get(f"_last{key}_obs")) for key in ("", "_original"))
             episodes = members_of(value_of(data.get("ep_info_buffer"))) or []
-            returns, lengths = ([float(_array(it[key])) for it in episodes] for key in "rl")
+            returns, lengths = ([float(array_of(it[key])) for it in episodes] for key in "rl")
             mean_return = float(np.mean(returns)) if returns else None
             if not has_original:
                 return cls(False if last else None, mean_return=mean_return)
@@ -52,17 +52,13 @@ class Evidence:
             return cls(True if has_original and not is_off_policy else None)
 
 
-def _array(value: Any) -> np.ndarray:
-    return np.asarray(value) if isinstance(value, np.ndarray | np.generic) else array_of(value)
-
-
 def _batches(entry: Any) -> _Batches:
     if (value := value_of(entry)) is None:
         return {}
     parts = entries_of(value)
     if isinstance(parts, dict) and parts:
-        return {key: _array(part) for key, part in parts.items()}
-    return {None: _array(value)}
+        return {key: array_of(part) for key, part in parts.items()}
+    return {None: array_of(value)}
 
 
 def _may_be_normalised(space: gym.Space[Any], last: _Batches) -> bool:

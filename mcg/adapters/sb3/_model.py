@@ -9,6 +9,7 @@ import numpy as np
 
 from mcg._errors import McgError
 from mcg.adapters.sb3._evidence import Evidence
+from mcg.adapters.sb3._restricted_unpickler import array_of, attributes_of, entries_of
 from mcg.agents import Normaliser
 
 
@@ -59,7 +60,7 @@ class TrainedModel:
                 stacklevel=2,
             )
         trained = cls(name, model.policy, frames=frames, mean_return=evidence.mean_return)
-        return trained.normalised(_statistics_of(normaliser))
+        return trained.normalised(statistics_of(normaliser) if normaliser else None)
 
     def normalised(self, statistics: Normaliser | None) -> "TrainedModel":
         """Add statistics: of the policy's whole input, or of each frame of it."""
@@ -77,10 +78,14 @@ class TrainedModel:
         )
 
 
-def _statistics_of(normaliser: Any) -> Normaliser | None:
-    if normaliser is None or not normaliser.norm_obs:
+def statistics_of(normaliser: Any) -> Normaliser | None:
+    """Copy those of a live or a pickled `VecNormalize`, unless it leaves observations alone."""
+    state = attributes_of(normaliser)
+    if not state["norm_obs"]:
         return None
-    running = normaliser.obs_rms
-    parts = running if isinstance(running, dict) else {None: running}
-    moments = {key: (np.array(part.mean), np.array(part.var)) for key, part in parts.items()}
-    return Normaliser(moments, normaliser.clip_obs, normaliser.epsilon)
+    parts = entries_of(running := state["obs_rms"])
+    moments = {
+        key: (array_of(attributes_of(part)["mean"]), array_of(attributes_of(part)["var"]))
+        for key, part in (parts if isinstance(parts, dict) and parts else {None: running}).items()
+    }
+    return Normaliser(moments, *(array_of(state[key]).item() for key in ("clip_obs", "epsilon")))

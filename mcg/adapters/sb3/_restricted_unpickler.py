@@ -87,6 +87,11 @@ def _apply(name: str, argument: Any, stack: list[Any], marked: list[Any]) -> Non
         raise ValueError(f"its pickle uses {name}, which plain data does not")
 
 
+def attributes_of(value: Any) -> dict[str, Any]:
+    """Return the attributes of a live object, or of a pickled one."""
+    return value.state if isinstance(value, PickledObject) else vars(value)
+
+
 def entries_of(value: Any) -> dict[Any, Any]:
     """Return the items of a dict, or of a pickled mapping."""
     return value.entries if isinstance(value, PickledObject) else value
@@ -99,8 +104,8 @@ def members_of(value: Any) -> list[Any]:
 
 def array_of(value: Any) -> np.ndarray:
     """Return the array that plain numbers, or a pickled NumPy array, stand for."""
-    if isinstance(value, int | float | tuple | list):
-        return np.array(value, None if isinstance(value, int) else float)
+    if isinstance(value, int | float | tuple | list | np.ndarray | np.generic):
+        return np.array(value, float if isinstance(value, tuple | list) else None)
     axes = None
     match value:
         case PickledObject("_reconstruct", _, (_, shape, kind, is_fortran, data)):

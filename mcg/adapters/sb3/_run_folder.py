@@ -11,8 +11,8 @@ from mcg._errors import McgError, first_line
 from mcg._files import read_bytes, read_text
 from mcg.adapters.sb3._evidence import Evidence
 from mcg.adapters.sb3._metadata import DAMAGE_ERRORS
-from mcg.adapters.sb3._model import MissingStatisticsError, TrainedModel
-from mcg.adapters.sb3._restricted_unpickler import array_of, entries_of, unpickle_as_data
+from mcg.adapters.sb3._model import MissingStatisticsError, TrainedModel, statistics_of
+from mcg.adapters.sb3._restricted_unpickler import unpickle_as_data
 from mcg.agents import Normaliser
 
 _CONFIG, _ARGUMENTS, _STATISTICS = "config.yml", "args.yml", "vecnormalize.pkl"
@@ -114,17 +114,7 @@ def read_statistics(path: Path) -> Normaliser | None:
     """Read the numbers in a pickled `VecNormalize`, unless it leaves observations alone."""
     content = read_bytes(path, _MAX_STATISTICS_BYTES)
     try:
-        state = unpickle_as_data(content).state
-        if not state["norm_obs"]:
-            return None
-        running = state["obs_rms"]
-        parts = entries_of(running) or {None: running}
-        moments = {
-            key: (array_of(part.state["mean"]), array_of(part.state["var"]))
-            for key, part in parts.items()
-        }
-        clip, epsilon = (array_of(state[key]).item() for key in ("clip_obs", "epsilon"))
-        return Normaliser(moments, clip, epsilon)
+        return statistics_of(unpickle_as_data(content))
     except DAMAGE_ERRORS as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else first_line(error)
         raise McgError(f"{path} is damaged, or not a saved VecNormalize: {cause}") from error
