@@ -104,6 +104,12 @@ def test_arrays_come_out_of_a_pickle_as_they_went_in(protocol):
         array_of(unpickle_as_data(pickle.dumps(np.array([None]), protocol)))
 
 
+@pytest.mark.parametrize("data", [b"Nr\xff\xff\xff\x7f.", b"\x96" + bytes([255] * 5 + [0] * 3)])
+def test_a_pickle_cannot_ask_for_more_memory_than_it_holds(data):
+    with pytest.raises(ValueError, match=r"LONG_BINPUT|bytes"):
+        unpickle_as_data(data)
+
+
 def test_only_a_file_that_the_user_names_is_unpickled(tmp_path, refused):
     class Own(torch.nn.Softsign):
         pass

@@ -1,19 +1,13 @@
 """A restricted unpickler, which gives only data. Nothing that a pickle names is ever run."""
 
+import io
+import pickle
 import pickletools
-from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-_CONSTANTS = {"NONE": None, "NEWTRUE": True, "NEWFALSE": False, "EMPTY_TUPLE": ()}
-_CONTAINERS = {"EMPTY_DICT": dict, "EMPTY_LIST": list, "EMPTY_SET": list}
-_TUPLES = {"TUPLE1": 1, "TUPLE2": 2, "TUPLE3": 3}
-_LITERALS = ("INT", "LONG", "FLOAT", "UNICODE", "BYTE")
-_IGNORED = ("PROTO", "FRAME", "READONLY_BUFFER")
 
-
-@dataclass(eq=False)
 class PickledObject:
     """What a pickle says about an object, in place of the object.
 
@@ -25,66 +19,46 @@ class PickledObject:
         members: Its items, if it is a sequence.
     """
 
+    __match_args__ = ("name", "arguments", "state")
     name: str
-    arguments: Any = ()
+    arguments: tuple[Any, ...]
     state: Any = None
-    entries: dict[Any, Any] = field(default_factory=dict)
-    members: list[Any] = field(default_factory=list)
+    entries: dict[Any, Any]
+    members: list[Any]
+
+    def __new__(cls, *arguments: Any, **_: Any) -> Self:
+        self = super().__new__(cls)
+        self.arguments, self.entries, self.members = arguments, {}, []
+        return self
+
+    def __call__(self, *arguments: Any) -> Self:
+        return type(self)(*arguments)
+
+    def __setstate__(self, state: Any) -> None:
+        self.state = state
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        self.entries[key] = value
+
+    def extend(self, members: Any) -> None:
+        self.members += members
+
+
+class _Unpickler(pickle.Unpickler):
+    def find_class(self, module: str, name: str) -> type:
+        return type("PickledObject", (PickledObject,), {"name": name})
 
 
 def unpickle_as_data(data: bytes) -> Any:
     """Return a pickle's plain values as they are, and a `PickledObject` for any other object."""
-    stack: list[Any] = []
-    outer: list[list[Any]] = []
-    memo: dict[Any, Any] = {}
+    # Python allocates whatever size or memo index a pickle states, so those are checked first.
+    for opcode, argument, _ in pickletools.genops(data):
+        if opcode.name.startswith("EXT") or (opcode.name.endswith("PUT") and argument > len(data)):
+            raise ValueError(f"its pickle uses {opcode.name} as plain data does not")
     try:
-        for opcode, argument, _ in pickletools.genops(data):
-            name, marked = opcode.name, []
-            if pickletools.markobject in opcode.stack_before:
-                marked, stack = stack, outer.pop()
-            if name == "MARK":
-                outer.append(stack)
-                stack = []
-            elif name == "MEMOIZE" or name.endswith("PUT"):
-                memo[len(memo) if name == "MEMOIZE" else argument] = stack[-1]
-            elif name.endswith("GET"):
-                stack.append(memo[argument])
-            elif name not in (*_IGNORED, "POP_MARK", "STOP"):
-                _apply(name, argument, stack, marked)
-        return stack.pop()
-    except (LookupError, TypeError, AttributeError) as error:
+        return _Unpickler(io.BytesIO(data)).load()
+    except (pickle.UnpicklingError, EOFError, OverflowError) as error:
         raise ValueError("it is not a whole pickle") from error
-
-
-def _apply(name: str, argument: Any, stack: list[Any], marked: list[Any]) -> None:
-    def take(count: int) -> list[Any]:
-        return [stack.pop() for _ in range(count)][::-1]
-
-    if name in _CONSTANTS:
-        stack.append(_CONSTANTS[name])
-    elif name in _CONTAINERS:
-        stack.append(_CONTAINERS[name]())
-    elif any(word in name for word in _LITERALS):
-        stack.append(argument)
-    elif name in (*_TUPLES, "TUPLE", "FROZENSET"):
-        stack.append(tuple(take(_TUPLES[name]) if name in _TUPLES else marked))
-    elif name in ("GLOBAL", "STACK_GLOBAL"):
-        stack.append(PickledObject(argument.split()[-1] if name == "GLOBAL" else take(2)[1]))
-    elif name in ("REDUCE", "NEWOBJ", "NEWOBJ_EX"):
-        maker, arguments, *_ = take(3 if name == "NEWOBJ_EX" else 2)
-        stack.append(PickledObject(maker.name, arguments))
-    elif name == "BUILD":
-        [stack[-1].state] = take(1)
-    elif name in ("SETITEM", "SETITEMS"):
-        flat = take(2) if name == "SETITEM" else marked
-        entries_of(stack[-1]).update(zip(flat[::2], flat[1::2], strict=True))
-    elif name in ("APPEND", "APPENDS", "ADDITEMS"):
-        added = take(1) if name == "APPEND" else marked
-        members_of(stack[-1]).extend(added)
-    elif name == "POP":
-        stack.pop()
-    else:
-        raise ValueError(f"its pickle uses {name}, which plain data does not")
 
 
 def attributes_of(value: Any) -> dict[str, Any]:
