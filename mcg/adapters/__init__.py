@@ -1,5 +1,5 @@
 """Other people's models as agents. Each adapter is imported only once a model needs it."""
 
-from mcg.adapters._loading import candidate_agents, is_sb3_model, load_agent, resolve_agent
+from mcg.adapters._loading import candidate_agents, load_agent, resolve_agent
 
 __all__: list[str] = []

@@ -42,7 +42,7 @@ def resolve_agent(
     is_function = callable(agent) and not hasattr(agent, "predict")  # Not a model's inner policy.
     if squashed and not is_function:
         raise McgError("squashed applies only to a function")
-    if is_sb3_model(agent) or (path and _is_sb3_file(path)):
+    if _is_sb3_model(agent) or (path and _is_sb3_file(path)):
         from mcg.adapters import sb3
 
         return sb3.SB3Agent(sb3.read_model(path or agent, trusted=trusted), temperature)
@@ -74,7 +74,7 @@ def candidate_agents(
         yield loaded.for_header(sent.get("actions"))
 
 
-def is_sb3_model(agent: Any) -> bool:
+def _is_sb3_model(agent: Any) -> bool:
     """Say whether something is a live Stable-Baselines3 model."""
     return hasattr(agent, "policy") and hasattr(agent, "predict")
 
@@ -99,6 +99,6 @@ def _imported(name: str, trusted: bool) -> Any:
     if not trusted:
         raise McgError(f"the agent {name!r} is code, which is run only if you name it as --agent")
     found = load_object(name, "agent")
-    if not (callable(found) or isinstance(found, Agent) or is_sb3_model(found)):
+    if not (callable(found) or isinstance(found, Agent) or _is_sb3_model(found)):
         raise McgError(f"{name} must be a function or a model, not {type(found).__name__}")
     return found() if isinstance(found, type) else found

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 _SENTENCE = (
     "The pole never falls, and yet every push of the cart tells you a little more of this message."
 )
-_STEPS_A_LINE = 20
+_HEADING, _STEPS_A_LINE = " step  probability  receiver's guess", 20
 
 
 def demo(
@@ -28,7 +28,7 @@ def demo(
     """Send a sentence, and watch the receiver's guess sharpen."""
     loaded = mcg.load(game, coupler=coupler)
     receiver, usage = loaded.receiver(seed=seed), SendReport()
-    _show(f"Sending {text!r} through {loaded.name}.\n\n step  probability  receiver's guess")
+    write_output(f"Sending {text!r} through {loaded.name}.\n\n{_HEADING}\n", None)
     steps, verified = 0, False
 
     def follow(step: "Step") -> None:
@@ -40,11 +40,8 @@ def demo(
             guess = receiver.guess()
             verified = guess.verified
             belief = "verified" if verified else f"{guess.probability:.2f}"
-            _show(f"{steps:5}  {belief:>11}  {guess.message!r}")
+            write_output(f"{steps:5}  {belief:>11}  {guess.message!r}\n", None)
 
     trajectory = loaded.send(text, seed=seed, video=video, on_step=follow)
-    _show(f"\nReceived {mcg.receive(trajectory).message!r}\n{usage.summary(trajectory)}")
-
-
-def _show(line: str) -> None:
-    write_output(line + "\n", None)
+    received = mcg.receive(trajectory).message
+    write_output(f"\nReceived {received!r}\n{usage.summary(trajectory)}\n", None)

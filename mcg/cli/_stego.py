@@ -13,14 +13,9 @@ from mcg.cli._streams import check_output, interactive, read_message, report, wr
 _MAX_COVER_BYTES = 2**27
 
 _Key = Annotated[Path | None, Option(help="A key file. Without one there is no secrecy.")]
-_Model = Annotated[
-    str | None,
-    Option(help="The cover model: english (the default), a hub id, folder or GGUF file."),
-]
+_Model = Annotated[str | None, Option(help="The cover model, in any form that --prior takes.")]
 _CoverPrompt = Annotated[str | None, Option(help="Text that the cover model continues.")]
-_CoverTopK = Annotated[
-    int | None, Option(help="The cover's top k, by default 50. 0 is every token.")
-]
+_CoverTopK = Annotated[int | None, Option(help="The cover's top k, by default 50. 0 is all.")]
 _CoverTemperature = Annotated[float | None, Option(help="Divides the cover model's logits.")]
 _BlockBits = Annotated[int, Option(help="Bits in each of FIMEC's components.")]
 

@@ -17,9 +17,9 @@ from mcg.envs._spec import (
 
 if TYPE_CHECKING:
     from mcg.envs._coding import MarkovCodingGame
-    from mcg.envs._noise import ActuatorNoise, with_noise
+    from mcg.envs._noise import ActuatorNoise
     from mcg.envs._parallel import parallel_env
-    from mcg.envs._play import EpisodeStats, collect_observations, play, play_for, summarise
+    from mcg.envs._play import EpisodeStats, collect_observations, play
     from mcg.envs._setup import GameLike, GameSetup
 
 __all__ = ["ActuatorNoise", "GameSpec", "MarkovCodingGame", "find_game", "parallel_env", "register"]
@@ -28,9 +28,9 @@ __getattr__, __dir__ = lazy_exports(
     __name__,
     {
         "._coding": ["MarkovCodingGame"],
-        "._noise": ["ActuatorNoise", "with_noise"],
+        "._noise": ["ActuatorNoise"],
         "._parallel": ["parallel_env"],
-        "._play": ["EpisodeStats", "collect_observations", "play", "play_for", "summarise"],
+        "._play": ["EpisodeStats", "collect_observations", "play"],
         "._setup": ["GameLike", "GameSetup"],
     },
 )

@@ -36,8 +36,3 @@ class ActuatorNoise(gym.Wrapper, gym.utils.RecordConstructorArgs):
             action = self._first + int(self._random() * self._count)
         observation, reward, terminated, truncated, info = self.env.step(action)
         return observation, reward, terminated, truncated, {**info, EXECUTED: int(action)}
-
-
-def with_noise(env: gym.Env, noise: float) -> gym.Env:
-    """Wrap `env` only if there is any noise."""
-    return ActuatorNoise(env, noise) if noise else env

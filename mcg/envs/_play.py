@@ -106,22 +106,3 @@ def collect_observations(agent: Agent, env: gym.Env[Any, Any], steps: int, seed:
             if step.episode_end or len(seen) == steps:
                 break
     return seen
-
-
-def summarise(episodes: list[EpisodeStats]) -> str:
-    """Put the mean return and the bits into words."""
-    mean_return = np.mean([episode.total_reward for episode in episodes])
-    bits, steps = sum(each.bits for each in episodes), sum(each.steps for each in episodes)
-    return (
-        f"return {mean_return:.2f}, {bits / steps:.3f} bits a step, "
-        f"{bits / len(episodes):.1f} bits a game"
-    )
-
-
-def play_for(agent: Agent, env: gym.Env[Any, Any], steps: int, seed: int) -> list[EpisodeStats]:
-    """Play whole episodes, from `seed` upward, until they add up to `steps` or number 100."""
-    episodes: list[EpisodeStats] = []
-    while steps > 0 and len(episodes) < 100:
-        episodes.append(play(agent, env, seed + len(episodes)))
-        steps -= episodes[-1].steps
-    return episodes

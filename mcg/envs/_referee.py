@@ -13,7 +13,7 @@ from mcg._errors import McgError
 from mcg.agents import Agent
 from mcg.coupling import Belief, CouplerConfig, CouplerLike, MessageSpace, components_of, source_of
 from mcg.envs._meme_seats import MemeReceiver
-from mcg.envs._noise import with_noise
+from mcg.envs._noise import ActuatorNoise
 from mcg.envs._rollout import EXECUTED
 from mcg.envs._setup import GameSetup
 from mcg.meme import Sender
@@ -56,7 +56,7 @@ class Referee:
         if not priority >= 0:
             raise McgError(f"priority must be at least 0, not {priority}")
         # Kept out of the wrapper stack, so that remaking it from its spec adds no second one.
-        self._actuated = with_noise(env, noise)
+        self._actuated = ActuatorNoise(env, noise) if noise else env
         self._config = CouplerConfig(coupler, noise=noise)
         self._priority, self._distance = priority, distance
         self._random = Keystream(secrets.token_bytes(16), "messages").random

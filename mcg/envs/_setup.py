@@ -37,8 +37,9 @@ class GameSetup:
     def __init__(self, game: GameLike, agent: Any = None, temperature: float | None = None) -> None:
         self.source = source = game if isinstance(game, gym.Env) else find_game(game)
         self.name = source.name if isinstance(source, GameSpec) else type(source.unwrapped).__name__
-        chosen = _own_agent(source) if agent is None else agent
-        loaded = resolve_agent(chosen, temperature=temperature, trusted=agent is not None)
+        self.agent_was_given = agent is not None  # One that a game's file names is not trusted.
+        chosen = agent if self.agent_was_given else _own_agent(source)
+        loaded = resolve_agent(chosen, temperature=temperature, trusted=self.agent_was_given)
         with self.open() as env:
             self.agent = loaded.for_actions(env.action_space)
             wrapped = self.agent.wrap(env)

@@ -12,7 +12,7 @@ from mcg._errors import McgError
 from mcg._files import PathLike
 from mcg.codes import FORMAT_VERSION, Message, Payload, code_for
 from mcg.coupling import CouplerConfig, CouplerLike
-from mcg.envs import GameSetup, Transition, with_noise
+from mcg.envs import ActuatorNoise, GameSetup, Transition
 from mcg.games._playing import Step, last_step, play_until_delivered
 from mcg.meme import Receiver, RecordingSender
 from mcg.portable import checked_seed
@@ -32,15 +32,10 @@ class Game:
     """
 
     def __init__(
-        self,
-        setup: GameSetup,
-        model: LanguageModel | None,
-        config: CouplerConfig,
-        has_own_agent: bool,
+        self, setup: GameSetup, model: LanguageModel | None, config: CouplerConfig
     ) -> None:
         self.name, self.agent = setup.name, setup.agent
         self._setup, self._model, self._config = setup, model, config
-        self._has_own_agent = has_own_agent
 
     def sender(self, message: Message, *, seed: int = 0) -> RecordingSender:
         """Return a sender for your own loop. Its receiver needs the same `seed`."""
@@ -80,7 +75,8 @@ class Game:
                 yield played
 
         with self._setup.open("rgb_array" if video else None) as base:
-            env = with_noise(self.agent.wrap(base), self._config.noise)
+            env, noise = self.agent.wrap(base), self._config.noise
+            env = ActuatorNoise(env, noise) if noise else env
             if video:
                 from mcg.games._video import record_video
 
@@ -105,7 +101,7 @@ class Game:
         """Read a broadcast from the footage at `path`. The options are those of `mcg.watch`."""
         from mcg.watching import watch
 
-        agent = None if self._has_own_agent else self.agent  # Else each bundled watcher is tried.
+        agent = self.agent if self._setup.agent_was_given else None  # None tries all watchers.
         return watch(self._setup.source, path, agent=agent, **options)
 
     def _sender(self, message: Message, seed: int, as_stored: bool) -> RecordingSender:
@@ -141,5 +137,4 @@ def load(
         temperature: For a Stable-Baselines3 model, as in `load_agent`.
     """
     config = CouplerConfig(coupler, noise=noise)
-    setup = GameSetup(game, agent, temperature)
-    return Game(setup, load_prior(prior), config, has_own_agent=agent is None)
+    return Game(GameSetup(game, agent, temperature), load_prior(prior), config)

@@ -51,7 +51,12 @@ def play_until_delivered(env: gym.Env, sender: RecordingSender, seed: int) -> It
             if step.episode_end or spare_steps == _MAX_STEPS_AFTER_DELIVERY:
                 return
         elif (index + 1) % _STALL_STEPS == 0:
-            _check_progress(sender.choice_bits - earlier_bits)
+            if sender.choice_bits - earlier_bits < _STALL_BITS:
+                raise McgError(
+                    f"the policy has almost no entropy ({_STALL_STEPS:,} steps carried under "
+                    f"{_STALL_BITS:g} bits), so the message would never arrive; "
+                    "use an agent with a higher temperature"
+                )
             earlier_bits = sender.choice_bits
 
 
@@ -59,12 +64,3 @@ def last_step(sender: RecordingSender, played: Transition) -> Step:
     """Describe the step just played, with copies that a callback may change in place."""
     seen, action = sender.last_observation(), copy.copy(played.action)
     return Step(seen, action, played.reward, played.episode_start, sender.bits, sender.done)
-
-
-def _check_progress(bits: float) -> None:
-    if bits < _STALL_BITS:
-        raise McgError(
-            f"the policy has almost no entropy ({_STALL_STEPS:,} steps carried under "
-            f"{_STALL_BITS:g} bits), so the message would never arrive; "
-            "use an agent with a higher temperature"
-        )

@@ -19,9 +19,7 @@ def read_cover(text: str, schemes_for: Callable[[int], list[Scheme]], progress: 
     """Return a cover's verified message. `schemes_for` takes a format version."""
     faults, rejected = [], 0
     for scheme, cover, data in _attempts(text, schemes_for):
-        decoder = VerifyingDecoder(
-            scheme.code, scheme.config, rejected
-        )  # All attempts share one bound.
+        decoder = VerifyingDecoder(scheme.code, scheme.config, rejected)  # One bound for all.
         supports, rejected = _follow(cover, decoder, data, progress), decoder.rejected
         if len(supports) < len(data):
             position = len(data[: len(supports)].decode(errors="ignore")) + 1

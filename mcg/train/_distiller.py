@@ -55,10 +55,8 @@ class Distiller:
             masses, safe = _probabilities(self._network, observations), graph.safe[states]
             shares = masses / masses.max(axis=1, keepdims=True).clip(max=self._floor)
             worst = (shares * ~safe).max(axis=1)
-            violations, situations = (
-                violations + int((worst >= _ALLOWED).sum()),
-                situations + len(states),
-            )
+            violations += int((worst >= _ALLOWED).sum())
+            situations += len(states)
             kept = self._rng.random(len(states)) < _KEPT_SHARE
             self._visited.append(self._examples(observations[kept], states[kept]))
             hard.append(self._examples(observations[worst > _HARD], states[worst > _HARD]))

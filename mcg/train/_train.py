@@ -10,6 +10,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 import torch
 from stable_baselines3.common.base_class import BaseAlgorithm
@@ -20,7 +21,7 @@ from tqdm import tqdm
 from mcg._errors import McgError
 from mcg._files import PathLike
 from mcg.agents import AGENT_FOLDERS, MLP, Agent, write_agent
-from mcg.envs import GameSpec, collect_observations, find_game, play_for, summarise
+from mcg.envs import GameSpec, collect_observations, find_game, play
 from mcg.spaces import layout_of
 from mcg.train._algorithms import build_model
 from mcg.train._checkpoint import checkpoint_path, load_weights, resume_from, save_checkpoint
@@ -98,7 +99,7 @@ def train(
 
             def report() -> str:
                 current = export_agent(name, model, env, settings)
-                return summarise(play_for(current, env, _REPORT_STEPS, seed=model.num_timesteps))
+                return _measure(current, env, _REPORT_STEPS, seed=model.num_timesteps)[1]
 
             export_agent(name, model, env, settings, check=True)  # Refuse now what can't be saved.
             _learn(model, settings, checkpoint, run, report if progress else None)
@@ -106,8 +107,8 @@ def train(
             if settings.algo == "sac":
                 seen = collect_observations(agent, env, _REPORT_STEPS, seed)
                 warning = missed_target(model, scaled(seen, env.observation_space, settings))
-        episodes = play_for(agent, env, _CARD_STEPS, seed=settings.seed + settings.steps)
-    result = f"Over {len(episodes)} sampled games: {summarise(episodes)}."
+        games, measures = _measure(agent, env, _CARD_STEPS, seed=settings.seed + settings.steps)
+    result = f"Over {games} sampled games: {measures}."
     card = f"# {name}\n\nAn agent for {spec.name}, trained by {settings.algo}. {result}\n"
     write_agent(output, agent, card=card + (f"\n{warning}\n" if warning else ""), training=run)
     if not keep_checkpoint:
@@ -117,6 +118,17 @@ def train(
     if warning:
         warnings.warn(warning, stacklevel=2)
     return agent
+
+
+def _measure(agent: Agent, env: gym.Env, steps: int, seed: int) -> tuple[int, str]:
+    """Play up to 100 episodes, until they add up to `steps`. Return their number and a summary."""
+    games, reward, played, bits = 0, 0.0, 0, 0.0
+    while played < steps and games < 100:
+        episode, games = play(agent, env, seed + games), games + 1
+        reward += episode.total_reward
+        played, bits = played + episode.steps, bits + episode.bits
+    rates = f"{bits / played:.3f} bits a step, {bits / games:.1f} bits a game"
+    return games, f"return {reward / games:.2f}, {rates}"
 
 
 def _json_default(value: Any) -> Any:

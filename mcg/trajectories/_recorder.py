@@ -10,7 +10,7 @@ from mcg.trajectories import _trajectory
 from mcg.trajectories._header import Header
 from mcg.trajectories._npz import MAX_TYPE_CHARACTERS
 from mcg.trajectories._rows import from_row
-from mcg.trajectories._schema import Schema, schema_of
+from mcg.trajectories._schema import schema_of
 from mcg.trajectories._trajectory import MAX_HEADER_BYTES, Trajectory
 
 _CHUNK_STEPS = 1024
@@ -26,7 +26,7 @@ class Recorder:
 
     def __init__(self, space: Any = None) -> None:
         self._space = space
-        self._schema: Schema | None = None
+        self._schema: Any = None  # The first observation fixes it.
         self._first: Any = None
         self._steps = 0
         self._cells: list[Any] = []
@@ -60,12 +60,10 @@ class Recorder:
 
     def last_row(self) -> np.ndarray:
         """Return the latest observation as a row of `Trajectory.observations`."""
-        assert self._schema, "a step has begun"
         return np.array(self._cells[-1], self._schema.dtype.base)
 
     def add_action(self, action: Any) -> None:
         """End the step with its executed action."""
-        assert self._schema, "a step has begun"
         self._actions.append(stored := np.array(action))
         step_bytes = self._schema.dtype.itemsize + stored.nbytes + _REWARD_AND_START_BYTES
         self._steps += 1
@@ -77,7 +75,6 @@ class Recorder:
 
     def finish(self, header: Header, rewards: ArrayLike, episode_starts: ArrayLike) -> Trajectory:
         """Build a trajectory of the steps that have ended. Recording may go on."""
-        assert self._schema, "a step has begun"
         observations, actions = zip(*self._chunks, self._pack(), strict=True)
         return Trajectory(
             np.concatenate(
@@ -90,12 +87,10 @@ class Recorder:
         )
 
     def _as_read(self, cells: Any) -> Any:
-        assert self._schema, "a step has begun"
         if type(cells) is np.ndarray:
             return cells.copy() if cells.ndim else cells[()]
         return from_row(np.array(cells, self._schema.dtype)[()])
 
     def _pack(self) -> tuple[np.ndarray, np.ndarray]:
-        assert self._schema, "a step has begun"
         rows = np.array(self._cells, self._schema.dtype.base)
         return rows[: len(self._actions)], np.array(self._actions)
