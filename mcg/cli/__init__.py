@@ -6,6 +6,7 @@ import gc
 import os
 import sys
 import warnings
+from typing import Annotated
 
 import typer
 from typer.main import get_command
@@ -21,7 +22,6 @@ from mcg.cli import (
     _train,
     _train_prior,
     _transfer,
-    _version,
     _watching,
 )
 from mcg.cli._paths import expand_home_folders
@@ -57,6 +57,21 @@ def main(arguments: list[str] | None = None) -> int:
         )
 
 
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"mcg {version('markov-coding-games')}")
+        raise typer.Exit
+
+
+_VERSION = typer.Option("--version", callback=_show_version, help="Show the version.")
+
+
+def _main_options(_asked: Annotated[bool, _VERSION] = False) -> None:
+    """Give the `mcg` command itself its one option."""
+
+
 def _application() -> typer.Typer:
     app = typer.Typer(
         help="Send messages through the actions of an agent that still plays well.",
@@ -64,7 +79,7 @@ def _application() -> typer.Typer:
         pretty_exceptions_enable=False,
         no_args_is_help=True,
     )
-    app.callback()(_version.offer_version)
+    app.callback()(_main_options)
     app.command()(_demo.demo)
     app.command("list")(_list.list_bundled)
     app.command()(_transfer.send)

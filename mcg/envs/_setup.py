@@ -38,8 +38,13 @@ class GameSetup:
         self.source = source = game if isinstance(game, gym.Env) else find_game(game)
         self.name = source.name if isinstance(source, GameSpec) else type(source.unwrapped).__name__
         self.agent_was_given = agent is not None  # One that a game's file names is not trusted.
-        chosen = agent if self.agent_was_given else _own_agent(source)
-        loaded = resolve_agent(chosen, temperature=temperature, trusted=self.agent_was_given)
+        if agent is None and not (agent := isinstance(source, GameSpec) and source.agent):
+            name = source.name if isinstance(source, GameSpec) else "GAME"
+            raise McgError(
+                f"this game has no agent of its own; make one with `mcg train {name} -o DIR` or "
+                "`mcg import`, and pass it as --agent, or as agent= in Python"
+            )
+        loaded = resolve_agent(agent, temperature=temperature, trusted=self.agent_was_given)
         with self.open() as env:
             self.agent = loaded.for_actions(env.action_space)
             wrapped = self.agent.wrap(env)
@@ -75,13 +80,3 @@ class GameSetup:
     def _first_observation(self) -> Any:
         with self.open() as env:
             return self.agent.wrap(env).reset(seed=0)[0]
-
-
-def _own_agent(game: GameSpec | gym.Env) -> str:
-    if isinstance(game, GameSpec) and game.agent:
-        return game.agent
-    name = game.name if isinstance(game, GameSpec) else "GAME"
-    raise McgError(
-        f"this game has no agent of its own; make one with `mcg train {name} -o DIR` or "
-        "`mcg import`, and pass it as --agent, or as agent= in Python"
-    )

@@ -47,7 +47,14 @@ def import_agent(
     seed = checked_seed(seed)
     spec, name = find_game(game), Path(output).resolve().name
     AGENT_FOLDERS.check_output(output, overwrite)
-    trained = _trained(source)
+    trained = sb3.read_model(source)
+    if trained.other_wrappers:
+        raise McgError(
+            f"{source} was trained inside {', '.join(trained.other_wrappers)}, which an imported "
+            "agent cannot bring along; wrap the environment yourself, and pass the zip as agent="
+        )
+    if trained.mean_return is not None:  # That is better evidence than a suspicion.
+        trained = replace(trained, suspicion=None)
 
     def say(line: str) -> None:
         if progress:
@@ -91,14 +98,3 @@ def import_agent(
     for concern in concerns:
         warnings.warn(concern, stacklevel=2)
     return found.agent
-
-
-def _trained(source: Any) -> sb3.TrainedModel:
-    trained = sb3.read_model(source)
-    if trained.other_wrappers:
-        raise McgError(
-            f"{source} was trained inside {', '.join(trained.other_wrappers)}, which an imported "
-            "agent cannot bring along; wrap the environment yourself, and pass the zip as agent="
-        )
-    # The return at the end of training is better evidence, where there is one.
-    return trained if trained.mean_return is None else replace(trained, suspicion=None)
