@@ -3,7 +3,7 @@
 import inspect
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
@@ -37,7 +37,7 @@ class Plan:
     agents: tuple[Agent, ...]
     prior: str
     prior_settings: dict[str, Any]
-    couplers: dict[str, CouplerLike]
+    couplers: Mapping[str, CouplerLike]
     seed: int
     slots: int = 1
 

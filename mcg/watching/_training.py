@@ -150,7 +150,9 @@ def _tracking(setup: GameSetup, view: View, tracker: Tracker | None) -> Tracking
 
 def _columns(setup: GameSetup, tracking: Tracking | None) -> list[Column]:
     width = tracking and simulate(setup, tracking, 1, 0, lambda: None)[0].shape[1]
-    columns = columns_of(layout_of(setup.game_observations)) if width is None else [None] * width
+    columns: list[Column] = (
+        columns_of(layout_of(setup.game_observations)) if width is None else [None] * width
+    )
     values = sum(column[1] if column else 1 for column in columns)
     if not 0 < values <= _MAX_VALUES:
         raise McgError(

@@ -52,8 +52,8 @@ class _Unpickler(pickle.Unpickler):
 def unpickle_as_data(data: bytes) -> Any:
     """Return a pickle's plain values as they are, and a `PickledObject` for any other object."""
     # Python allocates whatever size or memo index a pickle states, so those are checked first.
-    for opcode, argument, _ in pickletools.genops(data):
-        if opcode.name.startswith("EXT") or (opcode.name.endswith("PUT") and argument > len(data)):
+    for opcode, index, _ in pickletools.genops(data):
+        if opcode.name[:3] == "EXT" or ("PUT" in opcode.name and (index or 0) > len(data)):
             raise ValueError(f"its pickle uses {opcode.name} as plain data does not")
     try:
         return _Unpickler(io.BytesIO(data)).load()
