@@ -63,10 +63,16 @@ class _SizeEstimate(NamedTuple):
 
 
 class SpinalDecoder:
-    """Accumulates footage. It keeps one density for each position, which bounds its memory."""
+    """Accumulates footage. It keeps one density for each position, which bounds its memory.
 
-    def __init__(self, code: SpinalCode) -> None:
-        self._code = code
+    Args:
+        code: The code under the reader's key.
+        share: This decoder's part of the risk, 2**-32, that a wrong block passes. The shares of
+            all decoders that read one piece of footage must sum to at most one.
+    """
+
+    def __init__(self, code: SpinalCode, share: float = 1.0) -> None:
+        self._code, self._share = code, share
         self._table: dict[int, np.ndarray] = {}  # By spacing, each position's densities.
         self._bits = {spacing: np.zeros(PERIOD) for spacing in SIZES_BY_SPACING}
         self._shown = {spacing: np.zeros(PERIOD) for spacing in SIZES_BY_SPACING}  # From 0 to 1.
@@ -101,7 +107,9 @@ class SpinalDecoder:
                 search = BeamSearch(self._code, size, positions, self._table[spacing][positions])
                 # The n-th search gets 1 / (n (n + 1)) of the risk, so all of them together get one.
                 self._searches += 1
-                safety = SAFETY_BITS + math.log2(self._searches * (self._searches + 1))
+                safety = SAFETY_BITS + math.log2(
+                    self._searches * (self._searches + 1) / self._share
+                )
                 beam = min(width, _MAX_BEAM_CELLS // chunk_count(size))
                 if block := search.verified(beam, safety):
                     return block

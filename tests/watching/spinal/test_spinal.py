@@ -134,14 +134,15 @@ def test_wrong_blocks_pass_no_more_often_than_the_bound_says():
     assert sum(search.verified(64, 2 - 6) is not None for search in searches) > 100 / 4
 
 
-def test_all_searches_together_stay_within_the_risk(monkeypatch):
+@pytest.mark.parametrize("share", [1, 1 / 3])
+def test_all_searches_together_stay_within_the_risk(monkeypatch, share):
     risks = []
     monkeypatch.setattr(
         _decoder.BeamSearch, "verified", lambda _, width, bits: risks.append(2**-bits)
     )
-    decoder = SpinalDecoder(CODE)
+    decoder = SpinalDecoder(CODE, share)
     for start in range(0, 1200, 300):
         decoder.add([(seen(NUMBERS[start : start + 300])[0], np.eye(FRAME_SKIPS)[[1] * 300])])
         decoder.read(last=False)
     assert len(risks) >= 12
-    assert 2**-33 < sum(risks) <= 2**-32
+    assert 2**-33 < sum(risks) / share <= 2**-32
