@@ -33,6 +33,10 @@ _RETRY_GROWTH = 1.1
 BITS_TO_FIND = _PILOT_BITS * max(SIZES_BY_SPACING)
 """About how many readable bits it takes for any broadcast to show."""
 
+# Plain play often matches the pilots a little, by chance. A broadcast with this many bits would
+# have been found, so past them a search is wasted, and each would take longer than the last.
+_MAX_UNFOUND_BITS = 4 * BITS_TO_FIND
+
 
 def bits_needed(size: int) -> float:
     """Return the readable bits that it takes to read a block of `size` bytes, with its pilots."""
@@ -97,6 +101,8 @@ class SpinalDecoder:
         """Return the block if it is verified. Before the `last` call, it may skip the search."""
         bits = sum(float(each.sum()) for each in self._bits.values())
         if bits <= self._bits_tried * (1 if last else _RETRY_GROWTH):
+            return None
+        if not self._found and bits > _MAX_UNFOUND_BITS:
             return None
         self._bits_tried = bits
         estimates = [estimate for estimate in self._size_estimates() if _is_enough(estimate)]

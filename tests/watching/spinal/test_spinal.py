@@ -119,6 +119,18 @@ def test_another_secret_finds_nothing():
     assert (read, decoder.shortfall()) == (None, None)
 
 
+def test_long_plain_play_is_not_searched_again_and_again(monkeypatch):
+    """Each segment matches the pilots a little, as plain play does by chance."""
+    searched = []
+    monkeypatch.setattr(_decoder, "_FOUND_BITS", np.inf)
+    monkeypatch.setattr(_decoder.BeamSearch, "verified", lambda *_: searched.append(start))
+    decoder = SpinalDecoder(CODE)
+    for start in range(0, 3000, 500):
+        decoder.add([seen(NUMBERS[start : start + 500])])
+        decoder.read(last=start == 2500)
+    assert 0 < max(searched) < 2000
+
+
 def test_a_frozen_picture_is_no_broadcast():
     decoder = SpinalDecoder(CODE)
     decoder.add([(seen(NUMBERS[[0] * 100], flips=0)[0], np.eye(FRAME_SKIPS)[[0] * 100])])
