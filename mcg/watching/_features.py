@@ -72,7 +72,7 @@ class FeatureKind(Kind):
 
 def _smoothness(reading: Reading) -> float:
     """On the right timeline, each row looks one step on from the last."""
-    return float(np.log(reading.skips[:, 1] + 1e-3).mean())
+    return float(np.log(np.asarray(reading.skips)[:, 1] + 1e-3).mean())
 
 
 def _softmax(logits: np.ndarray) -> np.ndarray:

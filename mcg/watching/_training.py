@@ -118,7 +118,7 @@ def train(
         "tracker": getattr(tracking.tracker, "__name__", "function") if tracking else None,
         "training": {"steps": steps, "noise": noise, "seed": seed},
     }
-    densities, _ = FeatureKind(about, tensors).predict(with_noise(test_rows, columns, noise, rng))
+    densities = FeatureKind(about, tensors).predict(with_noise(test_rows, columns, noise, rng)).densities
     bits = (targets(test_intervals) * np.log2(densities)).sum() / test_steps
     return Watcher(view, round(max(float(bits), 0.0), 4), about, tensors)
 

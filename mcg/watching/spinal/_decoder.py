@@ -23,7 +23,6 @@ SAFETY_BITS = 32
 _BITS_A_SPINE = 2.8  # With this evidence a spine value, the search nearly always succeeds.
 _PILOT_BITS = 50  # With this evidence in the pilots, the alignment nearly always does.
 _FOUND_BITS = 16.0
-_UNIFORM_SHARE = 0.01  # Mixed into each density, so that no single step rules a number out.
 _ODDS_BITS = 12.0  # A size this much less likely than the best is not tried.
 _SIZE_BATCHES = 16  # Weighing all sizes at once would take much memory.
 _SEARCHES = ((256, 8), (4096, 2), (65536, 1))  # A beam's width, and how many sizes get it.
@@ -87,15 +86,14 @@ class SpinalDecoder:
     def add(self, readings: Iterable[Reading]) -> None:
         """Add a segment of footage, by the first of its readings in which sync pilots show."""
         trials = []
-        for densities, skips in readings:
-            ratios = ((1 - _UNIFORM_SHARE) * densities + _UNIFORM_SHARE).astype(np.float32)
-            if alignment := align(self._code, ratios, skips):
-                trials.append((alignment, ratios))
+        for reading in readings:
+            if alignment := align(self._code, reading):
+                trials.append(alignment)
                 if alignment.evidence >= _FOUND_BITS:
                     self._found = True
                     break
         if trials:
-            self._store(*max(trials, key=lambda trial: trial[0].evidence))
+            self._store(max(trials, key=lambda trial: trial.evidence))
 
     def read(self, *, last: bool) -> MessageBlock | None:
         """Return the block if it is verified. Before the `last` call, it may skip the search."""
@@ -140,7 +138,8 @@ class SpinalDecoder:
         numbers = self._code.numbers(block)[positions]
         return round(self._shown[spacing].sum()), float(self._evidence(spacing, positions, numbers))
 
-    def _store(self, alignment: Alignment, ratios: np.ndarray) -> None:
+    def _store(self, alignment: Alignment) -> None:
+        ratios = alignment.ratios
         positions, rows = np.unique(alignment.positions, return_inverse=True)
         mixed = np.zeros((len(positions), *ratios.shape[1:]), np.float32)
         for start in range(0, len(rows), len(ratios)):

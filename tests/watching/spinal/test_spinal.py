@@ -9,6 +9,7 @@ from mcg.watching.spinal import (
     FRAME_SKIPS,
     PERIOD,
     MessageBlock,
+    Reading,
     SpinalCode,
     SpinalDecoder,
     _decoder,
@@ -28,7 +29,7 @@ def seen(numbers, flips=0.02, seed=0):
     """A reading of each number's first bit, through a binary symmetric channel."""
     flipped = np.random.default_rng(seed).random(numbers.shape) < flips
     densities = np.where(np.eye(2)[(numbers >> 7) ^ flipped], 2 - 2 * flips, 2 * flips)
-    return densities, np.tile([0.005, 0.98, 0.012, 0.002, 0.001], (len(numbers), 1))
+    return Reading(densities, np.tile([0.005, 0.98, 0.012, 0.002, 0.001], (len(numbers), 1)))
 
 
 def decoded(*stretches, code=CODE):
@@ -88,7 +89,7 @@ def test_the_cipher_is_a_permutation(size):
 
 def test_alignment_follows_lost_frames_repeats_and_a_cut_across_the_end_of_the_cycle():
     positions = np.r_[-200:-50, -49:100, 99:250, 252:400, 9000:9400] % PERIOD
-    alignment = align(CODE, *seen(NUMBERS[positions]))
+    alignment = align(CODE, seen(NUMBERS[positions]))
     right = alignment.positions == positions[alignment.frames]
     assert alignment.spacing == 4
     assert alignment.weights[right].sum() > 0.85 * len(positions)
@@ -133,7 +134,7 @@ def test_long_plain_play_is_not_searched_again_and_again(monkeypatch):
 
 def test_a_frozen_picture_is_no_broadcast():
     decoder = SpinalDecoder(CODE)
-    decoder.add([(seen(NUMBERS[[0] * 100], flips=0)[0], np.eye(FRAME_SKIPS)[[0] * 100])])
+    decoder.add([Reading(seen(NUMBERS[[0] * 100], flips=0)[0], np.eye(FRAME_SKIPS)[[0] * 100])])
     assert decoder.shortfall() is None
 
 
@@ -154,7 +155,9 @@ def test_all_searches_together_stay_within_the_risk(monkeypatch, share):
     )
     decoder = SpinalDecoder(CODE, share)
     for start in range(0, 1200, 300):
-        decoder.add([(seen(NUMBERS[start : start + 300])[0], np.eye(FRAME_SKIPS)[[1] * 300])])
+        decoder.add(
+            [Reading(seen(NUMBERS[start : start + 300])[0], np.eye(FRAME_SKIPS)[[1] * 300])]
+        )
         decoder.read(last=False)
     assert len(risks) >= 12
     assert 2**-33 < sum(risks) / share <= 2**-32
