@@ -1,0 +1,61 @@
+"""Testing whether footage holds a known block, by an e-value: a statistic whose mean is at most 1.
+
+The null hypothesis is that it does not. It may hold another block under the same key, which shares
+the pilots. So the pilots only say where the frames are, and the other numbers give the evidence:
+
+    E = sum over paths of P(path | pilots) * likelihood ratio of the other numbers on the path
+
+Those numbers are independent of the footage and the pilots. So each ratio has a mean of one,
+however poor the densities, provided that no position counts twice. One path's term is a lower
+bound on E, so any search for a good path keeps it valid.
+"""
+
+import math
+
+import numpy as np
+
+from mcg.watching.spinal._alignment import Reading, fit
+from mcg.watching.spinal._block import CHUNK_BITS, MessageBlock, chunk_count
+from mcg.watching.spinal._code import PERIOD, SpinalCode, spacing_of
+from mcg.watching.spinal._positions import ABSENT, Known
+
+_PREFIX_DECAY = 0.75  # Of the risk that is allowed for each longer shared prefix.
+
+
+class Detector:
+    """Weighs readings for one block under one code."""
+
+    def __init__(self, code: SpinalCode, block: MessageBlock) -> None:
+        self._code, self._size = code, len(block.data)
+        self._spacing = spacing_of(self._size)
+        self._all = Known(np.arange(PERIOD), code.numbers(block))
+        self._pilots = Known(*(part[:: self._spacing].copy() for part in self._all))
+
+    def bits(self, reading: Reading) -> float:
+        """Return log2 of an e-value. Without the block, it reaches b with probability <= 2**-b."""
+        if not (found := fit(reading, self._all)) or found.evidence <= 0:
+            return -math.inf
+        model = found.model
+        path = model.likeliest_path(self._all, found.offsets)
+        log_posterior = model.path_bits(self._pilots, path) - model.sweep(self._pilots)[0]
+        frames = np.flatnonzero((path != ABSENT) & (path % self._spacing != 0))
+        return log_posterior - found.cost + self._own_bits(path[frames], model.ratios[frames])
+
+    def _own_bits(self, positions: np.ndarray, ratios: np.ndarray) -> float:
+        """Return the evidence of the numbers at `positions` that another block would not share."""
+        ratios = ratios / ratios.mean(axis=2, keepdims=True, dtype=np.float64)
+        # Of the frames at one position, the most confident counts. No number has a say in that.
+        order = np.argsort(-(ratios * np.log2(ratios)).sum(axis=(1, 2)), kind="stable")
+        positions, first = np.unique(positions[order], return_index=True)
+        bins = self._all.numbers[positions] // (256 // ratios.shape[2])
+        scores = np.log2(np.take_along_axis(ratios[order[first]], bins[..., None], axis=2))
+        spines, _ = self._code.schedule(self._size, positions)
+        chunks = chunk_count(self._size)
+        by_spine = np.bincount(spines.ravel(), scores.ravel(), chunks)
+        # Another block of this size starts with the same j chunks with probability 4**-j, and then
+        # shares j spine values. So the evidence must stand without the first j, for every j. Each
+        # case gets a part of the risk, which goes further as the case is rarer.
+        shared = np.arange(chunks)
+        remaining = by_spine[::-1].cumsum()[::-1][:chunks]
+        log_parts = math.log2(1 - _PREFIX_DECAY) + shared * math.log2(_PREFIX_DECAY)
+        return float((remaining + log_parts + CHUNK_BITS * shared).min())
