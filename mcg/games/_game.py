@@ -20,7 +20,7 @@ from mcg.priors import LanguageModel, PriorLike, load_prior
 from mcg.trajectories import Trajectory, make_header
 
 if TYPE_CHECKING:
-    from mcg.watching import Broadcast, Sighting
+    from mcg.watching import Broadcast, Broadcaster, KeyLike, Sighting
 
 
 class Game:
@@ -93,9 +93,23 @@ class Game:
         """
         from mcg.watching import broadcast
 
-        if self._config.noise:
-            raise McgError("a broadcast cannot have actuator noise; load the game without noise=")
+        self._check_noiseless()
         return broadcast(self._setup.source, message, path, agent=self.agent, **options)
+
+    def broadcaster(
+        self, message: Message, *, key: "KeyLike" = None, seed: int | None = None
+    ) -> "Broadcaster":
+        """Return a broadcaster for your own loop. `watch` reads a log or a video of that loop.
+
+        Args:
+            message: Up to 16 KiB, and 1,024 bytes once compressed.
+            key: A `mcg.stego.Key` or its file. Only its holders can then read the message.
+            seed: Fixes where in its cycle the broadcast starts. None draws one.
+        """
+        from mcg.watching import new_broadcaster
+
+        self._check_noiseless()
+        return new_broadcaster(self._setup, message, key, seed)
 
     def watch(self, path: PathLike, **options: Any) -> "Sighting":
         """Read a broadcast from the footage at `path`. The options are those of `mcg.watch`."""
@@ -103,6 +117,10 @@ class Game:
 
         agent = self.agent if self._setup.agent_was_given else None  # None tries all watchers.
         return watch(self._setup.source, path, agent=agent, **options)
+
+    def _check_noiseless(self) -> None:
+        if self._config.noise:
+            raise McgError("a broadcast cannot have actuator noise; load the game without noise=")
 
     def _sender(self, message: Message, seed: int, as_stored: bool) -> RecordingSender:
         config = self._config.seeded(checked_seed(seed))

@@ -13,7 +13,7 @@ from mcg._errors import McgError
 from mcg.agents import Agent, StepPolicy
 from mcg.coupling import CouplerConfig, MessageSpace
 from mcg.meme._sides import Sender
-from mcg.spaces import map_leaves
+from mcg.spaces import unbatched
 from mcg.trajectories import Header, Recorder, Trajectory, from_row
 
 _SPOT_CHECKS = 8
@@ -80,18 +80,7 @@ class RecordingSender(Sender):
         The observation is a plain one, or a batch of one. The message picks the action, so
         `deterministic` is ignored. Returns the action, in a batch if that was, and `state`.
         """
-        is_batch = False
-
-        def only_member(space: gym.Space[Any], value: Any) -> Any:
-            nonlocal is_batch
-            if np.ndim(value) != len(space.shape or ()) + 1:
-                return value
-            if len(value) != 1:
-                raise McgError(f"a sender plays one environment at a time, not {len(value)}")
-            is_batch = True
-            return value[0]
-
-        single = map_leaves(only_member, self._observations, observation)
+        single, is_batch = unbatched(self._observations, observation)
         if episode_start is not None and np.any(episode_start):
             self._starts.append(len(self._checksums))
         action = np.asarray(self.act(single))

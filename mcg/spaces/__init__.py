@@ -11,6 +11,6 @@ from mcg.spaces._layout import (
     layout_of,
     numbers_of,
 )
-from mcg.spaces._nesting import map_leaves
+from mcg.spaces._nesting import map_leaves, unbatched
 
 __all__: list[str] = []

@@ -1,7 +1,9 @@
 """Footage as the channel."""
 
 from mcg.watching._broadcast import Broadcast, broadcast
+from mcg.watching._broadcaster import Broadcaster, new_broadcaster
 from mcg.watching._finding import bundled_watchers
+from mcg.watching._packing import KeyLike
 from mcg.watching._training import train_watcher
 from mcg.watching._watch import Sighting, UnreadError, watch
 from mcg.watching._watcher import Watcher
@@ -9,6 +11,7 @@ from mcg.watching.footage import write_video
 
 __all__ = [
     "Broadcast",
+    "Broadcaster",
     "Sighting",
     "UnreadError",
     "Watcher",

@@ -1,8 +1,6 @@
 """Playing so that a message can be read by watching."""
 
-import itertools
 import math
-import secrets
 import shutil
 import tempfile
 import warnings
@@ -11,14 +9,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from tqdm import tqdm
 
 from mcg._errors import McgError
 from mcg._files import PathLike, atomic_file, check_writable
 from mcg.codes import Message
 from mcg.envs import GameLike, GameSetup
-from mcg.portable import Floats, Keystream, checked_seed
+from mcg.portable import Floats
+from mcg.watching._broadcaster import broadcast_numbers, drawn_seed
 from mcg.watching._finding import WatcherLike, find_watcher, no_watcher
 from mcg.watching._packing import KeyLike, pack, secret_of
 from mcg.watching._playing import View, play_numbers
@@ -27,7 +25,7 @@ from mcg.watching._training import DEFAULT_NOISE, train, why_unusable
 from mcg.watching._watch import Sighting, UnreadError, read
 from mcg.watching._watcher import Watcher
 from mcg.watching.footage import write_log, write_video
-from mcg.watching.spinal import PERIOD, MessageBlock, SpinalCode, bits_needed
+from mcg.watching.spinal import PERIOD, MessageBlock, bits_needed
 
 _VIEWS: dict[str, View] = {".csv": "states", ".mp4": "video"}
 _QUICK_TRAINING_STEPS = {"states": 30_000, "video": 15_000}
@@ -101,7 +99,7 @@ def broadcast(
     if not 0 <= crf <= 51:
         raise McgError(f"crf must be from 0 to 51, not {crf}")
     check_writable(footage)
-    seed = secrets.randbits(62) if seed is None else checked_seed(seed)
+    seed = drawn_seed(seed)
     setup, secret, block = GameSetup(game, agent, temperature), secret_of(key), pack(message)
     reader, new_watcher = find_watcher(watcher, setup, view), None
     if reader is None and episodes is None:
@@ -117,7 +115,8 @@ def broadcast(
         path, least = Path(folder, "footage"), 0 if episodes else needed
         while True:
             trial = _Trial(episodes or 1, least)
-            played = trial.play(setup, view, _numbers(secret, block, setup.dimensions, seed), seed)
+            numbers = broadcast_numbers(secret, block, setup.dimensions, seed)
+            played = trial.play(setup, view, numbers, seed)
             with tqdm(played, "Playing", unit=" steps", leave=False, disable=not progress) as seen:
                 if view == "video":
                     write_video(seen, path, setup.rate, crf=crf)
@@ -168,16 +167,6 @@ class _Trial:
                 self.returns.append(0.0)
             elif self.steps - start >= _MAX_EPISODE_STEPS:
                 return
-
-
-def _numbers(secret: bytes, block: MessageBlock, dimensions: int, seed: int) -> Iterator[Floats]:
-    """Start at a random place in the cycle, so that even one message never repeats a game."""
-    cycle = SpinalCode(secret, dimensions).numbers(block)
-    private = Keystream(b"%b %d %d %b" % (secret, seed, *block), "broadcast start")
-    for step in itertools.count(private.word(0) % PERIOD):
-        # The code fixes a number's first 8 bits. Random ones follow, to make it exactly uniform.
-        rest = [math.floor(private.random() * 2**45) / 2**45 for _ in range(dimensions)]
-        yield (cycle[step % PERIOD] + np.array(rest)) / 256
 
 
 def _steps_needed(block: MessageBlock, watcher: Watcher) -> int:

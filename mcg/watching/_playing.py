@@ -1,5 +1,6 @@
 """Playing a game so that given numbers choose the actions, and noting what an onlooker sees."""
 
+import itertools
 import json
 from collections.abc import Iterable, Iterator
 from typing import Any, Literal, NamedTuple
@@ -9,9 +10,9 @@ import numpy as np
 
 from mcg._errors import McgError
 from mcg.envs import GameLike, GameSetup, find_game, rollout
-from mcg.meme import channels
 from mcg.portable import Floats
 from mcg.spaces import layout_of, numbers_of
+from mcg.watching._broadcaster import Broadcaster
 from mcg.watching.footage import Frame, Screen
 
 View = Literal["states", "video"]
@@ -36,39 +37,23 @@ class SeenStep(NamedTuple):
 def play_numbers(
     setup: GameSetup, view: View, numbers: Iterable[Floats], seed: int
 ) -> Iterator[SeenStep]:
-    """Play episode after episode, one step for each row of `numbers` in [0, 1).
-
-    Each symbol is the policy's inverse distribution function at its number. So uniform numbers
-    give the policy's own play.
-    """
-    rng = np.random.default_rng([seed, 1])  # Not the stream that Gymnasium makes from `seed`.
+    """Play episode after episode, one step for each row of `numbers` in [0, 1)."""
+    rows, counted = itertools.tee(numbers)
+    broadcaster = Broadcaster(setup, lambda dimensions: rows, seed)
     layout = layout_of(setup.game_observations) if view == "states" else None
     seen: Any = None
-    state = None
     intervals = np.empty(0)
 
     def act(observation: Any, episode_start: bool) -> Any:
-        nonlocal seen, intervals, state
+        nonlocal seen, intervals
         seen = numbers_of(layout, shown.latest) if layout else _render(game)
-        policy, state = setup.agent.policy_at(observation, None if episode_start else state)
-        symbols, intervals = _inverse_cdf(channels(policy), row)
-        return policy.to_action(symbols, rng)
+        action, intervals = broadcaster.choose(observation, episode_start)
+        return action
 
     with setup.open("rgb_array" if view == "video" else None) as game:
         steps = rollout(setup.agent.wrap(shown := _Shown(game)), act, seed)
-        for row in numbers:  # noqa: B007 (`act` reads it)
-            step = next(steps)
+        for _, step in zip(counted, steps, strict=False):
             yield SeenStep(seen, intervals, step.reward, step.episode_end)
-
-
-def _inverse_cdf(policy: list[Floats], numbers: Floats) -> tuple[list[int], Floats]:
-    symbols, intervals = [], []
-    for masses, number in zip(policy, numbers, strict=True):
-        edges = np.append(0.0, masses.cumsum())
-        edges /= edges[-1]
-        symbols.append(symbol := int(edges.searchsorted(number, "right")) - 1)
-        intervals.append(edges[symbol : symbol + 2])
-    return symbols, np.array(intervals)
 
 
 def screen_of(setup: GameSetup) -> Screen:

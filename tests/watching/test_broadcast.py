@@ -12,6 +12,7 @@ import mcg
 from mcg.envs import GameSetup
 from mcg.priors import LanguageModel
 from mcg.watching import _broadcast, broadcast, watch
+from mcg.watching._broadcaster import broadcast_numbers
 from mcg.watching._packing import pack, unpack
 from mcg.watching._playing import play_numbers
 from mcg.watching.footage import write_log
@@ -61,7 +62,7 @@ def test_actions_follow_the_policy_for_zeros_without_a_key(tmp_path):
     assert follows(actions.reshape(-1, 2))
     setup, block, openings = GameSetup(Echo(), agent), MessageBlock(0, bytes(8)), []
     for seed in range(100):
-        steps = play_numbers(setup, "states", _broadcast._numbers(b"", block, 1, seed), seed)
+        steps = play_numbers(setup, "states", broadcast_numbers(b"", block, 1, seed), seed)
         openings.append([step.seen[0] for step in islice(steps, 1, 3)])
     assert follows(np.array(openings))
 

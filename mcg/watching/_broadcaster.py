@@ -1,0 +1,109 @@
+"""Choosing actions by a broadcast's numbers, a step at a time."""
+
+import itertools
+import math
+import secrets
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mcg.codes import Message
+from mcg.envs import GameSetup
+from mcg.meme import channels
+from mcg.portable import Floats, Keystream, checked_seed
+from mcg.spaces import unbatched
+from mcg.watching._packing import KeyLike, pack, secret_of
+from mcg.watching.spinal import PERIOD, MessageBlock, SpinalCode
+
+
+class Broadcaster:
+    """Plays by the policy, and repeats a message all the while. Get one from `Game.broadcaster`.
+
+    Each action is the policy's inverse distribution function at the broadcast's next numbers. They
+    are uniform, so play is the policy's own. A broadcast has no end, and goes on across episodes.
+
+    Attributes:
+        steps: How many actions it has chosen.
+    """
+
+    def __init__(
+        self, setup: GameSetup, numbers_for: Callable[[int], Iterator[Floats]], seed: int
+    ) -> None:
+        self.steps = 0
+        self._state: Any = None
+        self._agent, self._observations = setup.agent, setup.agent_observations
+        # The first action tells how many numbers each takes, so no environment is reset to ask.
+        self._numbers_for = numbers_for
+        self._numbers: Iterator[Floats] | None = None
+        self._rng = np.random.default_rng([seed, 1])  # Not the stream that Gymnasium makes of it.
+
+    def act(self, observation: Any, *, episode_start: bool = False) -> Any:
+        """Return the next action. `episode_start` resets the state of a recurrent policy."""
+        return self.choose(observation, episode_start)[0]
+
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: ArrayLike | None = None,
+        deterministic: bool = False,
+    ) -> tuple[np.ndarray, Any]:
+        """Act as a Stable-Baselines3 model does, so that `evaluate_policy` can drive a broadcaster.
+
+        The observation is a plain one, or a batch of one. The message picks the action, so
+        `deterministic` is ignored. Returns the action, in a batch if that was, and `state`.
+        """
+        single, is_batch = unbatched(self._observations, observation)
+        action = np.asarray(
+            self.act(single, episode_start=bool(np.any(np.asarray(episode_start, bool))))
+        )
+        return action[None] if is_batch else action, state
+
+    def choose(self, observation: Any, episode_start: bool) -> tuple[Any, Floats]:
+        """Return the next action, and the intervals of numbers that give it: shape (dimensions, 2).
+
+        :meta private:
+        """
+        state = None if episode_start else self._state
+        policy, self._state = self._agent.policy_at(observation, state)
+        distributions, symbols, intervals = channels(policy), [], []
+        self._numbers = self._numbers or self._numbers_for(len(distributions))
+        for masses, number in zip(distributions, next(self._numbers), strict=True):
+            edges = np.append(0.0, masses.cumsum())
+            edges /= edges[-1]
+            symbols.append(symbol := int(edges.searchsorted(number, "right")) - 1)
+            intervals.append(edges[symbol : symbol + 2])
+        self.steps += 1
+        return policy.to_action(symbols, self._rng), np.array(intervals)
+
+
+def new_broadcaster(
+    setup: GameSetup, message: Message, key: KeyLike, seed: int | None
+) -> Broadcaster:
+    """Return a broadcaster that plays as `broadcast` does with the same arguments."""
+    seed = drawn_seed(seed)
+    numbers_for = partial(broadcast_numbers, secret_of(key), pack(message), seed=seed)
+    return Broadcaster(setup, numbers_for, seed)
+
+
+def drawn_seed(seed: int | None) -> int:
+    """Check a broadcast's seed, or draw one."""
+    return secrets.randbits(62) if seed is None else checked_seed(seed)
+
+
+def broadcast_numbers(
+    secret: bytes, block: MessageBlock, dimensions: int, seed: int
+) -> Iterator[Floats]:
+    """Yield each step's numbers in [0, 1), without end.
+
+    They start at a random place in the cycle, so that even one message never repeats a game.
+    """
+    cycle = SpinalCode(secret, dimensions).numbers(block)
+    private = Keystream(b"%b %d %d %b" % (secret, seed, *block), "broadcast start")
+    for step in itertools.count(private.word(0) % PERIOD):
+        # The code fixes a number's first 8 bits. Random ones follow, to make it exactly uniform.
+        rest = [math.floor(private.random() * 2**45) / 2**45 for _ in range(dimensions)]
+        yield (cycle[step % PERIOD] + np.array(rest)) / 256
