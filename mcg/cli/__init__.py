@@ -18,6 +18,7 @@ from mcg.cli import (
     _eval,
     _import,
     _list,
+    _signing,
     _stego,
     _train,
     _train_prior,
@@ -86,6 +87,7 @@ def _application() -> typer.Typer:
     app.command()(_transfer.receive)
     app.command()(_watching.broadcast)
     app.command()(_watching.watch)
+    app.command()(_signing.signal)
     app.command()(_train.train)
     app.command("import")(_import.import_model)
     app.command()(_train_prior.train_prior)

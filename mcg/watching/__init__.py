@@ -4,6 +4,7 @@ from mcg.watching._broadcast import Broadcast, broadcast
 from mcg.watching._broadcaster import Broadcaster, new_broadcaster
 from mcg.watching._finding import bundled_watchers
 from mcg.watching._packing import KeyLike
+from mcg.watching._signal import signal
 from mcg.watching._training import train_watcher
 from mcg.watching._watch import Sighting, UnreadError, watch
 from mcg.watching._watcher import Watcher
@@ -16,6 +17,7 @@ __all__ = [
     "UnreadError",
     "Watcher",
     "broadcast",
+    "signal",
     "train_watcher",
     "watch",
 ]
