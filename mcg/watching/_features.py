@@ -9,10 +9,11 @@ import numpy as np
 from mcg._files import PathLike
 from mcg.portable import Floats
 from mcg.watching._kinds import Columns, Kind, Segment
+from mcg.watching._log_timeline import log_samples, log_timelines
 from mcg.watching._timeline import Sample, cut_into_segments, timelines
 from mcg.watching._trackers import Tracker, track, tracker_named
 from mcg.watching._windows import Windows, biases_of
-from mcg.watching.footage import Screen, read_log, read_video
+from mcg.watching.footage import Log, Screen, read_video
 from mcg.watching.spinal import FRAME_SKIPS, Reading
 
 _SEGMENT_BITS, _SEGMENT_STEPS = 2000, (2048, 16384)  # A faint broadcast shows only in a long one.
@@ -48,7 +49,7 @@ class FeatureKind(Kind):
         return Reading(masses * masses.shape[2], _softmax(skips.astype(np.float64)))
 
     def _log_samples(self, path: PathLike, columns: Columns) -> Iterator[Sample]:
-        yield from enumerate(read_log(path, len(self.about["columns"]), columns))
+        yield from log_samples(Log(path, len(self.about["columns"]), columns), self.game)
 
     def _tracked(self, path: PathLike, tracker: Tracker) -> Iterator[Sample]:
         for time, frame in read_video(path, screen := Screen(**self.about["screen"])):
@@ -57,8 +58,9 @@ class FeatureKind(Kind):
     def _readings(self, times: Floats, rows: Floats) -> Iterator[Reading]:
         """Yield the likeliest readings: of the rows as they are, and then without their biases."""
         biases = biases_of(rows, self.about["columns"], self.tensors["scales"])
+        ways = timelines if self.about["screen"] else log_timelines
         for version in [rows, rows - biases] if biases.any() else [rows]:
-            readings = map(self.predict, timelines(times, version))
+            readings = map(self.predict, ways(times, version))
             yield from heapq.nlargest(_TIMELINES_TRIED, readings, key=_smoothness)
 
     def _forward(self, values: np.ndarray) -> np.ndarray:

@@ -17,9 +17,8 @@ from mcg.watching._packing import KeyLike, secret_of, unpack
 from mcg.watching._playing import View
 from mcg.watching._trackers import Tracker
 from mcg.watching._watcher import Watcher
+from mcg.watching.footage import LOG_SUFFIXES
 from mcg.watching.spinal import BITS_TO_FIND, Shortfall, SpinalCode, SpinalDecoder
-
-_LOG_SUFFIXES = (".csv", ".tsv", ".txt")
 
 
 @dataclass(frozen=True)
@@ -67,7 +66,7 @@ def watch(
 
     Args:
         game: A bundled game, a TOML file, a Gymnasium id or an environment.
-        footage: A log of states if it ends in .csv, .tsv or .txt, and otherwise a video.
+        footage: A log of states if it ends in .csv, .tsv, .txt or .tum, and otherwise a video.
         agent: The one that played, which chooses or checks the watcher.
         temperature: For a model that is given as `agent`, as in `mcg.load_agent`.
         watcher: One from `train_watcher`, or its folder. The default is each bundled one.
@@ -77,7 +76,7 @@ def watch(
             ranges. They may be in one string, as in "x,v,4-5".
         progress: Show a bar on standard error.
     """
-    view: View = "states" if Path(footage).suffix.lower() in _LOG_SUFFIXES else "video"
+    view: View = "states" if Path(footage).suffix.lower() in LOG_SUFFIXES else "video"
     if columns is not None and view == "video":
         raise McgError("columns are for a log of states, not for video")
     columns = columns.split(",") if isinstance(columns, str) else columns

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import av
 import numpy as np
+import pandas as pd
 import pytest
 
 from mcg import load_agent
@@ -166,3 +167,34 @@ def test_senseless_rows_hold_no_broadcast(tmp_path, rows):
 def test_refusals(refused, arguments, cause):
     shutil.copy(GOLDEN / "CodeCart.csv", "a.csv")
     assert cause in refused("watch", *arguments.split())
+
+
+def _held(frame, rate):
+    """As a logger at another rate samples the latest state."""
+    times = np.arange(0.004, frame.time.max(), 1 / rate)
+    return frame.iloc[(times * 50).astype(int)].assign(time=1000 * times)
+
+
+def _by_sensor(frame):
+    parts = frame[["time", "x", "v"]], frame[["time", "a", "w"]].assign(time=frame.time + 1e-3)
+    return pd.concat(parts).sort_values("time")[1:]
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda frame, rng: _held(frame, 120),
+        lambda frame, rng: _by_sensor(frame),
+        lambda frame, rng: frame.assign(time=frame.time + rng.uniform(0, 0.008, len(frame))).drop(
+            range(200, 205)
+        ),
+        lambda frame, rng: frame.assign(time=rng.exponential(1e-3, len(frame)).cumsum()),
+        lambda frame, rng: frame.assign(time=frame.time % 3),
+    ],
+    ids=["120 Hz in ms", "two sensors", "jitter and a gap", "wall clock", "resets"],
+)
+def test_a_log_with_times(tmp_path, change):
+    frame = pd.read_csv(Path(__file__).parent.parent / "golden/footage/CodeCart.csv")
+    frame = frame.set_axis(["x", "v", "a", "w"], axis=1).assign(time=frame.index / 50)
+    change(frame, np.random.default_rng(0)).to_csv(tmp_path / "log.csv", index=False)
+    assert watch("CodeCart", tmp_path / "log.csv").message == b"\x00golden\xff"

@@ -1,25 +1,24 @@
-"""Logs of states: CSV with one row a step, as programs and spreadsheets save it."""
+"""Logs: rows of numbers, with or without times, as robots, programs and spreadsheets save them."""
 
-import csv
 import math
-import re
-import unicodedata
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
 
-from mcg._errors import McgError, suggestion
-from mcg._files import PathLike, read_lines
+from mcg._errors import McgError
+from mcg._files import PathLike
 from mcg.portable import Floats
+from mcg.watching.footage._cells import numbers, time_in
+from mcg.watching.footage._columns import Choice, observation_titles
+from mcg.watching.footage._table import Row, Table
 
-_DELIMITERS = ";\t|, "  # A comma may also be a decimal mark, so it is tried late.
-_SPACED_DECIMALS = re.compile(r"\d,\d+(e[-+]?\d+)? +[-+\N{MINUS SIGN}]?\d+,\d", re.IGNORECASE)
-_SAMPLE_LINES = 200
-_MISSING = re.compile(r"n/?a|#n/a|null|none|#\S+[!?]")  # The last is a spreadsheet's error.
-_TO_ASCII = str.maketrans("\N{MINUS SIGN}", "-", " '")
-_ACCOUNTING_NEGATIVE = re.compile(r"\((.+)\)|(.+)-")
+LOG_SUFFIXES = (".csv", ".tsv", ".txt", ".tum")
+
+_PACE_ROWS, _PACE_SPAN = 1024, 128  # Times may be so coarse that many rows share one.
+_MAX_STEPS_A_ROW = 8
 
 
 def write_log(rows: Iterable[Sequence[float]], path: PathLike) -> None:
@@ -27,124 +26,112 @@ def write_log(rows: Iterable[Sequence[float]], path: PathLike) -> None:
     with Path(path).open("w", encoding="utf-8", newline="\n") as file:
         for index, row in enumerate(rows):
             if index == 0:
-                print(*_default_titles(len(row)), sep=",", file=file)
+                print(*observation_titles(len(row)), sep=",", file=file)
             print(*row, sep=",", file=file)
 
 
-def read_log(
-    path: PathLike, width: int, columns: Sequence[str | int] | None = None
-) -> Iterator[Floats]:
-    """Yield each row's `width` numbers, with NaN for a missing one.
+class Log:
+    """Some columns of a log. It is gone through once, in bounded memory.
 
-    `columns` picks them, in order: names, places from 1, or ranges such as "2-5". Without it they
-    are those that `write_log` named, or else all that hold numbers.
+    Args:
+        path: The file. One that ends in .tum holds poses in the TUM format.
+        width: How many numbers a row must give, if that is known.
+        columns: Names, places from 1, or ranges such as "2-5", in order.
+        titles: Without `columns`, these are chosen if the log has them all. The default is what
+            `write_log` names. Failing that, all numbers are chosen but times and an index.
+
+    Attributes:
+        titles: That of each number's column, in lower case, or "" if it has none.
+        is_timed: Whether there is a time column.
     """
-    lines = read_lines(path)
-    head = list(islice(lines, _SAMPLE_LINES))
-    delimiter = _delimiter(head, width)
-    reader = csv.reader(chain(head, lines), delimiter=delimiter, skipinitialspace=True)
-    rows = ((reader.line_num, row) for row in reader if any(map(str.strip, row)))
-    try:
-        sample = list(islice(rows, _SAMPLE_LINES))
-        counts = [len(_numeric_places(row)) for _, row in sample]
-        if not any(counts):
-            raise McgError(f"{path} holds no rows of numbers")
-        most = min(width, max(counts))  # A title may hold a number, and a row may lack one.
-        first = next(row for row, count in enumerate(counts) if count > most / 2)
-        titles = [row for _, row in sample[:first]]
-        numeric = sorted({place for _, row in sample[first:] for place in _numeric_places(row)})
-        named = _header(titles, delimiter, numeric)
-        places = _chosen_places(path, named, numeric, width, columns)
-        for line, row in chain(sample[first:], rows):
-            if row in titles or (row[0].startswith("#") and _number(row[0]) is None):
-                continue
-            cells = [row[place] if place < len(row) else "" for place in places]
-            values = list(map(_number, cells))
-            if None in values:
-                cell = cells[values.index(None)][:40]
-                raise McgError(f"{path}, line {line}: {cell!r} is not a number; fix or delete it")
-            yield np.array(values)
-    except csv.Error as error:
-        raise McgError(f"{path}, line {reader.line_num}: {error}") from error
 
+    def __init__(
+        self,
+        path: PathLike,
+        width: int | None = None,
+        columns: Sequence[str | int] | None = None,
+        titles: Sequence[str] | None = None,
+    ) -> None:
+        self._table = table = Table(path, width)
+        choice = Choice(table, width, columns, titles or observation_titles(width or 0))
+        self._sizes, self._time = choice.sizes, choice.time
+        self._length = max(len(table.titles), *(place + 1 for place, _ in self._sizes))
+        named = table.titles + [""] * self._length
+        self.titles = [named[place] for place, size in self._sizes for _ in range(size)]
+        self.is_timed = bool(self._time)
 
-def _default_titles(width: int) -> list[str]:
-    return [f"observation_{place}" for place in range(width)]
+    def __iter__(self) -> Iterator[tuple[float, Floats]]:
+        """Yield each row's time as it is written, or else its index, and its numbers.
 
+        A missing number is NaN. If there are times, a row without any number is left out.
+        """
+        time = math.nan
+        for index, (line, row) in enumerate(self._own_rows()):
+            values = [x for place, size in self._sizes for x in self._cell(line, row[place], size)]
+            if not self.is_timed:
+                yield index, np.array(values)
+            elif not all(map(math.isnan, values)):
+                written = sum(time_in(row[place]) * factor for place, factor in self._time)
+                if not math.isnan(time := time if math.isnan(written) else written):
+                    yield time, np.array(values)
 
-def _delimiter(lines: list[str], width: int) -> str:
-    lines = [line.strip() for line in lines if line.strip()]
-    commas_are_decimal = sum(bool(_SPACED_DECIMALS.search(line)) for line in lines) > len(lines) / 2
-    for delimiter in _DELIMITERS.replace(",", "") if commas_are_decimal else _DELIMITERS:
-        if sum(delimiter in line for line in lines) > len(lines) / 2:
-            # Under a header of one cell, a lone column's commas are decimal marks.
-            return delimiter if width > 1 or delimiter in lines[0] else _DELIMITERS[0]
-    return _DELIMITERS[0]
+    def in_steps(self, rate: float | None) -> Iterator[tuple[float, Floats]]:
+        """Yield each row's time in steps since the first row, and its numbers.
 
-
-def _number(cell: str) -> float | None:
-    """Parse a cell. Of a point and a comma, the later one is the decimal mark."""
-    text = unicodedata.normalize("NFKC", cell).strip().translate(_TO_ASCII)
-    if _MISSING.fullmatch(cell.strip().lower()) or text in ("", "-"):
-        return math.nan
-    if negative := _ACCOUNTING_NEGATIVE.fullmatch(text):
-        text = f"-{negative[1] or negative[2]}"
-    grouping = "." if text.rfind(",") > text.rfind(".") else ","
-    try:
-        return float(text.replace(grouping, "").replace(",", "."))
-    except ValueError:
-        return None
-
-
-def _numeric_places(row: list[str]) -> list[int]:
-    values = enumerate(map(_number, row))
-    return [place for place, value in values if value is not None and math.isfinite(value)]
-
-
-def _header(titles: list[list[str]], delimiter: str, numeric: list[int]) -> dict[str, int | None]:
-    """Return each title's place, or None if the header lacks a cell, as R's does."""
-    named: dict[str, int | None] = {}
-    for first, *rest in titles:
-        is_mark = first == "#" and delimiter == " "  # NumPy writes one before its header.
-        cells = rest if is_mark else [first.removeprefix("# "), *rest]
-        for place, cell in enumerate(cells):
-            named[cell.strip().lower()] = place if len(cells) > numeric[-1] else None
-    return named
-
-
-def _chosen_places(
-    path: PathLike,
-    named: dict[str, int | None],
-    numeric: list[int],
-    width: int,
-    columns: Sequence[str | int] | None,
-) -> list[int]:
-    *ours, one_more = _default_titles(width + 1)
-    if columns is None and set(ours) <= set(named) and one_more not in named:
-        columns = ours
-    if columns is None:
-        if len(numeric) != width:
-            advice = "choose them with --columns" if len(numeric) > width else "is it this game's?"
-            raise McgError(
-                f"{path} has {len(numeric)} columns of numbers, and the game's observation has "
-                f"{width}; {advice}"
+        The times' unit is the largest of s, ms, µs and ns that puts rows at most 8 steps apart,
+        at `rate` steps a second. Without a rate or times, the usual row is a step.
+        """
+        rows = iter(self)
+        head = list(islice(rows, _PACE_ROWS))
+        times = np.array([time for time, _ in head])
+        span = max(min(_PACE_SPAN, len(head) // 4), 1)
+        pace = np.median(np.abs(times[span:] - times[:-span])) / span if len(head) > 1 else 1.0
+        if not pace:
+            warnings.warn(
+                f"the times in {self._table.path} do not advance, so each row counts as a step",
+                stacklevel=2,
             )
-        return numeric
-    places: list[int] = []
-    for column in (str(column).strip().lower() for column in columns):
-        if span := re.fullmatch(r"(\d{1,5})(?:-(\d{1,5}))?", column):
-            places += range(int(span[1]) - 1, int(span[2] or span[1]))
-        elif column not in named:
-            raise McgError(f"{path} has no column {column!r}{suggestion(column, list(named))}")
-        elif (place := named[column]) is not None:
-            places.append(place)
+            return ((index, row) for index, (_, row) in enumerate(chain(head, rows)))
+        scale = 1 / pace
+        if rate and self.is_timed:
+            scale = rate / 1000 ** max(math.ceil(math.log(pace * rate / _MAX_STEPS_A_ROW, 1000)), 0)
+        return (((time - times[0]) * scale, row) for time, row in chain(head, rows))
+
+    def _cell(self, line: int, cell: str, size: int) -> list[float]:
+        if (values := numbers(cell)) is not None and len(values) in (0, size):
+            return values or [math.nan] * size
+        if values:
+            cause = f"holds {len(values)} numbers, and those above it {size}; fix or delete it"
+        elif "..." in cell:
+            cause = "is an array that NumPy cut short; write it with .tolist()"
         else:
-            raise McgError(
-                f"{path} has fewer titles than columns, so {column!r} could be one of several; "
-                "give --columns as places, such as 2-5"
-            )
-    if empty := [place + 1 for place in places if place not in numeric]:
-        raise McgError(f"{path} has no numbers in column {empty[0]}, counting from 1")
-    if len(places) != width:
-        raise McgError(f"{len(places)} columns are chosen, and the game's observation has {width}")
-    return places
+            cause = "is not a number; fix or delete it"
+        raise McgError(f"{self._table.path}, line {line}: {cell[:40]!r} {cause}")
+
+    def _own_rows(self) -> Iterator[tuple[int, Row]]:
+        """Yield the rows at full length, but not those of a topic that borrows a chosen column."""
+        rows = ((line, row + [""] * (self._length - len(row))) for line, row in self._table)
+        if "topic" not in self._table.titles:
+            return rows
+        topic = self._table.titles.index("topic")
+        owners: dict[int, str] = {}
+
+        def filled(row: Row) -> list[int]:
+            return [place for place, _ in self._sizes if "".join(row[place : place + 1]).strip()]
+
+        # A column belongs to the topic that fills the most columns with it.
+        shapes = {row[topic]: filled(row) for row in self._table.sample if topic < len(row)}
+        for name in sorted(shapes, key=lambda name: -len(shapes[name])):
+            for place in shapes[name]:
+                if (owner := owners.setdefault(place, name)) != name and (
+                    len(shapes[owner]) == len(shapes[name])
+                ):
+                    raise McgError(
+                        f"in {self._table.path}, the topics {owner!r} and {name!r} both fill "
+                        f"column {place + 1}; keep the rows of only one"
+                    )
+        return (
+            (line, row)
+            for line, row in rows
+            if all(owners.setdefault(place, row[topic]) == row[topic] for place in filled(row))
+        )

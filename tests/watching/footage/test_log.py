@@ -4,9 +4,13 @@ import numpy as np
 import pytest
 
 from mcg import McgError
-from mcg.watching.footage import read_log, write_log
+from mcg.watching.footage import Log, write_log
 
 ROWS = [[0.5, -1250.0], [0.001, 2.0], [-3.0, 0.25]]
+
+
+def read_log(path, width, columns=None):
+    return (row for _, row in Log(path, width, columns))
 
 
 def read(tmp_path, text, width=2, columns=None, encoding="utf-8"):
