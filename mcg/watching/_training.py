@@ -118,8 +118,8 @@ def train(
         "tracker": getattr(tracking.tracker, "__name__", "function") if tracking else None,
         "training": {"steps": steps, "noise": noise, "seed": seed},
     }
-    densities = FeatureKind(about, tensors).predict(with_noise(test_rows, columns, noise, rng)).densities
-    bits = (targets(test_intervals) * np.log2(densities)).sum() / test_steps
+    reading = FeatureKind(about, tensors).predict(with_noise(test_rows, columns, noise, rng))
+    bits = (targets(test_intervals) * np.log2(reading.densities)).sum() / test_steps
     return Watcher(view, round(max(float(bits), 0.0), 4), about, tensors)
 
 

@@ -108,7 +108,7 @@ def viterbi(scores: np.ndarray, moves: Floats) -> Ints:
                     best, origin = total, before
             spare[state], origins[frame, state] = best, origin
         totals, spare = spare, totals
-    states, state = np.empty(frames, np.int64), totals.argmax()
+    states, state = np.empty(frames, np.int64), int(totals.argmax())
     for frame in range(frames - 1, -1, -1):
         states[frame], state = state if state < count else -1, origins[frame, state]
     return states
