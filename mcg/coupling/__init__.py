@@ -8,9 +8,9 @@ from mcg.coupling._distribution import as_distribution
 from mcg.coupling._exact import exact_mec
 from mcg.coupling._factored import FactoredPartitions
 from mcg.coupling._greedy import greedy_mec
-from mcg.coupling._imec import IMEC, PartitionSet, SequenceIMEC, checked_noise
+from mcg.coupling._imec import IMEC, PartitionSet, checked_noise
 from mcg.coupling._marginals import Marginal, components_of, source_of, uniform_numbers
-from mcg.coupling._prefix_tree import PrefixTreePartitions
+from mcg.coupling._prefix_tree import PrefixTreeIMEC
 from mcg.coupling._protocols import Coupler, Decoder, Encoder, Setup
 from mcg.coupling._source import END, Belief, FactoredSource, Source, allows, pick
 

@@ -12,7 +12,7 @@ from mcg.coupling._factored import FactoredPartitions
 from mcg.coupling._imec import SequenceIMEC, SequencePartitions, checked_noise
 from mcg.coupling._interval import NO_NOISE, IntervalDecoder, IntervalEncoder
 from mcg.coupling._marginals import Marginal, branching_of, components_of, source_of
-from mcg.coupling._prefix_tree import PrefixTreePartitions
+from mcg.coupling._prefix_tree import PrefixTreeIMEC
 from mcg.coupling._protocols import Coupler, Setup
 from mcg.coupling._source import Random, Source
 from mcg.coupling._tracking import TrackedDecoder, TrackedEncoder
@@ -94,29 +94,26 @@ class CouplerConfig:
             return CustomEncoder(self.custom, setup, message, random, space.max_candidates)
         if self.name == "interval":
             return IntervalEncoder(space.source, message, self.seed, random)
-        return SequenceIMEC(
-            self._partitions(space, message),
-            message,
-            merge=self.merge,
-            noise=self.noise,
-            random=random,
-            max_candidates=space.max_candidates,
-        )
+        return self._imec(space, message, random=random, max_candidates=space.max_candidates)
 
     def decoder(self, space: MessageSpace) -> TrackedDecoder:
         if self.custom:
             return CustomDecoder(self.custom, self._setup(space))
         if self.name == "interval":
             return IntervalDecoder(space.source, self.seed)
-        return SequenceIMEC(self._partitions(space), merge=self.merge, noise=self.noise)
+        return self._imec(space, None)
 
     def _setup(self, space: MessageSpace) -> Setup:
         return Setup(space.source, space.branching, self.seed, self.noise)
 
-    def _partitions(self, space: MessageSpace, message: Sequence[int] = ()) -> SequencePartitions:
+    def _imec(
+        self, space: MessageSpace, message: Sequence[int] | None, **options: Any
+    ) -> SequenceIMEC:
+        options |= {"merge": self.merge, "noise": self.noise}
         if self.name == "fimec":
             if space.factored is None:
                 raise McgError("fimec needs a prior with `component_distributions`")
-            return space.factored()
-        root = space.source.expecting(message)
-        return PrefixTreePartitions(root, space.branching, self.name == "arimec-exact")
+            return SequenceIMEC(space.factored(), message, **options)
+        root = space.source.expecting(() if message is None else message)
+        is_exact = self.name == "arimec-exact"
+        return PrefixTreeIMEC(root, space.branching, is_exact, message, **options)

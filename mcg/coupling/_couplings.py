@@ -3,18 +3,22 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 from mcg._errors import McgError
+from mcg.coupling._distribution import ImpossibleMessageError
 from mcg.coupling._factored import FactoredPartitions
-from mcg.coupling._imec import SequenceIMEC, SequencePartitions
+from mcg.coupling._imec import SequenceIMEC
 from mcg.coupling._interval import IntervalDecoder, IntervalEncoder, channel_given_message
 from mcg.coupling._marginals import branching_of, components_of, source_of, uniform_numbers
-from mcg.coupling._prefix_tree import PrefixTreePartitions
-from mcg.coupling._source import END, Belief, Source, allows
+from mcg.coupling._prefix_tree import PrefixTreeIMEC
+from mcg.coupling._source import END, Belief, Random, Source, allows
 from mcg.coupling._tracking import TrackedDecoder, TrackedEncoder
 
 Scored = tuple[list[int], float]
+
+_IMPOSSIBLE_X = "x is impossible: mu gives it no probability"
 
 
 class _Coupling(ABC):
@@ -115,29 +119,28 @@ class _IterativeCoupling(_Coupling):
 
     def estimate_y_given_x(self, x: Sequence[int]) -> Scored:
         """Return the y that takes the likeliest choice at each step, and log p(y | x)."""
-        return self._transmit(SequenceIMEC(self._partitions(), self._possible(x), merge=self.merge))
+        return self._transmit(self._side(self._possible(x)))
 
     @abstractmethod
     def _check_mu(self) -> None: ...
 
     @abstractmethod
-    def _partitions(self) -> SequencePartitions: ...
+    def _side(self, x: Sequence[int] | None, random: Random | None = None) -> SequenceIMEC: ...
 
     def _encoder(self, x: Sequence[int]) -> TrackedEncoder:
-        x = self._possible(x)
-        return SequenceIMEC(self._partitions(), x, merge=self.merge, random=self._random)
+        return self._side(self._possible(x), self._random)
 
     def _decoder(self) -> TrackedDecoder:
-        return SequenceIMEC(self._partitions(), merge=self.merge)
+        return self._side(None)
 
     def _log_y_given_x(self, y: Sequence[int], x: Sequence[int]) -> float:
-        side = SequenceIMEC(self._partitions(), x, merge=self.merge)
+        side = self._side(x)
         whole = self._replay(y, side, lambda: side.log_likelihood() > -math.inf)
         return side.log_likelihood() if whole else -math.inf
 
     def _possible(self, x: Sequence[int]) -> Sequence[int]:
         if Belief([], self._prior()).log_probability(x) == -math.inf:
-            raise McgError("x is impossible: mu gives it no probability")
+            raise McgError(_IMPOSSIBLE_X)
         return x
 
 
@@ -155,8 +158,9 @@ class FIMEC(_IterativeCoupling):
         if not components_of(self.mu, "mu"):
             raise TypeError("mu needs `component_distributions`; ARIMEC takes any marginal")
 
-    def _partitions(self) -> SequencePartitions:
-        return FactoredPartitions(components_of(self.mu, "mu") or [])
+    def _side(self, x: Sequence[int] | None, random: Random | None = None) -> SequenceIMEC:
+        partitions = FactoredPartitions(components_of(self.mu, "mu") or [])
+        return SequenceIMEC(partitions, x, merge=self.merge, random=random)
 
 
 class TIMEC(FIMEC):
@@ -198,11 +202,22 @@ class ARIMEC(_IterativeCoupling):
         super().__init__(mu, nu, merge, seed)
         self._exact_search = exact_search
 
+    def sample_y_given_x(self, x: Sequence[int]) -> Scored:
+        """Return a random y and log p(y | x)."""
+        # Sending explores x, so checking it afterwards spares a call to `mu` for each symbol.
+        sender = self._side(x, self._random)
+        with suppress(ImpossibleMessageError):
+            scored = self._transmit(sender)
+            if sender.belief().log_probability(x) > -math.inf:
+                return scored
+        raise McgError(_IMPOSSIBLE_X)
+
     def _check_mu(self) -> None:
         branching_of(self.mu, "mu")
 
-    def _partitions(self) -> SequencePartitions:
-        return PrefixTreePartitions(self._prior(), branching_of(self.mu, "mu"), self._exact_search)
+    def _side(self, x: Sequence[int] | None, random: Random | None = None) -> SequenceIMEC:
+        tree = self._prior(), branching_of(self.mu, "mu"), self._exact_search
+        return PrefixTreeIMEC(*tree, x, merge=self.merge, random=random)
 
 
 class IntervalCoupling(_Coupling):

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from mcg._errors import McgError
-from mcg.coupling._distribution import as_distribution, impossible_message, impossible_symbol
+from mcg.coupling._distribution import ImpossibleMessageError, as_distribution, impossible_symbol
 from mcg.coupling._protocols import Coupler, Setup
 from mcg.coupling._source import Belief, Random, Source, allows
 from mcg.coupling._tracking import Delivery
@@ -67,7 +67,7 @@ class CustomEncoder:
         self._message = list(map(int, message))
         self._message_nats = -Belief([], setup.prior).log_probability(self._message)
         if self._message_nats == math.inf:
-            raise impossible_message()
+            raise ImpossibleMessageError
         guarded = replace(setup, prior=_CopyingSource(setup.prior.expecting(self._message)))
         self._encoder: Any = coupler.encoder(guarded, list(self._message), random)
         self._decoder = CustomDecoder(coupler, setup)

@@ -6,13 +6,14 @@ from numpy.typing import ArrayLike
 from mcg._errors import McgError
 from mcg.portable import Floats, inline_kernel
 
+_FLOAT64 = np.dtype(np.float64)
 _SUM_TOLERANCE = 1e-3  # Wide enough for a float32 softmax over a whole vocabulary.
 
 
 def as_distribution(values: ArrayLike, name: str) -> Floats:
     """Return a fresh float64 copy of shape (n,) that sums to one, or raise an error on `name`."""
     try:
-        masses = np.array(values, np.float64)
+        masses = np.array(values, _FLOAT64)
     except (TypeError, ValueError) as error:
         raise McgError(f"{name} must be a flat list of probabilities") from error
     if masses.ndim != 1:
@@ -27,9 +28,11 @@ def impossible_symbol(symbol: int) -> McgError:
     return McgError(f"symbol {symbol} is impossible: the channel gives it no probability")
 
 
-def impossible_message() -> McgError:
-    """Build the error for a message that lies outside the prior's support."""
-    return McgError("the message is impossible: the prior gives it no probability")
+class ImpossibleMessageError(McgError):
+    """A message lies outside the prior's support."""
+
+    def __str__(self) -> str:
+        return "the message is impossible: the prior gives it no probability"
 
 
 @inline_kernel

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mcg._errors import McgError
-from mcg.coupling._distribution import as_distribution, impossible_message, impossible_symbol
+from mcg.coupling._distribution import ImpossibleMessageError, as_distribution, impossible_symbol
 from mcg.coupling._imec_round import UNKNOWN, couple_round
 from mcg.coupling._marginals import uniform_numbers
 from mcg.coupling._source import LIKELIEST, Belief, Random, allows
@@ -85,7 +85,7 @@ class IMEC(Generic[_Partitions]):
         while not finished:
             uniform = self._random() if self._random else LIKELIEST
             symbol, likelihood, finished = self._couple(
-                masses, self._message, UNKNOWN, uniform, self._merge, self._noise
+                masses, UNKNOWN, uniform, self._merge, self._noise
             )
             if not self._noise:
                 self._log_likelihood += math.log(likelihood)
@@ -99,7 +99,7 @@ class IMEC(Generic[_Partitions]):
         finished = False
         while not finished:
             _, likelihood, finished = self._couple(
-                masses, self._message, int(symbol), LIKELIEST, self._merge, self._noise
+                masses, int(symbol), LIKELIEST, self._merge, self._noise
             )
             self._log_likelihood += math.log(likelihood) if likelihood else -math.inf
 
@@ -108,17 +108,15 @@ class IMEC(Generic[_Partitions]):
         return self._log_likelihood
 
     def _couple(
-        self, channel: Floats, message: Any, symbol: int, uniform: float, merge: bool, noise: float
+        self, channel: Floats, symbol: int, uniform: float, merge: bool, noise: float
     ) -> tuple[int, float, bool]:
-        blocks, block = self._select(message)
-        if symbol == UNKNOWN and not blocks[block] > 0.0:
-            raise impossible_message()
-        posterior, outcome, likelihood, finished = couple_round(
-            blocks, channel, block, symbol, uniform, merge, noise
-        )
+        blocks, block = self._select(self._message)
+        outcome = couple_round(blocks, channel, block, symbol, uniform, merge, noise)
+        if outcome[0] == UNKNOWN:
+            raise ImpossibleMessageError
         if symbol != UNKNOWN or not noise:
-            self.partitions.update(posterior)
-        return outcome, likelihood, finished
+            self.partitions.update(blocks)
+        return outcome
 
     def _select(self, message: Any) -> tuple[Floats, int]:
         blocks = as_distribution(self.partitions.select(), "partitions.select()")
@@ -133,8 +131,7 @@ class IMEC(Generic[_Partitions]):
 class SequenceIMEC(IMEC[SequencePartitions]):
     """IMEC over our own partition sets, as both a `TrackedEncoder` and a `TrackedDecoder`.
 
-    Without `random`, a sender takes the likeliest outcome of each round. A partition set that has
-    `couple` does a whole round itself, in one compiled call.
+    Without `random`, a sender takes the likeliest outcome of each round.
     """
 
     def __init__(
@@ -150,7 +147,6 @@ class SequenceIMEC(IMEC[SequencePartitions]):
         symbols = None if message is None else np.array(message, dtype=np.int64)
         super().__init__(partitions, symbols, merge=merge, noise=noise, seed=0)
         self._random = random
-        self._couple = getattr(partitions, "couple", self._couple)  # type: ignore[method-assign]
         self._delivery = Delivery([] if symbols is None else symbols.tolist(), max_candidates)
 
     def belief(self) -> Belief:
@@ -163,12 +159,12 @@ class SequenceIMEC(IMEC[SequencePartitions]):
         return self._delivery.arrived(self)
 
     def _select(self, message: Any) -> tuple[Floats, int]:
-        blocks = self.partitions.select()
+        blocks = self.partitions.select().copy()
         if message is None:
             return blocks, UNKNOWN
         block = self.partitions.block_of(message)
         if not 0 <= block < len(blocks):
-            raise impossible_message()
+            raise ImpossibleMessageError
         return blocks, block
 
 

@@ -18,11 +18,12 @@ def couple_round(
     uniform: float,
     merge: bool,
     noise: float,
-) -> tuple[Floats, int, float, bool]:
-    """Couple a posterior over blocks with the channel, and condition on the outcome.
+) -> tuple[int, float, bool]:
+    """Couple a posterior over blocks with the channel, and condition both on the outcome.
 
     Args:
-        blocks: The posterior, of shape (blocks,).
+        blocks: The posterior, of shape (blocks,), which is updated in place. A symbol that is
+            chosen under noise leaves it as it is, since another may come out.
         channel: Shape (symbols,). Narrowed in place to the merged group that came out.
         block: The message's block, or `UNKNOWN`.
         symbol: The observed symbol, or `UNKNOWN` to choose one for `block` with `uniform`.
@@ -31,57 +32,67 @@ def couple_round(
         noise: The chance that an observed symbol was replaced by a uniform one.
 
     Returns:
-        The new posterior, a symbol of the outcome, the outcome's probability given `block`, and
-        whether the outcome is that symbol alone.
+        A symbol of the outcome, or `UNKNOWN` if `block` has no mass to choose one for; the
+        outcome's probability given `block`; and whether the outcome is that symbol alone.
     """
+    chooses = symbol == UNKNOWN
+    if chooses and not blocks[block] > 0.0:
+        return UNKNOWN, 0.0, True
     rows, columns, masses = greedy_pair(blocks, channel)
-    groups = _merged_groups(rows, columns, len(blocks), len(channel), merge)
+    groups = np.empty(len(channel), np.int64)
+    for index in range(len(groups)):
+        groups[index] = index
+    if merge:
+        _merge_symbols(groups, rows, columns, np.empty(len(channel) + len(blocks), np.int64))
     uniform_share = noise / len(channel)
 
     likelihood = 1.0
     if block != UNKNOWN:
-        row = np.zeros(len(channel))
+        row = np.empty(len(channel))
+        for index in range(len(row)):
+            row[index] = 0.0
         for cell in range(len(masses)):
             if rows[cell] == block:
                 row[groups[columns[cell]]] += masses[cell]
-        if symbol == UNKNOWN:
+        if chooses:
             symbol = pick(row, uniform)
         row_mass = total(row)
         share = row[groups[symbol]] / row_mass if row_mass else 0.0
         likelihood = (1.0 - noise) * share + uniform_share
+    if chooses and noise:
+        return symbol, likelihood, True
 
     group = groups[symbol]
-    posterior = blocks * uniform_share
+    for index in range(len(blocks)):
+        blocks[index] *= uniform_share
     for cell in range(len(masses)):
         if groups[columns[cell]] == group:
-            posterior[rows[cell]] += (1.0 - noise) * masses[cell]
-    evidence = total(posterior)
-    for index in range(len(posterior)):
-        mass = posterior[index]
-        posterior[index] = max(mass / evidence, TINY) if mass > 0.0 else 0.0
-    return posterior, symbol, likelihood, _condition(channel, groups, group)
+            blocks[rows[cell]] += (1.0 - noise) * masses[cell]
+    evidence = total(blocks)
+    for index in range(len(blocks)):
+        blocks[index] = max(blocks[index] / evidence, TINY) if blocks[index] > 0.0 else 0.0
+    return symbol, likelihood, not merge or _condition(channel, groups, group)
 
 
-@kernel
-def _merged_groups(rows: Ints, columns: Ints, blocks: int, symbols: int, merge: bool) -> Ints:
+@inline_kernel
+def _merge_symbols(groups: Ints, rows: Ints, columns: Ints, scratch: Ints) -> None:
     """Name each symbol's group by one of its members.
 
     A greedy coupling has no cycles, so two symbols give the same posterior only when both belong
     to one block alone.
     """
-    groups = np.arange(symbols)
-    if not merge or rows.min() == rows.max():
-        return groups
-    cell_counts = np.zeros(symbols, np.int64)
-    for column in columns:
-        cell_counts[column] += 1
-    first = np.full(blocks, UNKNOWN)
-    for cell, column in enumerate(columns):
-        if cell_counts[column] == 1:
-            if first[rows[cell]] == UNKNOWN:
-                first[rows[cell]] = column
-            groups[column] = first[rows[cell]]
-    return groups
+    for index in range(len(scratch)):  # Each symbol's cells, then each block's first lone symbol.
+        scratch[index] = 0 if index < len(groups) else UNKNOWN
+    is_certain = True
+    for cell in range(len(rows)):
+        scratch[columns[cell]] += 1
+        is_certain &= rows[cell] == rows[0]
+    for cell in range(0 if is_certain else len(rows)):
+        first, column = len(groups) + rows[cell], columns[cell]
+        if scratch[column] == 1:
+            if scratch[first] == UNKNOWN:
+                scratch[first] = column
+            groups[column] = scratch[first]
 
 
 @inline_kernel

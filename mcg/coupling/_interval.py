@@ -13,7 +13,7 @@ from collections.abc import Sequence
 from numpy.typing import ArrayLike
 
 from mcg._errors import McgError
-from mcg.coupling._distribution import as_distribution, impossible_message, impossible_symbol
+from mcg.coupling._distribution import ImpossibleMessageError, as_distribution, impossible_symbol
 from mcg.coupling._source import Belief, Random, Source, allows
 from mcg.coupling._subintervals import (
     CHANNEL_WORDS,
@@ -171,17 +171,17 @@ def _message_interval(prior: Source, message: Sequence[int], seed: int) -> tuple
     for symbol in message:
         layout = interval.layout()
         if layout is None or not 0 <= symbol < len(layout[0]) - 1:
-            raise impossible_message()
+            raise ImpossibleMessageError
         edges, rotation = layout
         start, width = slot_range(interval.width, edges, (symbol - rotation) % (len(edges) - 1))
         if not width:
-            raise impossible_message()
+            raise ImpossibleMessageError
         sums[-1] += start
         interval = interval.child(symbol, width)
         if interval.words > len(sums):
             sums.append(0)
     if interval.layout() is not None:
-        raise impossible_message()
+        raise ImpossibleMessageError
     for index in range(len(sums) - 1, 0, -1):
         carry, sums[index] = divmod(sums[index], 1 << WORD)
         sums[index - 1] += carry

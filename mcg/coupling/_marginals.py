@@ -103,7 +103,12 @@ class _PrefixCursor:
         self._nodes: list[_UserSource] = []
 
     def probabilities(self, node: "_UserSource") -> Floats:
-        prefix, nodes, missing = self._prefix, self._nodes, []
+        prefix, nodes = self._prefix, self._nodes
+        if nodes and node.parent is nodes[-1]:  # The usual move is one step down.
+            nodes.append(node)
+            prefix.append(node.symbol)
+            return self.conditional(prefix)
+        missing = []
         while node.parent and not (node.depth <= len(nodes) and nodes[node.depth - 1] is node):
             missing.append(node)
             node = node.parent

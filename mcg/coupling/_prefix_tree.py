@@ -1,31 +1,32 @@
 """ARIMEC's partition set: one partition for each node of the prefix tree."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from mcg.coupling import _tree_search as tree
-from mcg.coupling._distribution import impossible_message
+from mcg.coupling._distribution import ImpossibleMessageError
+from mcg.coupling._imec import SequenceIMEC
 from mcg.coupling._imec_round import UNKNOWN
 from mcg.coupling._source import END, Belief, Source
-from mcg.coupling._tree_search import NO_NODE, NONE, PARENT_SLOT, SLOTS
-from mcg.portable import Floats, Ints, total
-
-_FIRST_ROWS = 32
-_NO_MESSAGE = np.empty(0, np.int64)
-
-# A linked list of (shorter prefix, last symbol). It outlives the rows of the node's ancestors.
-_Prefix = tuple["_Prefix", int] | None
-
-
-class _Node(NamedTuple):
-    source: Source
-    prefix: _Prefix
-    serial: int
+from mcg.coupling._tree_search import (
+    FIRST_CHILD,
+    NO_NODE,
+    NONE,
+    PARENT,
+    PARENT_SLOT,
+    SEARCH_ONLY,
+    advance,
+    neighbour,
+    refresh,
+)
+from mcg.coupling._tree_storage import ExploredTree
+from mcg.portable import Floats, total
 
 
 class PrefixTreePartitions:
-    """Explores the tree only where the search asks, and reuses the rows of ruled-out nodes.
+    """Explores the tree only where the search asks.
 
     Args:
         root: The prior.
@@ -33,159 +34,122 @@ class PrefixTreePartitions:
             exact, but the search may then miss the best partition.
         exact_search: Find the best partition of the whole tree, as the paper does. Otherwise the
             prior is asked only about prefixes that have half of the posterior.
+        message: A sender's, for `couple`.
 
     Attributes:
-        expansions: How many nodes the prior was asked about.
+        tree: The nodes that have been explored.
         visits: How many nodes' partitions were evaluated, counting a node once for each choice.
     """
 
-    def __init__(self, root: Source, branching: int, exact_search: bool) -> None:
-        self._limits = max(branching, 1) + 1, 0.0 if exact_search else 0.5
-        self._masses = np.zeros((_FIRST_ROWS, 2))
-        self._links = np.zeros((_FIRST_ROWS, 2), np.int64)
-        self._labels = np.zeros((_FIRST_ROWS, 2), np.int64)
-        self._shapes = np.zeros((_FIRST_ROWS, 3), np.int64)
-        self._nodes: dict[int, _Node] = {}
-        self._free = list(range(_FIRST_ROWS))
+    def __init__(
+        self, root: Source, branching: int, exact_search: bool, message: Sequence[int] | None = None
+    ) -> None:
+        self.tree = ExploredTree(root, [] if message is None else list(map(int, message)))
+        self.visits = 0
+        self._max_blocks = max(branching, 1) + 1
+        self._min_mass = 0.0 if exact_search else 0.5
+        self._has_message = message is not None
         self._is_selected = False
         self._candidate = NONE
-        self.expansions = self.visits = 0
-        self._working = self._attach(root, None, NO_NODE, 0)
 
     def select(self) -> Floats:
         self._search()
-        return self._row(self._working)
+        return self.tree.partition(self.tree.working)
 
-    def block_of(self, message: Ints) -> int:
-        return tree.locate(self._links, self._labels, self._shapes, self._working, message)
+    def block_of(self, message: Sequence[int]) -> int:
+        node = self.tree.working
+        prefix = self.tree.prefix(node)
+        if list(message[: len(prefix)]) != prefix:
+            return 0
+        return self.tree.slot_of(node, message[len(prefix)]) if len(message) > len(prefix) else 1
 
     def update(self, posterior: Floats) -> None:
         self.select()[:] = posterior
         self._is_selected = False
 
     def couple(
-        self,
-        channel: Floats,
-        message: Ints | None,
-        symbol: int,
-        uniform: float,
-        merge: bool,
-        noise: float,
+        self, channel: Floats, symbol: int, uniform: float, merge: bool, noise: float
     ) -> tuple[int, float, bool]:
-        """Select, couple and update. Calls from Python would cost more than that work."""
-        self._search()
-        outcome = tree.couple(
-            self._masses, self._links, self._labels, self._shapes, self._working,
-            _NO_MESSAGE if message is None else message, message is not None,
-            channel, symbol, uniform, merge, noise,
-        )  # fmt: skip
-        if outcome[0] == NONE:
-            raise impossible_message()
-        self._is_selected = symbol == UNKNOWN and noise > 0.0
-        return outcome
+        """Select, couple and update, as `IMEC` does, but in constant time and compiled."""
+        tree = self.tree
+        while True:
+            max_blocks = 0 if self._is_selected else self._max_blocks
+            found, outcome, likelihood, finished = advance(
+                tree.masses, tree.nodes, tree.working, max_blocks, self._min_mass,
+                channel, self._has_message, symbol, uniform, merge, noise,
+            )  # fmt: skip
+            tree.working, candidate, visits, parent, slot = found
+            if parent == NONE:
+                break
+            tree.expand(parent, slot)
+        if visits:
+            self._candidate = candidate
+            self.visits += visits
+        if outcome == NONE and symbol != SEARCH_ONLY:
+            raise ImpossibleMessageError
+        self._is_selected = symbol == SEARCH_ONLY or (symbol == UNKNOWN and noise > 0.0)
+        return outcome, likelihood, finished
 
     def candidate(self) -> int | None:
         self._search()
-        return None if self._candidate == NONE else self._nodes[self._candidate].serial
+        return None if self._candidate == NONE else self.tree.details[self._candidate].serial
 
     def belief(self) -> Belief:
         # Works on copies: a receiver that peeks must keep the same bits as one that does not.
-        node = self._working
-        rows = {node: self._row(node)}
-        while rows[node][0] > 0.0:
-            parent = self._links.item(node, 0)
-            rows[parent] = self._row(parent).copy()
-            tree.refresh(rows[parent], self._shapes[node, PARENT_SLOT], rows[node], 0)
+        tree, node = self.tree, self.tree.working
+        current = {node: tree.partition(node)}
+        while current[node][0] > 0.0:
+            parent = tree.nodes.item(node, PARENT)
+            current[parent] = tree.partition(parent).copy()
+            refresh(current[parent], tree.nodes.item(node, PARENT_SLOT), current[node], 0)
             node = parent
-        return Belief(_unwind(self._nodes[node].prefix), _Posterior(self, rows, node))
-
-    def children(self, node: int) -> tuple[Floats, Ints]:
-        """Return the masses of an explored node's children, up to a factor, and their symbols."""
-        masses = self._row(node)[1:]
-        return masses, self._labels[node, 1 : 1 + len(masses)]
-
-    def child(self, node: int, index: int) -> int | Source:
-        """Return the row of a node's child or, if that is unexplored, its prior."""
-        row = self._links.item(node, 1 + index)
-        symbol = self._labels.item(node, 1 + index)
-        return row if row >= 0 else self._nodes[node].source.after(symbol)
+        return Belief(tree.prefix(node), _Posterior(tree, current, node))
 
     def _search(self) -> None:
-        while not self._is_selected:
-            self._working, self._candidate, visits, parent, slot = tree.search(
-                self._masses, self._links, self._shapes, self._working, *self._limits
-            )
-            if parent == NONE:
-                self.visits += visits
-                self._is_selected = True
-            else:
-                source, prefix, _ = self._nodes[parent]
-                symbol = self._labels.item(parent, slot)
-                self._attach(source.after(symbol), (prefix, symbol), parent, slot)
-
-    def _row(self, node: int) -> Floats:
-        return self._masses[node, : self._shapes.item(node, SLOTS)]
-
-    def _attach(self, source: Source, prefix: _Prefix, parent: int, parent_slot: int) -> int:
-        probabilities = source.probabilities()
-        if not self._free:
-            self._make_room()
-        node = self._free.pop()
-        while True:
-            arrays = self._masses, self._links, self._labels, self._shapes
-            slots = tree.attach(*arrays, node, parent, parent_slot, probabilities)
-            if slots <= self._masses.shape[1]:
-                break
-            self._grow(0, slots - self._masses.shape[1])
-        self._nodes[node] = _Node(source, prefix, self.expansions)
-        self.expansions += 1
-        return node
-
-    def _make_room(self) -> None:
-        rows = len(self._masses)
-        self._free = tree.prune(self._masses, self._links, self._shapes, self._working).tolist()
-        if len(self._free) < rows // 2:
-            self._grow(rows, 0)
-            self._free += range(rows, 2 * rows)
-
-    def _grow(self, rows: int, slots: int) -> None:
-        self._masses = _enlarged(self._masses, rows, slots)
-        self._links = _enlarged(self._links, rows, slots)
-        self._labels = _enlarged(self._labels, rows, slots)
-        self._shapes = _enlarged(self._shapes, rows, 0)
+        if not self._is_selected:
+            self.couple(END, SEARCH_ONLY, 0.0, False, 0.0)
 
 
+class PrefixTreeIMEC(SequenceIMEC):
+    """ARIMEC. The arguments are those of `PrefixTreePartitions` and `SequenceIMEC`."""
+
+    partitions: PrefixTreePartitions
+
+    def __init__(
+        self,
+        root: Source,
+        branching: int,
+        exact_search: bool,
+        message: Sequence[int] | None = None,
+        **options: Any,
+    ) -> None:
+        partitions = PrefixTreePartitions(root, branching, exact_search, message)
+        super().__init__(partitions, message, **options)
+        self._couple = partitions.couple  # type: ignore[method-assign]
+
+
+@dataclass(slots=True, eq=False)
 class _Posterior(Source):
     """The posterior below an explored node. Below an unexplored one it is the prior."""
 
-    def __init__(self, partitions: PrefixTreePartitions, rows: dict[int, Floats], node: int):
-        self._partitions = partitions
-        self._rows = rows
-        self._node = node
-        children, self._symbols = partitions.children(node)
-        self._children = rows[node][1:] if node in rows else children
+    tree: ExploredTree
+    current: dict[int, Floats]
+    node: int
 
     def probabilities(self) -> Floats:
-        if self._symbols[0] == NONE:
+        tree, node = self.tree, self.node
+        if tree.nodes.item(node, FIRST_CHILD) == NO_NODE:
             return END
-        masses = np.zeros(self._symbols[-1] + 1)
-        masses[self._symbols] = self._children / total(self._children)
+        children = (self.current[node] if node in self.current else tree.partition(node))[1:]
+        if (symbols := tree.details[node].symbols) is None:
+            return children / total(children)
+        masses = np.zeros(symbols[-1] + 1)
+        masses[symbols] = children / total(children)
         return masses
 
     def after(self, symbol: int) -> Source:
-        child = self._partitions.child(self._node, int(self._symbols.searchsorted(symbol)))
-        return _Posterior(self._partitions, self._rows, child) if isinstance(child, int) else child
-
-
-def _unwind(prefix: _Prefix) -> list[int]:
-    symbols = []
-    while prefix:
-        prefix, symbol = prefix
-        symbols.append(symbol)
-    return symbols[::-1]
-
-
-def _enlarged(array: np.ndarray, rows: int, columns: int) -> np.ndarray:
-    larger = np.zeros((len(array) + rows, array.shape[1] + columns), array.dtype)
-    larger[: len(array), : array.shape[1]] = array
-    return larger
+        tree, node = self.tree, self.node
+        child = neighbour(tree.nodes, node, tree.slot_of(node, symbol))
+        if child < 0:
+            return tree.details[node].source.after(symbol)
+        return _Posterior(tree, self.current, child)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcg.portable import Floats, kernel, total
+from mcg.portable import Floats, inline_kernel, total
 
 Random = Callable[[], float]
 """Returns a uniform number in [0, 1) at each call."""
@@ -130,16 +130,16 @@ LIKELIEST = -1.0
 """In place of a uniform number, asks `pick` for the largest mass."""
 
 
-@kernel
+@inline_kernel
 def pick(masses: Floats, uniform: float) -> int:
     """Turn a number in [0, 1) into an index, drawn in proportion to the array `masses`."""
-    if uniform == LIKELIEST:
-        return int(np.argmax(masses))
     remaining, chosen = uniform * total(masses), 0
-    for index, mass in enumerate(masses):
-        if mass > 0.0:
+    for index in range(len(masses)):
+        if uniform == LIKELIEST:
+            chosen = index if masses[index] > masses[chosen] else chosen
+        elif masses[index] > 0.0:
             chosen = index
-            remaining -= mass
+            remaining -= masses[index]
             if remaining < 0.0:
                 break
     return chosen

@@ -1,30 +1,69 @@
 """ARIMEC's lazy posterior and pruned search (Algorithm 4), compiled.
 
-The explored part of the prefix tree lives in four arrays with a row for each node:
+Each explored node of the prefix tree has a partition, which is a stretch of the array `masses`.
+Slot 0 is the block of messages that do not extend the node, and the other slots are its children
+with mass. A leaf has one more slot, for the message itself. A row of the array `nodes` holds:
 
-- `masses`: the node's partition. Slot 0 is the block of messages that do not extend the node, and
-  the other slots are its children with mass. A leaf has one more slot, for the message itself.
-- `links`: the row that lies beyond each slot, or `UNEXPLORED`, or `NO_NODE`.
-- `labels`: the symbol of each child's slot.
-- `shapes`: the node's `SLOTS`, its `DEPTH` and its slot in its parent, `PARENT_SLOT`.
+- `START` and `STOP`: where the partition is.
+- `PARENT`, and `PARENT_SLOT`, the node's slot there.
+- `FIRST_CHILD` and `NEXT_SIBLING`: a linked list of the explored children. It ends in `UNEXPLORED`.
+- `MESSAGE_SLOT`: the slot that holds the sender's message, or `NONE` if the prior rules it out.
+- `NEXT_PENDING` and `ENTRANCE`: the search's stack, and the slot through which it comes in.
 
-Only the working node's row is current. In any other row, the slots that face away from the working
-node are right up to a common factor, which is applied when the search walks in.
+Only the working node's partition is current. In any other, the slots that face away from the
+working node are right up to a common factor, which is applied when the search walks in.
 """
-
-import numpy as np
 
 from mcg.coupling._imec_round import UNKNOWN, couple_round
 from mcg.portable import TINY, Floats, Ints, entropy, inline_kernel, kernel, log2, total
 
+START, STOP, PARENT, PARENT_SLOT, FIRST_CHILD, NEXT_SIBLING = range(6)
+MESSAGE_SLOT, NEXT_PENDING, ENTRANCE, FIELDS = range(6, 10)
 UNEXPLORED, NO_NODE = -1, -2
-SLOTS, DEPTH, PARENT_SLOT = 0, 1, 2
 NONE = -1
+SEARCH_ONLY = -2
+"""In place of a symbol, asks `advance` not to couple."""
 
 
 @kernel
-def search(
-    masses: Floats, links: Ints, shapes: Ints, start: int, max_blocks: int, min_mass: float
+def advance(
+    masses: Floats,
+    nodes: Ints,
+    node: int,
+    max_blocks: int,
+    min_mass: float,
+    channel: Floats,
+    has_message: bool,
+    symbol: int,
+    uniform: float,
+    merge: bool,
+    noise: float,
+) -> tuple[tuple[int, int, int, int, int], int, float, bool]:
+    """Search from `node` unless `max_blocks` is 0, and do `couple_round` on the best partition.
+
+    It is one kernel because a call from Python costs more than either job. If the search needs a
+    node explored, nothing is coupled.
+
+    Returns:
+        The results of `_search`, and then of `couple_round`.
+    """
+    found = node, NONE, 0, NONE, NONE
+    if max_blocks:
+        found = _search(masses, nodes, node, max_blocks, min_mass)
+    node = found[0]
+    block = nodes[node, MESSAGE_SLOT] if has_message else UNKNOWN
+    if symbol == SEARCH_ONLY or found[3] != NONE or (has_message and block == NONE):
+        return found, NONE, 0.0, True
+    blocks = masses[nodes[node, START] : nodes[node, STOP]]
+    symbol, likelihood, finished = couple_round(
+        blocks, channel, block, symbol, uniform, merge, noise
+    )
+    return found, symbol, likelihood, finished
+
+
+@inline_kernel
+def _search(
+    masses: Floats, nodes: Ints, start: int, max_blocks: int, min_mass: float
 ) -> tuple[int, int, int, int, int]:
     """Find the explored node whose partition has the most entropy.
 
@@ -35,31 +74,44 @@ def search(
     best, best_bits, candidate, visits = start, 0.0, NONE, 0
     wanted_node, wanted_slot, wanted_mass = NONE, NONE, 0.0
     too_light = 0.0  # The bound rises with the mass, so whatever is no heavier than this fails it.
-    pending = [(start, NONE)]
-    while pending:
-        node, entrance = pending.pop()
-        row = masses[node, : shapes[node, SLOTS]]
+    pending = start
+    nodes[start, NEXT_PENDING] = nodes[start, ENTRANCE] = NONE
+    while pending != NONE:
+        node, pending = pending, nodes[pending, NEXT_PENDING]
+        row, entrance = masses[nodes[node, START] : nodes[node, STOP]], nodes[node, ENTRANCE]
         bits = entropy(row)
         visits += 1
         if bits > best_bits or best_bits == 0.0:
             best, best_bits = node, bits
-        for slot, mass in enumerate(row):
+        for slot in range(len(row)):
+            mass = row[slot]
             if mass <= too_light or slot == entrance:
                 continue
-            beyond = links[node, slot]
             if not _can_beat(mass, max_blocks, best_bits):
                 too_light = mass
-            elif beyond == NO_NODE:
+                continue
+            beyond = neighbour(nodes, node, slot)
+            if beyond == NO_NODE:
                 candidate = node if mass > 0.5 else candidate
             elif beyond != UNEXPLORED:
-                back = shapes[node, PARENT_SLOT] if slot == 0 else 0
-                refresh(masses[beyond, : shapes[beyond, SLOTS]], back, row, slot)
-                pending.append((beyond, back))
+                back = nodes[node, PARENT_SLOT] if slot == 0 else 0
+                refresh(masses[nodes[beyond, START] : nodes[beyond, STOP]], back, row, slot)
+                nodes[beyond, NEXT_PENDING], nodes[beyond, ENTRANCE] = pending, back
+                pending = beyond
             elif mass > wanted_mass:
                 wanted_node, wanted_slot, wanted_mass = node, slot, mass
     if wanted_mass < min_mass or not _can_beat(wanted_mass, max_blocks, best_bits):
         wanted_node = NONE
     return best, candidate, visits, wanted_node, wanted_slot
+
+
+@inline_kernel
+def neighbour(nodes: Ints, node: int, slot: int) -> int:
+    """Return the node beyond a slot, or `UNEXPLORED`, or `NO_NODE`."""
+    other = nodes[node, FIRST_CHILD if slot else PARENT]
+    while slot and other >= 0 and nodes[other, PARENT_SLOT] != slot:
+        other = nodes[other, NEXT_SIBLING]
+    return other
 
 
 @inline_kernel
@@ -77,117 +129,49 @@ def _can_beat(mass: float, max_blocks: int, best_bits: float) -> bool:
 
 @inline_kernel
 def refresh(stale: Floats, back: int, current: Floats, forth: int) -> None:
-    """Bring a row up to date from its neighbour's. Slots `back` and `forth` face each other."""
-    stale[back] = 0.0
-    inside, behind = total(stale), 0.0
+    """Update a partition from its neighbour's. Slots `back` and `forth` face each other."""
+    stale[back] = behind = 0.0
     # Summed, because 1 - current[forth] would lose rare messages.
-    for slot, mass in enumerate(current):
-        behind += mass if slot != forth else 0.0
-    scale = current[forth] / inside
+    for slot in range(len(current)):
+        behind += current[slot] if slot != forth else 0.0
+    scale = current[forth] / total(stale)
     for slot in range(len(stale)):
-        mass = stale[slot]
-        stale[slot] = max(mass * scale, TINY) if mass > 0.0 else 0.0
+        stale[slot] = max(stale[slot] * scale, TINY) if stale[slot] > 0.0 else 0.0
     stale[back] = behind
 
 
 @inline_kernel
 def attach(
     masses: Floats,
-    links: Ints,
-    labels: Ints,
-    shapes: Ints,
+    nodes: Ints,
     node: int,
     parent: int,
     parent_slot: int,
     probabilities: Floats,
+    message_symbol: int,
 ) -> int:
-    """Write a node's prior into a free row. Returns its slots, and writes nothing if too many."""
-    children = 0
-    for mass in probabilities:
-        children += mass != 0.0
-    slots = 1 + max(children, 1)
-    if slots > masses.shape[1]:
-        return slots
-    masses[node, 0], links[node, 0] = 0.0, parent
-    masses[node, 1], links[node, 1], labels[node, 1] = 1.0, NO_NODE, NONE
-    slot = 1
-    for symbol, mass in enumerate(probabilities):
-        if mass > 0.0:
-            masses[node, slot], links[node, slot] = max(mass, TINY), UNEXPLORED
-            labels[node, slot] = symbol
-            slot += 1
-    shapes[node, SLOTS], shapes[node, DEPTH], shapes[node, PARENT_SLOT] = slots, 0, parent_slot
-    if parent != NO_NODE:
-        shapes[node, DEPTH] = shapes[parent, DEPTH] + 1
-        links[parent, parent_slot] = node
-    return slots
+    """Write a node's prior after that of `node - 1`, and return its number of children.
 
-
-@inline_kernel
-def locate(links: Ints, labels: Ints, shapes: Ints, node: int, message: Ints) -> int:
-    """Return the slot of `node` that holds a message with posterior mass, or else `NONE`."""
-    depth = shapes[node, DEPTH]
-    if depth > len(message):
-        return 0
-    ancestor = node
-    while links[ancestor, 0] != NO_NODE:
-        parent = links[ancestor, 0]
-        if labels[parent, shapes[ancestor, PARENT_SLOT]] != message[shapes[parent, DEPTH]]:
-            return 0
-        ancestor = parent
-    symbol = message[depth] if depth < len(message) else NONE
-    for slot in range(1, shapes[node, SLOTS]):
-        if labels[node, slot] == symbol:
-            return slot
-    return NONE
-
-
-@kernel
-def couple(
-    masses: Floats,
-    links: Ints,
-    labels: Ints,
-    shapes: Ints,
-    node: int,
-    message: Ints,
-    has_message: bool,
-    channel: Floats,
-    symbol: int,
-    uniform: float,
-    merge: bool,
-    noise: float,
-) -> tuple[int, float, bool]:
-    """Do `couple_round` on a node's row, in place. An impossible message gives the symbol `NONE`.
-
-    A symbol that is chosen under noise leaves the row as it is, since another may come out.
+    `masses` must have room for `probabilities` and two more. `message_symbol` is the message's
+    symbol at this depth, or `NONE` if it has ended.
     """
-    row, block = masses[node, : shapes[node, SLOTS]], UNKNOWN
-    if has_message:
-        block = locate(links, labels, shapes, node, message)
-        if block == NONE or (symbol == UNKNOWN and not row[block] > 0.0):
-            return NONE, 0.0, True
-    posterior, outcome, likelihood, finished = couple_round(
-        row, channel, block, symbol, uniform, merge, noise
-    )
-    if symbol != UNKNOWN or not noise:
-        for slot in range(len(row)):
-            row[slot] = posterior[slot]
-    return outcome, likelihood, finished
-
-
-@kernel
-def prune(masses: Floats, links: Ints, shapes: Ints, start: int) -> Ints:
-    """Cut every edge that leads to no mass, and return the rows that this frees."""
-    free = np.ones(len(masses), np.bool_)
-    pending = [start]
-    while pending:
-        node = pending.pop()
-        free[node] = False
-        for slot in range(shapes[node, SLOTS]):
-            beyond = links[node, slot]
-            if beyond >= 0 and free[beyond]:
-                if masses[node, slot] > 0.0:
-                    pending.append(beyond)
-                else:
-                    links[node, slot] = NO_NODE
-    return np.flatnonzero(free)
+    start = nodes[node - 1, STOP] if node else 0
+    masses[start], masses[start + 1] = 0.0, 1.0
+    children, message_slot = 0, NONE
+    for symbol in range(len(probabilities)):
+        mass = probabilities[symbol]
+        if mass > 0.0:
+            children += 1
+            masses[start + children] = max(mass, TINY)
+            message_slot = children if symbol == message_symbol else message_slot
+    row = nodes[node]
+    row[START], row[STOP], row[FIRST_CHILD] = start, start + 1 + children, UNEXPLORED
+    if not children:
+        row[STOP], row[FIRST_CHILD] = start + 2, NO_NODE
+        message_slot = 1 if message_symbol == NONE else NONE
+    row[PARENT], row[PARENT_SLOT], row[MESSAGE_SLOT] = parent, parent_slot, message_slot
+    if parent != NO_NODE:
+        row[NEXT_SIBLING], nodes[parent, FIRST_CHILD] = nodes[parent, FIRST_CHILD], node
+        if nodes[parent, MESSAGE_SLOT] != parent_slot:
+            row[MESSAGE_SLOT] = 0
+    return children

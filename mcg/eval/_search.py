@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mcg.coupling import MessageSpace, PrefixTreePartitions, SequenceIMEC, source_of
+from mcg.coupling import MessageSpace, PrefixTreeIMEC, source_of
 from mcg.eval._sampling import draw, sample_seeds
 from mcg.eval._statistics import Row, estimate
 
@@ -26,9 +26,9 @@ def search_effort(
 def _effort(prior: Any, cover: Any, exact_search: bool, seed: int) -> tuple[float, float]:
     rng, space = random.Random(seed), MessageSpace.of(prior)
     message, _ = draw(prior, rng)
-    partitions = PrefixTreePartitions(space.source, space.branching, exact_search)
-    sender = SequenceIMEC(partitions, message, merge=False, random=rng.random)
+    tree = space.source, space.branching, exact_search
+    sender = PrefixTreeIMEC(*tree, message, merge=False, random=rng.random)
     node, searches = source_of(cover, "cover"), 1
     while not sender.delivered() and len(channel := node.probabilities()):
         node, searches = node.after(sender.send(channel)), searches + 1
-    return partitions.visits / searches, partitions.expansions / len(message)
+    return sender.partitions.visits / searches, sender.partitions.tree.expansions / len(message)

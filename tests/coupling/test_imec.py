@@ -12,7 +12,7 @@ from mcg.coupling import IMEC, greedy_mec
 from mcg.coupling._factored import FactoredPartitions
 from mcg.coupling._imec import SequenceIMEC
 from mcg.coupling._marginals import source_of, uniform_numbers
-from mcg.coupling._prefix_tree import PrefixTreePartitions
+from mcg.coupling._prefix_tree import PrefixTreeIMEC, PrefixTreePartitions
 
 
 def tree_partitions(marginal, exact_search=True):
@@ -60,9 +60,8 @@ def test_the_compiled_round_does_what_the_generic_loop_does(merge, noise):
     marginal, rng = RandomTree(1, 4, 8), np.random.default_rng(0)
     message = np.array(max(support(marginal), key=len))
     generic = IMEC(tree_partitions(marginal), message, merge=merge, noise=noise, seed=5)
-    compiled = SequenceIMEC(
-        tree_partitions(marginal), message, merge=merge, noise=noise, random=uniform_numbers(5)
-    )
+    options = {"merge": merge, "noise": noise, "random": uniform_numbers(5)}
+    compiled = PrefixTreeIMEC(source_of(marginal, "mu"), 4, True, message, **options)
     for channel in rng.dirichlet([1] * 4, 12):
         symbol = generic.send(channel)
         assert compiled.send(channel) == symbol
@@ -105,13 +104,30 @@ def test_the_default_search_asks_the_prior_less():
     assert calls[False] < 0.7 * calls[True]
 
 
-def test_rows_of_ruled_out_nodes_are_reused():
-    partitions = tree_partitions(Repeated([0.5, 0.3, 0.2], 2000))
-    sender = SequenceIMEC(partitions, [0, 1, 0, 2] * 500, random=uniform_numbers(0))
+def long_sender(length, noise):
+    prior = source_of(Repeated([0.5, 0.3, 0.0, 0.2], length), "mu")
+    message = [0, 1, 0, 3] * (length // 4)
+    sender = PrefixTreeIMEC(prior, 4, False, message, noise=noise, random=uniform_numbers(0))
+    rng, channel = np.random.default_rng(0), [0.45, 0.55]
     while not sender.delivered():
-        sender.send([0.45, 0.55])
-    assert partitions.expansions > 2000
-    assert len(partitions._masses) <= 128
+        symbol = sender.send(channel)
+        if noise:
+            sender.observe(channel, int(rng.integers(2)) if rng.random() < noise else symbol)
+    assert sender.belief().draw(None)[0] == message
+    return sender.partitions
+
+
+def test_ruled_out_nodes_are_dropped():
+    tree = long_sender(2000, 0.0).tree
+    assert tree.expansions > 2000
+    assert len(tree.nodes) <= 256
+
+
+def test_work_and_memory_under_noise_are_linear():
+    short, long = long_sender(200, 0.05), long_sender(2000, 0.05)
+    assert long.visits < 12 * short.visits
+    assert len(long.tree.details) == long.tree.expansions < 12 * short.tree.expansions
+    assert len(long.tree.masses) <= 2 * 4 * long.tree.expansions + 12
 
 
 class Singletons:

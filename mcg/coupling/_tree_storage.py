@@ -1,0 +1,132 @@
+"""The explored part of a prefix tree: its compiled arrays, and what only Python can hold."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mcg.coupling import _tree_search as search
+from mcg.coupling._source import Source
+from mcg.coupling._tree_search import (
+    FIRST_CHILD,
+    NEXT_SIBLING,
+    NO_NODE,
+    NONE,
+    PARENT,
+    PARENT_SLOT,
+    START,
+    STOP,
+    UNEXPLORED,
+)
+from mcg.portable import Floats, Ints
+
+_FIRST_NODES, _FIRST_MASSES = 256, 2**13
+
+# A linked list of (shorter prefix, last symbol). It outlives the node's ancestors.
+_Prefix = tuple["_Prefix", int] | None
+
+
+@dataclass(slots=True)
+class _Node:
+    """`symbols` are those of the children with mass, or None if all have some."""
+
+    source: Source
+    prefix: _Prefix
+    depth: int
+    symbols: Ints | None
+    serial: int
+
+
+class ExploredTree:
+    """Takes one number for each child of each node that the posterior has not ruled out.
+
+    Attributes:
+        masses: The nodes' partitions, as `_tree_search` describes them.
+        nodes: Shape (capacity, fields), likewise.
+        details: The rest of each node.
+        working: The node whose partition is current.
+        expansions: How many nodes the prior was asked about.
+    """
+
+    def __init__(self, root: Source, message: list[int]) -> None:
+        self.masses = np.empty(_FIRST_MASSES)
+        self.nodes = np.empty((_FIRST_NODES, search.FIELDS), np.int64)
+        self.details: list[_Node] = []
+        self.working = self.expansions = self._used = 0
+        self._message = message
+        self._attach(root, None, 0, NO_NODE, 0)
+
+    def expand(self, parent: int, slot: int) -> None:
+        """Explore a child. This may renumber the nodes."""
+        above = self.details[parent]
+        symbol = slot - 1 if above.symbols is None else above.symbols.item(slot - 1)
+        source = above.source.after(symbol)
+        self._attach(source, (above.prefix, symbol), above.depth + 1, parent, slot)
+
+    def partition(self, node: int) -> Floats:
+        """Return a view of a node's masses."""
+        return self.masses[self.nodes.item(node, START) : self.nodes.item(node, STOP)]
+
+    def prefix(self, node: int) -> list[int]:
+        """Return the symbols that lead to a node."""
+        prefix, symbols = self.details[node].prefix, []
+        while prefix:
+            prefix, symbol = prefix
+            symbols.append(symbol)
+        return symbols[::-1]
+
+    def slot_of(self, node: int, symbol: int) -> int:
+        """Return the slot of a child that has mass."""
+        symbols = self.details[node].symbols
+        return 1 + int(symbol if symbols is None else symbols.searchsorted(symbol))
+
+    def _attach(self, source: Source, prefix: _Prefix, depth: int, parent: int, slot: int) -> None:
+        prior = source.probabilities()
+        room = len(prior) + 2
+        if self._used + room > len(self.masses) or len(self.details) == len(self.nodes):
+            parent = self._make_room(room, parent)
+        symbol = self._message[depth] if depth < len(self._message) else NONE
+        node = len(self.details)
+        children = search.attach(self.masses, self.nodes, node, parent, slot, prior, symbol)
+        symbols = None if children == len(prior) else np.flatnonzero(prior)
+        self.details.append(_Node(source, prefix, depth, symbols, self.expansions))
+        self._used += 1 + (children or 1)
+        self.expansions += 1
+
+    def _make_room(self, room: int, tracked: int) -> int:
+        """Drop the nodes that are ruled out, and grow the arrays. Return `tracked`'s new number."""
+        kept = self._reachable()
+        numbers = {old: new for new, old in enumerate(kept)}
+        rows = self.nodes[kept]
+        sizes = rows[:, STOP] - rows[:, START]
+        self._used = int(sizes.sum())
+        masses = np.empty(max(2 * (self._used + room), _FIRST_MASSES))
+        if kept:
+            np.concatenate(list(map(self.partition, kept)), out=masses[: self._used])
+        rows[:, START], rows[:, STOP] = sizes.cumsum() - sizes, sizes.cumsum()
+        rows[rows[:, FIRST_CHILD] >= 0, FIRST_CHILD] = UNEXPLORED
+        for node, old_parent in enumerate(rows[:, PARENT].tolist()):
+            parent = rows[node, PARENT] = numbers.get(old_parent, NO_NODE)
+            if parent != NO_NODE:
+                rows[node, NEXT_SIBLING] = rows[parent, FIRST_CHILD]
+                rows[parent, FIRST_CHILD] = node
+        self.nodes = np.empty((max(2 * len(kept), _FIRST_NODES), search.FIELDS), np.int64)
+        self.nodes[: len(kept)], self.masses = rows, masses
+        self.details = [self.details[node] for node in kept]
+        self.working = numbers.get(self.working, 0)
+        return numbers.get(tracked, NO_NODE)
+
+    def _reachable(self) -> list[int]:
+        """Return the nodes that edges with mass join to the working one, parents first."""
+        if not self.details:
+            return []
+        starts, parents, slots = self.nodes[: len(self.details), [START, PARENT, PARENT_SLOT]].T
+        node = self.working
+        reached = {node}
+        while self.masses[starts[node]] > 0.0:
+            reached.add(node := int(parents[node]))
+        children = np.flatnonzero(parents >= 0)
+        children = children[self.masses[starts[parents[children]] + slots[children]] > 0.0]
+        for child, parent in zip(children.tolist(), parents[children].tolist(), strict=True):
+            if parent in reached:
+                reached.add(child)
+        return sorted(reached)
