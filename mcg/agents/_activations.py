@@ -2,7 +2,7 @@
 
 import math
 
-from mcg.portable import Floats, exp, kernel, log2
+from mcg.portable import Floats, exp, inline_kernel, log2
 
 ACTIVATIONS = (
     "Identity",
@@ -19,13 +19,14 @@ ACTIVATIONS = (
 """As `torch.nn` names them, each with its default parameters. `activate` takes an index."""
 
 _IDENTITY, _SILU, _RELU, _TANH, _LEAKY_RELU, _ELU, _GELU, _SIGMOID, _SOFTPLUS, _MISH = range(10)
+COMMON_ACTIVATIONS = frozenset(ACTIVATIONS[: _TANH + 1])
 _LN_2 = 0.6931471805599453
 _NORMAL_PEAK = 1 / math.sqrt(2 * math.pi)
 
 
-@kernel
-def activate(values: Floats, function: int) -> None:
-    """Apply one of `ACTIVATIONS` in place."""
+@inline_kernel
+def activate(values: Floats, function: int, has_rare: bool | None = True) -> None:
+    """Apply one of `ACTIVATIONS` in place. With `has_rare` None, only the common are compiled."""
     # The common ones have loops of their own, which vectorise.
     if function == _SILU:
         for index in range(len(values)):
@@ -36,24 +37,24 @@ def activate(values: Floats, function: int) -> None:
     elif function == _RELU:
         for index in range(len(values)):
             values[index] = 0.0 if values[index] < 0.0 else values[index]
-    elif function != _IDENTITY:
+    elif has_rare is not None and function != _IDENTITY:
         for index in range(len(values)):
             values[index] = _rarer(values[index], function)
 
 
-@kernel
+@inline_kernel
 def tanh(x: float) -> float:
     """Return the hyperbolic tangent, to about 1e-16."""
     return 2.0 / (1.0 + exp(-2.0 * x)) - 1.0
 
 
-@kernel
+@inline_kernel
 def log(x: float) -> float:
     """Return the natural logarithm of a positive normal number."""
     return _LN_2 * log2(x)
 
 
-@kernel
+@inline_kernel
 def _rarer(x: float, function: int) -> float:
     if function == _LEAKY_RELU:
         return 0.01 * x if x < 0.0 else x
@@ -67,7 +68,7 @@ def _rarer(x: float, function: int) -> float:
     return softplus if function == _SOFTPLUS else x * tanh(softplus)
 
 
-@kernel
+@inline_kernel
 def _normal_below(x: float) -> float:
     """The normal distribution function, as 1/2 + density * (x + x^3/3 + x^5/15 + ...)."""
     if not abs(x) < 8.0:

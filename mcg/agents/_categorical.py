@@ -73,8 +73,13 @@ class Categorical:
 
 @kernel
 def _cut(masses: Floats, min_probability: float) -> Floats:
-    floor = min(min_probability, masses.max())
+    top = 0.0
+    for mass in masses:
+        top = mass if mass > top else top
     for action in range(len(masses)):
-        if masses[action] < floor:
+        if masses[action] < min_probability and masses[action] < top:
             masses[action] = 0.0
-    return masses / total(masses)
+    whole = total(masses)
+    for action in range(len(masses)):
+        masses[action] /= whole
+    return masses

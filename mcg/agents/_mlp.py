@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mcg._errors import McgError
-from mcg.agents._activations import ACTIVATIONS, activate, log
+from mcg.agents._activations import ACTIVATIONS, COMMON_ACTIVATIONS, activate, log
 from mcg.agents._agent import Network
 from mcg.agents._normalisation import Normaliser
 from mcg.portable import TINY, Floats, Ints, fingerprint_of, kernel
@@ -94,17 +94,22 @@ class _PackedLayers:
         self.widths = np.array(widths, np.int64)
         self.packed = np.concatenate([part for w, b in self.layers for part in (b, w.T.ravel())])
         self._functions = np.array([*map(ACTIVATIONS.index, [*activations, "Identity"])], np.int64)
+        self._has_rare = None if COMMON_ACTIVATIONS.issuperset(activations) else True
         if not np.isfinite(self.packed).all():
             raise McgError("the network's weights hold NaN or infinity")
 
     def __call__(self, values: Floats) -> tuple[Floats, Floats]:
         """Return the last layer's inputs and outputs."""
-        return _forward(self.packed, self.widths, self._functions, values)
+        return _forward(self.packed, self.widths, self._functions, self._has_rare, values)
 
 
 @kernel
 def _forward(
-    packed: NDArray[np.float32], widths: Ints, functions: Ints, values: Floats
+    packed: NDArray[np.float32],
+    widths: Ints,
+    functions: Ints,
+    has_rare: bool | None,
+    values: Floats,
 ) -> tuple[Floats, Floats]:
     start, inputs = 0, values
     for layer, width in enumerate(widths[1:]):
@@ -117,5 +122,5 @@ def _forward(
                 for output in range(width):
                     values[output] += value * np.float64(row[output])
             start += width
-        activate(values, functions[layer])
+        activate(values, functions[layer], has_rare)
     return inputs, values

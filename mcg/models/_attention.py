@@ -3,7 +3,7 @@
 import numpy as np
 
 from mcg.models._causal_lm import Tokens
-from mcg.portable import Floats, Ints, exp, kernel, total
+from mcg.portable import Floats, Ints, exp, inline_kernel
 
 SPARE_SLOTS = 256
 _ROOT = -1
@@ -46,55 +46,58 @@ class KeyValueCache:
         return filled
 
 
-@kernel
-def attend(projected: Floats, stored: Floats, path: Ints, heads: int) -> Floats:
+@inline_kernel
+def attend(
+    qkv: Floats, stored: Floats, path: Ints, heads: int, scores: Floats, outputs: Floats
+) -> None:
     """Store the keys and values of a path's last positions, and let each attend to its past.
 
-    A row of `projected` holds queries, keys and values. Neighbouring heads may share the last two.
+    Args:
+        qkv: A row of queries, keys and values for each of those positions. Neighbouring heads may
+            share keys and values.
+        stored: Shape (slots, keys and values).
+        path: The slot of each position.
+        heads: How many there are.
+        scores: Scratch space for `len(path) + 3` numbers.
+        outputs: Shape (positions, queries). It must start as zeros.
     """
-    width = projected.shape[1] - stored.shape[1]
-    head_width, key_width = width // heads, stored.shape[1] // 2
-    starts = np.arange(heads) // (width // key_width) * head_width
-    outputs = np.zeros((len(projected), heads, head_width))
-    for new, row in enumerate(projected):
-        seen = path[: len(path) - len(projected) + new + 1]
-        for i in range(2 * key_width):
-            stored[seen[-1], i] = row[width + i]
-        weights = _softmax(row[:width] * (1.0 / np.sqrt(head_width)), stored, seen, starts)
-        for past, slot in enumerate(seen):
-            for head, start in enumerate(starts):
-                weight, output = weights[head, past], outputs[new, head]
-                value = stored[slot, key_width + start :]
-                for i in range(head_width):
-                    output[i] += weight * value[i]
-    return outputs.reshape(len(projected), width)
+    width, key_width = outputs.shape[1], stored.shape[1] // 2
+    head_width, group = width // heads, width // key_width
+    scale = 1.0 / np.sqrt(head_width)
+    # Inner loops have unsigned indices, since a test for negative ones stops vectorisation.
+    for new in range(len(qkv)):
+        length = len(path) - len(qkv) + new + 1
+        for i in range(np.uint64(2 * key_width)):
+            stored[path[length - 1], i] = qkv[new, np.uint64(width) + i]
+        for head in range(heads):
+            query, key = np.uint64(head * head_width), np.uint64(head // group * head_width)
+            for past in range(0, length, 4):  # Four sums at once, as each waits for its last term.
+                a, b = path[past], path[min(past + 1, length - 1)]
+                c, d = path[min(past + 2, length - 1)], path[min(past + 3, length - 1)]
+                s0 = s1 = s2 = s3 = 0.0
+                for i in range(np.uint64(head_width)):
+                    scaled, column = qkv[new, query + i] * scale, key + i
+                    s0 += scaled * stored[a, column]
+                    s1 += scaled * stored[b, column]
+                    s2 += scaled * stored[c, column]
+                    s3 += scaled * stored[d, column]
+                scores[past], scores[past + 1], scores[past + 2], scores[past + 3] = s0, s1, s2, s3
+            _softmax(scores, length)
+            value = key + np.uint64(key_width)
+            for past in range(length):
+                weight, slot = scores[past], path[past]
+                for i in range(np.uint64(head_width)):
+                    outputs[new, query + i] += weight * stored[slot, value + i]
 
 
-@kernel
-def _softmax(queries: Floats, stored: Floats, seen: Ints, starts: Ints) -> Floats:
-    """Return each head's softmax over the slots `seen`, in the first columns of a matrix."""
-    head_width, last = len(queries) // len(starts), len(seen) - 1
-    scores = np.empty((len(starts), len(seen) + 3))
-    for past in range(0, len(seen), 4):  # Four sums side by side, as each waits for its last term.
-        for head, start in enumerate(starts):
-            query = queries[head * head_width :]
-            k0, k1 = stored[seen[past], start:], stored[seen[min(past + 1, last)], start:]
-            k2 = stored[seen[min(past + 2, last)], start:]
-            k3 = stored[seen[min(past + 3, last)], start:]
-            s0 = s1 = s2 = s3 = 0.0
-            for i in range(head_width):
-                s0 += query[i] * k0[i]
-                s1 += query[i] * k1[i]
-                s2 += query[i] * k2[i]
-                s3 += query[i] * k3[i]
-            for lane, score in enumerate((s0, s1, s2, s3)):
-                scores[head, past + lane] = score
-    for head in range(len(starts)):
-        row = scores[head, : len(seen)]
-        top = row.max()
-        for past in range(len(row)):
-            row[past] = exp(row[past] - top)
-        mass = total(row)
-        for past in range(len(row)):
-            row[past] /= mass
-    return scores
+@inline_kernel
+def _softmax(scores: Floats, length: int) -> None:
+    top, whole = scores[0], 0.0
+    for i in range(length):
+        top = scores[i] if scores[i] > top else top
+    for i in range(length):
+        scores[i] = exp(scores[i] - top)
+    for i in range(length):
+        whole += scores[i]
+    for i in range(length):
+        scores[i] /= whole

@@ -83,14 +83,15 @@ class CompiledLM(CausalLM):
         tokens = [token for text in texts for token in text.tokens[text.start :]]
         positions = [at for text in texts for at in range(text.start, len(text.tokens))]
         hidden = self._embed(tokens, positions)
+        scores = np.empty(max(positions) + 4)
         for depth, block in enumerate(self._blocks):
             qkv = block.qkv(self._norm(hidden, block.attention_norm))
             self._rotate(qkv, positions)
-            attended = [
-                attend(qkv[rows], text.cache.stored[depth], text.cache.path, self._heads)
-                for text, rows in parts
-            ]
-            hidden += block.output(np.concatenate(attended))
+            attended = np.zeros((len(qkv), block.output.shape[0]))
+            for (cache, *_), rows in parts:
+                stored = cache.stored[depth]
+                attend(qkv[rows], stored, cache.path, self._heads, scores, attended[rows])
+            hidden += block.output(attended)
             hidden += block.down(self._activate(block.up(self._norm(hidden, block.mlp_norm))))
         wanted = [row for text, rows in parts for row in range(rows.stop - text.wanted, rows.stop)]
         logits = self._head(self._norm(hidden[wanted], self._final_norm))

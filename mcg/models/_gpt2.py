@@ -9,7 +9,7 @@ from safetensors import safe_open
 from mcg.models._compiled import Block, CompiledLM, tensor_dtypes
 from mcg.models._hub import WEIGHTS
 from mcg.models._linear import Linear, Weights
-from mcg.portable import Floats, exp, kernel, total
+from mcg.portable import Floats, exp, inline_kernel, total
 
 _HEAD = "lm_head.weight"
 _DEFAULT_SETTINGS = {
@@ -92,32 +92,33 @@ class GPT2(CompiledLM):
         return super()._embed(tokens, positions) + self._positions[positions]
 
     def _norm(self, hidden: Floats, weights: tuple[Weights, ...]) -> Floats:
-        return _layer_norm(hidden, weights[0], weights[1], self._epsilon)
+        _layer_norm(normed := hidden.copy(), weights[0], weights[1], self._epsilon)
+        return normed
 
     def _activate(self, wide: Floats) -> Floats:
-        return _gelu(wide)
+        _gelu(flat := wide.ravel())
+        return flat.reshape(wide.shape)
 
 
-@kernel
-def _layer_norm(inputs: Floats, gain: Weights, bias: Weights, epsilon: float) -> Floats:
-    """Standardise each row of shape (positions, width), then scale and shift it."""
-    outputs = np.empty_like(inputs)
-    for position in range(len(inputs)):
-        centred = inputs[position] - total(inputs[position]) / len(gain)
-        deviation = np.sqrt(total(centred * centred) / len(gain) + epsilon)
-        for i in range(len(gain)):
-            outputs[position, i] = centred[i] / deviation * gain[i] + bias[i]
-    return outputs
+@inline_kernel
+def _layer_norm(rows: Floats, gain: Weights, bias: Weights, epsilon: float) -> None:
+    """Standardise each row of shape (positions, width) in place, then scale and shift it."""
+    for position in range(len(rows)):
+        row = rows[position]
+        mean, squares = total(row) / len(row), 0.0
+        for i in range(len(row)):
+            squares += (row[i] - mean) * (row[i] - mean)
+        deviation = np.sqrt(squares / len(row) + epsilon)
+        for i in range(len(row)):
+            row[i] = (row[i] - mean) / deviation * gain[i] + bias[i]
 
 
-@kernel
-def _gelu(inputs: Floats) -> Floats:
-    """The tanh form, written as a sigmoid. Works in place."""
-    flat = inputs.reshape(-1)
-    for i in range(len(flat)):
-        x = flat[i]
-        flat[i] = x / (1.0 + exp(-_TWICE_SQRT_2_OVER_PI * (x + 0.044715 * x * x * x)))
-    return inputs
+@inline_kernel
+def _gelu(values: Floats) -> None:
+    """The tanh form, written as a sigmoid. It works in place, on shape (n,)."""
+    for i in range(len(values)):
+        x = values[i]
+        values[i] = x / (1.0 + exp(-_TWICE_SQRT_2_OVER_PI * (x + 0.044715 * x * x * x)))
 
 
 def _require(fitting: bool) -> None:

@@ -11,7 +11,7 @@ from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from mcg.models._threads import parallel_for
-from mcg.portable import Floats, kernel
+from mcg.portable import Floats, inline_kernel
 
 Weights = NDArray[np.float32]
 
@@ -53,7 +53,7 @@ class Linear:
         return self._panels[panels, :, lanes]
 
 
-@kernel
+@inline_kernel
 def _multiply(
     inputs: Floats, panels: Weights, bias: Weights, outputs: Floats, start: int, stop: int
 ) -> None:

@@ -2,25 +2,22 @@
 
 import numpy as np
 
-from mcg.portable import Floats, kernel
+from mcg.portable import Floats, inline_kernel
 
 
 def keep_top_k(masses: Floats, count: int | None) -> Floats:
     """Return a copy with all but the `count` largest masses zeroed. Ties go to the lower index."""
-    if count is None or count >= len(masses):
-        return masses.copy()
-    return _keep_from(masses, np.partition(masses, -count)[-count], count)
-
-
-@kernel
-def _keep_from(masses: Floats, least: float, count: int) -> Floats:
-    kept = np.zeros(len(masses))
-    for index, mass in enumerate(masses):
-        if mass > least:
-            kept[index] = mass
-            count -= 1
-    for index, mass in enumerate(masses):
-        if mass == least and count:
-            kept[index] = mass
-            count -= 1
+    kept = masses.copy()
+    if count is not None and count < len(masses):
+        _keep_from(kept, np.partition(masses, -count)[-count], count)
     return kept
+
+
+@inline_kernel
+def _keep_from(masses: Floats, least: float, count: int) -> None:
+    for index in range(len(masses)):
+        count -= masses[index] > least
+    for index in range(len(masses)):
+        count -= masses[index] == least
+        if masses[index] < least or (masses[index] == least and count < 0):
+            masses[index] = 0.0

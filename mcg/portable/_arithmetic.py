@@ -28,7 +28,7 @@ _INVERSE_FACTORIALS = tuple(1 / math.factorial(n) for n in range(13, -1, -1))
 _INVERSE_ODDS = tuple(1 / n for n in range(19, 0, -2))
 
 
-@kernel
+@inline_kernel
 def exp(x: float) -> float:
     """Return e**x to about 1e-16, with `x` clamped to +-700."""
     x = min(max(x, -700.0), 700.0)
@@ -86,10 +86,14 @@ def snapped_softmax(logits: Floats) -> Floats:
 
     A logit of -inf gets no mass, and every finite one gets some. NaN gives NaN throughout.
     """
-    steps = np.floor(logits * LOGIT_STEPS + 0.5)
-    top = steps.max()
-    masses = np.empty(len(steps))
-    for index in range(len(steps)):
-        gap = (steps[index] - top) / LOGIT_STEPS
+    masses, top = np.empty(len(logits)), -np.inf
+    for index in range(len(logits)):
+        masses[index] = steps = np.floor(logits[index] * LOGIT_STEPS + 0.5)
+        top = steps if steps > top else top
+    for index in range(len(masses)):
+        gap = (masses[index] - top) / LOGIT_STEPS
         masses[index] = 0.0 if gap == -np.inf else exp(gap) if gap <= 0.0 else np.nan
-    return masses / total(masses)
+    whole = total(masses)
+    for index in range(len(masses)):
+        masses[index] /= whole
+    return masses

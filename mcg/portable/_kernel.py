@@ -5,6 +5,7 @@ from typing import TypeVar, cast
 
 import numba
 
+from mcg.portable._dispatcher import Kernel
 from mcg.portable._kernel_cache import enable_cache
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
@@ -21,6 +22,8 @@ def inline_kernel(function: _Function) -> _Function:
 
 
 def _compile(function: _Function, **options: bool) -> _Function:
-    compiled = numba.njit(error_model="numpy", nogil=True, **options)(function)
+    if numba.config.DISABLE_JIT:
+        return function
+    compiled = Kernel(function, {"error_model": "numpy", **options})
     enable_cache(compiled)
     return cast(_Function, compiled)

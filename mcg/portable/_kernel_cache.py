@@ -23,6 +23,7 @@ from mcg._errors import McgError
 from mcg._files import atomic_file
 
 _CHECKSUM_BYTES = 32
+_COMPILER = ("mcg.portable._kernel", "mcg.portable._dispatcher")
 _CONSTANTS = (int, float, tuple, np.generic, np.ndarray)
 
 # Taken at import, since the files may change under a running process.
@@ -33,7 +34,7 @@ def enable_cache(kernel: Any) -> None:
     """Give a kernel its cache, unless no folder can be written."""
     with suppress(RuntimeError, OSError, AttributeError):
         function = kernel.py_func
-        for module in {function.__module__, "mcg.portable._kernel"} - _source_digests.keys():
+        for module in {function.__module__, *_COMPILER} - _source_digests.keys():
             source = Path(str(sys.modules[module].__file__)).read_bytes()
             _source_digests[module] = hashlib.sha256(source).digest()
         kernel._cache = _Cache(function)  # noqa: SLF001 (Numba has no other way in)
@@ -83,7 +84,7 @@ class _CacheFiles:
 def _source_hash(name: str) -> bytes:
     """Hash the sources and constants of every module whose kernels this one's can reach."""
     digest = hashlib.sha256(f"{numba.__version__} {np.__version__}".encode())
-    modules = ["mcg.portable._kernel", name]
+    modules = [*_COMPILER, name]
     for module in modules:
         digest.update(_source_digests.get(module, b""))
         for key, value in sorted(vars(sys.modules[module]).items()):

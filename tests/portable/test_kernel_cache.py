@@ -60,6 +60,15 @@ def test_a_damaged_entry_is_replaced(run, tmp_path, damage):
     assert [run(), run()] == [(10, False), (10, True)]
 
 
+def test_a_callee_gets_no_machine_code_until_python_calls_it(run):
+    run()
+    inner = sys.modules["callee"].inner
+    [library] = [compiled.library for compiled in inner.callee.overloads.values()]
+    assert "available_externally" in library.get_llvm_str()
+    assert not inner.signatures
+    assert inner() == 1
+
+
 def test_kernels_run_with_nowhere_to_write(run, tmp_path, monkeypatch):
     (tmp_path / "__pycache__").touch()  # Root ignores permissions, but not a file in the way.
     for variable in ("HOME", "XDG_CACHE_HOME"):

@@ -1,0 +1,57 @@
+"""Numba's dispatcher, changed to optimise and assemble a kernel's callees only as part of it.
+
+By itself, Numba makes machine code and Python wrappers for every function, and then again inside
+each caller, and inside each caller's caller. That is most of the time of a first run.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
+from numba.core.registry import CPUDispatcher
+from numba.extending import typeof_impl
+
+
+class Kernel(CPUDispatcher):
+    """A function for Python to call. Compiled code calls `callee`, a second copy, in its place."""
+
+    def __init__(self, function: Callable[..., object], options: dict[str, Any]) -> None:
+        options = {"nopython": True, "no_cfunc_wrapper": True, **options}
+        super().__init__(function, targetoptions=options | {"nogil": True})
+        options |= {"no_cpython_wrapper": True}
+        self.callee = _Callee(function, targetoptions=options, pipeline_class=_CalleeCompiler)
+
+    def __reduce__(self) -> str:
+        return self.py_func.__qualname__
+
+
+@typeof_impl.register(Kernel)
+def _type_in_compiled_code(kernel: Kernel, _context: Any) -> Any:
+    return numba.typeof(kernel.callee)
+
+
+class _Callee(CPUDispatcher):
+    def get_call_template(self, args: Any, kws: Any) -> Any:
+        """Ignore the values of constant arguments, since each would be compiled apart."""
+        return super().get_call_template(tuple(map(numba.types.unliteral, args)), kws)
+
+
+class _CalleeCompiler(Compiler):
+    def __init__(self, typing: Any, target: Any, _library: Any, *others: Any) -> None:
+        super().__init__(typing, target, _CalleeLibrary(target.codegen(), "callee"), *others)
+
+
+class _CalleeLibrary(JITCodeLibrary):
+    """Holds LLVM code for callers to link in. A Numba that lacks these hooks is only slower."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._final_module.data_layout
+
+    def _optimize_final_module(self) -> None:
+        self._finalized = True
+        self._get_module_for_linking()  # Keeps a copy for callers, which the next lines spare.
+        for function in self._final_module.functions:
+            if not function.is_declaration:
+                function.linkage = "available_externally"  # LLVM emits no code for these.
