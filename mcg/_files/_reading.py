@@ -2,7 +2,9 @@
 
 import codecs
 import io
+import sys
 from collections.abc import Iterator
+from contextlib import nullcontext
 from pathlib import Path
 
 from mcg._errors import McgError
@@ -19,10 +21,21 @@ _MARKED_ENCODINGS = {
 _MAX_LINE = 2**20
 
 
+class StandardInput:
+    """Stands for standard input, where `read_bytes` or `read_text` would take a path."""
+
+    def __fspath__(self) -> str:
+        return "-"
+
+    def __str__(self) -> str:
+        return "standard input"
+
+
 def read_bytes(path: PathLike, limit: int | None = None) -> bytes:
     """Read a whole file, refusing one of more than `limit` bytes without loading it."""
+    is_stream = isinstance(path, StandardInput)
     try:
-        with Path(path).open("rb") as file:
+        with nullcontext(sys.stdin.buffer) if is_stream else Path(path).open("rb") as file:
             data = file.read(-1 if limit is None else limit + 1)
     except OSError as error:
         raise McgError(f"cannot read {path}: {error.strerror}") from error

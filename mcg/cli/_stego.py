@@ -8,7 +8,14 @@ from typer import Argument, Option
 import mcg
 from mcg._files import read_text
 from mcg.cli import _options as options
-from mcg.cli._streams import check_output, interactive, read_message, report, write_output
+from mcg.cli._streams import (
+    check_output,
+    file_or_input,
+    interactive,
+    read_message,
+    report,
+    write_output,
+)
 
 _MAX_COVER_BYTES = 2**27
 
@@ -59,7 +66,9 @@ def hide(
 
 
 def reveal(
-    cover: Annotated[Path, Argument(help="A file from `mcg stego hide`.")],
+    cover: Annotated[
+        Path | None, Argument(help="A file from `mcg stego hide`. Without it, standard input.")
+    ] = None,
     key: _Key = None,
     output: options.MessageOutput = None,
     model: _Model = None,
@@ -74,7 +83,7 @@ def reveal(
     """Read the message from a cover text, with the options that hid it."""
     check_output(output, key, cover)
     message = mcg.stego.reveal(
-        read_text(cover, limit=_MAX_COVER_BYTES),
+        read_text(file_or_input(cover, "the cover text as a file,"), limit=_MAX_COVER_BYTES),
         key,
         model=options.language_model(model, prompt, top_k, temperature),
         prior=options.language_model(prior, prior_prompt, None, None),

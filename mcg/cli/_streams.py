@@ -6,12 +6,12 @@ import warnings
 from pathlib import Path
 
 from mcg._errors import McgError
-from mcg._files import atomic_file, check_writable, read_bytes
+from mcg._files import PathLike, StandardInput, atomic_file, check_writable, read_bytes
 
 
 def read_message(text: str | None, file: Path | None) -> str | bytes:
     """Return the message from the argument, a file or standard input."""
-    from mcg.codes import MAX_MESSAGE_BYTES, Payload
+    from mcg.codes import MAX_MESSAGE_BYTES
 
     if text is not None:
         if file is not None:
@@ -23,11 +23,17 @@ def read_message(text: str | None, file: Path | None) -> str | bytes:
         except UnicodeEncodeError:  # The shell passed bytes that are not text.
             return os.fsencode(text)
         return text
-    if file is not None and str(file) != "-":
-        return read_bytes(file, MAX_MESSAGE_BYTES)
-    if file is None and sys.stdin.isatty():
-        raise McgError("give the message as text, with --file, or on standard input")
-    return Payload.of(sys.stdin.buffer.read(MAX_MESSAGE_BYTES + 1)).data
+    source = file_or_input(file, "the message as text, with --file,")
+    return read_bytes(source, MAX_MESSAGE_BYTES)
+
+
+def file_or_input(path: Path | None, what: str) -> PathLike:
+    """Return standard input for `-`, or for no path if something is piped in."""
+    if path is not None and str(path) != "-":
+        return path
+    if sys.stdin is None or (path is None and sys.stdin.isatty()):
+        raise McgError(f"give {what} or on standard input")
+    return StandardInput()
 
 
 def check_output(output: Path | None, *others: Path | None) -> None:

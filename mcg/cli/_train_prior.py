@@ -9,12 +9,15 @@ import mcg
 from mcg._files import check_writable
 from mcg.cli import _options as options
 from mcg.cli._paths import matching
-from mcg.cli._streams import report
+from mcg.cli._streams import file_or_input, report
 
 
 def train_prior(
-    files: Annotated[list[Path], Argument(help="Text files with one passage a line.")],
     output: Annotated[Path, Option("--output", "-o", help="The model's folder.")],
+    files: Annotated[
+        list[Path] | None,
+        Argument(help="Text files with one passage a line. - or none is standard input."),
+    ] = None,
     steps: Annotated[
         int | None, Option(help="Updates. By default about five passes, and at most 3,000.")
     ] = None,
@@ -27,8 +30,10 @@ def train_prior(
 ) -> None:
     """Fit a small GPT-2 to your own text, for use as --prior."""
     check_writable(output, folder=True, overwrite=overwrite)  # Before the slow import.
+    paths = matching(files) if files else [None]
+    sources = [file_or_input(path, "the text as files,") for path in paths]
     mcg.train.train_prior(
-        matching(files),
+        sources,
         output,
         steps=steps,
         layers=layers,
