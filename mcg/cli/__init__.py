@@ -41,6 +41,8 @@ def main(arguments: list[str] | None = None) -> int:
         gc.set_threshold(50_000)  # Imports and the compiler make many objects, and little garbage.
     # Left to read them on Windows, Typer would expand %TEMP%, ~ and * inside a message.
     arguments = sys.argv[1:] if arguments is None else arguments
+    # A notebook names its own backend, and Matplotlib cannot even be imported without it.
+    backend = os.environ.pop("MPLBACKEND", None)
     try:
         with warnings.catch_warnings(), showing_progress(interactive()):
             warnings.showwarning = _warn
@@ -57,6 +59,9 @@ def main(arguments: list[str] | None = None) -> int:
         return _fail(
             "out of disk space; trial recordings go to the temporary folder, which TMPDIR sets", 1
         )
+    finally:
+        if backend is not None:
+            os.environ["MPLBACKEND"] = backend
 
 
 def _show_version(asked: bool) -> None:

@@ -39,6 +39,13 @@ def test_a_new_process_with_other_vector_instructions_receives(cli):
     assert (result.returncode, result.stdout, result.stderr) == (0, SENTENCE.encode(), b"")
 
 
+def test_a_notebooks_matplotlib_backend_is_ignored(tmp_path):
+    arguments = "eval", "CodeGrid", "--prior", "bytes", "--tokens", 1, "--games", 1, "--plot"
+    result = python("-m", "mcg", *arguments, tmp_path / "a.png", MPLBACKEND="not_installed")
+    assert result.returncode == 0, result.stderr
+    assert Image.open(tmp_path / "a.png").format == "PNG"
+
+
 def test_the_default_path_loads_neither_torch_nor_transformers(tmp_path):
     script = (
         "import sys, mcg.cli; mcg.cli.main(['--help']); assert 'numba' not in sys.modules;"
