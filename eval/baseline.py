@@ -1,7 +1,8 @@
 """MEME against a sender that learns to signal, on CodeGrid.
 
-For each number of messages and each priority, both methods take the setting with the best score on
-seeds from 100 upward. Seeds 0 to 4 then give the results.
+MEME plays with the paper's ARIMEC, and with the midpoint coupler. For each number of messages and
+each priority, each method takes the setting with the best score on seeds from 100 upward. Seeds 0
+to 4 then give the results.
 """
 
 import argparse
@@ -14,7 +15,7 @@ from typing import Any
 
 import learned_sender
 import numpy as np
-from common import RESULTS, save
+from common import RESULTS, load, save
 
 from mcg.envs import find_game, parallel_env
 from mcg.eval import estimate, plot_curves
@@ -48,18 +49,18 @@ def play(env: Any, games: int, seed: int, send: Callable, guess: Callable) -> np
 
 
 @cache
-def meme_at(messages: int, temperature: float, seed: int) -> np.ndarray:
+def meme_at(coupler: str, messages: int, temperature: float, seed: int) -> np.ndarray:
     """Play MEME with the exact maximum-entropy policy."""
     with tempfile.TemporaryDirectory() as folder:
         agent = train("CodeGrid", folder, temperature=temperature, progress=False)
-    env = parallel_env("CodeGrid", agent=agent, prior=messages)
+    env = parallel_env("CodeGrid", agent=agent, prior=messages, coupler=coupler)
     act = env.meme_action
     return play(env, GAMES, seed, lambda **_: act("sender"), lambda *_: act("receiver"))
 
 
-def meme(messages: int, priority: float, temperature: float, seed: int) -> np.ndarray:
+def meme(coupler: str, messages: int, priority: float, temperature: float, seed: int) -> np.ndarray:
     """The priority matters to MEME only through the choice of temperature."""
-    return meme_at(messages, temperature, seed)
+    return meme_at(coupler, messages, temperature, seed)
 
 
 def learned(practice: int, messages: int, priority: float, settings: Any, seed: int) -> np.ndarray:
@@ -99,13 +100,21 @@ def draw(rows: list[dict[str, Any]]) -> None:
 options = argparse.ArgumentParser(description=__doc__)
 options.add_argument("--messages", type=int, nargs="+", default=[2**n for n in range(1, 10)])
 options.add_argument("--priorities", type=float, nargs="+", default=[0.1, 1, 10])
+options.add_argument("--only", metavar="METHOD", help="keep the saved rows of the other methods")
 given, rows = options.parse_args(), []
+saved = {(row["method"], row["messages"], row["priority"]): row for row in load("baseline")}
 for messages, priority in itertools.product(given.messages, given.priorities):
-    methods = {"MEME": (meme, TEMPERATURES, 2)}
+    methods = {
+        "MEME": (partial(meme, "arimec"), TEMPERATURES, 2),
+        "MEME, midpoint": (partial(meme, "midpoint"), TEMPERATURES, 2),
+    }
     for practice in (200, 2000):  # A small run is noisy and cheap, so it is tuned on more seeds.
         method = partial(learned, practice), SETTINGS, max(1, 64 // messages)
         methods[f"learned, {practice:,} episodes a message"] = method
     for name, (run, choices, tuning_seeds) in methods.items():
+        if given.only not in (None, name):
+            rows.append(saved[name, messages, priority])
+            continue
         result = tuned(partial(run, messages, priority), choices, tuning_seeds, priority)
         rows.append({"method": name, "messages": messages, "priority": priority, **result})
         print(rows[-1], flush=True)

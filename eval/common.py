@@ -40,6 +40,12 @@ def save(name: str, results: Any) -> None:
     (RESULTS / f"{name}.json").write_text(text)
 
 
+def load(name: str) -> list[Any]:
+    """Return the rows that `save` wrote, if it has."""
+    path = RESULTS / f"{name}.json"
+    return json.loads(path.read_text())["results"] if path.exists() else []
+
+
 def bits_a_token(prior: str, length: int) -> float:
     """Estimate a language model's entropy, to size an experiment for it."""
     model = LanguageModel(prior, length=length, seed=1)

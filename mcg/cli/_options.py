@@ -31,7 +31,8 @@ Prompt = Annotated[str | None, Option(help="Text that the prior sees before the 
 TopK = Annotated[int | None, Option(help="The prior's top k, by default 50. 0 is every token.")]
 PriorTemperature = Annotated[float | None, Option(help="Divides the prior's logits.")]
 Coupler = Annotated[
-    str, Option(help="arimec, arimec-exact, interval, fimec, or your own as FILE.py:NAME.")
+    str,
+    Option(help="arimec, arimec-exact, interval, midpoint, fimec, or your own as FILE.py:NAME."),
 ]
 FixedSeed = Annotated[int, Option(help="The same seed repeats the run.")]
 AgentOutput = Annotated[Path, Option("--output", "-o", help="The agent's folder.")]

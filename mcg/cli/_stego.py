@@ -24,6 +24,9 @@ _Model = Annotated[str | None, Option(help="The cover model, in any form that --
 _CoverPrompt = Annotated[str | None, Option(help="Text that the cover model continues.")]
 _CoverTopK = Annotated[int | None, Option(help="The cover's top k, by default 50. 0 is all.")]
 _CoverTemperature = Annotated[float | None, Option(help="Divides the cover model's logits.")]
+_Coupler = Annotated[
+    str, Option(help="arimec, arimec-exact, interval, fimec, or your own as FILE.py:NAME.")
+]
 _BlockBits = Annotated[int, Option(help="Bits in each of FIMEC's components.")]
 
 
@@ -46,7 +49,7 @@ def hide(
     temperature: _CoverTemperature = None,
     prior: options.Prior = None,
     prior_prompt: options.Prompt = None,
-    coupler: options.Coupler = "arimec",
+    coupler: _Coupler = "arimec",
     block_bits: _BlockBits = 8,
 ) -> None:
     """Write text that carries a message. Without --key there is no secrecy: anyone can read it."""
@@ -77,7 +80,7 @@ def reveal(
     temperature: _CoverTemperature = None,
     prior: options.Prior = None,
     prior_prompt: options.Prompt = None,
-    coupler: options.Coupler = "arimec",
+    coupler: _Coupler = "arimec",
     block_bits: _BlockBits = 8,
 ) -> None:
     """Read the message from a cover text, with the options that hid it."""

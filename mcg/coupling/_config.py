@@ -12,13 +12,17 @@ from mcg.coupling._factored import FactoredPartitions
 from mcg.coupling._imec import SequenceIMEC, SequencePartitions, checked_noise
 from mcg.coupling._interval import NO_NOISE, IntervalDecoder, IntervalEncoder
 from mcg.coupling._marginals import Marginal, branching_of, components_of, source_of
+from mcg.coupling._midpoint import MidpointDecoder, MidpointEncoder
 from mcg.coupling._prefix_tree import PrefixTreeIMEC
 from mcg.coupling._protocols import Coupler, Setup
 from mcg.coupling._source import Random, Source
 from mcg.coupling._tracking import TrackedDecoder, TrackedEncoder
 
-COUPLERS = ("arimec", "arimec-exact", "fimec", "interval")
+COUPLERS = ("arimec", "arimec-exact", "fimec", "interval", "midpoint")
 """The names of the built-in couplers."""
+
+# A user's own coupler may have had a later name first, and its trajectories must still decode.
+_RESERVED = COUPLERS[:4]
 
 CouplerLike = str | Coupler | type[Coupler]
 
@@ -70,21 +74,30 @@ class CouplerConfig:
             coupler = load_object(coupler, "coupler")
         self.custom = None if isinstance(coupler, str) else checked_coupler(coupler)
         self.name = self.custom.name if self.custom else str(coupler)
-        if self.custom and self.name in COUPLERS:
+        if self.custom and self.name in _RESERVED:
             raise McgError(f"{self.name!r} is a built-in coupler's name; give yours another")
         if not self.custom and self.name not in COUPLERS:
             raise McgError(
                 f"unknown coupler {self.name!r}; choose from {', '.join(COUPLERS)}, or give your "
                 "own as FILE.py:NAME"
             )
-        if self.noise and self.name == "interval":
-            raise McgError(NO_NOISE)
+        if self.noise and not self.custom and self.name in ("interval", "midpoint"):
+            raise McgError(NO_NOISE.format(self.name))
         if self.noise and self.custom and not getattr(self.custom, "handles_noise", False):
             raise McgError(f"the coupler {self.name} does not set `handles_noise`")
 
     def seeded(self, seed: int) -> "CouplerConfig":
         """Return the same settings with another seed."""
         return CouplerConfig(self.custom or self.name, seed, self.noise, self.merge)
+
+    def for_steganography(self) -> "CouplerConfig":
+        """Return these settings, unless their symbols would depart from a cover model's."""
+        if self.name == "midpoint" and not self.custom:
+            raise McgError(
+                "the midpoint coupler follows the cover model only approximately, so its texts "
+                "could be told from the model's own; use interval or arimec"
+            )
+        return self
 
     def encoder(
         self, space: MessageSpace, message: Sequence[int], random: Random
@@ -94,6 +107,8 @@ class CouplerConfig:
             return CustomEncoder(self.custom, setup, message, random, space.max_candidates)
         if self.name == "interval":
             return IntervalEncoder(space.source, message, self.seed, random)
+        if self.name == "midpoint":
+            return MidpointEncoder(space.source, message, random)
         return self._imec(space, message, random=random, max_candidates=space.max_candidates)
 
     def decoder(self, space: MessageSpace) -> TrackedDecoder:
@@ -101,6 +116,8 @@ class CouplerConfig:
             return CustomDecoder(self.custom, self._setup(space))
         if self.name == "interval":
             return IntervalDecoder(space.source, self.seed)
+        if self.name == "midpoint":
+            return MidpointDecoder(space.source)
         return self._imec(space, None)
 
     def _setup(self, space: MessageSpace) -> Setup:

@@ -4,11 +4,12 @@ A message owns an interval of [0, 1) under the prior, and a sequence of symbols 
 channel. The sender draws a point in the message's interval, subtracts a shared offset modulo one,
 and sends the symbols whose interval holds the result. The offset is uniform, so the symbols follow
 the channel for every single message. Its words are drawn only as the units shrink to need them.
+A seed of None means no offset.
 """
 
 import math
 import struct
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from numpy.typing import ArrayLike
 
@@ -28,16 +29,18 @@ from mcg.coupling._subintervals import (
 )
 from mcg.portable import Keystream
 
-NO_NOISE = "the interval coupler cannot update under noise; use arimec or fimec"
+NO_NOISE = "the {} coupler cannot update under noise; use arimec or fimec"
 _MIN_CHANNEL_WIDTH = 1 << WORD * CHANNEL_WORDS
 
 
 class IntervalEncoder:
     """Scores the whole message once, and then reads symbols off its point."""
 
-    def __init__(self, prior: Source, message: Sequence[int], seed: int, random: Random) -> None:
+    def __init__(
+        self, prior: Source, message: Sequence[int], seed: int | None, random: Random
+    ) -> None:
         self._start, self._message = _message_interval(prior, message, seed)
-        self._shared = Keystream(seed, "offset")
+        self._offset = _offset(seed)
         self._random = random
         # How far the point is into the message's interval, in the finer of the two units.
         self._into_message = self._message.width * self._random_words(2) >> 2 * WORD
@@ -59,7 +62,7 @@ class IntervalEncoder:
         return symbol
 
     def observe(self, channel: ArrayLike, symbol: int) -> None:
-        raise McgError(NO_NOISE)
+        raise McgError(NO_NOISE.format("interval"))
 
     def delivered(self) -> bool:
         if self._words < self._message.words:
@@ -74,7 +77,7 @@ class IntervalEncoder:
         if words > self._words:
             missing = range(self._words, words)
             into_channel <<= WORD * len(missing)
-            into_channel += _join(self._point[self._words :]) - _shared_words(self._shared, missing)
+            into_channel += _join(self._point[self._words :]) - _offset_words(self._offset, missing)
         channel = self._width << WORD * (words - self._words)
         message = self._message.width << WORD * (words - self._message.words)
         pieces = wrapped(self._into_message - into_channel, channel, words)
@@ -87,7 +90,7 @@ class IntervalEncoder:
         else:
             word = self._random_words(1)
             self._into_message = (self._into_message << WORD) + word
-        self._into_channel = (self._into_channel << WORD) + word - self._shared.word(self._words)
+        self._into_channel = (self._into_channel << WORD) + word - self._offset(self._words)
         self._width <<= WORD
         self._words += 1
 
@@ -101,15 +104,15 @@ class IntervalEncoder:
 class IntervalDecoder:
     """Accepts a symbol of the message once the channel's interval lies inside that symbol's."""
 
-    def __init__(self, prior: Source, seed: int) -> None:
-        self._shared = Keystream(seed, "offset")
+    def __init__(self, prior: Source, seed: int | None) -> None:
+        self._offset = _offset(seed)
         self._certain: list[int] = []
-        self._message = Subinterval.whole(prior, Keystream(seed, "turns"), MESSAGE_WORDS)
+        self._message = _whole(prior, seed)
         self._layout = self._message.layout()
         self._words = CHANNEL_WORDS
         self._width = _MIN_CHANNEL_WIDTH
         # Where the channel's interval starts, from the start of the message's.
-        self._start = _shared_words(self._shared, range(CHANNEL_WORDS))
+        self._start = _offset_words(self._offset, range(CHANNEL_WORDS))
 
     def observe(self, channel: ArrayLike, symbol: int) -> None:
         masses = as_distribution(channel, "channel")
@@ -120,7 +123,7 @@ class IntervalDecoder:
         start, self._width = slot_range(self._width, quantised_cdf(masses, 0), symbol)
         self._start += start
         if self._width < _MIN_CHANNEL_WIDTH:
-            self._start = (self._start << WORD) + self._shared.word(self._words)
+            self._start = (self._start << WORD) + self._offset(self._words)
             self._width <<= WORD
             self._words += 1
         if not self._certain:
@@ -128,13 +131,16 @@ class IntervalDecoder:
         self._accept_symbols()
 
     def belief(self) -> Belief:
-        pieces = [(self._start, self._start + self._width)]
-        if not self._certain:
-            pieces = wrapped(self._start, self._width, self._words)
+        start, stop = self._window()
+        pieces = [(start, stop)] if self._certain else wrapped(start, stop - start, self._words)
         return Belief(list(self._certain), Conditioned(self._message, pieces, self._words))
 
     def candidate(self) -> int | None:
         return 0 if self._layout is None else None
+
+    def _window(self) -> tuple[int, int]:
+        """Return the stretch of the prior's interval that the posterior is restricted to."""
+        return self._start, self._start + self._width
 
     def _accept_symbols(self) -> None:
         while self._layout is not None:
@@ -158,14 +164,16 @@ def channel_given_message(
     start, interval = _message_interval(prior, message, seed)
     words = interval.words + CHANNEL_WORDS
     finer = WORD * CHANNEL_WORDS
-    start = (start << finer) - _shared_words(Keystream(seed, "offset"), range(words))
+    start = (start << finer) - _offset_words(_offset(seed), range(words))
     pieces = wrapped(start, interval.width << finer, words)
     return Belief([], Conditioned(Subinterval.whole(channel, None, CHANNEL_WORDS), pieces, words))
 
 
-def _message_interval(prior: Source, message: Sequence[int], seed: int) -> tuple[int, Subinterval]:
+def _message_interval(
+    prior: Source, message: Sequence[int], seed: int | None
+) -> tuple[int, Subinterval]:
     """Return where the message's interval starts, in its own units, and the interval."""
-    interval = Subinterval.whole(prior.expecting(message), Keystream(seed, "turns"), MESSAGE_WORDS)
+    interval = _whole(prior.expecting(message), seed)
     # Summed word by word and carried once at the end, which keeps the time linear.
     sums = [0] * interval.words
     for symbol in message:
@@ -196,8 +204,21 @@ def _words_of(value: int, count: int) -> list[int]:
     return list(struct.unpack(f">{count}Q", value.to_bytes(8 * count)))
 
 
-def _shared_words(stream: Keystream, indices: range) -> int:
-    return _join([stream.word(index) for index in indices])
+def _whole(prior: Source, seed: int | None) -> Subinterval:
+    return Subinterval.whole(prior, Keystream(seed or 0, "turns"), MESSAGE_WORDS)
+
+
+def _offset(seed: int | None) -> Callable[[int], int]:
+    """Return a function that gives each word of the offset."""
+    return _zero if seed is None else Keystream(seed, "offset").word
+
+
+def _zero(_index: int) -> int:
+    return 0
+
+
+def _offset_words(offset: Callable[[int], int], indices: range) -> int:
+    return _join(list(map(offset, indices)))
 
 
 def _log_ratio(part: int, whole: int) -> float:

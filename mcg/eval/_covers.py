@@ -29,7 +29,7 @@ def cover_efficiency(
         `coupler`, the share `used`, and `cover_bits` with its 95% interval: the information of the
         text up to the byte that completes the message.
     """
-    config = CouplerConfig(coupler)
+    config = CouplerConfig(coupler).for_steganography()
     bits = [_cover_bits(model, config, each) for each in sample_seeds(samples, seed)]
     used = 8 * _CIPHERTEXT_BYTES / float(np.mean(bits))
     return {"coupler": config.name, "used": used, **estimate("cover_bits", bits)}

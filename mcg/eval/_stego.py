@@ -35,7 +35,7 @@ def stego_trials(
         `coupler`, `error_rate`, `token_error_rate` and `joint_bits`, the mean of
         -log2 p(message, cover). Each measure has a 95% interval under `<measure>_ci`.
     """
-    config = CouplerConfig(coupler, merge=merge)
+    config = CouplerConfig(coupler, merge=merge).for_steganography()
     trials = [_transmit(prior, cover, config.seeded(each)) for each in sample_seeds(samples, seed)]
     joint_bits, wrong_share = np.array(trials).T
     return {

@@ -43,7 +43,7 @@ class Scheme:
         version: int,
     ) -> list["Scheme"]:
         """Return a scheme for each way to load the models' files. Only format 1 has several."""
-        config = CouplerConfig(coupler)
+        config = CouplerConfig(coupler).for_steganography()
         codes: list[Code]
         if key is None:
             priors = prior_variants(load_prior(prior), version)

@@ -15,7 +15,7 @@ import mcg
 from mcg import McgError
 from mcg.models._checkpoint import load_checkpoint
 
-COUPLERS = ["arimec", "arimec-exact", "fimec", "interval"]
+COUPLERS = ["arimec", "arimec-exact", "fimec", "interval", "midpoint"]
 SENTENCES = (Path(__file__).parents[2] / "eval" / "data" / "everyday.txt").read_bytes()
 SENTENCE = "Meet me at noon."
 AWKWARD = [

@@ -7,7 +7,7 @@ import pytest
 import mcg
 from mcg import McgError
 
-COUPLERS = ["arimec", "arimec-exact", "fimec", "interval"]
+COUPLERS = ["arimec", "arimec-exact", "fimec", "interval", "midpoint"]
 SENTENCE = "Meet me at noon."
 
 
