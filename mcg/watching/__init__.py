@@ -3,6 +3,7 @@
 from mcg.watching._broadcast import Broadcast, broadcast
 from mcg.watching._broadcaster import Broadcaster, new_broadcaster
 from mcg.watching._finding import bundled_watchers
+from mcg.watching._motion_training import train_watcher_from_recordings
 from mcg.watching._packing import KeyLike
 from mcg.watching._signal import signal
 from mcg.watching._training import train_watcher
@@ -19,5 +20,6 @@ __all__ = [
     "broadcast",
     "signal",
     "train_watcher",
+    "train_watcher_from_recordings",
     "watch",
 ]
