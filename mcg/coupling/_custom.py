@@ -29,7 +29,7 @@ def checked_coupler(coupler: Any) -> Coupler:
 
 
 class CustomDecoder:
-    """Adds `candidate` to a user's decoder."""
+    """Adds `certain` and `candidate` to a user's decoder."""
 
     def __init__(self, coupler: Coupler, setup: Setup) -> None:
         self._name, self._noise = coupler.name, setup.noise
@@ -46,6 +46,9 @@ class CustomDecoder:
         if not isinstance(belief, Belief):
             raise McgError(f"the decoder of {self._name} must give a Belief, not {belief!r:.40}")
         return belief
+
+    def certain(self) -> list[int]:
+        return self.belief().certain
 
     def candidate(self) -> int | None:
         message = self.belief().majority()

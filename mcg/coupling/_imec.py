@@ -152,6 +152,9 @@ class SequenceIMEC(IMEC[SequencePartitions]):
     def belief(self) -> Belief:
         return self.partitions.belief()
 
+    def certain(self) -> list[int]:
+        return self.belief().certain
+
     def candidate(self) -> int | None:
         return self.partitions.candidate()
 

@@ -133,7 +133,10 @@ class IntervalDecoder:
     def belief(self) -> Belief:
         start, stop = self._window()
         pieces = [(start, stop)] if self._certain else wrapped(start, stop - start, self._words)
-        return Belief(list(self._certain), Conditioned(self._message, pieces, self._words))
+        return Belief(self.certain(), Conditioned(self._message, pieces, self._words))
+
+    def certain(self) -> list[int]:
+        return list(self._certain)
 
     def candidate(self) -> int | None:
         return 0 if self._layout is None else None

@@ -23,6 +23,9 @@ class TrackedEncoder(Encoder, Protocol):
 class TrackedDecoder(Decoder, Protocol):
     """A decoder that knows when a message is worth testing."""
 
+    def certain(self) -> list[int]:
+        """Return `belief().certain`, which no later symbol can change. It may cost less."""
+
     def candidate(self) -> int | None:
         """Return an id of the whole message that has over half of the posterior, if one has."""
 

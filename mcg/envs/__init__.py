@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 
 __all__ = ["ActuatorNoise", "GameSpec", "MarkovCodingGame", "find_game", "parallel_env", "register"]
 
+_VECTOR = "mcg.envs._vector:make_vector_game"
+
 __getattr__, __dir__ = lazy_exports(
     __name__,
     {
@@ -44,7 +46,7 @@ def register(id: str, game: Any, **options: Any) -> None:
         game: A bundled game, a game's TOML file or a Gymnasium id.
         **options: Those of `MarkovCodingGame`. Any other goes to the base environment.
     """
-    gym.register(id, CODING_GAME, kwargs={"game": game, **options})
+    gym.register(id, CODING_GAME, vector_entry_point=_VECTOR, kwargs={"game": game, **options})
 
 
 gym.register("mcg/Pong-v0", "mcg.envs._pong:make_pong")

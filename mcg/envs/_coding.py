@@ -12,6 +12,7 @@ from mcg.envs._outer_limits import cuts_this_step, limits_around
 from mcg.envs._referee import Distance, Referee
 from mcg.envs._spec import find_game, make_base
 from mcg.meme import Sender
+from mcg.priors import LanguageModel
 
 EpisodeReceiver = Callable[[list[Any], list[Any]], Sequence[int]]
 
@@ -68,6 +69,7 @@ class MarkovCodingGame(gym.Wrapper, gym.utils.RecordConstructorArgs):
             raise McgError("a coding game needs an agent= for MEME's receiver, or a receiver=")
         self._referee = Referee(env, **options)
         self._receiver = receiver or self._meme_guess
+        self._take_guess: Callable[[], bool] | None = None
         self._limits: list[gym.wrappers.TimeLimit] = []
         self.observation_space = self._referee.sender_space
 
@@ -84,15 +86,30 @@ class MarkovCodingGame(gym.Wrapper, gym.utils.RecordConstructorArgs):
         referee = self._referee
         observation, reward, terminated, truncated, info = referee.step(action)
         truncated = truncated or any(map(cuts_this_step, self._limits))
-        if terminated or truncated:
+        if (terminated or truncated) and not (self._take_guess and self._take_guess()):
             guess = self._receiver(referee.states[:-1], list(referee.actions))
-            bonus, verdict = referee.judge(guess)
+            bonus, verdict = referee.judge(guess, referee.message)
             reward, info = float(reward) + bonus, {**info, **verdict}
         return observation, reward, terminated, truncated, info
 
     def sender(self) -> Sender:
         """Return MEME's sender for this episode's message. It acts on `observation["state"]`."""
         return self._referee.meme_sender()
+
+    def offer_guesses(self, take_guess: Callable[[], bool]) -> Referee | None:
+        """Call `take_guess` at each episode's end, and leave the scoring to it if it returns True.
+
+        Return the referee to score with. A user's receiver or coupler may keep state, so with one
+        of those, or with no language model to gain by, do nothing and return None.
+
+        :meta private:
+        """
+        referee = self._referee
+        is_ours = self._receiver == self._meme_guess and not referee.config.custom
+        if not (is_ours and type(referee.prior) is LanguageModel):
+            return None
+        self._take_guess = take_guess
+        return referee
 
     def _meme_guess(self, observations: list[Any], actions: list[Any]) -> list[int]:
         return self._referee.meme_receiver().belief(observations, actions).draw(None)[0]

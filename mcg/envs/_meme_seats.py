@@ -1,12 +1,16 @@
 """MEME's sender and receiver, as players that follow an episode's record."""
 
 import copy
+from collections import deque
 from typing import Any
+
+import numpy as np
 
 from mcg._errors import McgError
 from mcg.agents import Agent
 from mcg.coupling import Belief, CouplerConfig, MessageSpace, allows
 from mcg.meme import Sender, channels
+from mcg.portable import Floats
 
 
 class MemeSender:
@@ -39,14 +43,66 @@ class MemeReceiver:
         self._decoder = config.decoder(space)
         self._hidden: Any = None
         self._steps = 0
+        self._unread: deque[tuple[Floats, int]] = deque()
 
     def belief(self, states: list[Any], actions: list[Any]) -> Belief:
         """Return the posterior after `actions`, each taken in the state of the same index."""
-        for state, action in zip(states[self._steps :], actions[self._steps :], strict=False):
-            policy, self._hidden = self._agent.policy_at(state, self._hidden)
-            for channel, symbol in zip(channels(policy), policy.to_symbols(action), strict=True):
-                # Another sender may do what the policy never would. That tells MEME nothing.
-                if allows(channel, symbol, self._noise):
-                    self._decoder.observe(channel, symbol)
-            self._steps += 1
+        self.ask_agent(states, actions, len(actions))
+        while self._unread:
+            self._read_symbol()
         return self._decoder.belief()
+
+    def settle(self, states: list[Any], actions: list[Any], message: list[int]) -> list[int] | None:
+        """Read only until it is certain whether the guess will be `message`.
+
+        Returns:
+            The guess's first symbols, which equal `message` exactly if the whole guess does. None
+            if the record ends first.
+        """
+        while self._unread or self._steps < len(actions):
+            if not self._unread:
+                self.ask_agent(states, actions, self._steps + 1)
+                continue
+            self._read_symbol()
+            certain = self._decoder.certain()
+            if len(certain) == len(message) or certain != message[: len(certain)]:
+                return certain
+        return None
+
+    def ask_agent(self, states: list[Any], actions: list[Any], steps: int) -> None:
+        """Get the policy for the first `steps` steps. Nothing else calls the agent."""
+        for step in range(self._steps, steps):
+            policy, self._hidden = self._agent.policy_at(states[step], self._hidden)
+            self._unread += zip(channels(policy), policy.to_symbols(actions[step]), strict=True)
+            self._steps += 1
+
+    def _read_symbol(self) -> None:
+        channel, symbol = self._unread.popleft()
+        # Another sender may do what the policy never would. That tells MEME nothing.
+        if allows(channel, symbol, self._noise):
+            self._decoder.observe(channel, symbol)
+
+
+class PendingGuess:
+    """The guess at a finished episode's `message`, worked out no further than it is needed."""
+
+    def __init__(
+        self, receiver: MemeReceiver, states: list[Any], actions: list[Any], message: np.ndarray
+    ) -> None:
+        self.message = message
+        self._receiver, self._record = receiver, (states, actions)
+        self._guess: list[int] | None = None
+
+    def ask_agent(self) -> None:
+        """Do all the work that needs the agent."""
+        self._receiver.ask_agent(*self._record, len(self._record[1]))
+
+    def whole(self) -> list[int]:
+        """Return the guess."""
+        if self._guess is None:
+            self._guess = self._receiver.belief(*self._record).draw(None)[0]
+        return self._guess
+
+    def decisive_part(self) -> list[int]:
+        """Return enough of the guess to tell whether it is the message."""
+        return self._receiver.settle(*self._record, self.message.tolist()) or self.whole()

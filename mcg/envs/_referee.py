@@ -10,9 +10,9 @@ import gymnasium as gym
 import numpy as np
 
 from mcg._errors import McgError
-from mcg.agents import Agent
+from mcg.agents import MLP, Agent, NetworkAgent
 from mcg.coupling import Belief, CouplerConfig, CouplerLike, MessageSpace, components_of, source_of
-from mcg.envs._meme_seats import MemeReceiver
+from mcg.envs._meme_seats import MemeReceiver, PendingGuess
 from mcg.envs._noise import ActuatorNoise
 from mcg.envs._rollout import EXECUTED
 from mcg.envs._setup import GameSetup
@@ -30,6 +30,8 @@ class Referee:
 
     Attributes:
         env: The base environment, inside the agent's wrappers.
+        config: The coupler of MEME's sender and receiver.
+        distance: As it was given.
         prior: The messages' marginal.
         messages: Their space.
         sender_space: That of the observations that `reset` and `step` return.
@@ -57,9 +59,9 @@ class Referee:
             raise McgError(f"priority must be at least 0, not {priority}")
         # Kept out of the wrapper stack, so that remaking it from its spec adds no second one.
         self._actuated = ActuatorNoise(env, noise) if noise else env
-        self._config = CouplerConfig(coupler, noise=noise)
-        self._priority, self._distance = priority, distance
-        self._random = Keystream(secrets.token_bytes(16), "messages").random
+        self.config = CouplerConfig(coupler, noise=noise)
+        self._priority, self.distance = priority, distance
+        self._draws = Keystream(secrets.token_bytes(16), "messages")
         self.prior = _marginal(prior, message_length)
         self.messages = gym.spaces.MultiDiscrete(_alphabets(self.prior))
         self.sender_space = gym.spaces.Dict(state=env.observation_space, message=self.messages)
@@ -73,16 +75,22 @@ class Referee:
     ) -> tuple[dict[str, Any], dict[str, Any]]:
         """Start an episode. Messages have their own generator, apart from the environment's."""
         if seed is not None:
-            self._random = Keystream(seed, "messages").random
+            self._draws = Keystream(seed, "messages")
         options = dict(options or {})
         message = options.pop("message", None)
-        shared_seed = int(self._random() * 2**53)
+        shared_seed = int(self._draws.random() * 2**53)
         if message is None:
-            message, _ = Belief([], source_of(self.prior, "prior")).draw(self._random)
+            message, _ = Belief([], source_of(self.prior, "prior")).draw(self._draws.random)
         self.message, self.shared_seed = self.symbols_of(message, "message"), shared_seed
         state, info = self._actuated.reset(seed=seed, options=options or None)
         self.states, self.actions = [copy.deepcopy(state)], []
         return self.sender_observation(state), info
+
+    def next_draws(self, seed: int | None = None) -> Callable[[], float]:
+        """Return a copy of the random numbers from which `reset(seed)` will draw its message."""
+        draws = copy.copy(self._draws) if seed is None else Keystream(seed, "messages")
+        draws.random()  # The shared seed comes first.
+        return draws.random
 
     def step(self, action: Any) -> tuple[dict[str, Any], SupportsFloat, bool, bool, dict[str, Any]]:
         """Execute the sender's action, or what noise makes of it. The reward is the base game's."""
@@ -92,11 +100,11 @@ class Referee:
         self.actions.append(info.get(EXECUTED, chosen))
         return self.sender_observation(state), reward, terminated, truncated, info
 
-    def judge(self, guess: Any) -> tuple[float, dict[str, Any]]:
-        """Return what a guess adds to the reward, and to the `info`."""
+    def judge(self, guess: Any, message: np.ndarray) -> tuple[float, dict[str, Any]]:
+        """Return what a guess of `message` adds to the reward, and to the `info`."""
         guess = _as_array(guess)
-        correct = bool(np.array_equal(guess, self.message))
-        score = -self._distance(self.message, guess) if self._distance else correct
+        correct = bool(np.array_equal(guess, message))
+        score = -self.distance(message, guess) if self.distance else correct
         return self._priority * float(score), {"guess": guess, "correct": correct}
 
     def sender_observation(self, state: Any) -> dict[str, Any]:
@@ -118,10 +126,18 @@ class Referee:
         """Return MEME's receiver, which has read nothing yet."""
         return MemeReceiver(*self._shared("receiver"))
 
+    def pending_guess(self) -> PendingGuess:
+        """Return MEME's guess at this episode, which may be worked out after the next has begun."""
+        pending = PendingGuess(self.meme_receiver(), self.states, self.actions, self.message)
+        # Any other agent may be a user's live object, and so differ by then.
+        if not (type(self._agent) is NetworkAgent and isinstance(self._agent.network, MLP)):
+            pending.ask_agent()
+        return pending
+
     def _shared(self, seat: str) -> tuple[Agent, CouplerConfig, MessageSpace]:
         if self._agent is None or not len(self.message):
             raise McgError(f"MEME's {seat} needs an agent=, and an episode that has been reset")
-        return self._agent, self._config.seeded(self.shared_seed), MessageSpace.of(self.prior)
+        return self._agent, self.config.seeded(self.shared_seed), MessageSpace.of(self.prior)
 
 
 def _as_array(message: Any) -> np.ndarray:

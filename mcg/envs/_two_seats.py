@@ -77,7 +77,8 @@ class TwoSeatGame(ParallelEnv):
             self._phase = _GUESS if terminated or truncated else _PLAY
             infos = {SENDER: info, RECEIVER: {}}
         else:
-            reward, verdict = referee.judge(referee.symbols_of(actions[RECEIVER], "guess"))
+            guess = referee.symbols_of(actions[RECEIVER], "guess")
+            reward, verdict = referee.judge(guess, referee.message)
             observation = referee.sender_observation(copy.deepcopy(referee.states[-1]))
             infos = {each: copy.deepcopy(verdict) for each in SEATS}
             self.agents = []

@@ -4,6 +4,7 @@ from mcg.models._checkpoint import is_plain_data, load_checkpoint
 from mcg.models._locate import DEFAULT_MODEL, bundled_models
 from mcg.models._lockstep import in_lockstep
 from mcg.models._predictor import Context, Predictor
+from mcg.models._shared_predictor import SharedPredictor
 from mcg.models._top_k import keep_top_k
 from mcg.models._vocabulary import Vocabulary
 

@@ -24,16 +24,22 @@ class KeyValueCache:
         self.path: Ints = np.zeros(0, np.int64)
         self._slots: dict[tuple[int, int], int] = {}  # By the parent's slot and the token.
 
+    def reserve(self, texts: list[Tokens], spare: int) -> None:
+        """Make sure that these texts fit. If they do not, start again with `spare` more slots."""
+        blocks, room, size = self.stored.shape
+        if (
+            len(self._slots) + sum(len(text) + 1 - len(self._find(text, 0)) for text in texts)
+            > room
+        ):
+            self.stored = np.empty((blocks, 2 * sum(map(len, texts)) + spare, size))
+            self._slots = {}
+
     def move_to(self, tokens: Tokens, shared: int) -> int:
         """Give slots to a text that starts with `shared` tokens of the latest.
 
         Return how many of them are filled already. The caller must fill the others.
         """
-        path = [_ROOT, *self.path[:shared].tolist()]
-        for token in tokens[shared:]:
-            if (path[-1], token) not in self._slots:
-                break
-            path.append(self._slots[path[-1], token])
+        path = self._find(tokens, shared)
         filled = len(path) - 1
         blocks, room, size = self.stored.shape
         if len(self._slots) + len(tokens) - filled > room:  # Keep only this text's.
@@ -44,6 +50,15 @@ class KeyValueCache:
             path.append(self._slots.setdefault((path[-1], token), len(self._slots)))
         self.path = np.array(path[1:], np.int64)
         return filled
+
+    def _find(self, tokens: Tokens, shared: int) -> list[int]:
+        """Return the root, and then the slots of as much of a text as has any."""
+        path = [_ROOT, *self.path[:shared].tolist()]
+        for token in tokens[shared:]:
+            if (path[-1], token) not in self._slots:
+                break
+            path.append(self._slots[path[-1], token])
+        return path
 
 
 @inline_kernel

@@ -63,6 +63,14 @@ class CausalLM(ABC):
         """Return how many texts of `length` tokens are worth batching with `in_lockstep`."""
         return 1
 
+    def shared_batch_size(self, length: int) -> int:
+        """Return how many texts of `length` tokens are worth giving to `next_logits` at once."""
+        return 1
+
+    def next_logits(self, texts: list[Tokens], cache: Cache) -> Floats:
+        """Return the logits after each text, of shape (texts, size). All texts share `cache`."""
+        return np.concatenate([self.logits(tokens) for tokens in texts])
+
     def as_format_1(self) -> Self:
         """Return the model as format 1 loads the same files. For most models that is no change."""
         return self

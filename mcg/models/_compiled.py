@@ -16,11 +16,12 @@ from mcg.models._attention import SPARE_SLOTS, KeyValueCache, attend
 from mcg.models._causal_lm import Cache, CausalLM, Tokens
 from mcg.models._linear import Linear, Weights
 from mcg.models._lockstep import batched
-from mcg.portable import Floats
+from mcg.portable import Floats, Ints
 
 _LARGE = 2**22  # Weights. With fewer, a pass costs little beside the rest of a step.
 _MAX_BATCH_SIZE = 16  # More gain little.
 _CACHE_BYTES = 2**30  # For all the texts of a batch.
+_SHARED_BYTES = 2**27  # For the prefixes that many texts have in common.
 
 
 class Block(NamedTuple):
@@ -37,7 +38,8 @@ class Block(NamedTuple):
 class _Request(NamedTuple):
     """A text whose positions from `start` on are computed. The last `wanted` give logits."""
 
-    cache: KeyValueCache
+    stored: Floats
+    path: Ints
     tokens: Tokens
     start: int
     wanted: int
@@ -61,19 +63,34 @@ class CompiledLM(CausalLM):
         super().__init__(embedding.shape[1], positions)
         self._embedding = embedding
         self._slot_shape = len(self._blocks), 2 * key_width
+        self._slot_bytes = 8 * len(self._blocks) * 2 * key_width
 
     def batch_size(self, length: int) -> int:
-        (width, size), (blocks, numbers) = self._embedding.shape, self._slot_shape
+        (width, size), blocks = self._embedding.shape, len(self._blocks)
         if width * (size + 12 * width * blocks) < _LARGE:
             return 1
         slots = min(length, self.context_length) + SPARE_SLOTS
-        return max(min(_CACHE_BYTES // (8 * slots * blocks * numbers), _MAX_BATCH_SIZE), 1)
+        return max(min(_CACHE_BYTES // (slots * self._slot_bytes), _MAX_BATCH_SIZE), 1)
+
+    def shared_batch_size(self, length: int) -> int:
+        return max(_CACHE_BYTES // (2 * length * self._slot_bytes), 1)
+
+    def next_logits(self, texts: list[Tokens], cache: Cache) -> Floats:
+        tree = cache.state or KeyValueCache(*self._slot_shape)
+        cache.state, requests = None, []
+        tree.reserve(texts, _SHARED_BYTES // self._slot_bytes)
+        for tokens in texts:  # Attention goes in this order, so a text can use an earlier one's.
+            start = min(tree.move_to(tokens, 0), len(tokens) - 1)
+            requests.append(_Request(tree.stored, tree.path, tokens, start, 1))
+        logits = np.concatenate(self._run(requests))
+        cache.state = tree
+        return logits
 
     def _forward(self, cache: Cache, tokens: Tokens, reusable: int, count: int) -> Floats:
         tree = cache.state or KeyValueCache(*self._slot_shape)
         cache.state = None  # An interrupted pass leaves slots unfilled.
         start = min(tree.move_to(tokens, reusable), len(tokens) - count)
-        logits = batched(self._run, _Request(tree, tokens, start, count))
+        logits = batched(self._run, _Request(tree.stored, tree.path, tokens, start, count))
         cache.state = tree
         return logits
 
@@ -88,9 +105,9 @@ class CompiledLM(CausalLM):
             qkv = block.qkv(self._norm(hidden, block.attention_norm))
             self._rotate(qkv, positions)
             attended = np.zeros((len(qkv), block.output.shape[0]))
-            for (cache, *_), rows in parts:
-                stored = cache.stored[depth]
-                attend(qkv[rows], stored, cache.path, self._heads, scores, attended[rows])
+            for text, rows in parts:
+                stored = text.stored[depth]
+                attend(qkv[rows], stored, text.path, self._heads, scores, attended[rows])
             hidden += block.output(attended)
             hidden += block.down(self._activate(block.up(self._norm(hidden, block.mlp_norm))))
         wanted = [row for text, rows in parts for row in range(rows.stop - text.wanted, rows.stop)]

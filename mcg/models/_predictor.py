@@ -13,10 +13,14 @@ from mcg.models._causal_lm import Tokens
 from mcg.models._checkpoint import Checkpoint
 from mcg.models._threads import PerThread
 from mcg.models._top_k import keep_top_k
-from mcg.portable import Floats, normalised, snapped_softmax
+from mcg.portable import Floats, Ints, normalised, snapped_softmax
 
 _BATCH = 32
 _CACHED_NUMBERS = 2**22
+
+
+TopRow = tuple[Ints, Floats]
+"""The top k tokens in ascending order, and their probabilities."""
 
 
 class Context(NamedTuple):
@@ -97,23 +101,36 @@ class Predictor:
             ahead = map(int, expected[position : position + room])
             tokens = (*window, *takewhile(lambda token: 0 <= token < self.size, ahead))
             rows = self._network.logits(tokens, len(tokens) - len(window) + 1)
-            if not np.isfinite(rows.max()):
-                raise McgError("the language model gave NaN or infinite logits")
-            for length, logits in enumerate(rows, len(window)):
+            for length, logits in enumerate(checked_logits(rows), len(window)):
                 cache[tokens[:length]] = snapped_softmax(logits / self.temperature)
         return cache.use(window)
 
     def top(self, context: Context) -> Floats:
-        """Return `probabilities` cut to the top k. Far more of these fit in memory."""
-        cache = self._top_rows.value
-        if context.tokens not in cache:
-            masses = normalised(keep_top_k(self.probabilities(context), self.top_k))
-            cache[context.tokens] = masses.nonzero()[0], masses[masses > 0]
-            del self._rows.value[context.tokens]
-        tokens, kept = cache.use(context.tokens)
+        """Return `probabilities` cut to the top k, of shape (vocabulary,)."""
+        tokens, kept = self.top_row(context)
         masses = np.zeros(self.size)
         masses[tokens] = kept
         return masses
+
+    def top_row(self, context: Context) -> TopRow:
+        """Return the same without its zeros. Far more of these fit in the cache."""
+        cache = self._top_rows.value
+        if context.tokens not in cache:
+            cache[context.tokens] = self._cut(self.probabilities(context))
+            del self._rows.value[context.tokens]
+        return cache.use(context.tokens)
+
+    def _cut(self, masses: Floats) -> TopRow:
+        masses = keep_top_k(masses, self.top_k)
+        tokens = (masses > 0).nonzero()[0]
+        return tokens, normalised(masses[tokens])
+
+
+def checked_logits(logits: Floats) -> Floats:
+    """Return logits, unless one is NaN or infinitely large."""
+    if not np.isfinite(logits.max()):
+        raise McgError("the language model gave NaN or infinite logits")
+    return logits
 
 
 class _LRUCache(OrderedDict[Tokens, Any]):
@@ -121,10 +138,10 @@ class _LRUCache(OrderedDict[Tokens, Any]):
 
     def __init__(self, numbers: int = 1) -> None:
         super().__init__()
-        self._capacity = max(_CACHED_NUMBERS // numbers, 2 * _BATCH)
+        self.capacity = max(_CACHED_NUMBERS // numbers, 2 * _BATCH)
 
     def use(self, window: Tokens) -> Any:
         self.move_to_end(window)
-        while len(self) > self._capacity:
+        while len(self) > self.capacity:
             self.popitem(last=False)
         return self[window]

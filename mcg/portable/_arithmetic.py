@@ -92,7 +92,8 @@ def snapped_softmax(logits: Floats) -> Floats:
         top = steps if steps > top else top
     for index in range(len(masses)):
         gap = (masses[index] - top) / LOGIT_STEPS
-        masses[index] = 0.0 if gap == -np.inf else exp(gap) if gap <= 0.0 else np.nan
+        mass = exp(gap if gap <= 0.0 else 0.0)  # Always computed, so that the loop vectorises.
+        masses[index] = 0.0 if gap == -np.inf else mass if gap <= 0.0 else np.nan
     whole = total(masses)
     for index in range(len(masses)):
         masses[index] /= whole
