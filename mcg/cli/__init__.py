@@ -94,6 +94,7 @@ def _application() -> typer.Typer:
     app.command()(_watching.broadcast)
     app.command()(_watching.watch)
     app.command()(_signing.signal)
+    app.command()(_signing.detect)
     app.command()(_train.train)
     app.command("import")(_import.import_model)
     app.command()(_train_prior.train_prior)

@@ -1,13 +1,22 @@
 """The `signal` and `detect` commands."""
 
+from decimal import ROUND_CEILING, Decimal, localcontext
 from pathlib import Path
 from typing import Annotated
 
 from typer import Option
 
+from mcg._errors import McgError
 from mcg.cli import _options as options
-from mcg.cli._streams import check_output, read_message, report
-from mcg.cli._watching import Key
+from mcg.cli._streams import (
+    check_output,
+    interactive,
+    log_files,
+    read_message,
+    report,
+    write_output,
+)
+from mcg.cli._watching import Columns, Footage, GameOrWatcher, Key, Tracker, Watcher, load_tracker
 
 
 def signal(
@@ -26,3 +35,47 @@ def signal(
     message = read_message(text, file)
     mcg.watching.signal(message, output, dimensions=dimensions, steps=steps, key=key, seed=seed)
     report(f"Wrote {output}: {steps:,} steps of {dimensions} numbers, each from -3 to 3.")
+
+
+def detect(
+    game: GameOrWatcher,
+    footage: Footage,
+    text: options.Text = None,
+    file: Annotated[
+        Path | None, Option("--file", help="A file with the message. - is standard input.")
+    ] = None,
+    key: Key = None,
+    level: Annotated[float, Option(help="The greatest p-value that counts as found.")] = 1e-6,
+    agent: options.Agent = None,
+    watcher: Watcher = None,
+    tracker: Tracker = None,
+    columns: Columns = None,
+    temperature: options.Temperature = None,
+) -> None:
+    """Test footage for a known message. Print a bound on the p-value, and fail above --level."""
+    import mcg.watching
+
+    if footage == Path("-") and text is None and file in (None, Path("-")):
+        raise McgError("the log is on standard input, so give the message as text or with --file")
+    message = read_message(text, file)
+    with log_files(footage) as (path,):
+        found = mcg.watching.detect(
+            game,
+            path,
+            message,
+            level=level,
+            agent=agent,
+            temperature=temperature,
+            watcher=watcher,
+            key=key,
+            tracker=load_tracker(tracker),
+            columns=columns,
+            progress=interactive(),
+        )
+    with localcontext(prec=3, rounding=ROUND_CEILING):  # A bound stays one only if rounded up.
+        write_output(f"{float(+Decimal(found.p_value)):g}\n", None)
+    if not found:
+        raise McgError(
+            f"the message was not detected at the level {level:g}: the footage is too short, or "
+            "has another message, another key or no broadcast"
+        )

@@ -1,8 +1,12 @@
 """Messages in and out, byte for byte. All else goes to standard error."""
 
 import os
+import shutil
 import sys
+import tempfile
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from mcg._errors import McgError
@@ -34,6 +38,24 @@ def file_or_input(path: Path | None, what: str) -> PathLike:
     if sys.stdin is None or (path is None and sys.stdin.isatty()):
         raise McgError(f"give {what} or on standard input")
     return StandardInput()
+
+
+@contextmanager
+def log_files(*paths: Path) -> Iterator[list[Path]]:
+    """Give files for logs, of which one may be `-`. A log may be gone through more than once."""
+    if not (count := paths.count(Path("-"))):
+        yield list(paths)
+        return
+    if count > 1:
+        raise McgError("only one file can be -, which is standard input")
+    source = file_or_input(Path("-"), "the log as a file")
+    with tempfile.TemporaryDirectory() as folder:
+        with (copy := Path(folder, "standard input.csv")).open("wb") as file:
+            shutil.copyfileobj(sys.stdin.buffer, file)
+        try:
+            yield [copy if path == Path("-") else path for path in paths]
+        except McgError as error:
+            raise McgError(str(error).replace(str(copy), str(source))) from error
 
 
 def check_output(output: Path | None, *others: Path | None) -> None:

@@ -3,11 +3,19 @@
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
+from mcg._errors import McgError
 from mcg._plugins import load_object
 from mcg.cli import _options as options
-from mcg.cli._streams import check_output, interactive, read_message, report, write_output
+from mcg.cli._streams import (
+    check_output,
+    interactive,
+    log_files,
+    read_message,
+    report,
+    write_output,
+)
 
 Key = Annotated[Path | None, Option(help="A key file from `mcg stego keygen`.")]
 Watcher = Annotated[
@@ -17,8 +25,22 @@ Tracker = Annotated[
     str | None,
     Option(help="FILE.py:NAME or module:NAME, a function from a frame to a few numbers."),
 ]
+GameOrWatcher = Annotated[
+    str, Argument(help="A game, as for `broadcast`, or a folder from `mcg train-watcher`.")
+]
+Footage = Annotated[
+    Path,
+    Argument(
+        help="A video (MP4, MOV, WebM, GIF) or a log (CSV, TUM). - is a log on standard input."
+    ),
+]
+Columns = Annotated[
+    str | None, Option(help="A log's columns to read: names or places, as in x,v,4-5.")
+]
 _NOISE = "The most noise in states, as a share of each number's spread."
 Noise = Annotated[float, Option("--observation-noise", "--noise", help=_NOISE)]
+
+_FOR_SIMULATION = ("game", "view", "agent", "tracker", "steps", "observation_noise", "temperature")
 
 
 def broadcast(
@@ -53,7 +75,7 @@ def broadcast(
         episodes=episodes,
         seed=seed,
         watcher=watcher,
-        tracker=_tracker(tracker),
+        tracker=load_tracker(tracker),
         crf=crf,
         progress=interactive(),
     )
@@ -69,43 +91,42 @@ def broadcast(
 
 
 def watch(
-    game: options.Game,
-    footage: Annotated[
-        Path, Argument(help="A video (MP4, WebM or GIF), or a log of states (CSV).")
-    ],
+    game: GameOrWatcher,
+    footage: Footage,
     output: options.MessageOutput = None,
     agent: options.Agent = None,
     watcher: Watcher = None,
     key: Key = None,
     tracker: Tracker = None,
-    columns: Annotated[
-        str | None,
-        Option(help="A log's columns that hold the observation: names or places, as in x,v,4-5."),
-    ] = None,
+    columns: Columns = None,
     temperature: options.Temperature = None,
 ) -> None:
-    """Read a broadcast from footage of a game. Nothing is written unless it is verified."""
+    """Read a broadcast from footage. Nothing is written unless it is verified."""
     import mcg.watching
 
     check_output(output, footage, key)
-    sighting = mcg.watching.watch(
-        game,
-        footage,
-        agent=agent,
-        temperature=temperature,
-        watcher=watcher,
-        key=key,
-        tracker=_tracker(tracker),
-        columns=columns,
-        progress=interactive(),
-    )
+    with log_files(footage) as (path,):
+        sighting = mcg.watching.watch(
+            game,
+            path,
+            agent=agent,
+            temperature=temperature,
+            watcher=watcher,
+            key=key,
+            tracker=load_tracker(tracker),
+            columns=columns,
+            progress=interactive(),
+        )
     write_output(sighting.message, output)
 
 
 def train_watcher(
-    game: options.Game,
-    view: Annotated[Literal["states", "video"], Option(help="What the watcher will see.")],
+    context: Context,
     output: Annotated[Path, Option("--output", "-o", help="The watcher's folder.")],
+    game: Annotated[str | None, Argument(help="The game to simulate, if any.")] = None,
+    view: Annotated[
+        Literal["states", "video"] | None, Option(help="What the watcher will see of the game.")
+    ] = None,
     agent: options.Agent = None,
     tracker: Tracker = None,
     steps: Annotated[int, Option(help="How many steps to simulate.")] = 100_000,
@@ -113,17 +134,34 @@ def train_watcher(
     seed: Annotated[int, Option(help="The same seed repeats the run.")] = 0,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace an existing watcher.")] = False,
     temperature: options.Temperature = None,
+    recording: Annotated[
+        list[Path] | None, Option(help="In place of a game: a log of a robot. Give any number.")
+    ] = None,
+    signal: Annotated[
+        list[Path] | None, Option(help="For each recording, the `mcg signal` that it played.")
+    ] = None,
+    rate: Annotated[float | None, Option(help="The robot's control steps a second.")] = None,
+    columns: Columns = None,
 ) -> None:
-    """Train a watcher by simulation, to read broadcasts of any game and agent."""
+    """Train a watcher, by simulating any game and agent, or from recordings of a robot."""
     import mcg.watching
 
+    if recording or signal:
+        _refuse(context, _FOR_SIMULATION, "a watcher that is trained from recordings")
+        _train_from_recordings(
+            recording or [], signal or [], output, rate, columns, seed, overwrite
+        )
+        return
+    if game is None or view is None:
+        raise McgError("give a game and --view, or else --recording, --signal and --rate")
+    _refuse(context, ("rate", "columns"), "a watcher that is trained by simulation")
     watcher = mcg.watching.train_watcher(
         game,
         output,
         view=view,
         agent=agent,
         temperature=temperature,
-        tracker=_tracker(tracker),
+        tracker=load_tracker(tracker),
         steps=steps,
         observation_noise=observation_noise,
         seed=seed,
@@ -133,5 +171,44 @@ def train_watcher(
     report(f"Wrote {output}: {watcher.bits:.3f} readable bits a step.")
 
 
-def _tracker(reference: str | None) -> Any:
+def _train_from_recordings(
+    recordings: list[Path],
+    signals: list[Path],
+    output: Path,
+    rate: float | None,
+    columns: str | None,
+    seed: int,
+    overwrite: bool,
+) -> None:
+    import mcg.watching
+
+    if len(recordings) != len(signals):
+        raise McgError(
+            f"give one --signal for each --recording, not {len(signals)} for {len(recordings)}"
+        )
+    if rate is None:
+        raise McgError("give the robot's control steps a second as --rate")
+    with log_files(*recordings, *signals) as paths:
+        watcher = mcg.watching.train_watcher_from_recordings(
+            list(zip(paths[: len(signals)], paths[len(signals) :], strict=True)),
+            output,
+            rate=rate,
+            columns=columns,
+            seed=seed,
+            overwrite=overwrite,
+            progress=interactive(),
+        )
+    report(f"Wrote {output}. {watcher.kind.card().rstrip()}")
+
+
+def _refuse(context: Context, names: tuple[str, ...], subject: str) -> None:
+    """Refuse an option that would have no effect."""
+    for name in names:
+        if (source := context.get_parameter_source(name)) and source.name != "DEFAULT":
+            given = "game" if name == "game" else f"--{name.replace('_', '-')}"
+            raise McgError(f"{subject} takes no {given}")
+
+
+def load_tracker(reference: str | None) -> Any:
+    """Import the function that --tracker names, if it is given."""
     return None if reference is None else load_object(reference, "tracker")

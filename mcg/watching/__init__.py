@@ -2,7 +2,9 @@
 
 from mcg.watching._broadcast import Broadcast, broadcast
 from mcg.watching._broadcaster import Broadcaster, new_broadcaster
+from mcg.watching._detect import Detection, detect
 from mcg.watching._finding import bundled_watchers
+from mcg.watching._motion_training import train_watcher_from_recordings
 from mcg.watching._packing import KeyLike
 from mcg.watching._signal import signal
 from mcg.watching._training import train_watcher
@@ -13,11 +15,14 @@ from mcg.watching.footage import write_video
 __all__ = [
     "Broadcast",
     "Broadcaster",
+    "Detection",
     "Sighting",
     "UnreadError",
     "Watcher",
     "broadcast",
+    "detect",
     "signal",
     "train_watcher",
+    "train_watcher_from_recordings",
     "watch",
 ]

@@ -11,6 +11,7 @@ from mcg.envs import GameLike, GameSetup, find_game
 from mcg.watching._playing import View, identify
 from mcg.watching._trackers import built_in_tracker
 from mcg.watching._watcher import FOLDERS, Watcher
+from mcg.watching.footage import LOG_SUFFIXES
 
 WatcherLike = Watcher | PathLike | None
 
@@ -27,6 +28,43 @@ def find_watcher(watcher: WatcherLike, setup: GameSetup, view: View) -> Watcher 
     if watcher is not None:
         return _checked(watcher, game, view, setup)
     return next((each for each in _bundled() if not _mismatch(each, game, view, setup)), None)
+
+
+def watchers_for(
+    game: GameLike | Watcher,
+    footage: PathLike,
+    agent: Any,
+    temperature: float | None,
+    watcher: WatcherLike,
+    tracker: Any,
+    columns: Any,
+) -> list[Watcher]:
+    """Check the arguments that `watch` and `detect` share, and return the watchers to try."""
+    view: View = "states" if Path(footage).suffix.lower() in LOG_SUFFIXES else "video"
+    if isinstance(game, str | Path) and Path(game).expanduser().is_dir() and _is_no_game(game):
+        game = Watcher.load(Path(game).expanduser())
+    if isinstance(game, Watcher):
+        if (agent, temperature, watcher) != (None, None, None):
+            raise McgError("a watcher in place of the game takes no agent, temperature or watcher")
+        if (game.view, view) == ("video", "states"):
+            raise McgError(f"the watcher reads video, and {footage} is a log")
+        watchers = [game]
+    else:
+        if temperature is not None:
+            agent = GameSetup(game, agent, temperature).agent
+        watchers = watchers_to_try(game, agent, watcher, view)
+    if columns is not None and watchers[0].view == "video":
+        raise McgError("columns are for a log of states, not for video")
+    return watchers
+
+
+def _is_no_game(folder: PathLike) -> bool:
+    """A folder may bear the name of a game, which it then does not hide."""
+    try:
+        find_game(folder)
+    except McgError:
+        return True
+    return False
 
 
 def watchers_to_try(game: GameLike, agent: Any, watcher: WatcherLike, view: View) -> list[Watcher]:
@@ -79,6 +117,8 @@ def _bundled() -> list[Watcher]:
 
 def _mismatch(watcher: Watcher, game: dict[str, Any], view: View, setup: GameSetup | None) -> str:
     own, agent = watcher.kind.game, watcher.kind.agent
+    if not own:
+        return "was trained from recordings, so give its folder in place of the game"
     if own["environment"] != game["environment"]:
         return f"was trained in {own['environment']}, not {game['environment']}"
     if None not in (own["options"], game["options"]) and own["options"] != game["options"]:

@@ -12,6 +12,7 @@ from mcg.codes import Message
 from mcg.portable import Floats
 from mcg.watching._broadcaster import broadcast_numbers, drawn_seed
 from mcg.watching._packing import KeyLike, pack, secret_of
+from mcg.watching.footage import Log
 from mcg.watching.spinal import PERIOD
 
 SIGNAL_BOUND = 3.0  # The code's outermost cells begin at 2.66, so clipping here changes no byte.
@@ -59,4 +60,18 @@ def signal(
         header = ",".join(f"signal_{place}" for place in range(dimensions))
         with atomic_file(path) as file:
             np.savetxt(file, noise, f"%.{_DECIMALS}f", ",", header=header, comments="")
+    return noise
+
+
+def read_signal(path: PathLike) -> Floats:
+    """Read what `signal` wrote, shape (steps, dimensions)."""
+    noise = np.array([row for _, row in islice(Log(path), _MAX_NUMBERS)])
+    if not np.isfinite(noise).all():
+        raise McgError(f"{path} is not a whole signal, as some of its numbers are missing")
+    slack = 0.1 + 4 / np.sqrt(len(noise))
+    if np.abs(noise).max() > 2 * SIGNAL_BOUND or np.abs(noise.std(axis=0) - 1).max() > slack:
+        raise McgError(
+            f"{path} is not standard normal noise; give the file from `mcg signal` as it was "
+            "written, not scaled by the deviation and with no other columns"
+        )
     return noise

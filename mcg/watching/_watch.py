@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 from tqdm import tqdm
@@ -11,13 +10,12 @@ from tqdm import tqdm
 from mcg._errors import McgError
 from mcg._files import PathLike
 from mcg.codes import Message
-from mcg.envs import GameLike, GameSetup
-from mcg.watching._finding import WatcherLike, watchers_to_try
+from mcg.envs import GameLike
+from mcg.watching._finding import WatcherLike, watchers_for
 from mcg.watching._packing import KeyLike, secret_of, unpack
-from mcg.watching._playing import View
 from mcg.watching._trackers import Tracker
 from mcg.watching._watcher import Watcher
-from mcg.watching.footage import LOG_SUFFIXES
+from mcg.watching.footage import split_columns
 from mcg.watching.spinal import BITS_TO_FIND, Shortfall, SpinalCode, SpinalDecoder
 
 
@@ -51,7 +49,7 @@ class UnreadError(McgError):
 
 
 def watch(
-    game: GameLike,
+    game: GameLike | Watcher,
     footage: PathLike,
     *,
     agent: Any = None,
@@ -65,7 +63,8 @@ def watch(
     """Read a broadcast, or raise `UnreadError`. A wrong message has a chance of at most 2**-32.
 
     Args:
-        game: A bundled game, a TOML file, a Gymnasium id or an environment.
+        game: A bundled game, a TOML file, a Gymnasium id or an environment. Or a watcher, or
+            its folder, which needs no game.
         footage: A log of states if it ends in .csv, .tsv, .txt or .tum, and otherwise a video.
         agent: The one that played, which chooses or checks the watcher.
         temperature: For a model that is given as `agent`, as in `mcg.load_agent`.
@@ -76,14 +75,9 @@ def watch(
             ranges. They may be in one string, as in "x,v,4-5".
         progress: Show a bar on standard error.
     """
-    view: View = "states" if Path(footage).suffix.lower() in LOG_SUFFIXES else "video"
-    if columns is not None and view == "video":
-        raise McgError("columns are for a log of states, not for video")
-    columns = columns.split(",") if isinstance(columns, str) else columns
-    if temperature is not None:
-        agent = GameSetup(game, agent, temperature).agent
-    secret, failures = secret_of(key), []
-    for each in watchers_to_try(game, agent, watcher, view):
+    watchers = watchers_for(game, footage, agent, temperature, watcher, tracker, columns)
+    secret, columns, failures = secret_of(key), split_columns(columns), []
+    for each in watchers:
         try:
             return read(footage, each, secret, tracker, columns, progress)
         except UnreadError as error:
@@ -133,7 +127,7 @@ def _not_found(seen: float, watcher: Watcher, keyed: bool) -> UnreadError:
     causes = [
         "there is none",
         f"it has {'another' if keyed else 'a'} key",
-        f"another agent than {watcher.kind.agent['name']} played, which needs its own watcher",
+        f"another agent than {watcher.kind.agent.get('name')} played, which needs its own watcher",
         watcher.kind.cause(),
     ]
     if seen < (least := BITS_TO_FIND / max(watcher.bits, 1e-3)):

@@ -12,10 +12,11 @@ from mcg._folders import FolderKind
 from mcg.portable import fingerprint_of
 from mcg.watching._features import FeatureKind
 from mcg.watching._kinds import Kind
+from mcg.watching._motion import MotionKind
 from mcg.watching._playing import View
 
-FOLDERS = FolderKind("watcher", format=1)
-KINDS: dict[str, type[Kind]] = {"features": FeatureKind}
+FOLDERS = FolderKind("watcher", format=2)
+KINDS: dict[str, type[Kind]] = {"features": FeatureKind, "motion": MotionKind}
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,6 +21,11 @@ def observation_titles(width: int) -> list[str]:
     return [f"observation_{place}" for place in range(width)]
 
 
+def split_columns(columns: str | Sequence[str | int] | None) -> Sequence[str | int] | None:
+    """Take a user's columns apart, if they are in one string such as "x,v,4-5"."""
+    return columns.split(",") if isinstance(columns, str) else columns
+
+
 class Choice:
     """The columns to read. The arguments after the table are those of `Log`.
 
@@ -34,9 +39,12 @@ class Choice:
         table: Table,
         width: int | None,
         columns: Sequence[str | int] | None,
-        titles: Sequence[str],
+        titles: Sequence[str] | None,
     ) -> None:
         self._table, self._width = table, width
+        # A game's observation may hold a time, and the columns of a robot's watcher never do.
+        self._may_want_time = titles is None or not any(table.titles)
+        titles = titles or observation_titles(width or 0)
         one_more = observation_titles(len(titles) + 1)[-1]
         if columns is not None:
             places = [place for column in columns for place in self._places_of(column)]
@@ -132,7 +140,7 @@ class Choice:
             return data
         arrays = [place for place in data if self._sizes[place] == self._width > 1]
         plain = [place for place in data if place in self._plain]
-        for places in (sorted(self._plain), plain, data, arrays):
+        for places in (sorted(self._plain) if self._may_want_time else [], plain, data, arrays):
             if self._count(places) == self._width:
                 return places
         count = self._count(data)
@@ -148,7 +156,8 @@ class Choice:
             raise McgError(
                 f"{self._table.path} has no numbers in column {empty[0]}, counting from 1"
             )
-        if set(places) - set(self._sizes) or self._count(places) != self._width:
+        is_whole = set(places) <= set(self._sizes) and self._count(places) == self._width
+        if not (is_whole and self._may_want_time):
             places = [place for place in places if place not in times]
         if not places or self._width not in (None, self._count(places)):
             raise McgError(

@@ -53,7 +53,7 @@ class Log:
         titles: Sequence[str] | None = None,
     ) -> None:
         self._table = table = Table(path, width)
-        choice = Choice(table, width, columns, titles or observation_titles(width or 0))
+        choice = Choice(table, width, columns, titles)
         self._sizes, self._time = choice.sizes, choice.time
         self._length = max(len(table.titles), *(place + 1 for place, _ in self._sizes))
         named = table.titles + [""] * self._length

@@ -1,0 +1,108 @@
+"""The kind of watcher that is trained from recordings, and reads a signal from a robot's motion."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from mcg._errors import McgError
+from mcg._files import PathLike
+from mcg.portable import Floats
+from mcg.watching import motion
+from mcg.watching._kinds import Columns, Kind, Segment
+from mcg.watching._trackers import NO_TRACKER_FOR_STATES
+from mcg.watching.footage import Log
+from mcg.watching.spinal import Reading, bits_needed
+
+# One clock must fit a whole segment. A short one allows more drift and loses less at a restart, and
+# a long one finds a signal that is fainter than in training. So a log is cut in several ways.
+_SEGMENT_BITS, _SEGMENT_STEPS, _LONGER = 300, (256, 8192), (1, 4, 16)
+
+
+class MotionKind(Kind):
+    """A convolutional network over a log's columns, with a search for the controller's clock."""
+
+    def segments(self, path: PathLike, tracker: Any, columns: Columns) -> Iterator[Segment]:
+        """Read a log."""
+        if tracker:
+            raise McgError(NO_TRACKER_FOR_STATES)
+        return self._segments(path, columns)
+
+    def cause(self) -> str:
+        """Name what the network and the clock's search rest on."""
+        what = "pose" if self.about["pose"] else "columns"
+        return (
+            f"the robot, the {what} or the units are not as in the watcher's recordings, or the "
+            f"log's times do not give {self.rate:.4g} steps a second"
+        )
+
+    def card(self) -> str:
+        """Say what it was trained on, and what it reads."""
+        training = self.about["training"]
+        lines = [
+            f"- {each['name']}: {each['seconds']:,.0f} s match its signal, from row "
+            f"{each['offset']:,} on, at {each['rate']:.3f} Hz\n"
+            for each in training["recordings"]
+        ]
+        return (
+            f"It reads a signal of {self.dimensions} dimensions from "
+            f"{'a pose' if self.about['pose'] else 'a log'}, and was trained on recordings.\n\n"
+            f"{''.join(lines)}\n{self.summary()}\n"
+        )
+
+    def summary(self) -> str:
+        """Say how fast it reads."""
+        speed = self.about["bits"] * self.about["rate"]
+        wait = f", so 8 bytes take about {bits_needed(8) / speed:,.1f} s" if speed else ""
+        return f"It reads {speed:,.1f} bits a second of held-out steps{wait}."
+
+    def _segments(self, path: PathLike, columns: Columns) -> Iterator[Segment]:
+        log = MotionLog(path, columns, self.about["columns"], self.about["pose"])
+        shortest = np.clip(_SEGMENT_BITS / max(self.about["bits"], 1e-3), *_SEGMENT_STEPS)
+        lengths = np.minimum(shortest * np.array(_LONGER), _SEGMENT_STEPS[1])
+        for features in log.features(self.about["rate"], lengths[-1]):
+            values, seen = motion.standardised(features, self.tensors["scales"])
+            gaussians = motion.predict(self.tensors, values) * seen[:, None, None]
+            counts = np.maximum(np.round(len(seen) / motion.PHASES / lengths), 1).astype(int)
+            for count in dict.fromkeys(counts):
+                for part in np.array_split(np.arange(len(seen)), count):
+                    steps = seen[part].sum() / motion.PHASES
+                    readings = self._readings(gaussians[part]) if steps else iter(())
+                    yield Segment(steps if count == counts[0] else 0, readings)
+
+    def _readings(self, gaussians: Floats) -> Iterator[Reading]:
+        yield Reading(motion.densities_of(gaussians), None, motion.PHASES)
+
+
+class MotionLog:
+    """A log's columns, with a pose's first.
+
+    Args:
+        path: The log.
+        columns: The user's choice.
+        titles: The columns that a watcher or an earlier recording has, if any.
+        has_pose: Whether those begin with a pose.
+
+    Attributes:
+        titles: Of the columns, in the order in which they are read.
+        has_pose: Whether they begin with a pose.
+        is_timed: Whether the log has a time column.
+    """
+
+    def __init__(
+        self,
+        path: PathLike,
+        columns: Columns,
+        titles: Sequence[str] | None = None,
+        has_pose: bool = False,
+    ) -> None:
+        self._log = Log(path, len(titles) if titles else None, columns, titles)
+        order = motion.pose_first(self._log.titles) if has_pose or not titles else None
+        self._order = order or list(range(len(self._log.titles)))
+        self.titles = [self._log.titles[place] for place in self._order]
+        self.has_pose, self.is_timed = has_pose or bool(order), self._log.is_timed
+
+    def features(self, rate: float, steps: float = np.inf) -> Iterator[np.ndarray]:
+        """Yield the features of about `steps` steps at a time, at `rate` steps a second."""
+        for times, rows in motion.stretches(self._log.in_steps(rate), steps):
+            yield motion.features_of(times, rows[:, self._order], self.has_pose)
