@@ -23,6 +23,12 @@ def as_distribution(values: ArrayLike, name: str) -> Floats:
     return masses
 
 
+def renormalised(masses: Floats) -> Floats:
+    """Return the same as `as_distribution`, sooner, for an array that is known to be one."""
+    _normalise(copy := masses.copy())
+    return copy
+
+
 def impossible_symbol(symbol: int) -> McgError:
     """Build the error for an observed symbol that the channel cannot have produced."""
     return McgError(f"symbol {symbol} is impossible: the channel gives it no probability")

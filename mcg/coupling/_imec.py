@@ -8,7 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mcg._errors import McgError
-from mcg.coupling._distribution import ImpossibleMessageError, as_distribution, impossible_symbol
+from mcg.coupling._distribution import (
+    ImpossibleMessageError,
+    as_distribution,
+    impossible_symbol,
+    renormalised,
+)
 from mcg.coupling._imec_round import UNKNOWN, couple_round
 from mcg.coupling._marginals import uniform_numbers
 from mcg.coupling._source import LIKELIEST, Belief, Random, allows
@@ -80,7 +85,7 @@ class IMEC(Generic[_Partitions]):
         """
         if self._message is None:
             raise McgError("only a side that was given the message can send")
-        masses = as_distribution(channel, "channel")
+        masses = self._checked(channel)
         finished = False
         while not finished:
             uniform = self._random() if self._random else LIKELIEST
@@ -93,7 +98,7 @@ class IMEC(Generic[_Partitions]):
 
     def observe(self, channel: ArrayLike, symbol: int) -> None:
         """Update on a symbol whose distribution was `channel`, of shape (symbols,)."""
-        masses = as_distribution(channel, "channel")
+        masses = self._checked(channel)
         if not allows(masses, symbol, self._noise):
             raise impossible_symbol(symbol)
         finished = False
@@ -106,6 +111,10 @@ class IMEC(Generic[_Partitions]):
     def log_likelihood(self) -> float:
         """Return the natural log-probability of the symbols so far, given the message."""
         return self._log_likelihood
+
+    @staticmethod
+    def _checked(channel: Any) -> Floats:
+        return as_distribution(channel, "channel")
 
     def _couple(
         self, channel: Floats, symbol: int, uniform: float, merge: bool, noise: float
@@ -131,8 +140,11 @@ class IMEC(Generic[_Partitions]):
 class SequenceIMEC(IMEC[SequencePartitions]):
     """IMEC over our own partition sets, as both a `TrackedEncoder` and a `TrackedDecoder`.
 
-    Without `random`, a sender takes the likeliest outcome of each round.
+    Without `random`, a sender takes the likeliest outcome of each round. A channel must be a
+    float64 array that has been checked. It is only normalised again, as the arithmetic requires.
     """
+
+    _checked = staticmethod(renormalised)  # type: ignore[assignment]
 
     def __init__(
         self,

@@ -17,6 +17,7 @@ from mcg.coupling._tree_search import (
     PARENT,
     PARENT_SLOT,
     SEARCH_ONLY,
+    START,
     advance,
     neighbour,
     refresh,
@@ -50,6 +51,7 @@ class PrefixTreePartitions:
         self._min_mass = 0.0 if exact_search else 0.5
         self._has_message = message is not None
         self._is_selected = False
+        self._has_finished = False  # A receiver that is certain has nothing left to do.
         self._candidate = NONE
 
     def select(self) -> Floats:
@@ -71,6 +73,8 @@ class PrefixTreePartitions:
         self, channel: Floats, symbol: int, uniform: float, merge: bool, noise: float
     ) -> tuple[int, float, bool]:
         """Select, couple and update, as `IMEC` does, but in constant time and compiled."""
+        if self._has_finished:
+            return symbol, 1.0, True
         tree = self.tree
         while True:
             max_blocks = 0 if self._is_selected else self._max_blocks
@@ -85,6 +89,8 @@ class PrefixTreePartitions:
         if visits:
             self._candidate = candidate
             self.visits += visits
+            if candidate == tree.working and not self._has_message:
+                self._has_finished = tree.masses.item(tree.nodes.item(candidate, START)) == 0.0
         if outcome == NONE and symbol != SEARCH_ONLY:
             raise ImpossibleMessageError
         self._is_selected = symbol == SEARCH_ONLY or (symbol == UNKNOWN and noise > 0.0)

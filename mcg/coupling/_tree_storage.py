@@ -19,7 +19,7 @@ from mcg.coupling._tree_search import (
 )
 from mcg.portable import Floats, Ints
 
-_FIRST_NODES, _FIRST_MASSES = 256, 2**13
+_FIRST_NODES, _FIRST_MASSES = 256, 2**15
 
 # A linked list of (shorter prefix, last symbol). It outlives the node's ancestors.
 _Prefix = tuple["_Prefix", int] | None
@@ -52,6 +52,7 @@ class ExploredTree:
         self.nodes = np.empty((_FIRST_NODES, search.FIELDS), np.int64)
         self.details: list[_Node] = []
         self.working = self.expansions = self._used = 0
+        self._next_collection = _FIRST_MASSES // 2
         self._message = message
         self._attach(root, None, 0, NO_NODE, 0)
 
@@ -82,8 +83,10 @@ class ExploredTree:
     def _attach(self, source: Source, prefix: _Prefix, depth: int, parent: int, slot: int) -> None:
         prior = source.probabilities()
         room = len(prior) + 2
-        if self._used + room > len(self.masses) or len(self.details) == len(self.nodes):
-            parent = self._make_room(room, parent)
+        if self._used > self._next_collection or len(self.details) == len(self.nodes):
+            parent = self._collect(parent)
+        if self._used + room > len(self.masses):
+            self._grow(self._used + room)
         symbol = self._message[depth] if depth < len(self._message) else NONE
         node = len(self.details)
         children = search.attach(self.masses, self.nodes, node, parent, slot, prior, symbol)
@@ -92,33 +95,32 @@ class ExploredTree:
         self._used += 1 + (children or 1)
         self.expansions += 1
 
-    def _make_room(self, room: int, tracked: int) -> int:
-        """Drop the nodes that are ruled out, and grow the arrays. Return `tracked`'s new number."""
+    def _grow(self, size: int) -> None:
+        """Grow in place and by little, since under noise `masses` is most of the memory in use."""
+        size += size // 8
+        try:
+            self.masses.resize(size)
+        except ValueError:  # Someone holds a view of it.
+            self.masses = np.resize(self.masses, size)
+
+    def _collect(self, tracked: int) -> int:
+        """Drop the nodes that are ruled out, and return the new number of the node `tracked`."""
         kept = self._reachable()
         numbers = {old: new for new, old in enumerate(kept)}
         rows = self.nodes[kept]
-        sizes = rows[:, STOP] - rows[:, START]
-        self._used = int(sizes.sum())
-        masses = np.empty(max(2 * (self._used + room), _FIRST_MASSES))
-        if kept:
-            np.concatenate(list(map(self.partition, kept)), out=masses[: self._used])
-        rows[:, START], rows[:, STOP] = sizes.cumsum() - sizes, sizes.cumsum()
-        rows[rows[:, FIRST_CHILD] >= 0, FIRST_CHILD] = UNEXPLORED
-        for node, old_parent in enumerate(rows[:, PARENT].tolist()):
-            parent = rows[node, PARENT] = numbers.get(old_parent, NO_NODE)
-            if parent != NO_NODE:
-                rows[node, NEXT_SIBLING] = rows[parent, FIRST_CHILD]
-                rows[parent, FIRST_CHILD] = node
+        if len(kept) < len(self.details):
+            masses = np.concatenate(list(map(self.partition, kept)))
+            self.masses[: len(masses)], self._used = masses, len(masses)
+            _relink(rows, numbers)
+        self._next_collection = max(2 * self._used, _FIRST_MASSES // 2)
         self.nodes = np.empty((max(2 * len(kept), _FIRST_NODES), search.FIELDS), np.int64)
-        self.nodes[: len(kept)], self.masses = rows, masses
+        self.nodes[: len(kept)] = rows
         self.details = [self.details[node] for node in kept]
-        self.working = numbers.get(self.working, 0)
-        return numbers.get(tracked, NO_NODE)
+        self.working = numbers[self.working]
+        return numbers[tracked]
 
     def _reachable(self) -> list[int]:
         """Return the nodes that edges with mass join to the working one, parents first."""
-        if not self.details:
-            return []
         starts, parents, slots = self.nodes[: len(self.details), [START, PARENT, PARENT_SLOT]].T
         node = self.working
         reached = {node}
@@ -130,3 +132,15 @@ class ExploredTree:
             if parent in reached:
                 reached.add(child)
         return sorted(reached)
+
+
+def _relink(rows: Ints, numbers: dict[int, int]) -> None:
+    """Update the rows of kept nodes for their new `numbers`, with their partitions end to end."""
+    sizes = rows[:, STOP] - rows[:, START]
+    rows[:, START], rows[:, STOP] = sizes.cumsum() - sizes, sizes.cumsum()
+    rows[rows[:, FIRST_CHILD] >= 0, FIRST_CHILD] = UNEXPLORED
+    for node, old_parent in enumerate(rows[:, PARENT].tolist()):
+        parent = rows[node, PARENT] = numbers.get(old_parent, NO_NODE)
+        if parent != NO_NODE:
+            rows[node, NEXT_SIBLING] = rows[parent, FIRST_CHILD]
+            rows[parent, FIRST_CHILD] = node

@@ -73,6 +73,7 @@ def test_the_compiled_round_does_what_the_generic_loop_does(merge, noise):
 
 def test_the_factored_posterior_under_noise_is_bayes_rule_on_the_senders_choices():
     components, channel, noise = [np.array([0.3, 0.7]), np.array([0.2, 0.3, 0.5])], [0.6, 0.4], 0.1
+    channel = np.array(channel)
     executed, grid = [1, 0, 0, 1], (np.arange(400) + 0.5) / 400
     joint = {}
     for message in itertools.product(range(2), range(3)):
@@ -108,7 +109,7 @@ def long_sender(length, noise):
     prior = source_of(Repeated([0.5, 0.3, 0.0, 0.2], length), "mu")
     message = [0, 1, 0, 3] * (length // 4)
     sender = PrefixTreeIMEC(prior, 4, False, message, noise=noise, random=uniform_numbers(0))
-    rng, channel = np.random.default_rng(0), [0.45, 0.55]
+    rng, channel = np.random.default_rng(0), np.array([0.45, 0.55])
     while not sender.delivered():
         symbol = sender.send(channel)
         if noise:
@@ -127,7 +128,7 @@ def test_work_and_memory_under_noise_are_linear():
     short, long = long_sender(200, 0.05), long_sender(2000, 0.05)
     assert long.visits < 12 * short.visits
     assert len(long.tree.details) == long.tree.expansions < 12 * short.tree.expansions
-    assert len(long.tree.masses) <= 2 * 4 * long.tree.expansions + 12
+    assert long.tree._used <= 4 * long.tree.expansions
 
 
 class Singletons:
