@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 from common import save
-from workload import Steps, Text, cartpole_channel
+from workload import FreshSteps, FreshText, Steps, Text, cartpole_channel
 
 from mcg import coupling
 
@@ -28,6 +28,16 @@ def seconds(work: Callable[[], object]) -> float:
 def send_and_receive(coupler: Any, message: list[int]) -> None:
     """Do what the two ends of a channel do."""
     coupler.estimate_x_given_y(coupler.sample_y_given_x(message)[0])
+
+
+class NewEachTime:
+    """Makes a new coupler for each query, as a sender and a receiver in two programs would."""
+
+    def __init__(self, make: Callable[..., Any], mu: Any, nu: Any) -> None:
+        self.mu, self._make = mu, partial(make, mu, nu, merge=False)
+
+    def __getattr__(self, query: str) -> Any:
+        return getattr(self._make(), query)
 
 
 def compare(
@@ -66,6 +76,9 @@ rows = [
         "CodeCart, interval": coupling.IntervalCoupling(Text(100), cart, seed=0),
     }.items()
 ]
+fresh_cart = FreshSteps(np.array(cart.component_distributions))
+new = [NewEachTime(package.ARIMEC, FreshText(100), fresh_cart) for package in (peer, coupling)]
+rows.insert(1, compare_couplers("CodeCart, ARIMEC, new couplers and arrays", *new))
 for name, prior, channel in [
     ("ARIMEC, merging, 50-way", partial(Text, 100), Text(120)),
     ("FIMEC, merging, 50-way", partial(Steps, uniform), Text(30)),

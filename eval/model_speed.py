@@ -39,10 +39,15 @@ class Run(NamedTuple):
     output: bytes
 
 
-def run(checkout: Path, scratch: Path, *arguments: object) -> Run:
-    """Run a command in a new process, with no limit on its threads, and `scratch` as its cache."""
+def environment_for(checkout: Path, scratch: Path) -> dict[str, str]:
+    """Make a process use a checkout, with no limit on its threads, and `scratch` as its cache."""
     environment = {name: value for name, value in os.environ.items() if "_NUM_THREADS" not in name}
-    environment |= {"PYTHONPATH": str(checkout), "XDG_CACHE_HOME": str(scratch)}
+    return environment | {"PYTHONPATH": str(checkout), "XDG_CACHE_HOME": str(scratch)}
+
+
+def run(checkout: Path, scratch: Path, *arguments: object) -> Run:
+    """Run a command in a new process."""
+    environment = environment_for(checkout, scratch)
     command = [sys.executable, "-m", "mcg", *map(str, arguments)]
     start, before = time.perf_counter(), os.times()
     output = subprocess.check_output(command, cwd=scratch, env=environment)

@@ -74,6 +74,23 @@ class Steps(Sequences):
         return self.component_distributions[len(prefix)]
 
 
+class FreshText(Text):
+    """`Text`, computing a new array at each call, as a user's model does."""
+
+    def conditional(self, prefix: list[int]) -> np.ndarray:
+        """Return the next token's distribution."""
+        row = super().conditional(prefix)
+        return row / row.sum()
+
+
+class FreshSteps(Steps):
+    """`Steps`, returning a new array at each call."""
+
+    def conditional(self, prefix: list[int]) -> np.ndarray:
+        """Return this step's distribution."""
+        return super().conditional(prefix).copy()
+
+
 def cartpole_channel(seed: int) -> Steps:
     """Record the default agent's probabilities over one CartPole episode."""
     agent, env, rng = (
