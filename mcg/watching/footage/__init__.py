@@ -2,6 +2,13 @@
 
 from mcg.watching.footage._columns import split_columns
 from mcg.watching.footage._log import LOG_SUFFIXES, Log, write_log
-from mcg.watching.footage._video import Frame, Screen, read_video, write_video
+from mcg.watching.footage._video import (
+    Frame,
+    Screen,
+    read_frames,
+    read_grey_video,
+    read_video,
+    write_video,
+)
 
 __all__: list[str] = []

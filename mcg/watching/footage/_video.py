@@ -1,7 +1,7 @@
 """Video files through PyAV, one frame at a time."""
 
 from collections.abc import Iterable, Iterator
-from contextlib import nullcontext, suppress
+from contextlib import nullcontext
 from fractions import Fraction
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
@@ -9,8 +9,8 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mcg._errors import McgError, missing_extra
 from mcg._files import PathLike
+from mcg.watching.footage._decoding import decode, pyav
 
 Frame = NDArray[np.uint8]
 """A picture of shape (height, width, 3), in red, green and blue."""
@@ -50,22 +50,28 @@ def write_video(
     *,
     crf: int,
     scale: float = 1.0,
+    preset: str = "medium",
 ) -> None:
-    """Write H.264 in MP4, at `rate` frames a second and `scale` times the size."""
-    av = _pyav()
+    """Write H.264 in MP4, at `rate` frames a second and `scale` times the size.
+
+    A frame with only two axes holds the planes of YUV 4:2:0, one under another.
+    """
+    av = pyav()
     converter = av.video.reformatter.VideoReformatter()
     with (
         Path(target).open("wb") if isinstance(target, str | Path) else nullcontext(target) as file,
         av.open(file, "w", "mp4") as container,
     ):
         stream = container.add_stream(
-            "libx264", Fraction(rate).limit_denominator(1001), {"crf": str(crf)}
+            "libx264", Fraction(rate).limit_denominator(1001), {"crf": str(crf), "preset": preset}
         )
         stream.thread_count = 1  # The same frames then give the same file on any number of cores.
         for index, frame in enumerate(frames):
+            form = "rgb24" if frame.ndim == 3 else "yuv420p"
+            picture = av.VideoFrame.from_ndarray(np.ascontiguousarray(frame), form)
             if index == 0:  # Colour has half the resolution, so sides must be even.
-                stream.height, stream.width = (2 * round(n * scale / 2) for n in frame.shape[:2])
-            picture = av.VideoFrame.from_ndarray(np.ascontiguousarray(frame), "rgb24")
+                sides = picture.height, picture.width
+                stream.height, stream.width = (2 * round(n * scale / 2) for n in sides)
             picture = converter.reformat(picture, stream.width, stream.height, "yuv420p", threads=1)
             container.mux(stream.encode(picture))
         container.mux(stream.encode())
@@ -73,40 +79,33 @@ def write_video(
 
 def read_video(path: PathLike, screen: Screen) -> Iterator[tuple[float, Frame]]:
     """Yield each frame with its time in seconds, without black bars and at the game's own size."""
-    grey = _pyav().video.reformatter.VideoReformatter()
+    grey = pyav().video.reformatter.VideoReformatter()
     layout, box, graph = None, (0, 0, 0, 0), None
-    for index, picture in enumerate(_decode(path)):
+    for index, decoded in enumerate(decode(path)):
+        picture = decoded.plain()
         form = picture.width, picture.height, picture.format.name
         if index % _FRAMES_BETWEEN_CROPS == 0 or layout != (form, box):
             box = _picture_box(grey.reformat(picture, format="gray").to_ndarray(), screen)
         if graph is None or layout != (form, box):
             layout, graph = (form, box), _crop_and_scale(picture, box, screen)
-        time = index / screen.rate if picture.time is None else picture.time
+        time = index / screen.rate if decoded.frame.time is None else decoded.frame.time
         graph.push(picture)
         yield time, graph.pull().to_ndarray()
 
 
-def _decode(path: PathLike) -> Iterator[Any]:
-    """Yield the frames that can be decoded. A damaged one counts as lost."""
-    av, count = _pyav(), 0
-    # A playlist could name other files and addresses, so no protocol is allowed.
-    options = {"protocol_whitelist": "none"}
-    try:
-        file = Path(path).open("rb")  # noqa: SIM115
-    except OSError as error:
-        raise McgError(f"cannot read {path}: {error.strerror}") from error
-    # What came before a broken end is still footage.
-    with file, suppress(av.FFmpegError, OSError), av.open(file, "r", options=options) as container:
-        for packet in container.demux(video=0) if container.streams.video else ():
-            with suppress(av.InvalidDataError):
-                for picture in packet.decode():
-                    count += 1
-                    yield picture
-    if not count:
-        raise McgError(
-            f"{path} holds no video that can be read: it is cut short or damaged, or it is not "
-            "MP4, WebM, GIF or a .csv log"
-        )
+def read_frames(path: PathLike) -> Iterator[tuple[float | None, Frame]]:
+    """Yield each frame as it is shown, with its time in seconds if it has one."""
+    return ((each.frame.time, each.pixels(None, grey=False).copy()) for each in decode(path))
+
+
+def read_grey_video(path: PathLike, rate: float, most: int) -> Iterator[tuple[float, np.ndarray]]:
+    """Yield each frame's time in seconds, and its brightness in at `most` so many pixels.
+
+    Frames that have no times are taken to come at `rate` a second.
+    """
+    for index, picture in enumerate(decode(path)):
+        time = index / rate if picture.frame.time is None else picture.frame.time
+        yield time, picture.pixels(most, grey=True).copy()
 
 
 def _picture_box(brightness: np.ndarray, screen: Screen) -> _Box:
@@ -136,7 +135,7 @@ def _lit_box(brightness: np.ndarray, black: float) -> _Box | None:
 
 
 def _crop_and_scale(picture: Any, box: _Box, screen: Screen) -> Any:
-    graph = _pyav().filter.Graph()
+    graph = pyav().filter.Graph()
     graph.threads = 1
     graph.link_nodes(
         graph.add_buffer(
@@ -153,11 +152,3 @@ def _crop_and_scale(picture: Any, box: _Box, screen: Screen) -> Any:
         graph.add("buffersink"),
     ).configure()
     return graph
-
-
-def _pyav() -> Any:
-    try:
-        import av
-    except ImportError as error:
-        raise missing_extra("video", "video") from error
-    return av
