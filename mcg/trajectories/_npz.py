@@ -3,6 +3,7 @@
 import math
 import zipfile
 from collections.abc import Iterable
+from pathlib import Path
 
 import numpy as np
 from numpy.lib import format as npy
@@ -12,6 +13,8 @@ from mcg._files import PathLike, atomic_file
 
 MAX_TYPE_CHARACTERS = 2**20
 """Of an array's description. NumPy's own limit holds only a few hundred fields."""
+
+_FOOTAGE_SUFFIXES = (".mp4", ".mov", ".m4v", ".mkv", ".webm", ".avi", ".gif", ".csv", ".tum")
 
 
 def write_arrays(path: PathLike, arrays: dict[str, np.ndarray]) -> None:
@@ -36,6 +39,10 @@ def read_arrays(path: PathLike, names: Iterable[str], limit: int) -> dict[str, n
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
         raise McgError(f"cannot read {path}: {error.strerror}") from error
     except Exception as error:  # Damage surfaces as errors of zip, zlib, NumPy or its parser.
+        if Path(path).suffix.lower() in _FOOTAGE_SUFFIXES:
+            raise McgError(
+                f"{path} looks like footage, not a trajectory; read it with `mcg watch GAME {path}`"
+            ) from error
         raise McgError(f"{path} is damaged, or not an .npz file: {first_line(error)}") from error
 
 
