@@ -5,15 +5,17 @@ from pathlib import Path
 
 from mcg.watching import train_watcher
 
-WATCHERS = [
-    ("CodeCart", "CodeCart", "states", 100_000),
-    ("CodeCart", "CodeCart", "video", 120_000),
-    ("CodePong", "CodePong-2", "states", 50_000),
-    ("CodePong", "CodePong-2", "video", 160_000),
-]
+WATCHERS = {
+    "CodeCart-states": ("CodeCart", "states", None, 100_000),
+    "CodeCart-video": ("CodeCart", "video", "built-in", 120_000),
+    "CodeCart-video-pixels": ("CodeCart", "video", None, 50_000),
+    "CodePong-2-states": ("CodePong", "states", None, 50_000),
+    "CodePong-2-video": ("CodePong", "video", "built-in", 160_000),
+    "CodePong-2-video-pixels": ("CodePong", "video", None, 60_000),
+}
 
-for game, agent, view, steps in WATCHERS:
-    folder = Path(__file__).parent.parent / "watching" / f"{agent}-{view}"
-    if folder.name in sys.argv[1:] or not sys.argv[1:]:
-        watcher = train_watcher(game, folder, view=view, agent=agent, steps=steps, overwrite=True)
-        print(folder.name, watcher.bits)
+for name in sys.argv[1:] or WATCHERS:
+    game, view, tracker, steps = WATCHERS[name]
+    folder = Path(__file__).parent.parent / "watching" / name
+    options = {"agent": name.partition(f"-{view}")[0], "tracker": tracker, "steps": steps}
+    print(name, train_watcher(game, folder, view=view, overwrite=True, **options).bits)

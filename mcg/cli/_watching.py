@@ -129,7 +129,9 @@ def train_watcher(
     ] = None,
     agent: options.Agent = None,
     tracker: Tracker = None,
-    steps: Annotated[int, Option(help="How many steps to simulate.")] = 100_000,
+    steps: Annotated[
+        int | None, Option(help="How many to simulate: 100,000, or 50,000 for raw pixels.")
+    ] = None,
     observation_noise: Noise = 0.25,
     seed: Annotated[int, Option(help="The same seed repeats the run.")] = 0,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace an existing watcher.")] = False,
@@ -161,7 +163,7 @@ def train_watcher(
         view=view,
         agent=agent,
         temperature=temperature,
-        tracker=load_tracker(tracker),
+        tracker="built-in" if tracker == "built-in" else load_tracker(tracker),
         steps=steps,
         observation_noise=observation_noise,
         seed=seed,

@@ -4,7 +4,7 @@ import math
 import shutil
 import tempfile
 import warnings
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,14 +15,13 @@ from mcg._errors import McgError
 from mcg._files import PathLike, atomic_file, check_writable
 from mcg.codes import Message
 from mcg.envs import GameLike, GameSetup
-from mcg.portable import Floats
 from mcg.watching._broadcaster import broadcast_numbers, drawn_seed
 from mcg.watching._finding import WatcherLike, find_watcher, no_watcher
 from mcg.watching._packing import KeyLike, pack, secret_of
-from mcg.watching._playing import View, play_numbers
+from mcg.watching._playing import SeenStep, View, play_numbers
+from mcg.watching._reading import Sighting, UnreadError, read
 from mcg.watching._trackers import Tracker, built_in_tracker
 from mcg.watching._training import DEFAULT_NOISE, train, why_unusable
-from mcg.watching._watch import Sighting, UnreadError, read
 from mcg.watching._watcher import Watcher
 from mcg.watching.footage import write_log, write_video
 from mcg.watching.spinal import PERIOD, MessageBlock, bits_needed
@@ -103,20 +102,19 @@ def broadcast(
     setup, secret, block = GameSetup(game, agent, temperature), secret_of(key), pack(message)
     reader, new_watcher = find_watcher(watcher, setup, view), None
     if reader is None and episodes is None:
-        if view == "video" and not (tracker or built_in_tracker(setup)):
+        if view == "video" and not (tracker := tracker or built_in_tracker(setup)):
             raise McgError(f"{no_watcher(setup, view)}, or say how long to play with --episodes")
         steps = _QUICK_TRAINING_STEPS[view]
         reader = new_watcher = train(setup, view, tracker, steps, DEFAULT_NOISE, 0, progress)
     if reader and read_back:
         reader.kind.segments(footage, tracker, None)  # This refuses a wrong tracker before play.
-    needed = _steps_needed(block, reader) if reader else 0
+    needed = steps_needed(block, reader) if reader else 0
 
     with tempfile.TemporaryDirectory() as folder:
         path, least = Path(folder, "footage"), 0 if episodes else needed
         while True:
             trial = _Trial(episodes or 1, least)
-            numbers = broadcast_numbers(secret, block, setup.dimensions, seed)
-            played = trial.play(setup, view, numbers, seed)
+            played = trial.seen_of(play_broadcast(setup, view, block, secret, seed))
             with tqdm(played, "Playing", unit=" steps", leave=False, disable=not progress) as seen:
                 if view == "video":
                     write_video(seen, path, setup.rate, crf=crf)
@@ -152,11 +150,9 @@ class _Trial:
         self._episodes, self._least = episodes, steps
         self.returns, self.steps = [0.0], 0
 
-    def play(
-        self, setup: GameSetup, view: View, numbers: Iterator[Floats], seed: int
-    ) -> Iterator[Any]:
+    def seen_of(self, steps: Iterator[SeenStep]) -> Iterator[Any]:
         start = 0
-        for step in play_numbers(setup, view, numbers, seed):
+        for step in steps:
             yield step.seen
             self.steps += 1
             self.returns[-1] += step.reward
@@ -169,7 +165,16 @@ class _Trial:
                 return
 
 
-def _steps_needed(block: MessageBlock, watcher: Watcher) -> int:
+def play_broadcast(
+    setup: GameSetup, view: View, block: MessageBlock, secret: bytes, seed: int
+) -> Generator[SeenStep, None, None]:
+    """Play a broadcast for as long as the caller takes steps."""
+    numbers = broadcast_numbers(secret, block, setup.dimensions, seed)
+    return play_numbers(setup, view, numbers, seed)
+
+
+def steps_needed(block: MessageBlock, watcher: Watcher) -> int:
+    """Estimate how much footage a watcher needs, or refuse a block that it cannot read."""
     if cause := why_unusable(watcher):
         raise McgError(cause)
     bits = bits_needed(len(block.data))
@@ -186,7 +191,7 @@ def _try_reading(
     footage: Path, watcher: Watcher, secret: bytes, tracker: Tracker | None
 ) -> Sighting | UnreadError:
     try:
-        return read(footage, watcher, secret, tracker)
+        return read(footage, [watcher], secret, tracker)
     except UnreadError as error:
         return error
 

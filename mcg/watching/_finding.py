@@ -9,7 +9,6 @@ from mcg._errors import McgError
 from mcg._files import PathLike, data_folder
 from mcg.envs import GameLike, GameSetup, find_game
 from mcg.watching._playing import View, identify
-from mcg.watching._trackers import built_in_tracker
 from mcg.watching._watcher import FOLDERS, Watcher
 from mcg.watching.footage import LOG_SUFFIXES
 
@@ -24,10 +23,7 @@ def bundled_watchers() -> list[str]:
 
 def find_watcher(watcher: WatcherLike, setup: GameSetup, view: View) -> Watcher | None:
     """Return the watcher that was given if it fits, or else the bundled one if there is one."""
-    game = identify(setup.source)
-    if watcher is not None:
-        return _checked(watcher, game, view, setup)
-    return next((each for each in _bundled() if not _mismatch(each, game, view, setup)), None)
+    return next(iter(_fitting(watcher, setup, view)), None)
 
 
 def watchers_for(
@@ -55,7 +51,8 @@ def watchers_for(
         watchers = watchers_to_try(game, agent, watcher, view)
     if columns is not None and watchers[0].view == "video":
         raise McgError("columns are for a log of states, not for video")
-    return watchers
+    # If a tracker is given, a bundled watcher that takes none is not the one meant.
+    return [each for each in watchers if not tracker or each.kind.about.get("tracker")] or watchers
 
 
 def _is_no_game(folder: PathLike) -> bool:
@@ -84,9 +81,16 @@ def watchers_to_try(game: GameLike, agent: Any, watcher: WatcherLike, view: View
         )
     if agent is None and default in (None, *(each.kind.agent["name"] for each in bundled)):
         return sorted(bundled, key=lambda each: each.kind.agent["name"] != default)
-    if not (found := find_watcher(watcher, setup := GameSetup(game, agent), view)):
+    if not (found := _fitting(watcher, setup := GameSetup(game, agent), view)):
         raise McgError(no_watcher(setup, view))
-    return [found]
+    return found
+
+
+def _fitting(watcher: WatcherLike, setup: GameSetup, view: View) -> list[Watcher]:
+    game = identify(setup.source)
+    if watcher is not None:
+        return [_checked(watcher, game, view, setup)]
+    return [each for each in _bundled() if not _mismatch(each, game, view, setup)]
 
 
 def _checked(
@@ -103,11 +107,10 @@ def _checked(
 
 def no_watcher(setup: GameSetup, view: View) -> str:
     """Say how to get a watcher."""
-    needs_tracker = view == "video" and not built_in_tracker(setup)
     return (
         f"no watcher of {view} is bundled for the agent {setup.agent.name} in {setup.name}; train "
-        f"one with `mcg train-watcher --view {view}`, for the same game and agent"
-        f"{' and with a --tracker' * needs_tracker}, and pass it as --watcher"
+        f"one with `mcg train-watcher --view {view}`, for the same game and agent, and pass it "
+        "as --watcher"
     )
 
 

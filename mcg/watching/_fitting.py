@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from mcg.portable import Floats, Ints
+from mcg.watching._simulation import targets
 from mcg.watching._windows import Windows
 from mcg.watching.spinal import FRAME_SKIPS
 
@@ -16,12 +17,6 @@ Dataset = tuple[Windows, Floats, Ints]
 BINS = 32
 _HIDDEN = (192, 192, 192)
 _BATCH, _LEARNING_RATE, _WEIGHT_DECAY = 256, 4e-3, 0.05
-
-
-def targets(intervals: Floats) -> Floats:
-    """Spread each interval evenly over the bins: (..., 2) becomes (..., BINS)."""
-    low, high = intervals[..., :1], intervals[..., 1:]
-    return np.diff(((np.linspace(0, 1, BINS + 1) - low) / (high - low)).clip(0, 1))
 
 
 def fit(
@@ -47,7 +42,7 @@ def fit(
         progress = (update + 1) / updates
         optimiser.param_groups[0]["lr"] = _LEARNING_RATE * min(20 * progress, 1.01 - progress)
         outputs = network(torch.from_numpy(windows.at(batch)))
-        wanted = torch.from_numpy(targets(intervals[batch]).astype(np.float32))
+        wanted = torch.from_numpy(targets(intervals[batch], BINS).astype(np.float32))
         numbers = outputs[:, :-FRAME_SKIPS].reshape(wanted.shape).log_softmax(-1)
         loss = torch.nn.functional.cross_entropy(
             outputs[:, -FRAME_SKIPS:], torch.from_numpy(skips[batch])

@@ -1,8 +1,9 @@
 """Playing a game so that given numbers choose the actions, and noting what an onlooker sees."""
 
+import copy
 import itertools
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable
 from typing import Any, Literal, NamedTuple
 
 import gymnasium as gym
@@ -23,12 +24,14 @@ class SeenStep(NamedTuple):
 
     Attributes:
         seen: What the action was chosen on: the observation's numbers, or the frame.
+        observation: The game's own, at that moment.
         intervals: The numbers that lead to this action, shape (dimensions, 2), within [0, 1].
         reward: The environment's.
         ends_episode: Whether this is an episode's last step.
     """
 
     seen: Any
+    observation: Any
     intervals: Floats
     reward: float
     ends_episode: bool
@@ -36,24 +39,26 @@ class SeenStep(NamedTuple):
 
 def play_numbers(
     setup: GameSetup, view: View, numbers: Iterable[Floats], seed: int
-) -> Iterator[SeenStep]:
+) -> Generator[SeenStep, None, None]:
     """Play episode after episode, one step for each row of `numbers` in [0, 1)."""
     rows, counted = itertools.tee(numbers)
     broadcaster = Broadcaster(setup, lambda dimensions: rows, seed)
     layout = layout_of(setup.game_observations) if view == "states" else None
     seen: Any = None
+    own: Any = None
     intervals = np.empty(0)
 
     def act(observation: Any, episode_start: bool) -> Any:
-        nonlocal seen, intervals
-        seen = numbers_of(layout, shown.latest) if layout else _render(game)
+        nonlocal seen, own, intervals
+        own = copy.deepcopy(shown.latest)  # The game may change it in place.
+        seen = numbers_of(layout, own) if layout else _render(game)
         action, intervals = broadcaster.choose(observation, episode_start)
         return action
 
     with setup.open("rgb_array" if view == "video" else None) as game:
         steps = rollout(setup.agent.wrap(shown := _Shown(game)), act, seed)
         for _, step in zip(counted, steps, strict=False):
-            yield SeenStep(seen, intervals, step.reward, step.episode_end)
+            yield SeenStep(seen, own, intervals, step.reward, step.episode_end)
 
 
 def screen_of(setup: GameSetup) -> Screen:

@@ -70,6 +70,12 @@ def _compressed(
             yield from clip
 
 
+def targets(intervals: Floats, bins: int) -> Floats:
+    """Spread each interval evenly over the bins: (..., 2) becomes (..., bins)."""
+    low, high = intervals[..., :1], intervals[..., 1:]
+    return np.diff(((np.linspace(0, 1, bins + 1) - low) / (high - low)).clip(0, 1))
+
+
 def with_noise(
     rows: Floats, columns: list[Column], most: float, rng: np.random.Generator
 ) -> Floats:

@@ -4,6 +4,7 @@ A watcher is trained on its tracker's numbers, so a released tracker never chang
 """
 
 from collections.abc import Callable
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +16,7 @@ from mcg.watching._playing import identify
 from mcg.watching.footage import Frame
 
 Tracker = Callable[[Frame], ArrayLike]
+TrackerLike = Tracker | Literal["built-in"] | None
 
 NO_TRACKER_FOR_STATES = "a tracker is for video, not for a log of states"
 

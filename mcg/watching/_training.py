@@ -14,14 +14,16 @@ from mcg.envs import GameLike, GameSetup
 from mcg.portable import checked_seed
 from mcg.spaces import Column, columns_of, layout_of
 from mcg.watching._features import FeatureKind
+from mcg.watching._pixel_training import train_pixels
 from mcg.watching._playing import View, identify, screen_of
-from mcg.watching._simulation import Tracking, simulate, with_frame_skips, with_noise
-from mcg.watching._trackers import NO_TRACKER_FOR_STATES, Tracker, built_in_tracker
+from mcg.watching._simulation import Tracking, simulate, targets, with_frame_skips, with_noise
+from mcg.watching._trackers import NO_TRACKER_FOR_STATES, Tracker, TrackerLike, built_in_tracker
 from mcg.watching._watcher import FOLDERS, Watcher
 from mcg.watching._windows import Windows, scales_of
 from mcg.watching.spinal import PERIOD, bits_needed
 
 DEFAULT_NOISE = 0.25
+_STEPS, _PIXEL_STEPS = 100_000, 50_000
 _MIN_STEPS, _MAX_VALUES = 1000, 1024
 _STEPS_AN_UPDATE, _STEPS_A_TEST_STEP = 12, 20
 _COMPRESSED_EVERY = 4  # A codec is slow, and most of what there is to learn is the game.
@@ -34,8 +36,8 @@ def train_watcher(
     view: View,
     agent: Any = None,
     temperature: float | None = None,
-    tracker: Tracker | None = None,
-    steps: int = 100_000,
+    tracker: TrackerLike = None,
+    steps: int | None = None,
     observation_noise: float = DEFAULT_NOISE,
     seed: int = 0,
     overwrite: bool = False,
@@ -50,9 +52,11 @@ def train_watcher(
         view: "states" or "video".
         agent: Any form that `mcg.load_agent` takes. The default is the game's own.
         temperature: For a model that is given as `agent`, as in `mcg.load_agent`.
-        tracker: For video, a function from a frame, of shape (height, width, 3) in bytes, to a few
-            numbers, with NaN for what it cannot see. CartPole and Pong have their own.
-        steps: How many to simulate. The time taken is in proportion.
+        tracker: Without one, a watcher of video learns from raw pixels. It is a function from a
+            frame, of shape (height, width, 3) in bytes, to a few numbers, with NaN for what it
+            cannot see. "built-in" stands for CartPole's or Pong's.
+        steps: How many to simulate: by default 100,000, or 50,000 for raw pixels. The time taken
+            is in proportion.
         observation_noise: For states, the most to expect, as a share of each number's spread.
         seed: The same seed repeats the run.
         overwrite: Replace a folder that is not empty.
@@ -61,6 +65,8 @@ def train_watcher(
     """
     if view not in get_args(View):
         raise McgError(f"the view is states or video, not {view!r}")
+    if steps is None:
+        steps = _PIXEL_STEPS if view == "video" and not tracker else _STEPS
     if steps < _MIN_STEPS:
         raise McgError(f"steps must be at least {_MIN_STEPS:,}, not {steps}")
     if not 0 <= (noise := observation_noise if noise is None else noise) < math.inf:
@@ -68,6 +74,8 @@ def train_watcher(
     if folder is not None:
         FOLDERS.check_output(folder, overwrite)
     setup = GameSetup(game, agent, temperature)
+    if tracker == "built-in" and not (tracker := built_in_tracker(setup)):
+        raise McgError(f"{setup.name} has no built-in tracker; leave it out to learn from pixels")
     watcher = train(setup, view, tracker, steps, noise, checked_seed(seed), progress)
     if folder is not None:
         watcher.save(folder)
@@ -86,8 +94,23 @@ def train(
     progress: bool,
 ) -> Watcher:
     """Simulate, fit and measure."""
-    tracking = _tracking(setup, view, tracker)
-    noise = 0.0 if tracking else noise
+    if view == "states" and tracker:
+        raise McgError(NO_TRACKER_FOR_STATES)
+    noise = noise if view == "states" else 0.0
+    agent = {"name": Path(setup.agent.name).name, "fingerprint": setup.fingerprint}
+    about = {"game": identify(setup.source), "agent": agent | {"dimensions": setup.dimensions}}
+    if view == "video" and not tracker:
+        bits, own, tensors = train_pixels(setup, steps, seed, progress)
+    else:
+        bits, own, tensors = _train_features(setup, tracker, steps, noise, seed, progress)
+    about |= own | {"training": {"steps": steps, "noise": noise, "seed": seed}}
+    return Watcher(view, round(max(bits, 0.0), 4), about, tensors)
+
+
+def _train_features(
+    setup: GameSetup, tracker: Tracker | None, steps: int, noise: float, seed: int, progress: bool
+) -> tuple[float, dict[str, Any], dict[str, np.ndarray]]:
+    tracking = Tracking(screen_of(setup), tracker, _COMPRESSED_EVERY) if tracker else None
     columns = _columns(setup, tracking)
     test_steps, updates = max(steps // _STEPS_A_TEST_STEP, _MIN_STEPS), steps // _STEPS_AN_UPDATE
     with tqdm(None, "Playing", steps + test_steps, leave=False, disable=not progress) as bar:
@@ -95,7 +118,7 @@ def train(
         harder = tracking and tracking._replace(compressed_every=1)
         test_rows, test_intervals = simulate(setup, harder, test_steps, 2 * seed + 1, bar.update)
 
-    from mcg.watching._fitting import Dataset, fit, targets
+    from mcg.watching._fitting import BINS, Dataset, fit
 
     rng, scales = np.random.default_rng([seed, 4]), scales_of(rows, columns)
 
@@ -107,45 +130,25 @@ def train(
     with tqdm(None, "Learning", updates, leave=False, disable=not progress) as bar:
         tensors = {"scales": scales, **fit(augmented, updates, seed, bar.update)}
     about = {
-        "game": identify(setup.source),
-        "agent": {
-            "name": Path(setup.agent.name).name,
-            "fingerprint": setup.fingerprint,
-            "dimensions": setup.dimensions,
-        },
         "columns": columns,
         "screen": tracking and tracking.screen._asdict(),
-        "tracker": getattr(tracking.tracker, "__name__", "function") if tracking else None,
-        "training": {"steps": steps, "noise": noise, "seed": seed},
+        "tracker": getattr(tracker, "__name__", "function") if tracker else None,
     }
-    reading = FeatureKind(about, tensors).predict(with_noise(test_rows, columns, noise, rng))
-    bits = (targets(test_intervals) * np.log2(reading.densities)).sum() / test_steps
-    return Watcher(view, round(max(float(bits), 0.0), 4), about, tensors)
+    kind = FeatureKind(about | {"dimensions": setup.dimensions}, tensors)
+    densities = kind.predict(with_noise(test_rows, columns, noise, rng)).densities
+    bits = (targets(test_intervals, BINS) * np.log2(densities)).sum() / test_steps
+    return float(bits), about, tensors
 
 
 def why_unusable(watcher: Watcher) -> str:
     """Say why a watcher could not read even an empty message, or nothing if it could."""
     if watcher.bits * PERIOD >= bits_needed(0):
         return ""
-    shown = "tracker's numbers" if watcher.view == "video" else "observations"
+    shown = "frames" if watcher.view == "video" else "observations"
     return (
         f"the watcher reads {watcher.bits:.3f} bits a step, too few for any message: the agent has "
         f"almost no entropy, or the {shown} do not show its actions, or training was too short"
     )
-
-
-def _tracking(setup: GameSetup, view: View, tracker: Tracker | None) -> Tracking | None:
-    if view == "states":
-        if tracker:
-            raise McgError(NO_TRACKER_FOR_STATES)
-        return None
-    if not (tracker := tracker or built_in_tracker(setup)):
-        raise McgError(
-            f"{setup.name} has no built-in tracker, so no watcher of video can be trained; pass a "
-            "function from a frame to a few numbers as --tracker FILE.py:NAME, or as tracker= in "
-            "Python"
-        )
-    return Tracking(screen_of(setup), tracker, _COMPRESSED_EVERY)
 
 
 def _columns(setup: GameSetup, tracking: Tracking | None) -> list[Column]:
@@ -157,6 +160,6 @@ def _columns(setup: GameSetup, tracking: Tracking | None) -> list[Column]:
     if not 0 < values <= _MAX_VALUES:
         raise McgError(
             f"a watcher takes 1 to {_MAX_VALUES:,} numbers a step, counting each value of a "
-            f"discrete one, and here are {values:,}; for pictures, use video and a tracker"
+            f"discrete one, and here are {values:,}; for pictures, use video"
         )
     return columns

@@ -7,16 +7,18 @@ from typing import Any
 
 import numpy as np
 
+from mcg._errors import McgError
 from mcg._files import PathLike
 from mcg._folders import FolderKind
 from mcg.portable import fingerprint_of
 from mcg.watching._features import FeatureKind
 from mcg.watching._kinds import Kind
 from mcg.watching._motion import MotionKind
+from mcg.watching._pixels import PixelKind
 from mcg.watching._playing import View
 
 FOLDERS = FolderKind("watcher", format=2)
-KINDS: dict[str, type[Kind]] = {"features": FeatureKind, "motion": MotionKind}
+KINDS: dict[str, type[Kind]] = {"features": FeatureKind, "motion": MotionKind, "pixels": PixelKind}
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,13 +57,22 @@ class Watcher:
         card = f"# A watcher of {self.view}\n\n{self.kind.card()}"
         FOLDERS.write(folder, f"{{\n{lines}\n}}", self._tensors, card)
 
+    @property
+    def fingerprint(self) -> str:
+        """A hash of its description and its weights.
+
+        :meta private:
+        """
+        return _hash(self._about | {"format": None}, self._tensors)
+
     @cached_property
     def kind(self) -> Kind:
         """What reads footage for it.
 
         :meta private:
         """
-        kind = KINDS[self._about.get("kind", "features")]
+        if not (kind := KINDS.get(self._about.get("kind", "features"))):
+            raise McgError("the watcher is of a newer kind; upgrade markov-coding-games")
         return kind(self._about | {"bits": self.bits}, self._tensors)
 
 

@@ -21,6 +21,7 @@ BYTES, TEXT = b"\x00golden\xff", "Meet me at noon, Zoë: 7 o'clock."
         ("CodeCart.csv", BYTES, {}),
         ("CodeCart.keyed.csv", f"{TEXT} Bring the map, and tell nobody.", {"key": GOLDEN / "key"}),
         ("CodeCart.mp4", "noon", {}),
+        ("CodeCart.mp4", "noon", {"watcher": "CodeCart-video-pixels"}),
         ("CodeGrid.csv", BYTES, {"watcher": FOOTAGE / "watcher"}),
         ("CodePong.csv", BYTES, {}),
         ("CodePong.mp4", BYTES, {}),

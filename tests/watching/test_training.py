@@ -10,7 +10,8 @@ import mcg
 from mcg._files import data_folder
 from mcg.agents import Agent
 from mcg.watching import Watcher, broadcast, train_watcher, watch
-from mcg.watching._fitting import BINS, targets
+from mcg.watching._fitting import BINS
+from mcg.watching._simulation import targets
 
 TRACKER = """
 def track(frame):
@@ -53,7 +54,7 @@ def fair(_):
 def test_a_target_is_uniform_on_the_interval():
     expected = np.zeros(BINS)
     expected[:3] = [0.25, 0.5, 0.25]
-    np.testing.assert_allclose(targets(np.array([0.5, 2.5]) / BINS), expected)
+    np.testing.assert_allclose(targets(np.array([0.5, 2.5]) / BINS, BINS), expected)
 
 
 def test_a_users_tracker_and_a_game_on_black(tmp_path):
@@ -69,6 +70,13 @@ def test_a_users_tracker_and_a_game_on_black(tmp_path):
         watch(game, tmp_path / "a.mp4", watcher=watcher)
     with pytest.raises(mcg.McgError, match="returned 2 numbers where 1"):
         watch(game, tmp_path / "a.mp4", watcher=watcher, tracker=lambda frame: [1, 2])
+
+
+def test_a_watcher_learns_a_game_from_its_pixels(tmp_path):
+    game = Walk("rgb_array")
+    assert train_watcher(game, tmp_path / "w", view="video", agent=fair, steps=1000).bits > 0.5
+    broadcast(game, b"dot", tmp_path / "a.mp4", agent=fair, watcher=tmp_path / "w", seed=0)
+    assert watch(game, tmp_path / "a.mp4", watcher=tmp_path / "w").message == b"dot"
 
 
 def test_a_watcher_that_sees_nothing_is_said_to(tmp_path):
@@ -143,7 +151,7 @@ def test_continuous_actions_from_the_command_line(cli):
         ("CodeCart --view video --tracker builtins:repr", "must return numbers"),
         ("CodeCart --view video --tracker tracker.py:forget", "not None"),
         ("CodeCart --view video --tracker numpy:ravel", "here are 720,000"),
-        ("CodeGrid --view video", "no built-in tracker"),
+        ("CodeGrid --view video --tracker built-in", "no built-in tracker"),
     ],
 )
 def test_refusals(refused, arguments, cause):
@@ -152,7 +160,7 @@ def test_refusals(refused, arguments, cause):
 
 
 @pytest.mark.parametrize(
-    ("edit", "cause"), [({"format": 2}, "has format 2"), ({"columns": [None]}, "damaged")]
+    ("edit", "cause"), [({"format": 3}, "has format 3"), ({"columns": [None]}, "damaged")]
 )
 def test_a_changed_folder_is_refused(tmp_path, edit, cause):
     folder = shutil.copytree(data_folder("watching") / "CodeCart-states", tmp_path / "watcher")

@@ -157,7 +157,7 @@ def test_senseless_rows_hold_no_broadcast(tmp_path, rows):
         ("CodeCart a.csv -o a.csv", "choose another output"),
         ("CodeCart a.mp4 --columns 1-4", "columns are for a log"),
         ("CodeCart a.csv --agent CodeCart-cool", "mcg train-watcher --view states`, for the same"),
-        ("CodeGrid a.mp4", "and with a --tracker"),
+        ("CodeGrid a.mp4", "mcg train-watcher --view video"),
         ("Pendulum-v1 a.csv", "pass one from `mcg train-watcher` as --watcher"),
         ("CodeCart a.csv --watcher CodeCart-video", "reads video, and this footage is states"),
         ("CodeCart a.csv --watcher .", "not a watcher's folder"),

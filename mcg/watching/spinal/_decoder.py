@@ -79,7 +79,7 @@ class SpinalDecoder:
         self._table: dict[int, np.ndarray] = {}  # By spacing, each position's densities.
         self._bits = {spacing: np.zeros(PERIOD) for spacing in SIZES_BY_SPACING}
         self._shown = {spacing: np.zeros(PERIOD) for spacing in SIZES_BY_SPACING}  # From 0 to 1.
-        self._found = False
+        self.found = False
         self._searches = 0
         self._bits_tried = 0.0
 
@@ -90,7 +90,7 @@ class SpinalDecoder:
             if alignment := align(self._code, reading):
                 trials.append(alignment)
                 if alignment.evidence >= _FOUND_BITS:
-                    self._found = True
+                    self.found = True
                     break
         if trials:
             self._store(max(trials, key=lambda trial: trial.evidence))
@@ -100,7 +100,7 @@ class SpinalDecoder:
         bits = sum(float(each.sum()) for each in self._bits.values())
         if bits <= self._bits_tried * (1 if last else _RETRY_GROWTH):
             return None
-        if not self._found and bits > _MAX_UNFOUND_BITS:
+        if not self.found and bits > _MAX_UNFOUND_BITS:
             return None
         self._bits_tried = bits
         estimates = [estimate for estimate in self._size_estimates() if _is_enough(estimate)]
@@ -121,7 +121,7 @@ class SpinalDecoder:
 
     def shortfall(self) -> Shortfall | None:
         """Say what is missing, or return None if there is no sign of a broadcast."""
-        if not self._found:
+        if not self.found:
             return None
         estimates = self._size_estimates()
         odds = np.exp2([estimate.log_odds - estimates[0].log_odds for estimate in estimates])

@@ -1,0 +1,65 @@
+"""The kind of watcher that reads raw pixels, wherever the game is in the picture."""
+
+from collections.abc import Generator, Iterator
+from contextlib import closing
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mcg._errors import McgError
+from mcg._files import PathLike
+from mcg.watching import vision
+from mcg.watching._kinds import Columns, Kind, Segment
+from mcg.watching.footage import read_grey_video
+from mcg.watching.spinal import Reading
+
+_MAX_PIXELS = 250_000  # A larger frame is scaled down at once.
+_SEGMENT_BYTES, _SEGMENT_FRAMES = 480_000_000, 4096
+
+
+class PixelKind(Kind):
+    """A network over motion patches, with a search for the game's place and its clock."""
+
+    def segments(self, path: PathLike, tracker: Any, columns: Columns) -> Iterator[Segment]:
+        """Hold a segment's frames until the next is asked for."""
+        if tracker:
+            raise McgError("the watcher reads raw pixels, and takes no tracker")
+        return self._segments(path)
+
+    def cause(self) -> str:
+        """Name what the search rests on."""
+        return "the game is not in the picture, or is too small, blurred, tilted or covered"
+
+    def card(self) -> str:
+        """Add that it needs no tracker."""
+        return f"{super().card()}It is also warped, blurred and noisy. No tracker is needed.\n"
+
+    @cached_property
+    def _network(self) -> "vision.PixelNetwork":
+        return vision.PixelNetwork.of(self.dimensions, self.tensors)
+
+    def _segments(self, path: PathLike) -> Iterator[Segment]:
+        vision.opencv()  # If it is missing, say so before decoding.
+        rate = self.about["screen"]["rate"]
+        times: list[float] = []
+        frames: list[np.ndarray] = []
+        for time, frame in read_grey_video(path, rate, _MAX_PIXELS):
+            is_full = len(frames) >= min(_SEGMENT_BYTES / frame.size, _SEGMENT_FRAMES)
+            if is_full or (frames and frame.shape != frames[0].shape):
+                yield from self._segment(times, frames, rate)
+                times, frames = [], []
+            times.append(time)
+            frames.append(frame)
+        yield from self._segment(times, frames, rate)
+
+    def _segment(
+        self, times: list[float], frames: list[np.ndarray], rate: float
+    ) -> Iterator[Segment]:
+        def readings() -> Generator[Reading, None, None]:
+            side = self.about["canvas"]
+            yield from vision.readings(self._network, side, frames, np.array(times), rate)
+
+        with closing(readings()) as lazy:
+            yield Segment(min(len(times), np.ptp(times) * rate + 1), lazy)
+        frames.clear()
