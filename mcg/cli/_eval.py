@@ -5,9 +5,9 @@ import io
 import json
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, Literal, TypeVar
 
-from typer import Option
+from typer import Context, Option
 
 from mcg._errors import McgError
 from mcg._files import check_writable
@@ -16,7 +16,7 @@ from mcg.cli._streams import interactive, write_output
 
 _Item = TypeVar("_Item")
 _Rows = list[dict[str, Any]]
-_LABELS = ("agent", "noise", "coupler", "tokens")
+_LABELS = ("agent", "noise", "coupler", "tokens", "distortion", "bytes")
 _COLUMNS = {
     "token errors": ("token_error_rate", ".3f"),
     "overflow": ("overflow_rate", ".2f"),
@@ -24,10 +24,20 @@ _COLUMNS = {
     "objective": ("objective", ".1f"),
     "message bits": ("message_bits", ".0f"),
     "channel bits": ("channel_bits", ".0f"),
+    "wrong messages": ("wrong_messages", "d"),
+    "readable bits": ("readable_bits", ".0f"),
 }
+_ONLY_WATCHING = {"sizes", "distortion", "seconds", "episodes", "watcher", "wrong_key"}
+_ONLY_SENDING = {"tokens", "coupler", "noise", "priority", "plot"}
+_ONLY_SENDING |= {"prior", "prompt", "top_k", "prior_temperature"}
+
+
+def _watching(text: str, *flags: str) -> Any:
+    return Option(*flags, help=text, rich_help_panel="Watching")
 
 
 def evaluate(
+    context: Context,
     game: options.Game,
     tokens: Annotated[str, Option(help="Message lengths, with commas between.")] = "25,50,100",
     games: Annotated[int, Option(help="Episodes a row.")] = 100,
@@ -49,8 +59,17 @@ def evaluate(
     as_json: Annotated[bool, Option("--json", help="Print JSON, not a table.")] = False,
     as_csv: Annotated[bool, Option("--csv", help="Print CSV, not a table.")] = False,
     plot: Annotated[Path | None, Option(help="Draw the error rates into this file.")] = None,
+    watch: Annotated[
+        Literal["states", "video"] | None, _watching("Measure broadcasts that are read from this.")
+    ] = None,
+    sizes: Annotated[str, _watching("Message sizes, with commas between.", "--bytes")] = "8",
+    distortion: Annotated[str, _watching("Such as mirror,crop-0.85,handheld, or all.")] = "none",
+    seconds: Annotated[float | None, _watching("Read a clip of this length.")] = None,
+    episodes: Annotated[int | None, _watching("Read so many whole episodes.")] = None,
+    watcher: Annotated[str | None, _watching("A folder from `mcg train-watcher`.")] = None,
+    wrong_key: Annotated[bool, _watching("Read with another key.", "--wrong-key")] = False,
 ) -> None:
-    """Measure error rates by the paper's protocol. Run an interrupted sweep again to resume it."""
+    """Measure error rates, by the paper's protocol or of watching. Run it again to resume it."""
     import mcg.eval
     from mcg.eval import picture_format
 
@@ -59,26 +78,47 @@ def evaluate(
     if plot:
         picture_format(plot)
         check_writable(plot)
-    rows = mcg.eval.sweep(
-        game,
-        tokens=_listed(tokens, int, "--tokens"),
-        games=games,
-        couplers=_listed(coupler, str, "--coupler"),
-        agents=_listed(agent, str, "--agent"),
-        noise=_listed(noise, float, "--noise"),
-        prior=options.language_model(prior, prompt, top_k, prior_temperature),
-        temperature=temperature,
-        priority=priority,
-        seed=seed,
-        jobs=jobs,
-        scheduler=scheduler,
-        journal=journal,
-        progress=interactive(),
-    )
+    _check_protocol(context, watch is not None)
+    shared: dict[str, Any] = {"games": games, "temperature": temperature, "seed": seed}
+    shared |= {"jobs": jobs, "scheduler": scheduler, "journal": journal, "progress": interactive()}
+    if watch:
+        rows = mcg.eval.watch_sweep(
+            game,
+            watch,
+            sizes=_listed(sizes, int, "--bytes"),
+            distortions=_listed(distortion, str, "--distortion"),
+            seconds=seconds,
+            episodes=episodes,
+            wrong_key=wrong_key,
+            agent=agent or None,
+            watcher=watcher,
+            **shared,
+        )
+    else:
+        rows = mcg.eval.sweep(
+            game,
+            tokens=_listed(tokens, int, "--tokens"),
+            couplers=_listed(coupler, str, "--coupler"),
+            agents=_listed(agent, str, "--agent"),
+            noise=_listed(noise, float, "--noise"),
+            prior=options.language_model(prior, prompt, top_k, prior_temperature),
+            priority=priority,
+            **shared,
+        )
     text = json.dumps(rows, indent=2) + "\n" if as_json else _csv(rows) if as_csv else _table(rows)
     write_output(text, None)
     if plot:
         mcg.eval.plot(rows, plot)
+
+
+def _check_protocol(context: Context, watching: bool) -> None:
+    """Refuse an option that would be ignored."""
+    ignored = _ONLY_SENDING if watching else _ONLY_WATCHING
+    for option in context.command.params:
+        source = context.get_parameter_source(option.name or "")
+        if option.name in ignored and source and source.name != "DEFAULT":
+            relation = "does not go with" if watching else "needs"
+            raise McgError(f"{option.opts[0]} {relation} --watch")
 
 
 def _listed(text: str, convert: Callable[[str], _Item], flag: str) -> list[_Item]:
@@ -105,10 +145,14 @@ def _flattened(row: dict[str, Any]) -> dict[str, Any]:
 
 
 def _table(rows: _Rows) -> str:
-    lines = [[*_LABELS, "errors (95% interval)", *_COLUMNS]]
+    labels = [label for label in _LABELS if label in rows[0]]
+    columns = {title: column for title, column in _COLUMNS.items() if column[0] in rows[0]}
+    lines = [[*labels, "errors (95% interval)", *columns]]
     for row in rows:
         errors = "{:.2f} ({:.2f} to {:.2f})".format(row["error_rate"], *row["error_rate_ci"])
-        measures = [format(row[key], style) for key, style in _COLUMNS.values()]
-        lines.append([*(str(row[label]) for label in _LABELS), errors, *measures])
+        measures = [
+            "-" if row[key] is None else format(row[key], style) for key, style in columns.values()
+        ]
+        lines.append([*(str(row[label]) for label in labels), errors, *measures])
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "".join("  ".join(map(str.rjust, line, widths)) + "\n" for line in lines)

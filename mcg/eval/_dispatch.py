@@ -36,7 +36,7 @@ def play_batches(
     elif jobs > 1 and batches:
         yield from _play_in_processes(_serialise(plan, model), batches, plan.slots, jobs)
     else:
-        with closing(Worker(plan, model)) as worker:
+        with closing((plan.worker or Worker)(plan, model)) as worker:
             yield from worker.play(batches)
 
 
@@ -124,4 +124,4 @@ def _deserialise(payload: bytes) -> Worker:
         raise McgError(f"a worker lacks code that the sweep needs: {first_line(error)}") from error
     model = load_prior(plan.prior, **plan.prior_settings)
     check_fingerprints(fingerprints, fingerprints_of(plan, model))
-    return Worker(plan, model)
+    return (plan.worker or Worker)(plan, model)

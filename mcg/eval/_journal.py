@@ -1,8 +1,10 @@
 """A sweep's finished games, a line each, so that an interrupted sweep carries on."""
 
 import json
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from mcg._errors import McgError
 from mcg._files import cache_folder, read_bytes
@@ -16,8 +18,8 @@ _FIRST_LINE = b'{"mcg_journal": 1}'
 class Journal:
     """Outcomes by a key that hashes all that decides them. Without a path it is only in memory."""
 
-    def __init__(self, path: Path | None) -> None:
-        self.outcomes: dict[str, Outcome] = {}
+    def __init__(self, path: Path | None, outcome_type: Callable[..., Any] = Outcome) -> None:
+        self.outcomes: dict[str, Any] = {}
         self._path = path
         self._games: dict[str, str] = {}
         self._unwritten = b""
@@ -32,7 +34,7 @@ class Journal:
                     self._games |= entry
                 else:
                     key, *outcome = entry
-                    self.outcomes[key] = Outcome(*outcome)
+                    self.outcomes[key] = outcome_type(*outcome)
 
     def suffix_for(self, game: GameSpec, fingerprint: str) -> str:
         """Return what to add to keys, so that two games under one id share no outcome.
@@ -44,7 +46,7 @@ class Journal:
             self._unwritten = b"\n" + json.dumps({name: fingerprint}).encode()
         return "" if self._games.setdefault(name, fingerprint) == fingerprint else fingerprint
 
-    def add(self, key: str, outcome: Outcome) -> None:
+    def add(self, key: str, outcome: tuple[Any, ...]) -> None:
         self.outcomes[key] = outcome
         self._append(self._unwritten + b"\n" + json.dumps([key, *outcome]).encode())
         self._unwritten = b""

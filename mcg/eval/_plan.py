@@ -3,7 +3,7 @@
 import inspect
 import re
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
@@ -29,7 +29,8 @@ _PROBE_STEPS = 100
 class Plan:
     """All that a worker needs. Only the prior, which may be large, travels by name.
 
-    A process plays up to `slots` games at once.
+    A process plays up to `slots` games at once. `worker` makes what plays them, if they are not
+    the paper's protocol.
     """
 
     game: GameSpec
@@ -40,6 +41,7 @@ class Plan:
     couplers: Mapping[str, CouplerLike]
     seed: int
     slots: int = 1
+    worker: Callable[["Plan", LanguageModel | None], Any] | None = None
 
     def make_env(self) -> gym.Env:
         return make_registered(self.game, self.registration)

@@ -1,28 +1,24 @@
 """Error rates over agents, noise levels, couplers and message lengths."""
 
 import itertools
-import os
 import secrets
-from collections.abc import Iterable, Sequence
-from contextlib import closing
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from mcg._errors import McgError
 from mcg._files import PathLike
-from mcg._progress import showing_progress, ticking
+from mcg._progress import showing_progress
 from mcg.coupling import CouplerConfig, CouplerLike, behaviour_of, checked_noise
 from mcg.envs import GameSetup, find_game, registration_of
-from mcg.eval._dispatch import play_batches
-from mcg.eval._journal import Journal, cached_journal
-from mcg.eval._plan import Plan, game_fingerprint, source_of_class
+from mcg.eval._plan import Plan, source_of_class
+from mcg.eval._run import Run, as_list
 from mcg.eval._statistics import Row, estimate
 from mcg.eval._trial import Condition, Outcome
-from mcg.eval._worker import Batches, concurrent_games
+from mcg.eval._worker import concurrent_games
 from mcg.models import bundled_models
 from mcg.portable import checked_seed, fingerprint_of
 from mcg.priors import BYTES, LanguageModel, PriorLike, describe_prior, load_prior, prior_settings
@@ -68,7 +64,7 @@ def sweep(
     Returns:
         One dict for each combination. Each measure has a 95% interval under `<measure>_ci`.
     """
-    tokens, couplers, agents, noise = map(_listed, (tokens, couplers, agents, noise))
+    tokens, couplers, agents, noise = map(as_list, (tokens, couplers, agents, noise))
     seed = checked_seed(seed)
     if min(games, jobs, min(tokens, default=0)) < 1:
         raise McgError("games, jobs and tokens must be at least 1")
@@ -85,43 +81,14 @@ def sweep(
     if not conditions:
         raise McgError("a sweep needs at least one coupler and one noise level")
 
-    temporary, keys = None, _keys(plan, model, configs, conditions)
-    if journal is None and all(isinstance(agent, str | os.PathLike) for agent in agents):
-        temporary = cached_journal(fingerprint_of(list(keys.values())))
-    finished = Journal(temporary if journal is None else Path(journal))
-    suffix = finished.suffix_for(spec, game_fingerprint(plan))
-    keys = {condition: key + suffix for condition, key in keys.items()}
-
-    batches: Batches = {}
-    for index, condition in itertools.product(range(games), conditions):
-        if f"{keys[condition]}-{index}" not in finished.outcomes:
-            batches.setdefault(index, []).append(condition)
     plan = replace(plan, slots=concurrent_games(plan, model, int(max(tokens))))
-    total = games * len(conditions)
-    done = total - sum(map(len, batches.values()))
-    bar = tqdm(
-        None, "Playing", total, False, initial=done, unit="game", smoothing=0, disable=not progress
-    )
-    with bar, ticking(bar), closing(play_batches(plan, model, batches, jobs, scheduler)) as results:
-        for index, condition, outcome in results:
-            finished.add(f"{keys[condition]}-{index}", outcome)
-            bar.update()
-
-    rows = []
-    for condition, key in keys.items():
-        outcomes = [finished.outcomes[f"{key}-{index}"] for index in range(games)]
-        labels = {**condition._asdict(), "agent": policies[condition.agent].name}
-        rows.append(labels | _measures(outcomes, condition.tokens, priority))
-    if temporary:
-        temporary.unlink(missing_ok=True)
-    return rows
-
-
-def _listed(values: Any) -> list[Any]:
-    """One value stands for a list of one."""
-    return (
-        list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
-    )
+    run = Run(games, jobs, scheduler, journal, progress)
+    outcomes = run.play(plan, model, _keys(plan, model, configs, conditions), Outcome, agents)
+    return [
+        {**condition._asdict(), "agent": policies[condition.agent].name}
+        | _measures(each, condition.tokens, priority)
+        for condition, each in outcomes.items()
+    ]
 
 
 def _configs(couplers: Sequence[CouplerLike], noise: Sequence[float]) -> dict[str, CouplerConfig]:

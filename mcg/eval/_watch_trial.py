@@ -1,0 +1,129 @@
+"""One game of a sweep over footage: a broadcast, distorted in several ways and read each time."""
+
+import math
+import tempfile
+from collections.abc import Generator, Iterator
+from contextlib import closing
+from dataclasses import dataclass
+from itertools import groupby, islice
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mcg.envs import GameSetup, make_registered
+from mcg.eval._distortions import Distortion, distort_states, distort_video
+from mcg.eval._plan import Plan
+from mcg.watching import (
+    UnreadError,
+    View,
+    Watcher,
+    pack,
+    play_broadcast,
+    read,
+    steps_needed,
+    write_log,
+)
+
+_LATEST_START = 1200  # In steps. A clip starts anywhere before this.
+_MARGIN = 1.5  # Without a given length, play lasts this many times a watcher's estimate.
+_MAX_EPISODE_STEPS = 30_000
+
+
+class WatchCondition(NamedTuple):
+    """One row of a sweep over footage."""
+
+    bytes: int
+    distortion: Distortion
+
+
+class WatchOutcome(NamedTuple):
+    """What one reading came to. `bits` are the readable ones, if the message was read."""
+
+    right: bool
+    wrong: bool
+    steps: int
+    bits: float
+
+
+@dataclass(frozen=True)
+class WatchSettings:
+    """What is seen of each game: a clip of so many `seconds`, or else whole episodes."""
+
+    view: View
+    watchers: list[Watcher]
+    seconds: float | None
+    episodes: int | None
+    wrong_key: bool
+
+
+class WatchWorker:
+    """Plays a process's share of a sweep over footage."""
+
+    def __init__(self, settings: WatchSettings, plan: Plan, _: object) -> None:
+        self._settings, self._seed = settings, plan.seed
+        mode = "rgb_array" if settings.view == "video" else None
+        self._env = make_registered(plan.game, plan.registration, mode)
+        self._setup = GameSetup(self._env, plan.agents[0])
+
+    def close(self) -> None:
+        self._env.close()
+
+    def play(self, batches: dict[int, list[Any]]) -> Generator[tuple[int, Any, Any], None, None]:
+        """Play each game once for each size, as all of its distortions start from that footage."""
+        for index, conditions in batches.items():
+            seed = np.random.SeedSequence([self._seed, index]).generate_state(1).item()
+            for size, alike in groupby(conditions, lambda condition: condition.bytes):
+                message = np.random.default_rng([seed, size]).bytes(size)
+                with tempfile.TemporaryDirectory() as folder:
+                    seen = _kept(self._seen(message, seed), Path(folder, "seen"))
+                    for condition in alike:
+                        rng = np.random.default_rng([seed, 7])
+                        path = self._distorted(seen, condition.distortion, Path(folder), rng)
+                        yield index, condition, self._outcome(path, message, len(seen))
+                    del seen  # Windows cannot remove a file that is mapped.
+
+    def _seen(self, message: bytes, seed: int) -> Iterator[Any]:
+        settings, block = self._settings, pack(message)
+        with closing(play_broadcast(self._setup, settings.view, block, b"", seed)) as steps:
+            if settings.seconds:
+                start = int(np.random.default_rng([seed, 8]).integers(_LATEST_START))
+                stop = start + math.ceil(settings.seconds * self._setup.rate)
+                yield from (step.seen for step in islice(steps, start, stop))
+                return
+            least = 0 if settings.episodes else _MARGIN * steps_needed(block, settings.watchers[0])
+            episodes, start = settings.episodes or 1, 0
+            for count, step in enumerate(steps, 1):
+                yield step.seen
+                if step.ends_episode or count - start >= _MAX_EPISODE_STEPS:
+                    episodes, start = episodes - 1, count
+                    if episodes <= 0 and count >= least:
+                        return
+
+    def _distorted(
+        self, seen: np.ndarray, distortion: Distortion, folder: Path, rng: np.random.Generator
+    ) -> Path:
+        if self._settings.view == "states":
+            write_log(distort_states(seen, distortion, rng), path := folder / "footage.csv")
+        else:
+            distort_video(seen, self._setup.rate, distortion, path := folder / "footage.mp4", rng)
+        return path
+
+    def _outcome(self, path: Path, message: bytes, steps: int) -> WatchOutcome:
+        # Each watcher has its own share of the risk, so their order changes only the time taken.
+        watchers = self._settings.watchers[::-1]
+        try:
+            sighting = read(path, watchers, b"another key" * self._settings.wrong_key, None)
+        except UnreadError:
+            return WatchOutcome(False, False, steps, 0.0)
+        right = sighting.message == message and not self._settings.wrong_key
+        return WatchOutcome(right, not right, steps, sighting.bits)
+
+
+def _kept(seen: Iterator[Any], path: Path) -> np.ndarray:
+    """Return frames or rows as one array. It lies in a file, since an episode may be gigabytes."""
+    with path.open("wb") as file:
+        for each in map(np.asarray, seen):
+            item = each if each.ndim == 3 else each.astype(np.float64)
+            file.write(np.ascontiguousarray(item).data)
+    return np.memmap(path, item.dtype, "r").reshape(-1, *item.shape)

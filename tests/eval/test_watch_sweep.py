@@ -1,0 +1,82 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from mcg.eval import distort, watch_sweep
+from mcg.eval._distortions import distortions_named
+from mcg.eval._edits import EDITS
+from mcg.eval._watch_trial import WatchWorker
+from mcg.watching import read_frames, write_video
+
+LOGS = {"sizes": [8, 60], "distortions": ["none", "noise-10"], "episodes": 1}
+
+
+def test_what_fits_is_read_and_a_journal_spares_the_games(tmp_path, monkeypatch):
+    """An episode of CodeCart holds about 400 readable bits, and 60 bytes are 480."""
+    rows = watch_sweep("CodeCart", "states", games=2, journal=tmp_path / "journal", **LOGS)
+    assert [(row["bytes"], row["distortion"], row["read"]) for row in rows] == [
+        (8, "none", 2),
+        (8, "noise-10", 0),
+        (60, "none", 0),
+        (60, "noise-10", 0),
+    ]
+    assert rows[0]["error_rate_ci"] == pytest.approx([0, 1 - 0.025**0.5])
+    monkeypatch.setattr(WatchWorker, "_seen", None)
+    assert watch_sweep("CodeCart", "states", games=2, journal=tmp_path / "journal", **LOGS) == rows
+
+
+def test_another_process_gives_the_same_rows_and_the_wrong_key_nothing(cli):
+    command = "eval CodeCart --watch states --seconds 10 --games 1".split()  # noqa: SIM905
+    here = cli(*command, "--json")[1]
+    assert json.loads(here)[0]["read"] == 1
+    assert cli(*command, "--json", "--jobs", 2)[1] == here
+    row = cli(*command, "--wrong-key")[1].decode().splitlines()[1].split()
+    assert row == ["none", "8", "1.00", "(0.03", "to", "1.00)", "0", "-"]
+
+
+@pytest.mark.parametrize(
+    ("name", "wanted"),
+    [
+        ("mirror", lambda frame: frame[:, ::-1]),
+        ("rotate-90", np.rot90),
+        ("crop-0.5", lambda frame: frame[5:15, 10:30]),
+        ("brightness-1.5", lambda frame: (frame * 1.5).clip(max=255)),
+        ("grey", lambda frame: (frame @ [0.299, 0.587, 0.114])[..., None].repeat(3, axis=2)),
+        ("hue-0.333", lambda frame: np.roll(frame, 1, axis=2)),
+    ],
+)
+def test_an_edit(name, wanted):
+    rng, [(kind, strength)] = np.random.default_rng(0), distortions_named([name], "video")
+    frame = rng.integers(256, size=(20, 40, 3), dtype=np.uint8)
+    edited = EDITS[kind](frame, strength, rng)(frame)
+    assert np.abs(edited - wanted(frame).astype(float)).mean() < 2
+
+
+def test_each_distortion_gives_its_own_video(tmp_path):
+    frames = np.random.default_rng(0).integers(256, size=(3, 20, 400, 3), dtype=np.uint8)
+    write_video(frames, tmp_path / "a.mp4", 15, crf=18)
+    names, firsts = list(map(str, distortions_named(["all"], "video"))), set()
+    for name in names:
+        distort(tmp_path / "a.mp4", tmp_path / "b.mp4", name)
+        firsts.add(next(read_frames(tmp_path / "b.mp4"))[1].tobytes())
+    assert len(firsts) == len(names) == 24
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("--bytes 8", "--bytes needs --watch"),
+        ("--watch video --tokens 8", "--tokens does not go with --watch"),
+        ("--watch states --distortion mirror", "no distortion of states; choose from none, noise"),
+        ("--watch video --distortion crop-2", "from 0.05 to 1"),
+        ("--watch video --distortion mirror-1", "takes no strength"),
+        ("--watch video --seconds 1 --episodes 1", "not both"),
+        ("--watch video --seconds nan", "finite and above 0"),
+        ("--watch states --bytes 2000", "do not fit"),
+    ],
+)
+def test_refusals(refused, arguments, cause):
+    assert cause in refused("eval", "CodeCart", *arguments.split())
+    assert not any(Path().iterdir())
