@@ -14,6 +14,8 @@ _CALL = r"\b(np\.|numpy\.)?(array|tensor|u?int\d+|float\d+)\("
 _ARRAY = re.compile(rf"[\[{{]|\(.*(, |,\))|{_CALL}", re.DOTALL)
 # All that Python prints around an array's numbers: keys, keyword arguments, calls and punctuation.
 _AROUND = re.compile(rf"""(['"]).*?\1:|\w+=(\(.*?\)|[^,)]+)|{_CALL}|[\[\](){{}},;]""")
+_TIME_UNIT = re.compile(r"(?<=\d)\s*([muµμn]?s|sec)\s*$")
+_GROUPED = re.compile(r"[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*")
 _CLOCK = re.compile(r"(?:(\d+) days?,? )?(?:(\d+):)?(\d+):(\d\d(?:[.,]\d+)?)")
 
 
@@ -59,6 +61,23 @@ def clock_time(cell: str) -> float | None:
 
 def time_in(cell: str) -> float:
     """Parse a time, as a number of any unit or as `clock_time` does. It is NaN if there is none."""
-    if (time := number(cell)) is None:
-        time = clock_time(cell)
+    if (time := number(cell)) is None and (time := clock_time(cell)) is None:
+        time = number(_TIME_UNIT.sub("", cell))
     return time if time is not None and math.isfinite(time) else math.nan
+
+
+class TimeReader:
+    """Parses the cells of a time column in order, to tell if 1,000 follows 999 or 0,999."""
+
+    def __init__(self) -> None:
+        self._before, self._is_grouped = "", False
+
+    def __call__(self, cell: str) -> float:
+        """Return the next cell's time, as `time_in` does."""
+        before, self._before = self._before, cell.strip()
+        if not _GROUPED.fullmatch(self._before):
+            return time_in(cell)
+        whole = int(re.sub(r"\D", "", cell))
+        self._is_grouped |= before.isdecimal() and int(before) <= whole < 2 * int(before)
+        # If no smaller time came first, thousands are as good a unit as any.
+        return whole if self._is_grouped else whole / 1000

@@ -2,11 +2,12 @@
 
 import math
 import re
+import warnings
 from collections.abc import Sequence
 from itertools import pairwise
 
 from mcg._errors import McgError, suggestion
-from mcg.watching.footage._cells import clock_time, number, numbers, time_in
+from mcg.watching.footage._cells import TimeReader, clock_time, number, numbers, time_in
 from mcg.watching.footage._table import Table
 
 _UNIT = r"[ _/]*[\[(]?(s|secs?|seconds|[muµμn]s|[mun]sec|millis|micros|nanos)[\])]?"
@@ -108,14 +109,19 @@ class Choice:
         found = []
         for place, title in enumerate(self._table.titles):
             cells = self._cells(place)
-            times = [time for time in map(time_in, cells) if not math.isnan(time)]
+            times = [time for time in map(TimeReader(), cells) if not math.isnan(time)]
             is_clock = all(clock_time(cell) is not None for cell in cells[:_LEAST_ROWS])
             is_first = not place and title in ("", "0") and not self._counts_rows(0)
-            rises = len(times) >= _LEAST_ROWS and all(a <= b for a, b in pairwise(times))
-            if len(times) > len(cells) / 2 and (
-                _TIME.fullmatch(title) or is_clock or (is_first and rises and times[0] < times[-1])
-            ):
-                found.append(place)
+            rises = len(set(times)) >= _LEAST_ROWS and times == sorted(times)
+            if len(times) > len(written := list(filter(str.strip, cells))) / 2:
+                if _TIME.fullmatch(title) or is_clock or (is_first and rises):
+                    found.append(place)
+            elif written and _TIME.fullmatch(title):
+                warnings.warn(
+                    f"{self._table.path}: {written[0][:40]!r} in the column {title!r} is not a "
+                    "time, so that column is left aside",
+                    stacklevel=2,
+                )
         return found
 
     def _has_nanoseconds(self, place: int) -> bool:

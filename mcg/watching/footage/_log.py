@@ -11,7 +11,7 @@ import numpy as np
 from mcg._errors import McgError
 from mcg._files import PathLike
 from mcg.portable import Floats
-from mcg.watching.footage._cells import numbers, time_in
+from mcg.watching.footage._cells import TimeReader, numbers
 from mcg.watching.footage._columns import Choice, observation_titles
 from mcg.watching.footage._table import Row, Table
 
@@ -63,16 +63,18 @@ class Log:
     def __iter__(self) -> Iterator[tuple[float, Floats]]:
         """Yield each row's time as it is written, or else its index, and its numbers.
 
-        A missing number is NaN. If there are times, a row without any number is left out.
+        A missing number is NaN. If there are times, a row without any number is left out, as is
+        one with text for its time, such as a row of totals. A blank time is that of the row above.
         """
-        time = math.nan
+        time, parts = math.nan, [(place, factor, TimeReader()) for place, factor in self._time]
         for index, (line, row) in enumerate(self._own_rows()):
             values = [x for place, size in self._sizes for x in self._cell(line, row[place], size)]
             if not self.is_timed:
                 yield index, np.array(values)
             elif not all(map(math.isnan, values)):
-                written = sum(time_in(row[place]) * factor for place, factor in self._time)
-                if not math.isnan(time := time if math.isnan(written) else written):
+                if row[parts[0][0]].strip():
+                    time = sum(read(row[place]) * factor for place, factor, read in parts)
+                if not math.isnan(time):
                     yield time, np.array(values)
 
     def in_steps(self, rate: float | None) -> Iterator[tuple[float, Floats]]:

@@ -30,6 +30,9 @@ def read(path, *arguments, rate=50):
     [
         ("time", TIMES),
         ("t [ms]", 1000 * TIMES + 77),
+        ("time", [f"{time} ms" for time in range(0, 400, 10)]),
+        ("time", [f"{time:,}" for time in range(900, 1300, 10)]),
+        ("time", [f"{time:,}".replace(",", ".") for time in range(999_900, 1_000_300, 10)]),
         ("timestamp_us", 1e6 * TIMES),
         ("%time", 1_700_000_000 * 10**9 + np.arange(40) * 10**7),
         ("when", START + pd.to_timedelta(TIMES, "s")),
@@ -79,6 +82,14 @@ def test_times_that_do_not_advance_are_left_aside_with_a_warning(path):
     FRAME.assign(time=1.7e9).to_csv(path)
     with pytest.warns(UserWarning, match="do not advance"):
         assert (read(path)[0] == np.arange(40)).all()
+
+
+def test_text_in_the_time_column(path):
+    FRAME.assign(time=[*TIMES[:-1], "Total"]).to_csv(path)
+    assert (read(path)[1] == VALUES[:-1, :2]).all()
+    FRAME.assign(time="noon").to_csv(path)
+    with pytest.warns(UserWarning, match="'noon' in the column 'time' is not a time"):
+        assert not Log(path).is_timed
 
 
 @pytest.mark.parametrize(
