@@ -40,21 +40,17 @@ class MotionKind(Kind):
         """Say what it was trained on, and what it reads."""
         training = self.about["training"]
         lines = [
-            f"- {each['name']}: {each['seconds']:,.0f} s match its signal, from row "
-            f"{each['offset']:,} on, at {each['rate']:.3f} Hz\n"
+            f"- {each['name']}: {each['seconds']:,.0f} s match its signal, at an offset of "
+            f"{each['offset']:,} rows and {each['rate']:.3f} Hz\n"
             for each in training["recordings"]
         ]
+        speed = self.about["bits"] * self.about["rate"]
+        wait = f", so 8 bytes take about {bits_needed(8) / speed:,.1f} s" if speed else ""
         return (
             f"It reads a signal of {self.dimensions} dimensions from "
             f"{'a pose' if self.about['pose'] else 'a log'}, and was trained on recordings.\n\n"
-            f"{''.join(lines)}\n{self.summary()}\n"
+            f"{''.join(lines)}\nIt reads {speed:,.1f} bits a second of held-out steps{wait}.\n"
         )
-
-    def summary(self) -> str:
-        """Say how fast it reads."""
-        speed = self.about["bits"] * self.about["rate"]
-        wait = f", so 8 bytes take about {bits_needed(8) / speed:,.1f} s" if speed else ""
-        return f"It reads {speed:,.1f} bits a second of held-out steps{wait}."
 
     def _segments(self, path: PathLike, columns: Columns) -> Iterator[Segment]:
         log = MotionLog(path, columns, self.about["columns"], self.about["pose"])

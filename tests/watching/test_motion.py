@@ -30,14 +30,15 @@ def test_the_golden_watcher_reads_the_golden_walk_as_well_as_it_did():
 def test_the_commands_train_on_one_robot_and_read_another(cli, monkeypatch):
     monkeypatch.setattr(_fitting, "_MAX_ROUNDS", 1)
     options = []
-    for seed, (speed, start) in enumerate([(1.02, 3.0), (0.99, 0.5)]):
+    for seed, (speed, start) in enumerate([(1.02, 3.0), (0.99, -7.0)]):
         played = signal(b"\xff", f"signal-{seed}.csv", dimensions=3, steps=1100, seed=seed)
         write_tum(capture(played, seed, speed=speed, start=start), f"walk-{seed}.tum")
         options += ["--recording", f"walk-{seed}.tum", "--signal", f"signal-{seed}.csv"]
     status, _, errors = cli("train-watcher", *options, "--rate", 50, "-o", "watcher")
     assert status == 0 and "bits a second of held-out steps, so 8 bytes take" in errors
     found = Watcher.load("watcher").kind.about["training"]["recordings"]
-    assert [each["offset"] for each in found] == pytest.approx([150, 25], abs=2)
+    assert [each["offset"] for each in found] == pytest.approx([150, -350], abs=2)
+    assert [each["seconds"] for each in found] == pytest.approx([19 / 1.02, 22 / 0.99], abs=0.5)
     assert [each["rate"] for each in found] == pytest.approx([51, 49.5], abs=0.04)
     played = signal(MESSAGE, dimensions=3, steps=250, key=KEY, seed=7)
     log = write_tum(capture(played, 7, rate=200), Path("other.tum")).read_bytes()

@@ -94,15 +94,24 @@ def _track(series: np.ndarray, signal: Floats, weights: Floats, window: int) -> 
         expected = first + len(clock.frames) if clock.evidence >= _MATCH_BITS else None
         if expected is not None:
             runs[-1].append((frames[clock.frames], np.arange(first, expected)))
-    if not (joined := [np.hstack(run) for run in runs if run]):
+    joined = [_trimmed(np.hstack(run), series, signal, weights) for run in runs if run]
+    if not joined:
         return None
     longest = max(joined, key=np.size)
     rate = PHASES * np.polyfit(longest[0], longest[1], 1)[0]
     frames, rows = np.hstack(joined)
-    # The first window may begin before the signal does, and so seem to be at the loop's end.
+    # A run that starts a little too early seems to be at the loop's end.
     first_row = (rows[0] + window / 2) % len(signal) - window / 2
     offset = first_row - frames[0] * rate / PHASES
     return Match(frames, rows % len(signal), float(offset), float(rate))
+
+
+def _trimmed(run: Ints, series: np.ndarray, signal: Floats, weights: Floats) -> Ints:
+    """Cut a run's frames and rows, shape (2, steps), to where the signal was really played."""
+    scores = (lagged(series, run[0], _LAGS) @ weights * signal[run[1] % len(signal)]).sum(axis=1)
+    totals = np.append(0, (scores - scores.mean() / 2).cumsum())
+    stop = (totals - np.minimum.accumulate(totals)).argmax()
+    return run[:, totals[: stop + 1].argmin() : stop]
 
 
 def _holds(series: np.ndarray, recording: Recording, match: Match) -> bool:
