@@ -1,0 +1,116 @@
+"""The usual layers of a policy, written in a graph's operations."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from mcg.agents.graph._tensor import Value, apply, concatenate, rearrange, reshape
+
+Padding = Sequence[tuple[int, int]]
+"""How much comes before and after each spatial axis."""
+
+
+def matmul(left: Value, right: Value) -> Value:
+    """Do what `np.matmul` does, with leading axes on the right only if the left has the same."""
+    if right.ndim == 1:
+        return reshape(matmul(left, reshape(right, (-1, 1))), left.shape[:-1])
+    if right.ndim > 2:
+        products = [matmul(left[at], right[at]) for at in np.ndindex(right.shape[:-2])]
+        if left.shape[:-2] != right.shape[:-2]:
+            raise ValueError(f"shapes {left.shape} and {right.shape} are not supported")
+        return reshape(concatenate(products), (*left.shape[:-1], right.shape[-1]))
+    rows = reshape(left, (math.prod(left.shape[:-1]), left.shape[-1]))
+    return apply("matmul", rows, right, shape=(*left.shape[:-1], right.shape[1]))
+
+
+def reduce(operation: str, x: Value, axes: Sequence[int], keepdims: bool = True) -> Value:
+    """Take the "sum", "mean", "max" or "argmax" over some axes."""
+    axes = [int(axis) % x.ndim for axis in axes]
+    count = math.prod(x.shape[axis] for axis in axes)
+    last = range(x.ndim - len(axes), x.ndim)
+    rows = rearrange(x, lambda values: np.moveaxis(values, axes, last).reshape(-1, count))
+    sizes = enumerate(x.shape)
+    shape = [1 if axis in axes else size for axis, size in sizes if keepdims or axis not in axes]
+    if operation == "mean":
+        return apply("sum", rows, shape=shape) / count
+    return apply(operation, rows, shape=shape)
+
+
+def log_sum_exp(x: Value, axes: Sequence[int]) -> Value:
+    """Return the logarithm of the sum of exponentials, with the reduced axes kept."""
+    top = reduce("max", x, axes)
+    return top + apply("log", reduce("sum", apply("exp", x - top), axes))
+
+
+def standardise(x: Value, axes: Sequence[int], epsilon: float) -> Value:
+    """Give some axes a mean of 0 and a variance of 1, as layer normalisation does."""
+    centred = x - reduce("mean", x, axes)
+    return centred / apply("sqrt", reduce("mean", centred * centred, axes) + epsilon)
+
+
+def windows(
+    x: Value,
+    kernel: Sequence[int],
+    strides: Sequence[int],
+    dilations: Sequence[int],
+    padding: Padding,
+    fill: float = 0.0,
+) -> Value:
+    """Map shape (batch, channels, *space) to (batch, *positions, channels, kernel's size)."""
+    places = np.arange(x.size).reshape(x.shape)
+    places = np.pad(places, [(0, 0), (0, 0), *padding], constant_values=x.size)
+    spans = [(size - 1) * gap + 1 for size, gap in zip(kernel, dilations, strict=True)]
+    places = sliding_window_view(places, spans, tuple(range(2, x.ndim)))
+    steps = [slice(None, None, step) for step in (1, 1, *strides, *dilations)]
+    places = np.moveaxis(places[tuple(steps)], 1, x.ndim - 1)
+    padded = apply("concatenate", x, [fill])
+    return apply("take", padded, places, shape=(*places.shape[: x.ndim], -1))
+
+
+def convolve(
+    x: Value,
+    weight: np.ndarray,
+    bias: np.ndarray | None,
+    strides: Sequence[int],
+    dilations: Sequence[int],
+    padding: Padding,
+    groups: int = 1,
+) -> Value:
+    """Convolve shape (batch, channels, *space) with (outputs, channels / groups, *kernel)."""
+    patches = windows(x, weight.shape[2:], strides, dilations, padding)
+    patches = reshape(patches, (*patches.shape[:-2], groups, -1))
+    filters = weight.reshape(groups, len(weight) // groups, -1)
+    outputs = [matmul(patches[..., group, :], filters[group].T) for group in range(groups)]
+    result = outputs[0] if groups == 1 else concatenate(outputs, -1)
+    return rearrange(result if bias is None else result + bias, lambda y: np.moveaxis(y, -1, 1))
+
+
+def lstm_cell(gates: Value, cell: Value, order: str) -> tuple[Value, Value]:
+    """Return the next hidden and cell state, given the gates before their activations.
+
+    `order` is that of the input, forget, cell and output gates, as in PyTorch's "ifco".
+    """
+    size = cell.shape[-1]
+    part = {name: gates[..., at * size : (at + 1) * size] for at, name in enumerate(order)}
+    admitted, kept, shown = (apply("Sigmoid", part[name]) for name in "ifo")
+    cell = kept * cell + admitted * apply("Tanh", part["c"])
+    return shown * apply("Tanh", cell), cell
+
+
+def gru_cell(
+    inputs: Value, hidden: Value, weight: np.ndarray, bias: np.ndarray, resets_last: bool
+) -> Value:
+    """Return the next hidden state. The gates are in the order update, reset, candidate.
+
+    `inputs` has been through the input's weights. `weight` and `bias` are the hidden state's, and
+    `resets_last` says that the reset gate acts after them, as in PyTorch.
+    """
+    size = hidden.shape[-1]
+    gated, new = slice(2 * size), slice(2 * size, None)
+    gates = apply("Sigmoid", inputs[..., gated] + matmul(hidden, weight[gated].T) + bias[gated])
+    update, reset = gates[..., :size], gates[..., size:]
+    carried = matmul(hidden if resets_last else reset * hidden, weight[new].T) + bias[new]
+    candidate = apply("Tanh", inputs[..., new] + (reset * carried if resets_last else carried))
+    return (1 - update) * candidate + update * hidden

@@ -1,0 +1,125 @@
+"""A traced graph, as a network that can be run, hashed and stored."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from mcg._errors import McgError, first_line
+from mcg.agents._agent import Network
+from mcg.agents._normalisation import Normaliser
+from mcg.agents.graph._operations import MAX_VALUES, OPERATIONS, checked
+from mcg.agents.graph._tensor import Tensor, apply
+from mcg.portable import Floats, fingerprint_of
+from mcg.spaces import Layout, flat_size, flatten
+
+_MAX_TOTAL_VALUES = 4 * MAX_VALUES
+
+
+class Graph(Network):
+    """Runs operations in order. Values are numbered: observation, states, constants, results.
+
+    Args:
+        observations: The layout of the observation space. Value 0 is the flat observation.
+        program: In JSON's types. `states` has each hidden state's shape; they start as zeros.
+            `nodes` has each operation's name, its arguments' numbers and its result's shape.
+            `outputs` has the numbers of the output and of each next state.
+        constants: Weights, and the places that "take" reads.
+        statistics: Standardises each observation first.
+    """
+
+    def __init__(
+        self,
+        observations: Layout,
+        program: dict[str, Any],
+        constants: list[np.ndarray],
+        statistics: Normaliser | None = None,
+    ) -> None:
+        self.observations, self.program, self.constants = observations, program, constants
+        self.statistics, self.is_recurrent = statistics, bool(program["states"])
+        shapes = [
+            [flat_size(observations)],
+            *program["states"],
+            *(it[2] for it in program["nodes"]),
+        ]
+        if sum(abs(math.prod(shape)) for shape in shapes) > _MAX_TOTAL_VALUES:
+            raise McgError(f"the network computes over {_MAX_TOTAL_VALUES:,} numbers a step")
+        self._constants = [_widened(constant) for constant in constants]
+        self._first_state = [np.zeros(shape) for shape in program["states"]]
+        try:
+            values = [np.zeros(shapes[0]), *self._first_state, *self._constants]
+            for name, arguments, shape in program["nodes"]:
+                values.append(checked(name, [values[at] for at in arguments]).reshape(shape))
+                if list(values[-1].shape) != shape:
+                    raise ValueError(f"{shape} is no shape")
+            output, *state = (values[at] for at in program["outputs"])
+            if [list(part.shape) for part in state] != program["states"]:
+                raise ValueError("its states change their shapes")
+        except (LookupError, TypeError, ValueError) as error:
+            raise McgError(f"the network's graph is invalid: {first_line(error)}") from error
+        self.outputs = output.size
+        stored = [part for it in constants for part in (list(it.shape), it.dtype.str, it.tobytes())]
+        moments = [list(statistics.moments), statistics.identity()] if statistics else []
+        self.fingerprint = fingerprint_of("graph", observations, program, moments, *stored)
+
+    @classmethod
+    def trace(
+        cls,
+        observations: Layout,
+        observation: Tensor,
+        output: Tensor,
+        states: Sequence[tuple[Tensor, Any]] = (),
+        statistics: Normaliser | None = None,
+    ) -> "Graph":
+        """Keep just what `output` needs. `states` pairs each state's input with its next value."""
+        next_of = {state.serial: apply("identity", new, shape=state.shape) for state, new in states}
+        output = apply("identity", output, shape=(-1,))
+        needed: dict[int, Tensor] = {}
+        pending: list[Any] = [output]
+        while pending:
+            if isinstance(tensor := pending.pop(), Tensor) and tensor.serial not in needed:
+                needed[tensor.serial] = tensor
+                pending += [*tensor.arguments, next_of.get(tensor.serial)]
+        kept = [state for state, _ in states if state.serial in needed]
+        nodes = [needed[serial] for serial in sorted(needed) if needed[serial].operation]
+        outputs = [output, *(next_of[state.serial] for state in kept)]
+        used = [*(argument for node in nodes for argument in node.arguments), *outputs]
+        constants = list({id(it): it for it in used if not isinstance(it, Tensor)}.values())
+        number = {id(it): at for at, it in enumerate([observation, *kept, *constants, *nodes])}
+        program = {
+            "states": [list(state.shape) for state in kept],
+            "nodes": [
+                [node.operation, [number[id(it)] for it in node.arguments], list(node.shape)]
+                for node in nodes
+            ],
+            "outputs": [number[id(it)] for it in outputs],
+        }
+        return cls(observations, program, list(map(_narrowed, constants)), statistics)
+
+    def step(self, observation: Any, state: Any) -> tuple[Floats, Any]:
+        if self.statistics:
+            observation = self.statistics(observation)
+        flat = flatten(self.observations, observation)
+        values = [flat, *(state or self._first_state), *self._constants]
+        try:
+            with np.errstate(all="ignore"):  # The distribution refuses NaN.
+                for name, arguments, shape in self.program["nodes"]:
+                    result = OPERATIONS[name](*[values[at] for at in arguments])
+                    values.append(result.reshape(shape))
+        except IndexError as error:
+            raise McgError(f"the network cannot take this observation: {error}") from error
+        output, *state = (values[at] for at in self.program["outputs"])
+        return np.array(output, np.float64).ravel(), state or None
+
+
+def _narrowed(constant: np.ndarray) -> np.ndarray:
+    """Return a constant in 32 bits, if that loses nothing."""
+    narrow, wide = ("<f4", "<f8") if constant.dtype.kind == "f" else ("<i4", "<i8")
+    with np.errstate(over="ignore"):
+        small = np.array(constant, narrow, order="C")
+    return small if (small == constant).all() else np.array(constant, wide, order="C")
+
+
+def _widened(constant: np.ndarray) -> np.ndarray:
+    return constant.astype(np.float64 if constant.dtype.kind == "f" else np.int64)

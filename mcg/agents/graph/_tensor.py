@@ -1,0 +1,87 @@
+"""Tensors that record how they were computed.
+
+Whatever does not depend on an input stays a plain array, so constants and shapes are folded away.
+"""
+
+import itertools
+from collections.abc import Callable, Sequence
+from functools import partialmethod
+from typing import Any
+
+import numpy as np
+
+from mcg.agents.graph._operations import checked
+
+_serials = itertools.count()
+
+
+class Tensor:
+    """A value that depends on a graph's inputs. `Tensor(sample)` is such an input.
+
+    Attributes:
+        sample: Its value at the inputs' samples, which gives its `shape`, `ndim` and `size`.
+        operation: One of `OPERATIONS`, or nothing for an input.
+        arguments: The operation's.
+        serial: Higher than that of any tensor that it depends on.
+    """
+
+    __array_ufunc__ = None  # NumPy then leaves `array + tensor` to the tensor.
+
+    def __init__(self, sample: np.ndarray, operation: str = "", arguments: Sequence[Any] = ()):
+        self.sample, self.operation, self.arguments = sample, operation, arguments
+        self.shape, self.ndim, self.size = sample.shape, sample.ndim, sample.size
+        self.serial = next(_serials)
+
+    def _with(self, operation: str, other: Any, swapped: bool = False) -> Any:
+        return apply(operation, other, self) if swapped else apply(operation, self, other)
+
+    __add__ = __radd__ = partialmethod(_with, "add")
+    __mul__ = __rmul__ = partialmethod(_with, "multiply")
+    __sub__ = partialmethod(_with, "subtract")
+    __rsub__ = partialmethod(_with, "subtract", swapped=True)
+    __truediv__ = partialmethod(_with, "divide")
+    __rtruediv__ = partialmethod(_with, "divide", swapped=True)
+
+    def __getitem__(self, key: Any) -> Any:
+        return rearrange(self, lambda places: places[key])
+
+
+Value = Any
+"""A `Tensor`, or a constant array."""
+
+
+def apply(operation: str, *arguments: Value, shape: Sequence[int] | None = None) -> Value:
+    """Run one of `OPERATIONS`, and give the result a `shape` if there is one."""
+    values = [it if isinstance(it, Tensor) else np.asarray(it) for it in arguments]
+    result = checked(operation, [it.sample if isinstance(it, Tensor) else it for it in values])
+    result = result if shape is None else result.reshape(shape)
+    is_constant = not any(isinstance(value, Tensor) for value in values)
+    return result if is_constant else Tensor(result, operation, values)
+
+
+def reshape(x: Value, shape: Sequence[int]) -> Value:
+    """Do what `np.reshape` does."""
+    return x if tuple(shape) == x.shape else apply("identity", x, shape=shape)
+
+
+def rearrange(x: Value, function: Callable[[np.ndarray], np.ndarray]) -> Value:
+    """Apply any NumPy function that only moves, drops or repeats numbers, such as a transpose."""
+    if not isinstance(x, Tensor):
+        return np.asarray(function(x))
+    places = np.asarray(function(np.arange(x.size).reshape(x.shape)))
+    if places.size == x.size and (places.ravel() == np.arange(x.size)).all():
+        return reshape(x, places.shape)
+    return apply("take", x, places)
+
+
+def concatenate(parts: Sequence[Value], axis: int = 0) -> Value:
+    """Do what `np.concatenate` does."""
+    starts = np.cumsum([0, *(part.size for part in parts)])
+
+    def arranged(flat: np.ndarray) -> np.ndarray:
+        pieces = zip(parts, starts, strict=False)
+        return np.concatenate(
+            [flat[at : at + it.size].reshape(it.shape) for it, at in pieces], axis
+        )
+
+    return rearrange(apply("concatenate", *parts), arranged)
