@@ -1,0 +1,15 @@
+"""The environment wrappers that a policy was trained inside, and must be played inside."""
+
+from mcg.wrappers._action_mask import (
+    ACTION_MASK,
+    OBSERVATION,
+    ActionMask,
+    flat_mask,
+    random_action,
+    without_mask,
+)
+from mcg.wrappers._inference import likely_wrappers, same_bounds
+from mcg.wrappers._registry import WrapperLike, WrapperSpec, as_json, class_names, read_wrapper
+from mcg.wrappers._training_env import TrainingEnv
+
+__all__: list[str] = []

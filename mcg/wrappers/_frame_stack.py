@@ -1,0 +1,101 @@
+"""Stable-Baselines3's frame stack, for a single environment."""
+
+from collections import deque
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from mcg.spaces import Layout, channels_first
+
+Boxes = dict[Any, gym.spaces.Box]
+"""A dict's spaces, or under None an array's."""
+
+_NEARLY_ZERO = np.finfo(np.float32).tiny
+
+
+class VecFrameStack(gym.ObservationWrapper[Any, Any, Any]):
+    """Joins the last frames along their channels, with zeros before an episode's first.
+
+    Args:
+        env: With arrays as observations, or a dict of them.
+        n_stack: How many frames.
+        channels_order: "first" or "last". By default it is the one that gives `layout`.
+        marks_zeros: Whether frames are normalised one by one, which the padding is not. A real
+            frame of zeros then becomes 1e-38, so that the normaliser can tell the two apart.
+        layout: That of the policy's observations, if it is known.
+    """
+
+    def __init__(
+        self,
+        env: gym.Env[Any, Any],
+        n_stack: int,
+        channels_order: str | None = None,
+        marks_zeros: bool = False,
+        layout: Layout | None = None,
+    ) -> None:
+        super().__init__(env)
+        if type(n_stack) is not int or not 0 < n_stack <= 1024:
+            raise ValueError(f"n_stack must be a whole number from 1 to 1,024, not {n_stack}")
+        self._marks_zeros, self._frames = marks_zeros, deque[dict[Any, Any]](maxlen=n_stack)
+        self._axes, self._types, stacked = {}, {}, {}
+        for key, box in boxes_of(env.observation_space).items():
+            self._axes[key] = axis = _axis(box, n_stack, channels_order, _part(layout, key))
+            self._types[key] = kind = np.result_type(box.dtype, *[np.float32] * marks_zeros)
+            low, high = (np.concatenate([it] * n_stack, axis) for it in (box.low, box.high))
+            stacked[key] = gym.spaces.Box(low.astype(kind), high.astype(kind), dtype=kind.type)
+        self.observation_space = space_of(stacked)
+
+    def reset(self, **options: Any) -> tuple[Any, dict[str, Any]]:
+        self._frames.clear()
+        return super().reset(**options)
+
+    def observation(self, observation: Any) -> Any:
+        frame = {
+            key: np.array(observation if key is None else observation[key], kind)
+            for key, kind in self._types.items()
+        }
+        for values in frame.values():
+            if self._marks_zeros and not values.any():
+                values.flat[0] = _NEARLY_ZERO
+        if not self._frames:
+            blank = {key: np.zeros_like(values) for key, values in frame.items()}
+            self._frames.extend([blank] * (self._frames.maxlen or 0))
+        self._frames.append(frame)
+        stacks = {
+            key: np.concatenate([each[key] for each in self._frames], axis)
+            for key, axis in self._axes.items()
+        }
+        return stacks.get(None, stacks)
+
+
+def boxes_of(space: gym.Space[Any]) -> Boxes:
+    """Return a space's arrays, or raise `ValueError` if it has other parts."""
+    parts: dict[Any, Any] = dict(space) if isinstance(space, gym.spaces.Dict) else {None: space}
+    if not all(isinstance(part, gym.spaces.Box) and part.shape for part in parts.values()):
+        raise ValueError(f"it needs arrays as observations, or a dict of them, not {space}")
+    return parts
+
+
+def space_of(boxes: Boxes) -> gym.Space[Any]:
+    """Undo `boxes_of`."""
+    return boxes[None] if None in boxes else gym.spaces.Dict(list(boxes.items()))
+
+
+def _part(layout: Layout | None, key: Any) -> Layout:
+    if layout and key in layout.get("keys", ()):
+        return layout["parts"][layout["keys"].index(key)]
+    return layout or {}
+
+
+def _axis(box: gym.spaces.Box, count: int, order: str | None, wanted: Layout) -> int:
+    if order is not None:
+        return {"first": 0, "last": -1}[order]
+    is_picture = box.dtype == np.uint8 and len(box.shape) == 3
+    usual, other = (0, -1) if is_picture and np.argmin(box.shape) == 0 else (-1, 0)
+    for axis in (usual, other):
+        shape = list(box.shape)
+        shape[axis] *= count
+        if wanted.get("shape") in (shape, list(channels_first(tuple(shape)))):
+            return axis
+    return usual
