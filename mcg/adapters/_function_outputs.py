@@ -1,5 +1,6 @@
 """Reading a user's function's outputs as the parameters of an action distribution."""
 
+import inspect
 import secrets
 from collections.abc import Callable
 from typing import Any
@@ -30,21 +31,28 @@ class FunctionNetwork(Network):
 
     outputs = 1
 
-    def __init__(self, function: Callable[[Any], Any]) -> None:
+    def __init__(self, function: Callable[..., Any]) -> None:
         self.name = str(getattr(function, "__name__", type(function).__name__))
         self.observations = {}  # A function takes any.
         self.fingerprint = secrets.token_hex(8)  # Names repeat, so none may stand for another.
+        self.is_recurrent = _required_arguments(function) == 2
         self._function, self._lock = function, PicklableLock()
         self.distribution: ActionDistribution | None = None  # None is any number of actions.
 
     def step(self, observation: Any, state: Any) -> tuple[Floats, Any]:
         with self._lock:  # It may keep its last result, as a Stable-Baselines3 policy does.
-            output = self._function(observation)
+            output = self._function(observation, *[state] * self.is_recurrent)
+        if self.is_recurrent:
+            if not isinstance(output, tuple | list) or len(output) != 2:
+                raise ShapeError(
+                    f"policy {self.name} takes a state, so it must return (output, state)"
+                )
+            output, state = output
         if self.distribution is None:
-            return self._logits(output), None
+            return self._logits(output), state
         if isinstance(self.distribution, Gaussian):
-            return self._gaussian(output, self.distribution), None
-        return self._all_logits(output, self.distribution.actions), None
+            return self._gaussian(output, self.distribution), state
+        return self._all_logits(output, self.distribution.actions), state
 
     def _all_logits(self, output: Any, actions: DiscreteActions) -> Floats:
         """Read a distribution for each dimension, or each binary dimension's chance of a one."""
@@ -100,6 +108,15 @@ class FunctionNetwork(Network):
 
     def _misshapen(self, actions: object, expected: str) -> ShapeError:
         return ShapeError(f"for actions in {actions}, policy {self.name} must return {expected}")
+
+
+def _required_arguments(function: Callable[..., Any]) -> int:
+    try:  # A PyTorch module's own signature takes anything.
+        parameters = inspect.signature(getattr(function, "forward", function)).parameters
+    except (TypeError, ValueError):
+        return 1
+    positional = (it for it in parameters.values() if it.kind <= it.POSITIONAL_OR_KEYWORD)
+    return sum(it.default is it.empty for it in positional)
 
 
 @kernel

@@ -1,7 +1,7 @@
 """What `agent=` accepts."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,69 +9,119 @@ from mcg._errors import McgError
 from mcg._files import data_folder
 from mcg._plugins import load_object
 from mcg.agents import Agent, bundled_agents, read_agent
+from mcg.wrappers import TrainingEnv, WrapperLike, WrapperSpec
 
 
-def load_agent(agent: Any, *, temperature: float | None = None, squashed: bool = False) -> Agent:
+def load_agent(
+    agent: Any,
+    *,
+    temperature: float | None = None,
+    squashed: bool = False,
+    wrappers: Sequence[WrapperLike] | None = None,
+    onnx_output: str | None = None,
+) -> Agent:
     """Make a policy whose probabilities are the same on every machine.
 
     Name only files that you trust: a Python file is run, and a zip file may have to be unpickled.
 
     Args:
         agent: A bundled agent's name; an agent's folder; a Stable-Baselines3 model, its zip file
-            or its zoo run folder; a function from an observation to probabilities of shape
-            (actions,), to one such list for each dimension, or to a mean and a deviation; or
+            or its zoo run folder; an ONNX file; a function from an observation to probabilities of
+            shape (actions,), to one such list for each dimension, or to a mean and a deviation; or
             `FILE.py:NAME` or `module:NAME` for a function or a model.
-        temperature: For a Stable-Baselines3 model. It divides logits or values, and multiplies a
-            variance. For deterministic continuous actions it is the deviation, where the bounds
-            are -1 and 1.
+        temperature: For a model. It divides logits or values, and multiplies a variance. For
+            deterministic continuous actions it is the deviation, where the bounds are -1 and 1.
         squashed: Whether a function's Gaussian goes through tanh, as in SAC, or else is clipped.
+        wrappers: All that a model or a function was trained inside, from the innermost out, such
+            as ["TimeFeatureWrapper", "VecFrameStack(n_stack=4)"]. They replace any recorded ones.
+        onnx_output: The output of an ONNX file that is its policy, as NAME, KIND or NAME:KIND.
+            The kinds are "action", "scaled-action", "logits", "probabilities" and "values".
     """
-    return resolve_agent(agent, temperature=temperature, squashed=squashed, trusted=True)
+    options: dict[str, Any] = {"wrappers": wrappers, "onnx_output": onnx_output}
+    return resolve_agent(agent, temperature=temperature, squashed=squashed, trusted=True, **options)
 
 
 def resolve_agent(
-    agent: Any, *, temperature: float | None = None, squashed: bool = False, trusted: bool = False
+    agent: Any, *, squashed: bool = False, trusted: bool = False, **options: Any
 ) -> Agent:
     """Do what `load_agent` does, but run no code and no pickle unless the agent is `trusted`.
 
     Only what the user names is trusted, and never what a game file or a trajectory names.
     """
     path = _path_of(agent)
-    if path and not path.exists():
+    if path and not path.exists() and not _is_model_file(path):
         agent, path = _imported(os.fspath(agent), trusted), None
     is_function = callable(agent) and not hasattr(agent, "predict")  # Not a model's inner policy.
     if squashed and not is_function:
         raise McgError("squashed applies only to a function")
-    if _is_sb3_model(agent) or (path and _is_sb3_file(path)):
-        from mcg.adapters import sb3
-
-        return sb3.SB3Agent(sb3.read_model(path or agent, trusted=trusted), temperature)
-    if temperature is not None:
-        raise McgError("temperature applies only to a Stable-Baselines3 model")
+    if _is_sb3_model(agent) or hasattr(agent, "read") or (path and _is_model_file(path)):
+        return load_model(path or agent, trusted=trusted, **options)
+    stated = _specs(options.pop("wrappers", None)) if is_function else None
+    for name, value in options.items():
+        if value is not None:
+            raise McgError(f"{name} applies only to a model, of Stable-Baselines3 or in ONNX")
     if path:
         return read_agent(path, name=os.fspath(agent))
     if is_function:
         from mcg.adapters._function import FunctionAgent
 
-        return FunctionAgent(agent, squashed=squashed)
+        return FunctionAgent(agent, squashed, TrainingEnv().stating(stated or []))
     if not isinstance(agent, Agent):
         kind = type(agent).__name__
         raise TypeError(f"an agent is a name, a path, a model or a function, not {kind}")
     return agent
 
 
+def load_model(
+    source: Any,
+    *,
+    temperature: float | None = None,
+    wrappers: Sequence[WrapperLike] | None = None,
+    onnx_output: str | None = None,
+    trusted: bool = False,
+    is_for_import: bool = False,
+) -> Agent:
+    """Load another library's model. In a game, it becomes a `ModelAgent`.
+
+    An import measures how the model plays, so `is_for_import` leaves out the warnings that its
+    measurements answer.
+    """
+    stated = _specs(wrappers)
+    if _is_onnx(source):
+        from mcg.adapters.onnx import OnnxPolicy
+
+        path, training_env = Path(source).expanduser(), TrainingEnv().stating(stated or [])
+        return OnnxPolicy(path, temperature, training_env, onnx_output, is_for_import)
+    if onnx_output is not None:
+        raise McgError("onnx_output applies only to an ONNX file")
+    from mcg.adapters import sb3
+
+    model = sb3.read_model(source, trusted=trusted)
+    return sb3.SB3Agent(
+        model if stated is None else model.inside([*stated]), temperature, is_for_import
+    )
+
+
 def candidate_agents(
     agent: Any, sent: dict[str, Any], *, temperature: float | None, trusted: bool = False
 ) -> Iterator[Agent]:
     """Yield the agents that a sender may have made of `agent`, given its header's entry `sent`."""
-    if (path := _path_of(agent)) and _is_sb3_file(path):
+    if (path := _path_of(agent)) and _is_model_file(path) and not _is_onnx(path):
         from mcg.adapters import sb3
 
         for model in sb3.released_readings(path, trusted=trusted):
-            yield sb3.SB3Agent(model, temperature)
+            yield sb3.SB3Agent(model, temperature).for_header(sent)
     else:
-        loaded = resolve_agent(agent, temperature=temperature, trusted=trusted)
-        yield loaded.for_header(sent.get("actions"))
+        yield resolve_agent(agent, temperature=temperature, trusted=trusted).for_header(sent)
+
+
+def _specs(wrappers: Sequence[WrapperLike] | None) -> list[WrapperSpec] | None:
+    listed = [wrappers] if isinstance(wrappers, str | dict) else wrappers
+    return None if listed is None else list(map(WrapperSpec.parse, listed))
+
+
+def _is_onnx(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike) and Path(source).suffix.lower() == ".onnx"
 
 
 def _is_sb3_model(agent: Any) -> bool:
@@ -85,8 +135,12 @@ def _path_of(agent: Any) -> Path | None:
     return data_folder("agents") / agent if agent in bundled_agents() else Path(agent).expanduser()
 
 
-def _is_sb3_file(path: Path) -> bool:
-    return path.is_file() or (not (path / "agent.json").exists() and any(path.glob("*.zip")))
+def _is_model_file(path: Path) -> bool:
+    """A model may be a file, with or without its .zip; a run's folder; or an unpacked zip file."""
+    if (path / "agent.json").exists():
+        return False
+    inside = (any(path.glob(pattern)) for pattern in ("*.zip", "policy.pth", "*/policy.pth"))
+    return path.is_file() or Path(f"{path}.zip").is_file() or any(inside)
 
 
 def _imported(name: str, trusted: bool) -> Any:
@@ -94,7 +148,7 @@ def _imported(name: str, trusted: bool) -> Any:
     if not source or not attribute.replace(".", "").isidentifier():
         raise McgError(
             f"the agent {name!r} does not exist; give one of {', '.join(bundled_agents())}, a "
-            "folder from `mcg train` or `mcg import`, a Stable-Baselines3 zip file, or FILE.py:NAME"
+            "folder from `mcg train` or `mcg import`, a model's file, or FILE.py:NAME"
         )
     if not trusted:
         raise McgError(f"the agent {name!r} is code, which is run only if you name it as --agent")

@@ -2,7 +2,7 @@
 
 from mcg._lazy import lazy_exports
 from mcg._moved import MOVED
-from mcg.agents._activations import log
+from mcg.agents._activations import ACTIVATIONS, log
 from mcg.agents._agent import Agent, Network, StepPolicy
 from mcg.agents._categorical import Categorical
 from mcg.agents._discrete_actions import DISCRETE_SPACES, DiscreteActions
@@ -12,7 +12,7 @@ from mcg.agents._gaussian import DEFAULT_BINS, Gaussian, action_bias_and_scale
 from mcg.agents._mlp import MLP
 from mcg.agents._network_agent import NetworkAgent
 from mcg.agents._normalisation import Normaliser
-from mcg.agents._wrappers import ObservationWrappers
+from mcg.agents.graph import Graph
 
 __all__ = ["Agent", *MOVED[__name__]]
 

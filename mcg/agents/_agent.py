@@ -11,7 +11,8 @@ import numpy as np
 from mcg._errors import McgError
 from mcg.agents._discrete_actions import DiscreteActions
 from mcg.portable import Floats
-from mcg.spaces import Layout, describe, layout_of
+from mcg.spaces import Layout, describe, fits, layout_of
+from mcg.wrappers import ACTION_MASK, OBSERVATION, TrainingEnv, flat_mask
 
 _NUMBERED = DiscreteActions.counting(1)
 
@@ -30,6 +31,8 @@ class Network(ABC):
     observations: Layout
     outputs: int
     fingerprint: str
+    is_recurrent = False
+    transposes_images = False  # Whether it takes them with their channels last, too.
 
     @abstractmethod
     def step(self, observation: Any, state: Any) -> tuple[Floats, Any]:
@@ -52,7 +55,8 @@ class Agent(ABC):
 
     name: str
     fingerprint: str
-    header_actions: dict[str, Any] | None = None  # The action space, if a receiver must be told it.
+    training_env = TrainingEnv()
+    is_recurrent = False
 
     @abstractmethod
     def probabilities(self, observation: Any) -> Floats:
@@ -63,7 +67,7 @@ class Agent(ABC):
         """Raise `McgError` if the agent cannot play in `env`'s observation and action spaces."""
 
     def wrap(self, env: gym.Env) -> gym.Env:
-        """Return `env` with any frame stack or time feature that the agent needs and it lacks."""
+        """Add the agent's wrappers that `env` lacks, such as a frame stack or action masks."""
         return env
 
     def policy_at(self, observation: Any, state: Any = None) -> tuple[StepPolicy, Any]:
@@ -74,15 +78,46 @@ class Agent(ABC):
         methods = partial(self.to_action, observation), partial(self.to_symbols, observation)
         return StepPolicy(self.probabilities(observation), *methods), None
 
-    def for_actions(self, space: gym.Space) -> "Agent":
-        """Return the agent to use for an action space, which only a function needs to be told.
+    def observed(self, observation: Any, episode_start: bool | None, action_mask: Any) -> Any:
+        """Check what a user's own loop gives at a step, and return it as one observation.
+
+        :meta private:
+        """
+        if episode_start is None and self.is_recurrent:
+            raise McgError(
+                f"agent {self.name} is recurrent, so each step needs episode_start=, which is true "
+                "just after a reset"
+            )
+        if action_mask is None:
+            return observation
+        if not self.training_env.is_masked:
+            raise McgError(f'agent {self.name} takes no mask; load it with wrappers=["ActionMask"]')
+        return {OBSERVATION: observation, ACTION_MASK: flat_mask(action_mask)}
+
+    def check_noise(self, noise: float) -> None:
+        """Refuse actuator noise that could play a masked action.
+
+        :meta private:
+        """
+        if noise and self.training_env.is_masked:
+            raise McgError(f"agent {self.name} has action masks, which noise would not respect")
+
+    def for_env(self, env: gym.Env) -> "Agent":
+        """Return the agent to use in an environment, for a policy that does not tell its spaces.
 
         :meta private:
         """
         return self
 
-    def for_header(self, actions: dict[str, Any] | None) -> "Agent":
-        """Do the same, given a sender's `header_actions`.
+    def header_entries(self) -> dict[str, Any]:
+        """Return what a trajectory's header says of the agent, beside its name and fingerprint.
+
+        :meta private:
+        """
+        return {}
+
+    def for_header(self, sent: dict[str, Any]) -> "Agent":
+        """Return the agent as the sender had it, given that one's `header_entries`.
 
         :meta private:
         """
@@ -111,15 +146,17 @@ class Agent(ABC):
         return _NUMBERED.to_symbols(action)
 
 
-def check_space(agent: str, role: str, expected: Layout, space: gym.Space[Any]) -> None:
+def check_space(
+    agent: str, role: str, expected: Layout, space: gym.Space[Any], transposing: bool = False
+) -> None:
     """Raise `McgError` unless an environment's space is the one that an agent was made for."""
-    if (found := layout_of(space)) != expected:
-        raise misfit(agent, role, describe(expected), describe(found))
+    if not fits(space, expected, transposing):
+        raise misfit(agent, role, describe(expected), describe(layout_of(space)))
 
 
 def misfit(agent: str, role: str, expected: str, found: str) -> McgError:
     """Say that an agent's observations or actions are not an environment's."""
     return McgError(
         f"agent {agent} does not fit the environment: its {role} are {expected} and the "
-        f"environment's are {found}; choose another agent, or train one"
+        f"environment's are {found}; choose another agent, or state its wrappers"
     )

@@ -14,7 +14,7 @@ ActionDistribution = Categorical | Gaussian
 
 
 def make_distribution(
-    space: gym.Space[Any],
+    space: gym.Space[Any] | DiscreteActions,
     temperature: float = 1.0,
     *,
     min_probability: float | None = 0.0,
@@ -26,12 +26,14 @@ def make_distribution(
     temperature = _checked(temperature)
     if isinstance(space, gym.spaces.Box):
         return Gaussian(space.low, space.high, bins, temperature=temperature, **gaussian)
-    if not isinstance(space, DISCRETE_SPACES):
+    if isinstance(space, DISCRETE_SPACES):
+        space = DiscreteActions.of(space, joint)
+    if not isinstance(space, DiscreteActions):
         raise McgError(
             f"an agent cannot act in {space}; actions must be Discrete, MultiDiscrete, "
             "MultiBinary or a bounded Box"
         )
-    return Categorical(DiscreteActions.of(space, joint), temperature, min_probability)
+    return Categorical(space, temperature, min_probability)
 
 
 def distribution_from_json(table: dict[str, Any], parameters: int) -> ActionDistribution:

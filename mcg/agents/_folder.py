@@ -1,7 +1,6 @@
 """An agent on disk: `agent.json`, `weights.safetensors` and a card. Nothing is pickled."""
 
 import json
-from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,10 +14,11 @@ from mcg.agents._distributions import distribution_from_json
 from mcg.agents._mlp import MLP
 from mcg.agents._network_agent import NetworkAgent
 from mcg.agents._normalisation import Normaliser
-from mcg.agents._wrappers import ObservationWrappers
+from mcg.agents.graph import Graph
+from mcg.wrappers import TrainingEnv
 
-AGENT_FOLDERS = FolderKind("agent", format=2)
-_MOMENTS = "moments."
+AGENT_FOLDERS = FolderKind("agent", format=3)
+_MOMENTS, _CONSTANT = "moments.", "constant."
 
 
 def bundled_agents() -> list[str]:
@@ -30,32 +30,45 @@ def write_agent(
     folder: PathLike, agent: NetworkAgent, *, card: str, training: dict[str, Any] | None = None
 ) -> None:
     """Write an agent's folder atomically. `card` and `training` are notes for people to read."""
-    network = agent.network
-    if not isinstance(network, MLP):
-        raise McgError(f"agent {agent.name} is not a plain network, so it cannot be written")
-    tensors: dict[str, Any] = {}
     actions, newer = agent.distribution.to_json()
     newer = newer if agent.temperature == 1 else {"temperature": agent.temperature, **newer}
-    parts: dict[str, Any] = {"network": network.options} if network.options else {}
+    parts, tensors = _network_parts(agent)
+    if environment := agent.training_env.to_json():
+        view = agent.training_env.to_view()
+        parts |= {"view": view} if view else {"environment": environment}
+    # The oldest format that can hold the agent, so that older releases open what they can.
+    is_format_2 = bool(newer or parts or "variance.bias" in tensors)
+    description = {
+        "format": 3 if parts.keys() & {"graph", "environment"} else 2 if is_format_2 else 1,
+        "observations": agent.network.observations,
+        "actions": actions | newer,
+        **parts,
+        "weights_hash": agent.network.fingerprint,
+        "training": training or {},
+    }
+    AGENT_FOLDERS.write(folder, json.dumps(description, indent=2), tensors, card)
+
+
+def _network_parts(agent: NetworkAgent) -> tuple[dict[str, Any], dict[str, Any]]:
+    network = agent.network
+    if isinstance(network, Graph):
+        # As a tensor, since a long program would make agent.json unreadable.
+        program = np.frombuffer(json.dumps(network.program).encode(), np.uint8)
+        parts: dict[str, Any] = {"graph": {"constants": len(network.constants)}}
+        tensors = {f"{_CONSTANT}{index}": it for index, it in enumerate(network.constants)}
+        tensors["program"] = program
+    elif isinstance(network, MLP):
+        parts, tensors = {"network": network.options} if network.options else {}, {}
+        for name, layer in [*enumerate(network.layers), ("variance", network.variance)]:
+            tensors |= {f"{name}.weight": layer[0], f"{name}.bias": layer[1]} if layer else {}
+    else:
+        raise McgError(f"agent {agent.name} is not a plain network, so it cannot be written")
     if statistics := network.statistics:
         parts["statistics"] = {"keys": list(statistics.moments), "per_frame": statistics.per_frame}
         parts["statistics"] |= {"clip": statistics.clip, "epsilon": statistics.epsilon}
         for index, moments in enumerate(statistics.moments.values()):
             tensors[f"{_MOMENTS}{index}"] = np.ascontiguousarray(moments, "<f8")
-    if agent.wrappers != ObservationWrappers():
-        parts["view"] = asdict(agent.wrappers)
-    is_format_2 = bool(newer or parts or network.variance)
-    description = {
-        "format": 2 if is_format_2 else 1,
-        "observations": network.observations,
-        "actions": actions | newer,
-        **parts,
-        "weights_hash": network.fingerprint,
-        "training": training or {},
-    }
-    for name, layer in [*enumerate(network.layers), ("variance", network.variance)]:
-        tensors |= {f"{name}.weight": layer[0], f"{name}.bias": layer[1]} if layer else {}
-    AGENT_FOLDERS.write(folder, json.dumps(description, indent=2), tensors, card)
+    return parts, tensors
 
 
 def read_agent(folder: PathLike, name: str | None = None) -> NetworkAgent:
@@ -68,17 +81,25 @@ def _build(name: str, description: dict[str, Any], tensors: dict[str, Any]) -> N
     if network.fingerprint != description["weights_hash"]:
         raise ValueError("its weights are not those that agent.json was written for")
     distribution = distribution_from_json(description["actions"], network.outputs)
-    wrappers = ObservationWrappers(**description.get("view", {}))
-    return NetworkAgent(name, network, distribution, wrappers)
+    if "environment" in description:
+        training_env = TrainingEnv.from_json(dict(description["environment"]))
+    else:
+        per_frame = bool(network.statistics and network.statistics.per_frame)
+        training_env = TrainingEnv.from_view(**description.get("view", {})).marking_zeros(per_frame)
+    return NetworkAgent(name, network, distribution, training_env)
 
 
-def _network(description: dict[str, Any], tensors: dict[str, Any]) -> MLP:
+def _network(description: dict[str, Any], tensors: dict[str, Any]) -> MLP | Graph:
     statistics = None
     if "statistics" in description:
         settings = dict(description["statistics"])
         keys = enumerate(settings.pop("keys"))
         moments: Any = {key: tuple(tensors.pop(f"{_MOMENTS}{index}")) for index, key in keys}
         statistics = Normaliser(moments, **settings)
+    if "graph" in description:
+        count, program = description["graph"]["constants"], json.loads(tensors["program"].tobytes())
+        constants = [tensors[f"{_CONSTANT}{index}"] for index in range(count)]
+        return Graph(description["observations"], program, constants, statistics)
     names = {key.partition(".")[0] for key in tensors}
     pairs = {name: (tensors[f"{name}.weight"], tensors[f"{name}.bias"]) for name in names}
     variance = pairs.pop("variance", None)

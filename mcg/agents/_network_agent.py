@@ -1,5 +1,8 @@
 """The agent that every kind of policy becomes: a network plus an action distribution."""
 
+import copy
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import gymnasium as gym
@@ -8,24 +11,30 @@ import numpy as np
 from mcg._errors import McgError
 from mcg.agents._agent import Agent, Network, StepPolicy, check_space
 from mcg.agents._distributions import ActionDistribution
-from mcg.agents._wrappers import ObservationWrappers
 from mcg.portable import Floats, fingerprint_of
+from mcg.wrappers import ACTION_MASK, OBSERVATION, TrainingEnv, without_mask
 
 
 class NetworkAgent(Agent):
-    """A `network` that gives the parameters of a `distribution`, played inside `wrappers`."""
+    """A `network` that gives the parameters of a `distribution`.
+
+    Attributes:
+        training_env: The wrappers and options that it needs of a game.
+        description: What a receiver must be told, because the policy itself does not say it.
+    """
 
     def __init__(
         self,
         name: str,
         network: Network,
         distribution: ActionDistribution,
-        wrappers: ObservationWrappers | None = None,
+        training_env: TrainingEnv | None = None,
     ) -> None:
         if network.outputs != (needed := distribution.parameters):
             raise McgError(f"the network has {network.outputs} outputs, and its actions {needed}")
         self.name, self.network, self.distribution = name, network, distribution
-        self.wrappers = wrappers or ObservationWrappers()
+        self.training_env, self.is_recurrent = training_env or TrainingEnv(), network.is_recurrent
+        self.description: dict[str, Any] = {}
         newer = [] if self.temperature == 1 else [{"temperature": self.temperature}]
         self.fingerprint = fingerprint_of(network.fingerprint, *distribution.identity(), *newer)
 
@@ -34,9 +43,27 @@ class NetworkAgent(Agent):
         """Divides logits, or widens a Gaussian."""
         return self.distribution.temperature
 
+    def parameters_at(self, observation: Any, state: Any) -> tuple[Floats, Any]:
+        """Return the distribution's parameters and the next state. A masked logit is -inf."""
+        if not self.training_env.is_masked:
+            return self.network.step(observation, state)
+        if not isinstance(observation, Mapping) or set(observation) != {OBSERVATION, ACTION_MASK}:
+            raise McgError(
+                f"agent {self.name} needs an action mask at each step; pass action_mask=, or play "
+                "agent.wrap(env), whose observations hold it"
+            )
+        logits, state = self.network.step(observation[OBSERVATION], state)
+        mask = np.asarray(observation[ACTION_MASK])
+        if mask.shape != logits.shape:
+            raise McgError(f"the action mask has shape {mask.shape}, and must have {logits.shape}")
+        starts = np.cumsum((0, *self.distribution.counts[:-1]))
+        if not np.logical_or.reduceat(mask, starts).all():
+            raise McgError("the action mask allows no action")
+        return np.where(mask, logits, -np.inf), state
+
     def policy_at(self, observation: Any, state: Any = None) -> tuple[StepPolicy, Any]:
-        outputs, state = self.network.step(observation, state)
-        return self.distribution.at(outputs), state
+        parameters, state = self.parameters_at(observation, state)
+        return self.distribution.at(parameters), state
 
     def probabilities(self, observation: Any) -> Floats:
         return self.policy_at(observation)[0].probabilities
@@ -52,11 +79,21 @@ class NetworkAgent(Agent):
         return counts if len(counts) > 1 else ()
 
     def wrap(self, env: gym.Env[Any, Any]) -> gym.Env[Any, Any]:
-        return self.wrappers.around(env, self.network.observations)
+        return self.training_env.wrap(env, self.network.observations)
 
     def check_fits(self, env: gym.Env[Any, Any]) -> None:
-        check_space(self.name, "observations", self.network.observations, self._as_seen(env))
+        network, space = self.network, without_mask(env.observation_space)
+        check_space(
+            self.name, "observations", network.observations, space, network.transposes_images
+        )
         self.distribution.check_fits(self.name, env.action_space)
 
-    def _as_seen(self, env: gym.Env[Any, Any]) -> gym.Space[Any]:
-        return env.observation_space
+    def header_entries(self) -> dict[str, Any]:
+        environment = self.training_env.to_json()
+        return self.description | ({"environment": environment} if environment else {})
+
+    def for_header(self, sent: dict[str, Any]) -> Agent:
+        agent, environment = copy.copy(self), sent.get("environment")
+        is_masked = isinstance(environment, dict) and bool(environment.get("masked"))
+        agent.training_env = replace(self.training_env, is_masked=is_masked)
+        return agent

@@ -34,7 +34,7 @@ def demo(
     def follow(step: "Step") -> None:
         nonlocal steps, verified
         usage.add(step)
-        receiver.observe(step.observation, step.action)
+        receiver.observe(step.observation, step.action, episode_start=step.starts_episode)
         steps += 1
         if not verified and (step.delivered or steps % _STEPS_A_LINE == 0):
             guess = receiver.guess()

@@ -11,16 +11,40 @@ from mcg.cli import _options as options
 
 def import_model(
     game: options.Game,
-    source: Annotated[Path, Argument(help="A Stable-Baselines3 zip file, or a zoo run folder.")],
+    source: Annotated[
+        Path, Argument(help="An ONNX file, a Stable-Baselines3 zip file or a zoo run.")
+    ],
     output: options.AgentOutput,
     keep: Annotated[
         float, Option(help="The share of the model's gain over random play to keep.")
     ] = 0.95,
     seed: options.FixedSeed = 0,
+    wrapper: Annotated[
+        list[str] | None,
+        Option(
+            help="One that the model was trained inside, such as 'VecFrameStack(n_stack=4)'. "
+            "Repeat it from the innermost out, or give 'none'."
+        ),
+    ] = None,
+    onnx_output: Annotated[
+        str | None,
+        Option(
+            help="NAME, KIND or NAME:KIND. The kinds are action, scaled-action, "
+            "logits, probabilities and values."
+        ),
+    ] = None,
     overwrite: options.Overwrite = False,
     quiet: options.Quiet = False,
 ) -> None:
-    """Turn a Stable-Baselines3 model into an agent that carries as many bits as it can spare."""
+    """Turn a trained model into an agent that carries as many bits as it can spare."""
     mcg.import_agent(
-        game, source, output, keep=keep, seed=seed, overwrite=overwrite, progress=not quiet
+        game,
+        source,
+        output,
+        keep=keep,
+        seed=seed,
+        wrappers=[] if wrapper == ["none"] else wrapper,
+        onnx_output=onnx_output,
+        overwrite=overwrite,
+        progress=not quiet,
     )

@@ -21,7 +21,8 @@ Agent = Annotated[
     str | None, Option(help="A bundled agent, an agent's folder, a model's file, or FILE.py:NAME.")
 ]
 Temperature = Annotated[
-    float | None, Option(help="For a zip file: divides logits or values, or sets the deviation.")
+    float | None,
+    Option(help="For a model's file: divides logits or values, or sets the deviation."),
 ]
 Prior = Annotated[
     str | None,

@@ -1,5 +1,7 @@
 """What a dataset holds beyond a trajectory: its spaces, and how each episode ended."""
 
+from contextlib import suppress
+from itertools import chain
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -7,7 +9,9 @@ import numpy as np
 
 from mcg._errors import McgError
 from mcg.envs import rollout
-from mcg.trajectories import Recorder, Trajectory
+from mcg.spaces import layout_of
+from mcg.trajectories import Recorder, Trajectory, from_row
+from mcg.wrappers import OBSERVATION, TrainingEnv, likely_wrappers
 
 
 class EpisodeData(NamedTuple):
@@ -18,7 +22,33 @@ class EpisodeData(NamedTuple):
     terminated: bool
 
 
-def replayed_episodes(trajectory: Trajectory, env: gym.Env[Any, Any]) -> list[EpisodeData] | None:
+def training_env_of(trajectory: Trajectory) -> TrainingEnv:
+    """Return the wrappers and options that the sender's agent gave its game."""
+    try:
+        return TrainingEnv.from_json(trajectory.header["agent"].get("environment", {}))
+    except (TypeError, ValueError, AttributeError):  # Playing again then fails, with a warning.
+        return TrainingEnv()
+
+
+def replay(trajectory: Trajectory, game: gym.Env[Any, Any]) -> tuple[list[EpisodeData] | None, Any]:
+    """Play a trajectory again. Return its episodes and the wrapped game, or None if that fails.
+
+    An older header does not name the agent's wrappers, so the usual ones are tried after it.
+    """
+    with suppress(McgError):
+        stated = training_env_of(trajectory)
+        rows = from_row(trajectory.observations)
+        layout = None
+        with suppress(McgError):  # Text has none.
+            layout = layout_of(space_around(rows[OBSERVATION] if stated.is_masked else rows))
+        for wrappers in chain([stated], likely_wrappers(game, layout) if layout else ()):
+            env = wrappers.wrap(game, layout)
+            if episodes := _replayed_episodes(trajectory, env):
+                return episodes, env
+    return None, None
+
+
+def _replayed_episodes(trajectory: Trajectory, env: gym.Env[Any, Any]) -> list[EpisodeData] | None:
     """Play the actions again from the header's seed. Return None if that gives other play."""
     episodes: list[EpisodeData] = []
     recorder, rows = Recorder(env.observation_space), trajectory.observations

@@ -3,6 +3,7 @@
 import json
 import warnings
 from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from mcg._errors import McgError, first_line, missing_extra
 from mcg._files import PathLike, atomic_folder
-from mcg.datasets._episodes import EpisodeData, cut_episodes, replayed_episodes, space_around
+from mcg.datasets._episodes import EpisodeData, cut_episodes, replay, space_around, training_env_of
 from mcg.envs import bundled_games, find_game
 from mcg.trajectories import Recorder, Trajectory, from_row
 
@@ -41,8 +42,8 @@ def to_minari(
     if game is None and trajectory.header["game"] in bundled_games():
         game = trajectory.header["game"]
     is_ready = game is None or isinstance(game, gym.Env)
-    with nullcontext(game) if is_ready else find_game(game).make_env() as env:  # type: ignore[arg-type]
-        episodes = replayed_episodes(trajectory, env) if isinstance(env, gym.Env) else None
+    with nullcontext(game) if is_ready else _make(game, trajectory) as base:  # type: ignore[arg-type]
+        episodes, env = replay(trajectory, base) if isinstance(base, gym.Env) else (None, None)
     if episodes is None:
         warnings.warn(
             "the episodes could not be played again, so each repeats its last observation and "
@@ -71,6 +72,12 @@ def from_minari(dataset_id: str) -> Trajectory:
         return _read(path)
     except _FAULTS as error:
         raise McgError(f"cannot read the dataset {dataset_id}: {first_line(error)}") from error
+
+
+def _make(game: PathLike, trajectory: Trajectory) -> gym.Env:
+    spec = find_game(game)
+    options = training_env_of(trajectory).options_for(spec.environment)
+    return replace(spec, options=options | spec.options).make_env()
 
 
 def _write(

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from mcg.envs._noise import ActuatorNoise
     from mcg.envs._parallel import parallel_env
     from mcg.envs._play import EpisodeStats, collect_observations, play
-    from mcg.envs._setup import GameLike, GameSetup
+    from mcg.envs._setup import GameLike, GameSetup, with_options_of
 
 __all__ = ["ActuatorNoise", "GameSpec", "MarkovCodingGame", "find_game", "parallel_env", "register"]
 
@@ -33,7 +33,7 @@ __getattr__, __dir__ = lazy_exports(
         "._noise": ["ActuatorNoise"],
         "._parallel": ["parallel_env"],
         "._play": ["EpisodeStats", "collect_observations", "play"],
-        "._setup": ["GameLike", "GameSetup"],
+        "._setup": ["GameLike", "GameSetup", "with_options_of"],
     },
 )
 

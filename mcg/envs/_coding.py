@@ -10,6 +10,7 @@ from mcg.adapters import resolve_agent
 from mcg.coupling import CouplerLike
 from mcg.envs._outer_limits import cuts_this_step, limits_around
 from mcg.envs._referee import Distance, Referee
+from mcg.envs._setup import with_options_of
 from mcg.envs._spec import find_game, make_base
 from mcg.meme import Sender
 from mcg.priors import LanguageModel
@@ -118,12 +119,17 @@ class MarkovCodingGame(gym.Wrapper, gym.utils.RecordConstructorArgs):
 def make_coding_game(game: Any, **options: Any) -> gym.Env:
     """The entry point of every registered id."""
     spec = find_game(game)
-    env, options = make_base(spec, MarkovCodingGame, options)
-    name = spec.receiver_agent or spec.agent
-    if "agent" in options or options.get("receiver") or not name:
-        return MarkovCodingGame(env, **options)
-    # A game's file is not trusted to run code, and the spec must still hold the agent's name.
-    own = resolve_agent(name, temperature=options.pop("temperature", None))
-    wrapped = MarkovCodingGame(env, own, **options)
-    wrapped._saved_kwargs["agent"] = name  # noqa: SLF001
+    given, agent = options.get("agent"), None
+    name = (
+        given
+        if "agent" in options or options.get("receiver")
+        else spec.receiver_agent or spec.agent
+    )
+    if name is not None:  # A game's file is not trusted to run code.
+        temperature = options.pop("temperature", None)
+        agent = resolve_agent(name, temperature=temperature, trusted=given is not None)
+        spec = with_options_of(agent, spec)
+    env, options = make_base(spec, MarkovCodingGame, options | {"agent": agent})
+    wrapped = MarkovCodingGame(env, **options)
+    wrapped._saved_kwargs["agent"] = name  # noqa: SLF001 (a stored spec must hold the name)
     return wrapped

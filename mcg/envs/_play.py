@@ -42,7 +42,8 @@ def play(
         noise: The share of steps that pick uniformly among all actions.
         max_steps: Where to stop an episode that has not ended.
     """
-    agent = agent.for_actions(env.action_space)
+    agent = agent.for_env(env)
+    agent.check_noise(noise)
     sampler, total_reward, steps = _Sampler(agent, seed, stray, noise), 0.0, 0
     for step in islice(rollout(agent.wrap(env), sampler, seed), max_steps):
         total_reward, steps = total_reward + step.reward, steps + 1
@@ -92,12 +93,14 @@ def _draw(
     return symbols, bits
 
 
-def collect_observations(agent: Agent, env: gym.Env[Any, Any], steps: int, seed: int) -> list[Any]:
-    """Return the observations on which an agent acts in its first `steps`, from `seed` upward."""
-    seen: list[Any] = []
+def collect_observations(
+    agent: Agent, env: gym.Env[Any, Any], steps: int, seed: int
+) -> list[tuple[Any, bool]]:
+    """Return the observations of an agent's first `steps`, and whether each starts an episode."""
+    seen: list[tuple[Any, bool]] = []
 
     def act(observation: Any, episode_start: bool) -> Any:
-        seen.append(copy.deepcopy(observation))
+        seen.append((copy.deepcopy(observation), episode_start))
         return sampler(observation, episode_start)
 
     while len(seen) < steps:

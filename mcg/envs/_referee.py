@@ -54,6 +54,8 @@ class Referee:
         temperature: float | None = None,
     ) -> None:
         self._agent = None if agent is None else GameSetup(env, agent, temperature).agent
+        if self._agent:
+            self._agent.check_noise(noise)
         self.env = env = self._agent.wrap(env) if self._agent else env
         if not priority >= 0:
             raise McgError(f"priority must be at least 0, not {priority}")

@@ -1,8 +1,10 @@
 """A game with its agent, loaded and checked against each other."""
 
 import threading
+import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 from weakref import WeakValueDictionary
@@ -12,7 +14,9 @@ import gymnasium as gym
 from mcg._errors import McgError
 from mcg._files import PathLike
 from mcg.adapters import resolve_agent
+from mcg.agents import Agent
 from mcg.envs._spec import GameSpec, find_game
+from mcg.wrappers import as_json
 
 GameLike = PathLike | GameSpec | gym.Env
 
@@ -45,10 +49,12 @@ class GameSetup:
                 "`mcg import`, and pass it as --agent, or as agent= in Python"
             )
         loaded = resolve_agent(agent, temperature=temperature, trusted=self.agent_was_given)
+        self._made = with_options_of(loaded, source) if isinstance(source, GameSpec) else None
         with self.open() as env:
-            self.agent = loaded.for_actions(env.action_space)
+            self.agent = loaded.for_env(env)
             wrapped = self.agent.wrap(env)
             self.agent.check_fits(wrapped)
+            _compare_options(self.agent, env)
             self.game_observations = env.observation_space
             self.agent_observations = wrapped.observation_space
             self.rate = float(env.metadata.get("render_fps") or 30)
@@ -57,7 +63,7 @@ class GameSetup:
     def open(self, render_mode: str | None = None) -> Iterator[gym.Env]:
         """Make the environment and close it, or borrow the user's, one thread after another."""
         if isinstance(self.source, GameSpec):
-            with self.source.make_env(render_mode) as env:
+            with (self._made or self.source).make_env(render_mode) as env:
                 yield env
             return
         with _locks_lock:
@@ -80,3 +86,20 @@ class GameSetup:
     def _first_observation(self) -> Any:
         with self.open() as env:
             return self.agent.wrap(env).reset(seed=0)[0]
+
+
+def with_options_of(agent: Agent, game: GameSpec) -> GameSpec:
+    """Give a game the options that an agent was trained with, where it sets none of its own."""
+    return replace(game, options=agent.training_env.options_for(game.environment) | game.options)
+
+
+def _compare_options(agent: Agent, env: gym.Env) -> None:
+    if not agent.training_env.options or not (spec := env.spec):
+        return
+    given = {"max_episode_steps": spec.max_episode_steps} | spec.kwargs
+    for key, value in agent.training_env.options_for(spec.id).items():
+        with suppress(TypeError, ValueError):
+            if as_json(given.get(key)) == value:
+                continue
+        cause = f"agent {agent.name} was trained with {key}={value!r}"
+        warnings.warn(f"{cause}, and this environment was made otherwise", stacklevel=2)

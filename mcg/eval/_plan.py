@@ -15,9 +15,10 @@ from gymnasium.envs.registration import EnvSpec
 from mcg._errors import McgError
 from mcg.agents import Agent
 from mcg.coupling import CouplerConfig, CouplerLike, behaviour_of
-from mcg.envs import GameSpec, make_registered, play, rollout
+from mcg.envs import GameSpec, make_registered, play, rollout, with_options_of
 from mcg.portable import fingerprint_of
 from mcg.priors import LanguageModel, describe_prior
+from mcg.wrappers import ActionMask, random_action
 
 Fingerprints = dict[str, Any]
 """For each part of a plan, something that changes if the part does."""
@@ -43,8 +44,12 @@ class Plan:
     slots: int = 1
     worker: Callable[["Plan", LanguageModel | None], Any] | None = None
 
-    def make_env(self) -> gym.Env:
-        return make_registered(self.game, self.registration)
+    def make_env(self, agent: Agent | None = None) -> gym.Env:
+        """Make the game with an agent's options, or else for random play, which obeys any masks."""
+        if agent:
+            return make_registered(with_options_of(agent, self.game), self.registration)
+        env = make_registered(self.game, self.registration)
+        return ActionMask(env) if any(it.training_env.is_masked for it in self.agents) else env
 
 
 def fingerprints_of(plan: Plan, model: LanguageModel | None) -> Fingerprints:
@@ -53,7 +58,8 @@ def fingerprints_of(plan: Plan, model: LanguageModel | None) -> Fingerprints:
         fingerprints: Fingerprints = {"game": game_fingerprint(plan)}
         if type(env.unwrapped).__module__ != "__main__":  # That travels by value.
             fingerprints["game's code"] = source_of_class(env.unwrapped)
-        for place, agent in enumerate(plan.agents):
+    for place, agent in enumerate(plan.agents):
+        with plan.make_env(agent) as env:
             episodes = [play(agent, env, seed=0, max_steps=_PROBE_STEPS) for _ in range(2)]
             fingerprints[f"agent {place + 1}, {agent.name}"] = _if_repeated(episodes)
     fingerprints["prior"] = describe_prior(model) | {"name": None}
@@ -98,7 +104,11 @@ def random_play(env: gym.Env, seed: int) -> Iterator[Any]:
     """Take some random steps, and yield a digest of what each shows."""
     env.action_space.seed(seed)
     yield _rounded(env.reset(seed=seed)[0])
-    for step in islice(rollout(env, lambda *_: env.action_space.sample(), seed), _PROBE_STEPS):
+
+    def act(observation: Any, episode_start: bool) -> Any:
+        return random_action(env.action_space, observation if isinstance(env, ActionMask) else None)
+
+    for step in islice(rollout(env, act, seed), _PROBE_STEPS):
         yield _rounded((step.next_observation, step.reward, step.episode_end))
 
 

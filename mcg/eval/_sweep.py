@@ -12,6 +12,7 @@ import numpy as np
 from mcg._errors import McgError
 from mcg._files import PathLike
 from mcg._progress import showing_progress
+from mcg.agents import Agent
 from mcg.coupling import CouplerConfig, CouplerLike, behaviour_of, checked_noise
 from mcg.envs import GameSetup, find_game, registration_of
 from mcg.eval._plan import Plan, source_of_class
@@ -52,7 +53,7 @@ def sweep(
         agents: Each in any form that `load_agent` takes. The default is the game's own.
         noise: Chances that the executed action is uniform.
         prior: As for `mcg.load`. Messages come from a language model's top k, by default 50.
-        temperature: For Stable-Baselines3 models, as in `load_agent`.
+        temperature: For a model, as in `load_agent`.
         priority: The paper's zeta, which the objective adds to the return for a right guess.
         seed: The rows depend on it, and not on where the games are played.
         jobs: Local processes.
@@ -120,9 +121,17 @@ def _keys(
     setting = plan.game.environment, repr(plan.game.options), prior, plan.seed
     versions = {name: _version(config) for name, config in configs.items()}
     return {
-        c: fingerprint_of(setting, plan.agents[c.agent].fingerprint, c[1:], *versions[c.coupler])
+        c: fingerprint_of(setting, _identity(plan.agents[c.agent]), c[1:], *versions[c.coupler])
         for c in conditions
     }
+
+
+def _identity(agent: Agent) -> Any:
+    """Wrappers change the games too. Stored keys leave out the two that format 2 has."""
+    environment = agent.training_env
+    return (
+        agent.fingerprint if environment.to_view() else [agent.fingerprint, environment.to_json()]
+    )
 
 
 def _version(config: CouplerConfig) -> list[Any]:

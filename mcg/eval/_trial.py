@@ -31,14 +31,15 @@ class Outcome(NamedTuple):
 
 
 class TrialRunner:
-    """Plays a plan's games one after another, in one environment."""
+    """Plays a plan's games one after another, in one environment for each agent."""
 
     def __init__(self, plan: Plan, model: LanguageModel | None) -> None:
         self._plan, self._model = plan, model
-        self._env = plan.make_env()
+        self._envs = list(map(plan.make_env, plan.agents))
 
     def close(self) -> None:
-        self._env.close()
+        for env in self._envs:
+            env.close()
 
     def play(self, index: int, condition: Condition) -> Outcome:
         """Play game number `index`.
@@ -48,7 +49,7 @@ class TrialRunner:
         """
         prior = self._prior(condition.tokens)
         env = MarkovCodingGame(
-            self._env,
+            self._envs[condition.agent],
             self._plan.agents[condition.agent],
             prior=prior,
             priority=0.0,

@@ -34,6 +34,7 @@ class Game:
     def __init__(
         self, setup: GameSetup, model: LanguageModel | None, config: CouplerConfig
     ) -> None:
+        setup.agent.check_noise(config.noise)
         self.name, self.agent = setup.name, setup.agent
         self._setup, self._model, self._config = setup, model, config
 
@@ -152,7 +153,7 @@ def load(
         coupler: "arimec", "arimec-exact", "interval", "midpoint", "fimec", or your own
             `mcg.coupling.Coupler`. FIMEC ignores the prior.
         noise: The chance that the executed action is uniform.
-        temperature: For a Stable-Baselines3 model, as in `load_agent`.
+        temperature: For a model, as in `load_agent`.
     """
     config = CouplerConfig(coupler, noise=noise)
     return Game(GameSetup(game, agent, temperature), load_prior(prior), config)

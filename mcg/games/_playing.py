@@ -40,7 +40,8 @@ class Step:
 def play_until_delivered(env: gym.Env, sender: RecordingSender, seed: int) -> Iterator[Transition]:
     """Play to the end of the episode in which the message arrives."""
     spare_steps, earlier_bits = 0, 0.0
-    for index, step in enumerate(rollout(env, lambda seen, _: sender.act(seen), seed)):
+    steps = rollout(env, lambda seen, start: sender.act(seen, episode_start=start), seed)
+    for index, step in enumerate(steps):
         if EXECUTED in step.info:
             sender.observe(sender.last_observation(), step.action)
         if not math.isfinite(step.reward):

@@ -65,7 +65,7 @@ def receive(
         agent: The sender's agent, in any form that `load_agent` takes.
         prior: The sender's prior. Given by name, it takes the header's prompt and settings.
         coupler: The sender's, if it was not a built-in one.
-        temperature: The sender's, for a Stable-Baselines3 model.
+        temperature: The sender's, for a model.
         progress: Show a progress bar on standard error.
 
     Returns:
@@ -84,7 +84,11 @@ def receive(
         code = code_for(_same_prior(header, prior), config, version=header["format_version"])
     receiver = Receiver(policy, config, code)
     for step in tqdm(range(len(trajectory)), "Receiving", leave=False, disable=not progress):
-        receiver.observe(from_row(trajectory.observations[step]), trajectory.actions[step])
+        observation, start = (
+            from_row(trajectory.observations[step]),
+            trajectory.episode_starts[step],
+        )
+        receiver.observe(observation, trajectory.actions[step], episode_start=bool(start))
     guess = receiver.guess()
     if guess.verified:
         return guess

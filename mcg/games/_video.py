@@ -67,7 +67,7 @@ class _Painter:
         self._env, self._receiver, self._steps, self._reward = env, receiver, 0, 0.0
 
     def follow(self, step: Step) -> None:
-        self._receiver.observe(step.observation, step.action)
+        self._receiver.observe(step.observation, step.action, episode_start=step.starts_episode)
         self._steps, self._reward = self._steps + 1, self._reward + step.reward
 
     def draw(self) -> Image.Image:

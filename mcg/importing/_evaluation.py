@@ -11,6 +11,7 @@ import numpy as np
 from mcg.agents import Agent
 from mcg.envs import EpisodeStats, play
 from mcg.portable import Floats
+from mcg.wrappers import random_action
 
 _FEWEST_GAMES = 8
 _MAX_EPISODE_STEPS = 10_000
@@ -18,7 +19,7 @@ _MAX_EPISODE_STEPS = 10_000
 
 @dataclass(frozen=True)
 class Budget:
-    """The most that an agent plays for one question. It counts no seconds, so a seed repeats."""
+    """So many games, or else so many steps. It counts no seconds, so that a seed repeats."""
 
     games: int
     steps: int
@@ -47,10 +48,14 @@ class Evaluation:
         count = _FEWEST_GAMES
         while True:
             yield self.returns(count)
-            steps = sum(episode.steps for episode in self.episodes[:count])
-            if count >= budget.games or steps >= budget.steps:
+            if self.spends(budget, count):
                 return
             count = min(count + max(_FEWEST_GAMES, count // 4), budget.games)
+
+    def spends(self, budget: Budget, count: int) -> bool:
+        """Say whether the first `count` games use up a budget."""
+        steps = sum(episode.steps for episode in self.episodes[:count])
+        return count >= budget.games or steps >= budget.steps
 
     def all_within(self, budget: Budget) -> Floats:
         """Spend the whole budget."""
@@ -63,19 +68,21 @@ def mean_and_error(samples: Floats) -> tuple[float, float]:
 
 
 class RandomPlay(Agent):
-    """Draws from the action space, whatever it sees."""
+    """Draws from the action space, inside the wrappers of `agent` and within its masks."""
 
     name = fingerprint = "random"
 
-    def __init__(self, actions: gym.Space[Any], seed: int) -> None:
-        self._actions = copy.deepcopy(actions)
+    def __init__(self, agent: Agent, env: gym.Env[Any, Any], seed: int) -> None:
+        self.wrap = agent.wrap  # type: ignore[method-assign]
+        self._actions = copy.deepcopy(agent.wrap(env).action_space)
         self._actions.seed(seed)
+        self._is_masked = agent.training_env.is_masked
 
     def probabilities(self, observation: Any) -> Floats:
         return np.ones(1)  # One symbol stands for any action.
 
     def to_action(self, observation: Any, symbols: list[int], rng: np.random.Generator) -> Any:
-        return self._actions.sample()
+        return random_action(self._actions, observation if self._is_masked else None)
 
     def check_fits(self, env: gym.Env[Any, Any]) -> None:
         """It was made from the environment's own space."""

@@ -2,21 +2,26 @@
 
 import sys
 import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import gymnasium as gym
+
 from mcg._errors import McgError
 from mcg._files import PathLike
-from mcg.adapters import sb3
-from mcg.agents import AGENT_FOLDERS, Agent, NetworkAgent, make_distribution, write_agent
-from mcg.envs import GameSpec, collect_observations, find_game
+from mcg.adapters import ModelAgent, load_model
+from mcg.agents import AGENT_FOLDERS, ActionDistribution, Agent, Gaussian, NetworkAgent, write_agent
+from mcg.envs import GameSetup, GameSpec, collect_observations, find_game
 from mcg.importing._card import figures_of, in_words, setting_of, warnings_for
-from mcg.importing._search import search
+from mcg.importing._search import greedy_returns, search
 from mcg.importing._temperature_grid import GREEDY, TemperatureGrid
 from mcg.portable import checked_seed
+from mcg.wrappers import WrapperLike
 
-_VISITED_STEPS, _SAMPLED_EVERY = 1000, 7
+_VISITED_STEPS, _CHECKED_STEPS = 1000, 200
 
 
 def import_agent(
@@ -26,19 +31,23 @@ def import_agent(
     *,
     keep: float = 0.95,
     seed: int = 0,
+    wrappers: Sequence[WrapperLike] | None = None,
+    onnx_output: str | None = None,
     overwrite: bool = False,
     progress: bool = True,
 ) -> Agent:
-    """Turn a Stable-Baselines3 model into an agent's folder, with as many bits as it can spare.
+    """Turn a trained model into an agent's folder, with as many bits as it can spare.
 
-    The policy must be a multilayer perceptron of built-in parts. No pickle is run.
+    No pickle is run, so a Stable-Baselines3 file must have only that library's own parts.
 
     Args:
         game: A bundled game's name, a TOML file or a Gymnasium id.
-        source: A zip file, a run folder of rl-baselines3-zoo, or a live model.
+        source: An ONNX file; or a Stable-Baselines3 model, its zip file or its zoo run folder.
         output: The agent's folder. Its card and `agent.json` hold the measured figures.
         keep: The share of the source's gain over random play to keep, from 0 to 1.
         seed: Fixes the games that are played.
+        wrappers: Those that the model was trained inside, as in `load_agent`.
+        onnx_output: The output of an ONNX file that is its policy, as in `load_agent`.
         overwrite: Replace an existing agent.
         progress: Report each setting that is tried, and the result, on standard error.
     """
@@ -47,54 +56,84 @@ def import_agent(
     seed = checked_seed(seed)
     spec, name = find_game(game), Path(output).resolve().name
     AGENT_FOLDERS.check_output(output, overwrite)
-    trained = sb3.read_model(source)
-    if trained.other_wrappers:
-        raise McgError(
-            f"{source} was trained inside {', '.join(trained.other_wrappers)}, which an imported "
-            "agent cannot bring along; wrap the environment yourself, and pass the zip as agent="
-        )
-    if trained.mean_return is not None:  # That is better evidence than a suspicion.
-        trained = replace(trained, suspicion=None)
+    options: dict[str, Any] = {"wrappers": wrappers, "onnx_output": onnx_output}
+    setup = GameSetup(spec, load_model(source, temperature=1.0, is_for_import=True, **options))
+    model = setup.agent
+    assert isinstance(model, ModelAgent)
 
     def say(line: str) -> None:
         if progress:
             print(line, file=sys.stderr)
 
-    with spec.make_env() as base:
-        as_it_is = sb3.SB3Agent(trained, temperature=1.0)
-        as_it_is.check_fits(env := as_it_is.wrap(base))
-        actor = as_it_is.network
-        distribution = make_distribution(trained.policy.action_space, squashed=actor.squashed)
-        try:
-            network = sb3.portable_copy(trained.policy, env.observation_space, trained.statistics)
-            wrappers = as_it_is.wrappers_for(base)
-            grid = TemperatureGrid(NetworkAgent(name, network, distribution, wrappers))
-            seen = collect_observations(grid.at(GREEDY), env, _VISITED_STEPS, seed)
-            for observation in (seen := seen[::_SAMPLED_EVERY]):
-                actor.check_copy(observation, network(observation))
-        except McgError as error:
-            advice = "it cannot be imported, but it can be the agent as it is"
-            raise McgError(f"{trained.name}: {error}; {advice}") from error
-        scale = grid.scale(seen)
+    with setup.open() as env:
+        grid, concerns = _likeliest_grid(name, model, env, seed)
+        steps = collect_observations(grid.at(GREEDY), env, _VISITED_STEPS, seed)
+        with _advising(model):
+            model.check_copy(grid.base.network, steps[:_CHECKED_STEPS])
+        outputs = grid.parameters_along(steps)
+        scale = grid.scale(outputs)
 
         def report(agent: NetworkAgent, share: float) -> None:
             say(f"{setting_of(agent, scale)} keeps about {share:.0%}")
 
-        found = search(grid, actor.is_deterministic, env, seen, keep, seed, report)
+        found = search(grid, model.is_deterministic, env, outputs, keep, seed, report)
 
     figures = figures_of(found)
     result = f"{setting_of(found.agent, scale)}. {in_words(figures)}"
-    concerns = warnings_for(figures, keep, trained.mean_return)
-    heading = f"# {name}\n\nAn agent for {spec.name}, imported from {trained.name} at {result}"
+    concerns += warnings_for(figures, keep, model.training_return)
+    heading = f"# {name}\n\nAn agent for {spec.name}, imported from {model.name} at {result}"
     notes: dict[str, Any] = {
         "environment": spec.environment,
         "options": spec.options,
-        "source": trained.name,
+        "source": model.name,
     }
     notes |= {"keep": float(keep), "seed": seed, **figures}
-    card = "\n\n".join([heading, *concerns]) + "\n"
+    card = "\n\n".join([heading, *model.guesses, *concerns]) + "\n"
     write_agent(output, found.agent, card=card, training=notes)
     say(f"Wrote {output}, at {result}")
     for concern in concerns:
         warnings.warn(concern, stacklevel=2)
     return found.agent
+
+
+def _likeliest_grid(
+    name: str, model: ModelAgent, env: gym.Env[Any, Any], seed: int
+) -> tuple[TemperatureGrid, list[str]]:
+    """Copy the model. If its file can be read in several ways, take the one that plays best."""
+    readings, grids = [model, *model.alternatives], []
+    for reading in readings:
+        with _advising(model):
+            network = reading.portable_network(reading.wrap(env))
+        grids.append(
+            TemperatureGrid(
+                NetworkAgent(name, network, _stored(reading.distribution), reading.training_env)
+            )
+        )
+    if len(grids) == 1:
+        return grids[0], []
+    returns = greedy_returns(grids, env, seed)
+    scores = [
+        f"{it.description['output']!r} scores {mean:.4g}"
+        for it, mean in zip(readings, returns, strict=True)
+    ]
+    concern = (
+        f"The output's meaning was inferred from play, where {' and '.join(scores)}. The better "
+        "was taken, and --onnx-output can state it."
+    )
+    return grids[returns.index(max(returns))], [concern]
+
+
+def _stored(distribution: ActionDistribution) -> ActionDistribution:
+    """Return a model's distribution with the arithmetic that an agent's folder has."""
+    if isinstance(distribution, Gaussian):
+        return replace(distribution, scales="snapped variance")
+    return replace(distribution, min_probability=0.0)
+
+
+@contextmanager
+def _advising(model: ModelAgent) -> Iterator[None]:
+    try:
+        yield
+    except McgError as error:
+        advice = "it cannot be imported, but it can be the agent as it is"
+        raise McgError(f"{model.name}: {error}; {advice}") from error

@@ -13,7 +13,8 @@ from mcg.importing._temperature_grid import GREEDY, TemperatureGrid
 from mcg.portable import Floats
 
 _BASELINE, _PROBE, _CONFIRMATION = Budget(48, 12_000), Budget(128, 30_000), Budget(400, 80_000)
-_GAMES_TO_PASS, _GAMES_TO_CONFIRM = 32, 100  # Fewer could miss a failure that is rare and dear.
+# Less play than this could miss a failure that is rare and dear.
+_TO_PASS, _TO_CONFIRM = Budget(32, 16_000), Budget(100, 50_000)
 _PRECISION = 0.01  # The standard error of a share at which a confirmation stops.
 # A share is confirmed if it is two standard errors above the wanted one. Noisy returns would
 # never get there, so a margin of 2 points does, if the interval reaches at most 5 points below.
@@ -40,11 +41,17 @@ class SearchResult:
     shares: Floats | None
 
 
+def greedy_returns(grids: list[TemperatureGrid], env: gym.Env[Any, Any], seed: int) -> list[float]:
+    """Return the mean return of each way to read a model, when it plays greedily."""
+    first_seed = (2 * seed + 1) * _SEEDS_APART
+    return [Evaluation(it.at(GREEDY), env, first_seed).all_within(_BASELINE).mean() for it in grids]
+
+
 def search(
     grid: TemperatureGrid,
     is_deterministic: bool,
     env: gym.Env[Any, Any],
-    observations: list[Any],
+    outputs: Floats,
     keep: float,
     seed: int,
     report: Callable[[NetworkAgent, float], object],
@@ -61,10 +68,10 @@ def search(
         lead, error = mean_and_error(sampling.returns(len(source.episodes)) - source.returns())
         source, coldest = (sampling, 1.0) if lead > error else (source, coldest)
     random, random_error = mean_and_error(
-        source.of(RandomPlay(env.action_space, seed)).all_within(_BASELINE)
+        source.of(RandomPlay(grid.base, env, seed)).all_within(_BASELINE)
     )
     fresh = Evaluation(source.agent, env, first_seed + _SEEDS_APART)
-    candidates = grid.candidates(observations, coldest)
+    candidates = grid.candidates(outputs, coldest)
 
     for returns in source.growing(_PROBE):
         gain, error = mean_and_error(returns - random)
@@ -81,9 +88,11 @@ def search(
         return 1 - loss / (source.returns().mean() - random)
 
     def passes(agent: NetworkAgent) -> bool:
-        for returns in source.of(agent).growing(_PROBE):
+        games = source.of(agent)
+        for returns in games.growing(_PROBE):
             share, error = mean_and_error(shares_of(returns, source))
-            if abs(share - keep) > 2 * error and (share < keep or len(returns) >= _GAMES_TO_PASS):
+            is_clear = abs(share - keep) > 2 * error
+            if is_clear and (share < keep or games.spends(_TO_PASS, len(returns))):
                 break
         report(agent, share)
         return share - min(error, _MARGIN) >= keep
@@ -98,7 +107,7 @@ def search(
         games = fresh.of(candidates[low])
         for returns in games.growing(_CONFIRMATION):
             share, error = mean_and_error(shares := shares_of(returns, fresh))
-            is_precise = error <= _PRECISION and len(returns) >= _GAMES_TO_CONFIRM
+            is_precise = error <= _PRECISION and games.spends(_TO_CONFIRM, len(returns))
             if is_precise or (low and share + 2.5 * error < keep):
                 break
         if not low or share >= keep + max(min(2 * error, _MARGIN), 2 * error - _SLACK):

@@ -12,14 +12,14 @@ from numpy.typing import ArrayLike
 from mcg._errors import McgError
 from mcg.agents import Agent, StepPolicy
 from mcg.coupling import CouplerConfig, MessageSpace
+from mcg.meme._predict import ModelInterface
 from mcg.meme._sides import Sender
-from mcg.spaces import unbatched
 from mcg.trajectories import Header, Recorder, Trajectory, from_row
 
 _SPOT_CHECKS = 8
 
 
-class RecordingSender(Sender):
+class RecordingSender(Sender, ModelInterface):
     """A `Sender` that can save its steps. Get one from `Game.sender`."""
 
     def __init__(
@@ -44,18 +44,23 @@ class RecordingSender(Sender):
         self._checksums = array("L")
         self._starts: list[int] = []
 
-    def act(self, observation: Any) -> Any:
-        """Return the next action. It must be played, and shown to the receiver."""
+    def act(
+        self, observation: Any, *, episode_start: bool | None = None, action_mask: Any = None
+    ) -> Any:
+        """Return the next action, as `Sender.act` does, and keep the step."""
+        observation = self._agent.observed(observation, episode_start, action_mask)
         before = self._fault, self._recorder
         if not self._awaits_outcome:
             self._record(self._recorder.add_observation, observation)
         try:
-            action = super().act(self.last_observation() if self._as_stored else observation)
+            seen = self.last_observation() if self._as_stored else observation
+            action = super().act(seen, episode_start=episode_start)
         except Exception:  # A refused observation is no step, and must not fix the record's schema.
             fresh = None, Recorder(self._observations)
             self._fault, self._recorder = before if self._checksums else fresh
             raise
         assert self._policy
+        self._starts += [len(self._checksums)] * bool(episode_start)
         self._checksums.append(_checksum(self._policy))
         if not self._awaits_outcome:
             self._record(self._recorder.add_action, action)
@@ -68,24 +73,6 @@ class RecordingSender(Sender):
         if was_awaited:
             self._record(self._recorder.add_action, action)
 
-    def predict(
-        self,
-        observation: Any,
-        state: Any = None,
-        episode_start: ArrayLike | None = None,
-        deterministic: bool = False,
-    ) -> tuple[np.ndarray, Any]:
-        """Act as a Stable-Baselines3 model does, so that `evaluate_policy` can drive a sender.
-
-        The observation is a plain one, or a batch of one. The message picks the action, so
-        `deterministic` is ignored. Returns the action, in a batch if that was, and `state`.
-        """
-        single, is_batch = unbatched(self._observations, observation)
-        if episode_start is not None and np.any(episode_start):
-            self._starts.append(len(self._checksums))
-        action = np.asarray(self.act(single))
-        return action[None] if is_batch else action, state
-
     def trajectory(
         self, rewards: ArrayLike | None = None, episode_starts: ArrayLike | None = None
     ) -> Trajectory:
@@ -94,21 +81,28 @@ class RecordingSender(Sender):
         Args:
             rewards: Shape (steps,). Without them the trajectory's `returns` are NaN.
             episode_starts: Shape (steps,), true at each episode's first step. By default they
-                are those that `predict` was told of, or else all is one episode.
+                are those that `act` or `predict` was told of, or else all is one episode.
         """
         if self._fault:
             raise McgError(f"the steps were not kept, as {self._fault}")
         if not self.done:
             raise McgError("the message is not through yet; play on until the sender is `done`")
         steps = len(self._recorder)
+        told = np.isin(np.arange(steps), [0, *self._starts])
         if episode_starts is None:
-            episode_starts = np.isin(np.arange(steps), [0, *self._starts])
+            episode_starts = told
+        elif self._agent.is_recurrent and not np.array_equal(
+            np.array(episode_starts, bool)[1:], told[1:]
+        ):
+            raise McgError("episode_starts are not those at which the agent's state was reset")
         header = self._header_for(self._agent.fingerprint_at(self._recorder.first_observation()))
         if rewards is None:
             rewards, header = np.zeros(steps), header | {"has_rewards": False}
         trajectory = self._recorder.finish(header, rewards, episode_starts)
         spots = np.unique(np.linspace(0, steps - 1, _SPOT_CHECKS).astype(int))
-        self._check_replay(trajectory, spots if self._as_stored else range(steps))
+        self._check_replay(
+            trajectory, spots if self._as_stored and not self._agent.is_recurrent else range(steps)
+        )
         return trajectory
 
     def last_observation(self) -> Any:
@@ -128,13 +122,15 @@ class RecordingSender(Sender):
             self._fault, self._recorder = error, Recorder()
 
     def _check_replay(self, trajectory: Trajectory, steps: Iterable[int]) -> None:
+        state = None
         for step in steps:
-            policy = self._agent.policy_at(from_row(trajectory.observations[step]))[0]
+            state = None if trajectory.episode_starts[step] else state
+            policy, state = self._agent.policy_at(from_row(trajectory.observations[step]), state)
             if _checksum(policy) != self._checksums[step]:
                 raise McgError(
                     f"no receiver could read this: asked again about step {step}, the agent "
                     f"{self._agent.name} gives other probabilities. They must depend on the "
-                    "observation alone, with no memory, dropout or training in between"
+                    "observation and its own state alone, with no other memory, dropout or training"
                 )
 
 

@@ -51,6 +51,7 @@ class Sender:
         self._awaits_outcome = False
         self._done: bool | None = None
         self._policy: StepPolicy | None = None
+        self._state: Any = None
         self._last_symbols: list[int] | None = None
 
     @property
@@ -60,11 +61,20 @@ class Sender:
             self._done = self._encoder.delivered()
         return self._done
 
-    def act(self, observation: Any) -> Any:
-        """Return the next action. It must be played, and shown to the receiver."""
+    def act(
+        self, observation: Any, *, episode_start: bool | None = None, action_mask: Any = None
+    ) -> Any:
+        """Return the next action. It must be played, and shown to the receiver.
+
+        Args:
+            observation: The environment's, inside the agent's wrappers.
+            episode_start: Whether the environment was just reset. A recurrent agent needs it.
+            action_mask: For an agent with masks, unless the observation holds it already.
+        """
+        observation = self._agent.observed(observation, bool(episode_start), action_mask)
         if self._awaits_outcome:
             raise McgError("under noise, call observe() with the executed action after each act()")
-        policy, _ = self._agent.policy_at(observation)
+        policy, state = self._agent.policy_at(observation, None if episode_start else self._state)
         self._policy, symbols = policy, []
         for channel in channels(policy):
             symbols.append(self._encoder.send(channel))
@@ -72,7 +82,7 @@ class Sender:
             if not self._noise:
                 self._advance(channel, symbols[-1])
         self._awaits_outcome = self._noise > 0
-        self._last_symbols = symbols
+        self._last_symbols, self._state = symbols, state
         return policy.to_action(symbols, self._rng)
 
     def observe(self, observation: Any, action: Any) -> None:
@@ -98,17 +108,29 @@ class Receiver:
         self._agent = agent
         self._noise = coupler.noise
         self._steps = 0
+        self._state: Any = None
         self._decoder = VerifyingDecoder(code, coupler)
 
-    def observe(self, observation: Any, action: Any) -> None:
-        """Update on an executed action, and the observation on which it was chosen."""
+    def observe(
+        self,
+        observation: Any,
+        action: Any,
+        *,
+        episode_start: bool | None = None,
+        action_mask: Any = None,
+    ) -> None:
+        """Update on an executed action. The other arguments are those that the sender was given."""
         try:
-            steps = _possible_steps(self._agent.policy_at(observation)[0], action, self._noise)
+            observation = self._agent.observed(observation, episode_start, action_mask)
+            policy, state = self._agent.policy_at(
+                observation, None if episode_start else self._state
+            )
+            steps = _possible_steps(policy, action, self._noise)
         except McgError as error:
             raise McgError(f"step {self._steps}: {error}") from error
         for channel, symbol in steps:
             self._decoder.observe(channel, symbol)
-        self._steps += 1
+        self._steps, self._state = self._steps + 1, state
 
     @property
     def rejected(self) -> int:

@@ -1,11 +1,12 @@
 """Describing, flattening and walking Gymnasium spaces."""
 
-from mcg.spaces._images import as_policy_sees, channels_first, oriented
+from mcg.spaces._images import channels_first, oriented
 from mcg.spaces._layout import (
     Column,
     Layout,
     columns_of,
     describe,
+    fits,
     flat_size,
     flatten,
     layout_of,

@@ -1,5 +1,6 @@
 """Gymnasium spaces as JSON, and observations as flat vectors."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 
 from mcg._errors import McgError, first_line
 from mcg.portable import Floats
+from mcg.spaces._images import channels_first
 from mcg.spaces._nesting import parts_of
 
 Layout = dict[str, Any]
@@ -72,6 +74,30 @@ def flatten(layout: Layout, observation: Any) -> Floats:
         ) from error
 
 
+def fits(space: gym.Space[Any], layout: Layout, transposing: bool = True) -> bool:
+    """Say whether a space has a layout, with a dict's keys in any order.
+
+    With `transposing`, its images may have their channels last where the layout has them first.
+    """
+
+    def matches(found: Layout, wanted: Layout) -> bool:
+        if found["type"] != wanted["type"]:
+            return False
+        if "parts" not in wanted:
+            turned = found | {"shape": list(channels_first(tuple(found.get("shape", ()))))}
+            return found == wanted or (transposing and turned == wanted)
+        ours, theirs = (
+            dict(zip(it.get("keys", itertools.count()), it["parts"], strict=False))
+            for it in (found, wanted)
+        )
+        return ours.keys() == theirs.keys() and all(matches(ours[at], theirs[at]) for at in ours)
+
+    try:
+        return matches(layout_of(space), layout)
+    except McgError:
+        return False
+
+
 def describe(layout: Layout) -> str:
     """Write a layout briefly, for error messages."""
     if layout["type"] == "Box":
@@ -79,7 +105,9 @@ def describe(layout: Layout) -> str:
     if layout["type"] == "Discrete":
         start = f", start={layout['start']}" if layout["start"] else ""
         return f"Discrete({layout['n']}{start})"
-    return f"{layout['type']}({', '.join(map(describe, layout['parts']))})"
+    names = [f"{key!r}: " for key in layout.get("keys", ())] or [""] * len(layout["parts"])
+    parts = (name + describe(part) for name, part in zip(names, layout["parts"], strict=True))
+    return f"{layout['type']}({', '.join(parts)})"
 
 
 def _leaves(layout: Layout, value: Any) -> Iterator[tuple[Layout, Any]]:

@@ -30,9 +30,9 @@ def export_agent(
         agent = assemble_agent(name, copy(sharpen=sharpen), env, settings, policy.squash_output)
         if check:
             actor, network = Actor(policy), copy()
-            seen = collect_observations(agent, env, _CHECK_STEPS, settings.seed)
+            seen = [it for it, _ in collect_observations(agent, env, _CHECK_STEPS, settings.seed)]
             for observation, inputs in zip(seen, scaled(seen, space, settings), strict=True):
-                actor.check_copy(inputs, network(observation), _TOLERANCE)
+                actor.check_copy(actor(inputs), network(observation), _TOLERANCE)
     except ValueError as error:
         raise McgError(
             f"cannot write this model as an agent: {error}; train it with Stable-Baselines3 "

@@ -105,7 +105,7 @@ def train(
             _learn(model, settings, checkpoint, run, report if progress else None)
             agent = export_agent(name, model, env, settings, check=True)
             if settings.algo == "sac":
-                seen = collect_observations(agent, env, _REPORT_STEPS, seed)
+                seen = [it for it, _ in collect_observations(agent, env, _REPORT_STEPS, seed)]
                 warning = missed_target(model, scaled(seen, env.observation_space, settings))
         games, measures = _measure(agent, env, _CARD_STEPS, seed=settings.seed + settings.steps)
     result = f"Over {games} sampled games: {measures}."

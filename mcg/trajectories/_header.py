@@ -24,14 +24,13 @@ def make_header(
     agent_fingerprint: str,
 ) -> Header:
     """Describe a sender, given what `agent.fingerprint_at` says of the first observation."""
-    told = {"actions": agent.header_actions} if agent.header_actions else {}
     return {
         "format_version": FORMAT_VERSION,
         "game": game,
         "coupler": config.name,
         "seed": config.seed,
         "noise": config.noise,
-        "agent": {"name": agent.name, "fingerprint": agent_fingerprint, **told},
+        "agent": {"name": agent.name, "fingerprint": agent_fingerprint, **agent.header_entries()},
         "prior": describe_prior(model),
     }
 

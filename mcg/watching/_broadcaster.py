@@ -8,18 +8,16 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from mcg.codes import Message
 from mcg.envs import GameSetup
-from mcg.meme import channels
+from mcg.meme import ModelInterface, channels
 from mcg.portable import Floats, Keystream, checked_seed
-from mcg.spaces import unbatched
 from mcg.watching._packing import KeyLike, pack, secret_of
 from mcg.watching.spinal import PERIOD, MessageBlock, SpinalCode
 
 
-class Broadcaster:
+class Broadcaster(ModelInterface):
     """Plays by the policy, and repeats a message all the while. Get one from `Game.broadcaster`.
 
     Each action is the policy's inverse distribution function at the broadcast's next numbers. They
@@ -40,27 +38,12 @@ class Broadcaster:
         self._numbers: Iterator[Floats] | None = None
         self._rng = np.random.default_rng([seed, 1])  # Not the stream that Gymnasium makes of it.
 
-    def act(self, observation: Any, *, episode_start: bool = False) -> Any:
-        """Return the next action. `episode_start` resets the state of a recurrent policy."""
-        return self.choose(observation, episode_start)[0]
-
-    def predict(
-        self,
-        observation: Any,
-        state: Any = None,
-        episode_start: ArrayLike | None = None,
-        deterministic: bool = False,
-    ) -> tuple[np.ndarray, Any]:
-        """Act as a Stable-Baselines3 model does, so that `evaluate_policy` can drive a broadcaster.
-
-        The observation is a plain one, or a batch of one. The message picks the action, so
-        `deterministic` is ignored. Returns the action, in a batch if that was, and `state`.
-        """
-        single, is_batch = unbatched(self._observations, observation)
-        action = np.asarray(
-            self.act(single, episode_start=bool(np.any(np.asarray(episode_start, bool))))
-        )
-        return action[None] if is_batch else action, state
+    def act(
+        self, observation: Any, *, episode_start: bool | None = None, action_mask: Any = None
+    ) -> Any:
+        """Return the next action. The arguments are those of `Sender.act`."""
+        observation = self._agent.observed(observation, episode_start, action_mask)
+        return self.choose(observation, bool(episode_start))[0]
 
     def choose(self, observation: Any, episode_start: bool) -> tuple[Any, Floats]:
         """Return the next action, and the intervals of numbers that give it: shape (dimensions, 2).

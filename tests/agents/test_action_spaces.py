@@ -1,12 +1,9 @@
 """Models and functions of every action space, as channels."""
 
-import gymnasium as gym
 import numpy as np
 import pytest
 import torch
 from gymnasium.spaces import Box, Dict, Discrete, MultiBinary, MultiDiscrete
-from sb3_contrib import MaskablePPO, RecurrentPPO
-from sb3_contrib.common.wrappers import TimeFeatureWrapper
 from scipy import stats
 from stable_baselines3 import A2C
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
@@ -14,7 +11,6 @@ from tiny_models import KINDS, PICTURE, STATE, TORQUES, Anything, of_kind, tempe
 
 import mcg
 from mcg import McgError, load_agent
-from mcg.agents import ObservationWrappers
 from mcg.train import play
 
 
@@ -59,16 +55,6 @@ def test_a_deterministic_model_gets_the_deviation_that_is_asked_for():
     np.testing.assert_allclose(actions.std(axis=0), [0.02, 0.05], rtol=0.1)
 
 
-@pytest.mark.parametrize(
-    ("algorithm", "policy", "cause"),
-    [(RecurrentPPO, "MlpLstmPolicy", "Recurrent.*recurrent"), (MaskablePPO, "MlpPolicy", "masks")],
-)
-def test_what_stays_out_is_refused_by_name(algorithm, policy, cause):
-    model = algorithm(policy, "CartPole-v1")
-    with pytest.raises(McgError, match=cause):
-        load_agent(model)
-
-
 def stacked_then_normalised(env):
     return VecNormalize(VecFrameStack(env, 3))
 
@@ -107,25 +93,6 @@ def test_the_agent_sees_what_the_training_wrappers_showed(wrap, space):
     assert agent.wrap(env) is env
 
 
-def test_the_time_feature_is_sb3_contribs_and_a_space_shows_it():
-    theirs = VecFrameStack(DummyVecEnv([lambda: TimeFeatureWrapper(gym.make("Acrobot-v1"))]), 2)
-    env = gym.make("Acrobot-v1")
-    view = ObservationWrappers.inferred(env.observation_space, theirs.observation_space)
-    assert view == ObservationWrappers(time_feature=True, frames=2)
-    ours = load_agent(tiny(A2C, theirs)).wrap(env)
-    for seed in range(2):
-        theirs.seed(seed)
-        assert ours.reset(seed=seed)[0].tolist() == theirs.reset()[0].tolist()
-        assert ours.step(1)[0].tolist() == theirs.step([1])[0][0].tolist()
-    # Acrobot's six numbers are no stack of MountainCar's two.
-    assert (
-        ObservationWrappers.inferred(
-            gym.make("MountainCar-v0").observation_space, env.observation_space
-        )
-        == ObservationWrappers()
-    )
-
-
 @pytest.mark.parametrize(
     ("space", "answer", "means"),
     [
@@ -154,7 +121,7 @@ def test_a_functions_gaussian_may_go_through_tanh():
 
     env, agent = Anything(TORQUES), load_agent(policy, squashed=True)
     trajectory = round_trip(env, agent, receivers=policy)
-    normal = np.arctanh((draw(agent.for_actions(TORQUES), None, 500)[:, 0]) / 2)
+    normal = np.arctanh((draw(agent.for_env(env), None, 500)[:, 0]) / 2)
     assert stats.kstest(normal, stats.norm(0.5, 0.25).cdf).pvalue > 0.01
     with pytest.raises(McgError, match="agent differs"):
         mcg.receive(trajectory, agent=lambda _: ([0.6, -1], [0.25, 2]))

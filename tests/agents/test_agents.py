@@ -151,7 +151,7 @@ def edited(**changes):
 @pytest.mark.parametrize(
     ("file", "damage", "cause"),
     [
-        ("agent.json", edited(format=3), "format 3.*upgrade"),
+        ("agent.json", edited(format=4), "format 4.*upgrade"),
         ("agent.json", edited(format="one"), "damaged"),
         ("agent.json", edited(actions={"type": "Discrete"}), "min_probability"),
         ("agent.json", edited(observations={"type": "Box", "shape": [5]}), "5 inputs"),
@@ -324,10 +324,11 @@ def test_a_function_need_not_answer_where_play_never_goes():
 def test_sending_with_a_bundled_agent_imports_no_adapter():
     code = """
 import sys, mcg
+ADAPTERS = "mcg.adapters.sb3", "mcg.adapters.onnx", "mcg.adapters._function", "torch", "stable_"
 mcg.receive(mcg.load("CodeGrid", prior="bytes").send(b"", seed=0))
-print([name for name in sys.modules if name.startswith(("mcg.adapters.", "torch", "stable_"))])
+print([name for name in sys.modules if name.startswith(ADAPTERS)])
 """
-    assert subprocess.check_output([sys.executable, "-c", code]) == b"['mcg.adapters._loading']\n"
+    assert subprocess.check_output([sys.executable, "-c", code]) == b"[]\n"
 
 
 @pytest.mark.parametrize("reference", ["mine.py:policy", "my_policies:policy"])

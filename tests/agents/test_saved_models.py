@@ -6,6 +6,7 @@ import contextlib
 import io
 import json
 import pickle
+import shutil
 import sys
 import zipfile
 
@@ -14,7 +15,6 @@ import numpy as np
 import pytest
 import torch
 import yaml
-from sb3_contrib import RecurrentPPO
 from stable_baselines3 import A2C, DQN, PPO
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
@@ -35,11 +35,11 @@ class Trap:
         return open, (str(self.path), "w")
 
 
-def rewrite(path, member, change):
+def rewrite(path, member, change, method=zipfile.ZIP_STORED):
     with zipfile.ZipFile(path) as archive:
         members = {name: archive.read(name) for name in archive.namelist()}
     members[member] = change(members[member])
-    with zipfile.ZipFile(path, "w") as archive:
+    with zipfile.ZipFile(path, "w", method) as archive:
         for name, content in members.items():
             if content is not None:
                 archive.writestr(name, content)
@@ -135,12 +135,6 @@ def test_only_a_file_that_the_user_names_is_unpickled(tmp_path, refused):
     assert not (tmp_path / "sprung").exists()
 
 
-def test_a_recurrent_zip_is_refused_by_name(tmp_path, no_unpickling):
-    RecurrentPPO("MlpLstmPolicy", "CartPole-v1").save(tmp_path / "model.zip")
-    with pytest.raises(McgError, match="RecurrentActorCriticPolicy: it is recurrent"):
-        load_agent(tmp_path / "model.zip")
-
-
 @pytest.mark.parametrize(
     ("member", "damage", "cause"),
     [
@@ -188,6 +182,7 @@ def test_statistics_are_found_where_they_usually_are(normalised, model, statisti
     assert not (tmp_path / "sprung").exists()
 
 
+@pytest.mark.filterwarnings("ignore:.*was inferred")
 def test_what_was_sent_without_the_statistics_is_still_read(normalised, tmp_path):
     normalised.save(path := tmp_path / "model.zip")
     with pytest.warns(UserWarning, match="loaded without it"):
@@ -234,3 +229,62 @@ def test_a_run_folders_settings_are_read_as_text(tmp_path):
     config.write_text("a: [")
     with pytest.raises(McgError, match=r"config\.yml, line 1"):
         load_agent(tmp_path)
+
+
+def test_a_model_is_found_however_it_is_named_or_repacked(tmp_path):
+    model = of_kind("ppo")[0]
+    model.save(tmp_path / "ppo.v2.zip")
+    shutil.unpack_archive(tmp_path / "ppo.v2.zip", tmp_path / "outer" / "model")
+    (tmp_path / "outer" / "__MACOSX").mkdir()
+    (tmp_path / "outer" / "__MACOSX" / "._policy.pth").write_text("Notes.")
+    shutil.make_archive(tmp_path / "again", "zip", tmp_path / "outer")
+    shutil.copy(tmp_path / "ppo.v2.zip", tmp_path / "ppo.model")
+    names = ["ppo.v2", "ppo.model", "outer", "outer/model", "again.zip", "again"]
+    with (tmp_path / "ppo.v2.zip").open("rb") as file:
+        sources = [*(tmp_path / name for name in names), io.BytesIO(file.read()), file]
+        assert {load_agent(it).fingerprint for it in sources} == {load_agent(model).fingerprint}
+
+
+def with_layers(text, widths):
+    return json.dumps(json.loads(text) | {"policy_kwargs": {"net_arch": widths}})
+
+
+def as_views(content):
+    weights = torch.load(io.BytesIO(content)) | {"vast": torch.zeros(1).expand(10**9)}
+    torch.save(weights, saved := io.BytesIO())
+    return saved.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("member", "change", "method", "cause"),
+    [
+        ("data", lambda text: with_layers(text, [64, 10**8]), 0, "far larger layers"),
+        ("data", lambda text: with_layers(text, [1] * 10**5), 0, "far larger layers"),
+        ("data", lambda text: text + b" " * 2**25, zipfile.ZIP_DEFLATED, "would unpack to"),
+        ("data", lambda text: text, zipfile.ZIP_BZIP2, "could expand without limit"),
+        ("policy.pth", as_views, 0, "would expand to"),
+    ],
+)
+def test_a_small_zip_cannot_ask_for_much_memory(member, change, method, cause, tmp_path):
+    of_kind("ppo")[0].save(tmp_path / "model.zip")
+    rewrite(tmp_path / "model.zip", member, change, method)
+    with pytest.raises(McgError, match=cause):
+        load_agent(tmp_path / "model.zip")
+
+
+@pytest.mark.filterwarnings("error")
+def test_statistics_in_a_shared_folder_go_to_the_model_that_they_fit(tmp_path):
+    def load(name):
+        return mcg.load("CartPole-v1", agent=tmp_path / name, prior="bytes", temperature=1).agent
+
+    normaliser = VecNormalize(make_vec_env("CartPole-v1", seed=0))
+    own, plain = (tiny(DQN, env).learn(45) for env in (normaliser, make_vec_env("CartPole-v1")))
+    own.save(tmp_path / "own.zip")
+    plain.save(tmp_path / "plain.zip")
+    normaliser.save(tmp_path / "vec_normalize.pkl")
+    assert load("own.zip").fingerprint == load_agent(own, temperature=1).fingerprint
+    with pytest.warns(UserWarning, match="may be another model's, and was not applied"):
+        assert load("plain.zip").fingerprint == load_agent(plain, temperature=1).fingerprint
+    tiny(PPO, VecNormalize(make_vec_env("CartPole-v1"))).learn(8).save(tmp_path / "other.zip")
+    with pytest.warns(UserWarning, match="may be another model's, and was applied"):
+        load("other.zip")

@@ -33,6 +33,20 @@ def test_a_dataset_has_true_endings_and_still_decodes():
         to_minari(trajectory, "mcg/grid/hi-v0")
 
 
+@pytest.mark.filterwarnings("error::UserWarning:mcg", "ignore:env_spec is not serializable")
+@pytest.mark.parametrize("names_wrappers", [True, False])
+def test_a_stacking_agents_episodes_end_as_they_did(names_wrappers):
+    agent = mcg.load_agent(even, wrappers=["TimeFeatureWrapper", "VecFrameStack(n_stack=2)"])
+    trajectory = mcg.load("CartPole-v1", agent=agent, prior="bytes").send("Hi", seed=0)
+    if not names_wrappers:  # As an earlier release wrote it.
+        del trajectory.header["agent"]["environment"]
+    dataset = to_minari(trajectory, "stacked-v0", "CartPole-v1")
+    for episode in dataset:
+        assert episode.terminations[-1]
+        assert abs(episode.observations[-1][7]) > 0.209  # The pole's angle at which it has fallen.
+    assert mcg.receive(from_minari("stacked-v0"), agent=even).message == "Hi"
+
+
 def decorated_cart(key):
     def decorate(state):
         pixels = np.random.default_rng(state.view(np.uint32)).integers(

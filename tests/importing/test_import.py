@@ -8,15 +8,18 @@ import numpy as np
 import pytest
 import torch
 import yaml
+from sb3_contrib import RecurrentPPO
 from sb3_contrib.common.wrappers import TimeFeatureWrapper
-from stable_baselines3 import A2C, DQN, PPO, TD3
+from stable_baselines3 import A2C, DQN, PPO, SAC, TD3
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
-from tiny_models import KINDS, Anything, of_kind, tiny
+from tiny_models import KINDS, STATE, TORQUES, Anything, of_kind, tiny
 
 import mcg
 from mcg import McgError, load_agent
 from mcg.adapters.sb3 import portable_copy
+from mcg.agents import NetworkAgent, make_distribution, write_agent
+from mcg.envs import collect_observations, play
 from mcg.importing import _import, _search, import_agent
 from mcg.importing._evaluation import Budget
 
@@ -164,7 +167,88 @@ def test_bad_input_gets_one_line(game, source, options, cause, refused, tmp_path
     assert not (tmp_path / "agent").exists()
 
 
-def test_a_convolutional_policy_is_refused_by_name():
-    env = Anything(gym.spaces.Discrete(2), gym.spaces.Box(0, 255, (36, 36, 1), np.uint8))
-    with pytest.raises(McgError, match="as it has a Conv2d"):
-        portable_copy(tiny(A2C, env, "CnnPolicy").policy, env.observation_space)
+PICTURE = gym.spaces.Box(0, 255, (36, 40, 3), np.uint8)
+SMALL_CNN = {"features_extractor_kwargs": {"features_dim": 8}}
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "policy", "actions", "observations", "options"),
+    [
+        (A2C, "CnnPolicy", gym.spaces.Discrete(3), PICTURE, SMALL_CNN),
+        (SAC, "CnnPolicy", TORQUES, PICTURE, SMALL_CNN | {"use_sde": True}),
+        (DQN, "", gym.spaces.Discrete(3), gym.spaces.Dict(z=STATE, eye=PICTURE), {}),
+        (
+            RecurrentPPO,
+            "MlpLstmPolicy",
+            TORQUES,
+            STATE,
+            {"lstm_hidden_size": 4, "n_lstm_layers": 2},
+        ),
+    ],
+)
+def test_a_graph_copies_convolutions_and_memory(
+    algorithm, policy, actions, observations, options, tmp_path
+):
+    env = Anything(actions, observations)
+    model = mcg.load(env, agent=tiny(algorithm, env, policy, **options), temperature=1.0).agent
+    copy = NetworkAgent("copy", model.portable_network(env), make_distribution(actions))
+    write_agent(tmp_path, copy, card="")
+    steps = collect_observations(copy, env, 12, seed=0)
+    model.check_copy(load_agent(tmp_path).network, steps)
+    with pytest.raises(McgError, match="differs from it"):
+        model.check_copy(Shifted(copy.network), steps)
+
+
+class Shifted:
+    def __init__(self, network):
+        self.network = network
+
+    def step(self, observation, state):
+        outputs, state = self.network.step(observation, state)
+        return outputs + 0.01 * np.arange(1, len(outputs) + 1), state
+
+
+@pytest.mark.usefixtures("brief")
+def test_a_layer_that_no_agent_can_hold_is_named(tmp_path):
+    model = tiny(A2C, gym.make("CartPole-v1"), activation_fn=torch.nn.Softsign)
+    with pytest.raises(McgError, match=r"Softsign.*can be the agent as it is"):
+        import_agent("CartPole-v1", model, tmp_path)
+
+
+def test_an_unknown_wrapper_stops_an_import_until_the_wrappers_are_stated(tmp_path, cli, refused):
+    perfect(DQN, "zoo/Pick-v0").save(tmp_path / "model.zip")
+    (tmp_path / "model").mkdir()
+    (tmp_path / "model" / "config.yml").write_text("env_wrapper: mine.Shaped")
+    command = ["import", "zoo/Pick-v0", "model.zip", "-o", "agent", "--keep", "0"]
+    assert "trained inside mine.Shaped" in refused(*command)
+    assert "did you mean 'FrameSkip'" in refused(*command, "--wrapper", "FrameSkp")
+    assert cli(*command, "--wrapper", "FrameSkip(skip=5)")[0] == 0
+    assert play(load_agent(tmp_path / "agent"), gym.make("zoo/Pick-v0"), seed=0).steps == 4
+
+
+def test_it_warns_of_a_model_that_scores_less_than_in_training(tmp_path):
+    model = perfect(DQN, "zoo/Pick-v0")
+    model.ep_info_buffer = [{"r": 500.0, "l": 20}]
+    with pytest.warns(UserWarning, match="scores 0 here, and 500 at the end of its training"):
+        import_agent("zoo/Pick-v0", model, tmp_path, keep=0.0, progress=False)
+    assert "500 at the end" in (tmp_path / "README.md").read_text()
+
+
+def test_it_warns_of_an_agent_with_almost_no_bits(tmp_path):
+    with pytest.warns(UserWarning, match="almost no bits"):
+        import_agent("zoo/Pick-v0", perfect(DQN, "zoo/Pick-v0"), tmp_path, keep=1, progress=False)
+
+
+def test_it_warns_if_even_the_coldest_setting_loses_too_much(tmp_path):
+    """The least deviation that an action's bins can have still costs a little return."""
+    with pytest.warns(UserWarning, match="No setting was confirmed"):
+        import_agent("zoo/Aim-v0", perfect(TD3, "zoo/Aim-v0"), tmp_path, keep=1, progress=False)
+
+
+@pytest.mark.usefixtures("brief")
+@pytest.mark.filterwarnings("ignore:The model is not clearly")
+def test_what_was_inferred_is_a_warning_and_stays_in_the_card(tmp_path):
+    tiny(A2C, TimeFeatureWrapper(gym.make("CartPole-v1"))).save(tmp_path / "model.zip")
+    with pytest.warns(UserWarning, match="TimeFeatureWrapper, which was inferred"):
+        import_agent("CartPole-v1", tmp_path / "model.zip", tmp_path / "agent", progress=False)
+    assert "was inferred" in (tmp_path / "agent" / "README.md").read_text()

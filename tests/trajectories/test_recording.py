@@ -189,5 +189,5 @@ def test_the_environment_may_change_its_action():
 def test_a_policy_with_a_memory_never_finishes_a_send():
     calls = itertools.count()
     game = mcg.load("CartPole-v1", agent=lambda _: [0.4, 0.6] if next(calls) % 3 else [0.6, 0.4])
-    with pytest.raises(McgError, match="must depend on the observation alone"):
+    with pytest.raises(McgError, match="with no other memory"):
         game.send("Hi", seed=0)

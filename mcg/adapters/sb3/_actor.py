@@ -34,26 +34,33 @@ class Actor(Network):
     Args:
         policy: Of any family that `family_of` knows.
         statistics: Standardises each observation first.
+        temperature: It is only hashed, as stored trajectories have it in this fingerprint.
 
     Attributes:
         is_deterministic: Whether the policy has no distribution of its own.
+        policy: The copy.
         space: The policy's observations.
         squashed: Whether tanh brings a drawn action within its bounds, or else clipping.
     """
 
-    def __init__(self, policy: BasePolicy, statistics: Normaliser | None = None) -> None:
+    transposes_images = True
+
+    def __init__(
+        self, policy: BasePolicy, statistics: Normaliser | None = None, temperature: float = 1.0
+    ) -> None:
         self._family, self._statistics = family_of(policy), statistics
-        self._policy = copy.deepcopy(policy, _uncopied_parts(policy)).cpu().double().eval()
+        self.policy = copy.deepcopy(policy, _uncopied_parts(policy)).cpu().double().eval()
         self._lock = PicklableLock()  # A policy keeps its last distribution.
         self.is_deterministic = self._family.is_deterministic
         self.squashed = policy.squash_output and not self.is_deterministic
+        self.is_recurrent = self._family.is_recurrent
         self.outputs = make_distribution(policy.action_space).parameters
         self.space = policy.observation_space
         self.observations = layout_of(self.space)
-        self.fingerprint = self.fingerprint_with(1.0)
+        self.fingerprint = self._fingerprint(float(temperature))
 
     def step(self, observation: Any, state: Any) -> tuple[Floats, Any]:
-        policy = self._policy
+        policy = self.policy
         if self._statistics:
             observation = self._statistics(observation)
         try:
@@ -62,21 +69,21 @@ class Actor(Network):
             )
             batch, _ = policy.obs_to_tensor(images)
             with self._lock, torch.no_grad(), float64():
-                output = self._family.output(policy, batch)
+                output, state = self._family.output(policy, batch, state)
             if isinstance(policy.action_space, gym.spaces.Box):
-                return self._gaussian(output), None
+                return self._gaussian(output), state
             assert isinstance(output, torch.Tensor)
             [logits] = output.numpy()
         except (ValueError, AssertionError, LookupError, RuntimeError, TypeError) as error:
             raise McgError(f"the model's policy failed: {first_line(error)}") from error
-        return logits, None
+        return logits, state
 
-    def check_copy(self, observation: Any, copied: Floats, tolerance: float = 1e-5) -> None:
-        """Raise `McgError` unless `copied` are this actor's outputs for the observation.
+    def check_copy(self, own: Floats, copied: Floats, tolerance: float = 1e-5) -> None:
+        """Raise `McgError` unless a copy's outputs are this actor's `own`.
 
         The tolerance is relative to the largest output, plus one.
         """
-        own, actions = self(observation), self._policy.action_space
+        actions = self.policy.action_space
         if not isinstance(actions, gym.spaces.Box):
             # Logits are the same if they differ by a constant in each dimension.
             rows = np.split(own - copied, np.cumsum(DiscreteActions.of(actions).sizes)[:-1])
@@ -90,13 +97,13 @@ class Actor(Network):
                 "are not built-in ones"
             )
 
-    def fingerprint_with(self, temperature: float) -> str:
+    def _fingerprint(self, temperature: float) -> str:
         """Hash the observations, the modules' names, the statistics and the weights."""
-        part = self._policy.get_submodule(self._family.hashed)
+        part = self.policy.get_submodule(self._family.hashed)
         names = [type(module).__name__ for module in part.modules()]
         weights = [tensor.numpy().tobytes() for tensor in part.state_dict().values()]
         # A shim for a part of sb3-contrib's differs from it in the outermost name.
-        names = names[1:] if self._family.hashed else names
+        names = names[1:] if self._family.hashed or self._family.is_shimmed else names
         moments = self._statistics.identity() if self._statistics else []
         return fingerprint_of(self.observations, temperature, names, moments, *weights)
 
@@ -104,7 +111,7 @@ class Actor(Network):
         if isinstance(output, Normal):
             output = torch.cat([output.loc, output.scale.log()], dim=1)
         [outputs] = output.numpy()
-        centre, scale = action_units(self._policy)
+        centre, scale = action_units(self.policy)
         if self.is_deterministic:
             mean = ((outputs - centre) / scale).clip(-1, 1)
             return np.concatenate([mean, np.zeros(len(mean))])

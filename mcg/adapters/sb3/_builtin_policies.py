@@ -1,13 +1,15 @@
 """Rebuilding a policy of built-in parts from their names, and from its weights."""
 
 import importlib
+import math
 from typing import Any
 
 import torch
 from stable_baselines3.common import torch_layers
+from torch.overrides import TorchFunctionMode
 
 from mcg.adapters.sb3 import _shims
-from mcg.adapters.sb3._families import family_of, is_refused, refusal
+from mcg.adapters.sb3._families import family_of
 from mcg.adapters.sb3._metadata import (
     CustomPartError,
     class_named,
@@ -22,6 +24,8 @@ _CLASSES = {
     "stable_baselines3.sac.policies": "SACPolicy",
     "stable_baselines3.td3.policies": "TD3Policy",
     "sb3_contrib.ars.policies": "ARSPolicy",
+    "sb3_contrib.common.maskable.policies": "MaskableActorCriticPolicy",
+    "sb3_contrib.common.recurrent.policies": "RecurrentActorCriticPolicy",
     "sb3_contrib.qrdqn.policies": "QRDQNPolicy",
     "sb3_contrib.tqc.policies": "TQCPolicy",
     "mcg.train._discrete_sac": "DiscreteSACPolicy",
@@ -33,20 +37,23 @@ _COMBINED = {"features_extractor_class": torch_layers.CombinedExtractor}
 _VARIANTS: dict[str, dict[str, Any]] = {
     "CnnPolicy": _CNN,
     "ActorCriticCnnPolicy": _CNN,
+    "MaskableActorCriticCnnPolicy": _CNN,
+    "RecurrentActorCriticCnnPolicy": _CNN,
+    "MaskableMultiInputActorCriticPolicy": _COMBINED,
+    "RecurrentMultiInputActorCriticPolicy": _COMBINED,
     "MultiInputPolicy": _COMBINED,
     "MultiInputActorCriticPolicy": _COMBINED,
     "ARSLinearPolicy": {"net_arch": [], "with_bias": False, "squash_output": False},
 }
 _PARTS = {module.__name__: module for module in (torch.nn.modules.activation, torch_layers)}
 _PARTS["torch.nn.modules.linear"] = torch.nn.modules.linear  # For Identity.
+_COST_OF_A_TENSOR = 1000  # In numbers. Its module takes memory too.
 _FOR_TRAINING = ("optimizer_class", "optimizer_kwargs", "log_std_init", "ortho_init", "device")
 
 
 def builtin_policy(data: dict[str, Any], weights: dict[str, torch.Tensor]) -> Any:
     """Rebuild a zip file's policy from its `data`, or raise `CustomPartError`."""
     module, name = policy_named(data["policy_class"])
-    if is_refused(module, name):
-        raise refusal(name)
     if module not in _CLASSES or name not in (_CLASSES[module], *_VARIANTS):
         raise CustomPartError(f"the class {module}.{name}")
     if module.startswith("sb3_contrib"):
@@ -64,7 +71,8 @@ def builtin_policy(data: dict[str, Any], weights: dict[str, torch.Tensor]) -> An
     if _CLASSES[module] != "ARSPolicy":
         options["optimizer_class"] = _no_optimizer
     spaces = space_of(data["observation_space"]), space_of(data["action_space"])
-    return build_policy(policy_class, spaces, options, bool(data.get("use_sde")), weights)
+    with _SizeLimit(sum(tensor.numel() for tensor in weights.values())):
+        return build_policy(policy_class, spaces, options, bool(data.get("use_sde")), weights)
 
 
 def build_policy(
@@ -85,6 +93,22 @@ def build_policy(
             own[key] = own[renamed] if renamed in wanted else own.pop(renamed)
     policy.get_submodule(part).load_state_dict(own)
     return policy
+
+
+class _SizeLimit(TorchFunctionMode):
+    """Stops building layers that the saved weights could never fill, before they take memory."""
+
+    def __init__(self, saved: int) -> None:
+        super().__init__()
+        self._left = 3 * saved + 2**22  # A shim's critic may be larger than the saved one.
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func in (torch.empty, torch.ones, torch.zeros):
+            shape = args[0] if len(args) == 1 and isinstance(args[0], tuple | list) else args
+            self._left -= math.prod(map(int, shape)) + _COST_OF_A_TENSOR
+            if self._left < 0:
+                raise ValueError("its settings describe far larger layers than its weights fill")
+        return func(*args, **kwargs or {})
 
 
 def _saved_name(key: str) -> str:

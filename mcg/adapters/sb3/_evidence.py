@@ -6,8 +6,10 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from mcg._errors import McgError
 from mcg.adapters.sb3._metadata import DAMAGE_ERRORS, value_of
 from mcg.adapters.sb3._restricted_unpickler import array_of, entries_of, members_of
+from mcg.agents import Normaliser
 
 _Batches = dict[Any, np.ndarray]  # Each key's rows, or under None those of an array.
 _SMALL_CHANGE = 0.03  # In one step, as a share of the observation's largest number.
@@ -22,11 +24,15 @@ class Evidence:
         normalised: Whether its observations were. None is unknown.
         is_suspect: Whether, unknown as that is, they look so.
         mean_return: That of its last episodes, if it kept any.
+        last: An off-policy model's last observations, as it saw them.
+        original: The same before `VecNormalize`, or without that the ones before them.
     """
 
     normalised: bool | None = None
     is_suspect: bool = False
     mean_return: float | None = None
+    last: _Batches | None = None
+    original: _Batches | None = None
 
     @classmethod
     def of(cls, data: dict[str, Any], policy: Any) -> "Evidence":
@@ -42,14 +48,36 @@ class Evidence:
                 return cls(False if last else None, mean_return=mean_return)
             if not _may_be_normalised(space, last):
                 return cls(False, mean_return=mean_return)
-            # An on-policy model keeps an original only under VecNormalize.
-            if not is_off_policy or _differ_in_kind(space, last, original):
+            if not is_off_policy:  # It keeps an original only under VecNormalize.
                 return cls(True, mean_return=mean_return)
+            if _differ_in_kind(space, last, original):
+                return cls(True, False, mean_return, last, original)
             steps = data["num_timesteps"] / data["n_envs"]
             was_reset = sum(lengths) == steps or (len(set(lengths)) == 1 and not steps % lengths[0])
-            return cls(None, not was_reset and _are_far_apart(last, original), mean_return)
+            is_suspect = not was_reset and _are_far_apart(last, original)
+            return cls(None, is_suspect, mean_return, last, original)
         except (*DAMAGE_ERRORS, ZeroDivisionError):
             return cls(True if has_original and not is_off_policy else None)
+
+    def gaps(self, statistics: Normaliser) -> tuple[float, float] | None:
+        """Return how far `original` is from `last` with these statistics, and how far without.
+
+        A model's own statistics, saved with it, leave no gap. None is no evidence.
+        """
+        if not self.last or not self.original:
+            return None
+        last, raw = (
+            {key: rows[0] for key, rows in it.items()} for it in (self.last, self.original)
+        )
+        try:
+            standard = statistics(raw.get(None, raw))
+        except McgError:
+            return np.inf, 0.0
+        with_them, without = (
+            max(float(np.abs(parts[key] - last[key]).max()) for key in last)
+            for parts in (standard if isinstance(standard, dict) else {None: standard}, raw)
+        )
+        return with_them, without
 
 
 def _batches(entry: Any) -> _Batches:

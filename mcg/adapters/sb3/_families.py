@@ -9,11 +9,7 @@ from torch.distributions import Bernoulli, Normal
 
 from mcg._errors import McgError
 
-_ALGORITHMS = "PPO, A2C, TRPO, DQN, QR-DQN, SAC, TQC, TD3, DDPG or ARS"
-_REFUSALS = {
-    "Recurrent": "it is recurrent, and an agent must be a function of the observation",
-    "Maskable": "it needs action masks, which a trajectory does not hold",
-}
+_ALGORITHMS = "PPO, RecurrentPPO, MaskablePPO, A2C, TRPO, DQN, QR-DQN, SAC, TQC, TD3, DDPG or ARS"
 
 
 @dataclass(frozen=True)
@@ -25,16 +21,29 @@ class PolicyFamily:
         head: Runs the policy on a batch, unless calling the one module of `path` does.
         hashed: The module that a fingerprint covers. Empty is the whole policy.
         is_deterministic: Whether the policy has no distribution of its own.
+        is_shimmed: Whether a saved one is rebuilt as a class of ours, with another name.
+        is_masked: Whether it was trained with action masks.
     """
 
     path: tuple[str, ...]
     head: Callable[[Any, Any], torch.Tensor | Normal] | None = None
     hashed: str = ""
     is_deterministic: bool = False
+    is_shimmed: bool = False
+    is_masked: bool = False
 
-    def output(self, policy: Any, batch: Any) -> torch.Tensor | Normal:
-        """Return logits or values, a `Normal`, or actions."""
-        return self.head(policy, batch) if self.head else getattr(policy, self.path[0])(batch)
+    @property
+    def is_recurrent(self) -> bool:
+        """Whether the policy has an LSTM."""
+        return "lstm_actor" in self.path
+
+    def output(self, policy: Any, batch: Any, state: Any) -> tuple[torch.Tensor | Normal, Any]:
+        """Return logits or values, a `Normal`, or actions; and the next hidden state."""
+        if self.is_recurrent:
+            state = state or (torch.zeros(policy.lstm_hidden_state_shape, dtype=torch.float64),) * 2
+            distribution, state = policy.get_distribution(batch, state, torch.zeros(1))
+            return _parameters(distribution), state
+        return self.head(policy, batch) if self.head else getattr(policy, self.path[0])(batch), None
 
 
 def family_of(policy: Any) -> PolicyFamily:
@@ -42,26 +51,18 @@ def family_of(policy: Any) -> PolicyFamily:
     for parent in type(policy).__mro__:
         if parent.__name__ in _FAMILIES:
             return _FAMILIES[parent.__name__]
-        if is_refused(parent.__module__, parent.__name__):
-            raise refusal(parent.__name__)
-    raise refusal(type(policy).__name__)
-
-
-def is_refused(module: str, name: str) -> bool:
-    """Say whether a class of policy is one of sb3-contrib's that stay out."""
-    return module.startswith("sb3_contrib") and name.startswith(tuple(_REFUSALS))
-
-
-def refusal(name: str) -> McgError:
-    """Say why a class of policy stays out."""
-    causes = (cause for prefix, cause in _REFUSALS.items() if name.startswith(prefix))
-    return McgError(
-        f"cannot use {name}: {next(causes, 'it is of no known kind')}; use {_ALGORITHMS}"
+    raise McgError(
+        f"cannot use {type(policy).__name__}, a policy of no known kind; use {_ALGORITHMS}"
     )
 
 
 def _actor_critic(policy: Any, batch: Any) -> torch.Tensor | Normal:
-    distribution = policy.get_distribution(batch).distribution
+    return _parameters(policy.get_distribution(batch))
+
+
+def _parameters(wrapper: Any) -> torch.Tensor | Normal:
+    # A maskable policy has a name of its own for those of several dimensions.
+    distribution = getattr(wrapper, "distributions", None) or wrapper.distribution
     if isinstance(distribution, Normal):
         return distribution
     if isinstance(distribution, list):
@@ -88,9 +89,14 @@ def _random_search(policy: Any, batch: Any) -> torch.Tensor:
 
 
 _ACTOR_CRITIC_PATH = ("pi_features_extractor", "mlp_extractor.policy_net", "action_net")
+_RECURRENT_PATH = (_ACTOR_CRITIC_PATH[0], "lstm_actor", *_ACTOR_CRITIC_PATH[1:])
 _SOFT_PATH = ("actor.features_extractor", "actor.latent_pi", "actor.mu")
 _FAMILIES = {
     "ActorCriticPolicy": PolicyFamily(_ACTOR_CRITIC_PATH, _actor_critic),
+    "RecurrentActorCriticPolicy": PolicyFamily(_RECURRENT_PATH, is_shimmed=True),
+    "MaskableActorCriticPolicy": PolicyFamily(
+        _ACTOR_CRITIC_PATH, _actor_critic, is_shimmed=True, is_masked=True
+    ),
     "CategoricalPolicy": PolicyFamily(("actor",)),
     "DQNPolicy": PolicyFamily(("q_net",), is_deterministic=True),
     "SACPolicy": PolicyFamily(_SOFT_PATH, _soft_actor),

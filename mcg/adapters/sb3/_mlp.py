@@ -14,7 +14,7 @@ from mcg.adapters.sb3._actor import action_units
 from mcg.adapters.sb3._families import family_of
 from mcg.agents import MLP, Normaliser
 from mcg.portable import Floats
-from mcg.spaces import layout_of, oriented
+from mcg.spaces import Layout, layout_of, oriented
 
 Layer = tuple[Floats, Floats]
 
@@ -31,7 +31,7 @@ def portable_copy(
     `scaling` is the centre and scale of each input, if the policy was trained on scaled ones, and
     `sharpen` multiplies the outputs. Only `Actor.check_copy` can tell whether the copy is whole.
     """
-    copy = _weights_of(policy)
+    copy = weights_of(policy, modules_of(policy))
     weight, bias = copy.layers[0]
     if scaling:
         weight, bias = weight / scaling[1], bias - weight @ (scaling[0] / scaling[1])
@@ -42,7 +42,26 @@ def portable_copy(
         weight = weight[:, np.argsort(places)] / brightest
     copy.layers[0] = weight, bias
     copy.layers[-1] = copy.layers[-1][0] * sharpen, copy.layers[-1][1] * sharpen
-    return MLP(layout_of(observations), **vars(copy), statistics=statistics)
+    return MLP(layout_for(policy, observations), **vars(copy), statistics=statistics)
+
+
+def layout_for(policy: Any, observations: gym.Space[Any]) -> Layout:
+    """Return the layout of a game's observations, with a dict's keys in the policy's order."""
+    if isinstance(observations, gym.spaces.Dict):
+        observations = gym.spaces.Dict(
+            [(key, observations[key]) for key in policy.observation_space]
+        )
+    return layout_of(observations)
+
+
+def modules_of(policy: Any) -> list[nn.Module]:
+    """Return the layers between an observation and the output, in order."""
+    return [
+        module
+        for name in family_of(policy).path
+        for _, module in policy.get_submodule(name).named_modules(remove_duplicate=False)
+        if not any(module.children()) and not isinstance(module, nn.Flatten | nn.Sequential)
+    ]
 
 
 @dataclass
@@ -55,14 +74,9 @@ class _Weights:
     variance: Layer | None = None
 
 
-def _weights_of(policy: Any) -> _Weights:
+def weights_of(policy: Any, modules: list[nn.Module]) -> _Weights:
+    """Copy the policy's last `modules`, so that they give what its `Actor` does."""
     family, actions = family_of(policy), policy.action_space
-    modules = [
-        module
-        for name in family.path
-        for _, module in policy.get_submodule(name).named_modules(remove_duplicate=False)
-        if not any(module.children()) and not isinstance(module, nn.Flatten | nn.Sequential)
-    ]
     last = None if isinstance(modules[-1], nn.Linear) else modules.pop()
     copy = _chain(modules)
     copy.limit = last.max_val if isinstance(last, nn.Hardtanh) else None
@@ -71,7 +85,8 @@ def _weights_of(policy: Any) -> _Weights:
     if isinstance(actions, gym.spaces.Box):
         centre, scale = action_units(policy)
         weight, bias = weight / scale[:, None], (bias - centre) / scale
-    elif isinstance(actions, gym.spaces.MultiBinary):  # A zero's logit comes before each one's.
+    elif isinstance(actions, gym.spaces.MultiBinary) and not family.is_masked:
+        # A zero's logit comes before each one's.
         weight, bias = (np.insert(part, range(len(part)), 0, axis=0) for part in (weight, bias))
     elif isinstance(actions, gym.spaces.Discrete):  # QR-DQN has a row for each quantile.
         weight = weight.reshape(-1, actions.n, weight.shape[1]).mean(axis=0)
@@ -105,20 +120,21 @@ def _chain(modules: list[nn.Module]) -> _Weights:
 def _add_deviations(copy: _Weights, owner: Any, scale: Floats) -> None:
     weight, bias = copy.layers[-1]
     if owner.use_sde:
-        deviations = _array(owner.action_dist.get_std(owner.log_std)).T / scale[:, None]
+        deviations = as_array(owner.action_dist.get_std(owner.log_std)).T / scale[:, None]
         copy.variance = deviations**2, owner.action_dist.epsilon / scale**2
         return
     if isinstance(owner.log_std, nn.Linear):
         more_weight, more_bias = _layer(owner.log_std)
     else:
-        more_weight, more_bias = np.zeros_like(weight), _array(owner.log_std) - np.log(scale)
+        more_weight, more_bias = np.zeros_like(weight), as_array(owner.log_std) - np.log(scale)
     copy.layers[-1] = np.vstack([weight, more_weight]), np.concatenate([bias, more_bias])
 
 
 def _layer(linear: nn.Linear) -> Layer:
-    weight = _array(linear.weight)
-    return weight, np.zeros(len(weight)) if linear.bias is None else _array(linear.bias)
+    weight = as_array(linear.weight)
+    return weight, np.zeros(len(weight)) if linear.bias is None else as_array(linear.bias)
 
 
-def _array(tensor: torch.Tensor) -> Floats:
+def as_array(tensor: torch.Tensor) -> Floats:
+    """Return a copy of a tensor in float64."""
     return tensor.detach().cpu().double().numpy()

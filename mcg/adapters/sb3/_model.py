@@ -1,16 +1,15 @@
-"""A policy, with what its training environment did to observations."""
+"""A policy, with what is known of the environment that it was trained in."""
 
-import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 from mcg._errors import McgError
-from mcg.adapters.sb3._evidence import Evidence
 from mcg.adapters.sb3._restricted_unpickler import array_of, attributes_of, entries_of
 from mcg.agents import Normaliser
+from mcg.wrappers import TrainingEnv, WrapperSpec
 
 
 class MissingStatisticsError(McgError):
@@ -25,42 +24,32 @@ class TrainedModel:
         name: The algorithm's, or the file's.
         policy: The model's own, or one rebuilt from its file.
         statistics: Those of its `VecNormalize`.
-        time_feature: Whether it was trained inside a `TimeFeatureWrapper`.
-        frames: How many a `VecFrameStack` stacked.
-        environment: The id that it was trained on, if that is known.
-        other_wrappers: Those that a zoo run names, and that no agent applies.
+        training_env: Its wrappers and options, as far as they are recorded.
+        knows_wrappers: Whether they are recorded at all, or stated.
+        other_wrappers: The recorded ones that no agent can apply.
         mean_return: That of its last episodes of training, if it kept any.
+        guesses: A sentence for each thing that could not be read for sure.
         suspicion: A sentence, if it looks normalised and no statistics were found.
+        is_live: Whether it is a model object, and not a file.
     """
 
     name: str
     policy: Any
     statistics: Normaliser | None = None
-    time_feature: bool = False
-    frames: int = 1
-    environment: str | None = None
+    training_env: TrainingEnv = field(default_factory=TrainingEnv)
+    knows_wrappers: bool = False
     other_wrappers: tuple[str, ...] = ()
     mean_return: float | None = None
+    guesses: tuple[str, ...] = ()
     suspicion: str | None = None
+    is_live: bool = False
 
-    @classmethod
-    def of(cls, model: Any) -> "TrainedModel":
-        """Look at a live model. Its statistics are copied as they are now."""
-        name, normaliser = type(model).__name__, model.get_vec_normalize_env()
-        frames, env = 1, model.get_env()
-        while env is not None:
-            frames *= getattr(vars(env).get("stacked_obs"), "n_stack", 1)
-            env = vars(env).get("venv")
-        evidence = Evidence.of(vars(model), model.policy)
-        has_played = model.get_env() is not None and vars(model).get("_last_obs") is not None
-        if evidence.normalised and normaliser is None and not has_played:
-            warnings.warn(
-                f"this {name} was trained under VecNormalize, and was loaded without it, so its "
-                "observations are not normalised; load it with env=VecNormalize.load(...)",
-                stacklevel=2,
-            )
-        trained = cls(name, model.policy, frames=frames, mean_return=evidence.mean_return)
-        return trained.normalised(statistics_of(normaliser) if normaliser else None)
+    def inside(self, wrappers: list[WrapperSpec | str | None]) -> "TrainedModel":
+        """Add recorded wrappers, as `read_wrapper` gives them."""
+        known = [wrapper for wrapper in wrappers if isinstance(wrapper, WrapperSpec)]
+        others = tuple(wrapper for wrapper in wrappers if isinstance(wrapper, str))
+        training_env = self.training_env.stating(known)
+        return replace(self, training_env=training_env, knows_wrappers=True, other_wrappers=others)
 
     def normalised(self, statistics: Normaliser | None) -> "TrainedModel":
         """Add statistics: of the policy's whole input, or of each frame of it."""
@@ -72,10 +61,7 @@ class TrainedModel:
             ratios.add(np.prod(parts[key].shape) / max(mean.size, 1) if key in parts else 0)
         if len(ratios) != 1 or (ratio := ratios.pop()) < 1 or ratio % 1:
             raise McgError(f"the normalisation statistics do not fit {self.name}'s observations")
-        frames = int(ratio) if ratio > 1 else self.frames
-        return replace(
-            self, statistics=replace(statistics, per_frame=bool(ratio > 1)), frames=frames
-        )
+        return replace(self, statistics=replace(statistics, per_frame=bool(ratio > 1)))
 
 
 def statistics_of(normaliser: Any) -> Normaliser | None:

@@ -1,113 +1,118 @@
-"""The files around a saved model: a zoo run's settings, and normalisation statistics."""
+"""Finding a saved model, and the files around it: its settings and its statistics."""
 
 import re
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
-
-import yaml
 
 from mcg._errors import McgError, first_line
-from mcg._files import read_bytes, read_text
+from mcg._files import read_bytes
 from mcg.adapters.sb3._evidence import Evidence
 from mcg.adapters.sb3._metadata import DAMAGE_ERRORS
 from mcg.adapters.sb3._model import MissingStatisticsError, TrainedModel, statistics_of
 from mcg.adapters.sb3._restricted_unpickler import unpickle_as_data
+from mcg.adapters.sb3._zoo_settings import ARGUMENTS, CONFIG, ZooSettings
 from mcg.agents import Normaliser
 
-_CONFIG, _ARGUMENTS, _STATISTICS = "config.yml", "args.yml", "vecnormalize.pkl"
-_MAX_YAML_BYTES, _MAX_STATISTICS_BYTES = 2**20, 2**30
-_TIME_FEATURE = ".TimeFeatureWrapper"
-_NOTHING = ("", "null", "none", "~", "false", "no", "off")
+WEIGHTS = "policy.pth"
+_STATISTICS, _MAX_STATISTICS_BYTES = "vecnormalize.pkl", 2**30
+_SAME_RUN = re.compile(r"best_model|rl_model_\d+_steps")
+_NO_GAP = 1e-3
 
 
 def model_in(source: Path) -> Path:
-    """Return the zip file that `source` is, or that a run folder holds."""
-    if not source.is_dir():
+    """Return the zip file, or the unpacked one, that `source` is or holds. It may lack its .zip."""
+    if source.is_file():
         return source
-    models = [path for path in source.iterdir() if _is_named(path, ".zip")]
+    models = _zip_files(source) if source.is_dir() else []
     # A run's final model is named after its environment, and so is its folder of settings.
     final = [path for path in models if path.with_suffix("").is_dir()]
     best = [path for path in models if path.stem == "best_model"]
     for found in (final, best, models):
         if len(found) == 1:
             return found[0]
-    if models:
+    if not models:
+        models = [it.parent for pattern in (WEIGHTS, f"*/{WEIGHTS}") for it in source.glob(pattern)]
+    if len(models) > 1:
         names = ", ".join(sorted(path.name for path in models))
         raise McgError(f"{source} holds several models ({names}); name one of them")
-    raise McgError(f"{source} holds no zip file; a zoo run is ENV.zip beside ENV/{_CONFIG}")
+    if models or Path(f"{source}.zip").is_file():
+        return models[0] if models else Path(f"{source}.zip")
+    if source.is_dir():
+        raise McgError(f"{source} holds no zip file; a zoo run is ENV.zip beside ENV/{CONFIG}")
+    return source
 
 
-def _is_named(path: Path, suffix: str) -> bool:
-    return path.suffix.lower() == suffix and not path.name.startswith("._")  # Not macOS's notes.
+def _zip_files(folder: Path) -> list[Path]:
+    named = (path for path in folder.iterdir() if path.suffix.lower() == ".zip")
+    return [path for path in named if not path.name.startswith("._")]  # Not macOS's notes.
 
 
 class RunFolder:
-    """Where rl-baselines3-zoo, `CheckpointCallback` or a hub repository put a model's files."""
+    """Where rl-baselines3-zoo, `CheckpointCallback` or a hub repository put a model's files.
+
+    Attributes:
+        own_statistics: The files of statistics that are this model's by their names.
+        shared_statistics: Those that lie beside it, and may be another model's.
+    """
 
     def __init__(self, model: Path) -> None:
         self._model, folder = model, model.parent
-        self._own = folder / model.stem
-        if re.fullmatch(r"best_model|rl_model_\d+_steps", model.stem):
-            found = list(folder.glob(f"*/{_CONFIG}"))
-            self._own = found[0].parent if len(found) == 1 else self._own
-        # A config.yml beside the model could be anything's, unless the zoo's args.yml is too.
-        is_flat = not self._own.is_dir() and (folder / _ARGUMENTS).is_file()
-        home = folder if is_flat else self._own
-        self._config, self._arguments = (_settings(home / name) for name in (_CONFIG, _ARGUMENTS))
+        self._stem = stem = model.name if model.is_dir() else model.stem
+        self._own = folder / stem
+        if _SAME_RUN.fullmatch(stem) and len(found := list(folder.glob(f"*/{CONFIG}"))) == 1:
+            self._own = found[0].parent
+        checkpoint = re.sub(r"(_\d+_steps)$", r"_vecnormalize\1", stem)
+        own = [folder / f"{checkpoint}.pkl"] * (checkpoint != stem) + [self._own / _STATISTICS]
+        self.own_statistics = [path for path in own if path.is_file()]
+        shared = folder / _STATISTICS, folder / "vec_normalize.pkl"
+        self.shared_statistics = [path for path in shared if path.is_file()]
 
-    def complete(self, trained: TrainedModel, evidence: Evidence) -> TrainedModel:
+    def complete(self, model: TrainedModel, evidence: Evidence) -> TrainedModel:
         """Add to a bare policy what it was trained inside."""
-        config = self._config
-        wrappers = [*_listed(config.get("env_wrapper")), *_listed(config.get("vec_env_wrapper"))]
-        timers = [it for it in wrappers if isinstance(it, str) and it.endswith(_TIME_FEATURE)]
-        others = (it if isinstance(it, str) else next(iter(it), "") for it in wrappers)
-        frames = config.get("frame_stack", "1")
-        if not (isinstance(frames, str) and frames.isdecimal() and int(frames)):
-            raise McgError(f"{_CONFIG} of {self._model}: frame_stack must be a whole number")
-        environment = self._arguments.get("env")
-        if not isinstance(environment, str):
-            environment = self._model.stem
-        statistics, suspicion = self._statistics(evidence.normalised), None
-        if evidence.is_suspect and not (statistics or config):
-            suspicion = (
-                f"{self._model} may have been trained under VecNormalize, and no normalisation "
-                f"statistics were found; {self._advice()}"
-            )
-        return replace(
-            trained,
-            time_feature=bool(timers),
-            frames=int(frames),
-            environment=environment if re.fullmatch(r".+-v\d+", environment) else None,
-            other_wrappers=tuple(str(name) for name in others if name not in timers),
-            mean_return=evidence.mean_return,
-            suspicion=suspicion,
-        ).normalised(statistics)
-
-    def _statistics(self, normalised: bool | None) -> Normaliser | None:
-        model = self._model
-        if setting := self._config.get("normalize"):  # True, a table, or a table's Python text.
-            text = str(setting.get("norm_obs") if isinstance(setting, dict) else setting)
-            normalised = not re.search(r"^false$|norm_obs\W+false", text, re.IGNORECASE)
-        checkpoint = re.sub(r"(_\d+_steps)$", r"_vecnormalize\1", model.stem)
-        places = [model.with_name(f"{checkpoint}.pkl")] if checkpoint != model.stem else []
-        places.append(self._own / _STATISTICS)
-        if normalised is not False:  # These two may belong to another model.
-            places += [model.with_name(name) for name in (_STATISTICS, "vec_normalize.pkl")]
-        if found := next((place for place in places if place.is_file()), None):
-            return read_statistics(found)
-        if normalised:
-            raise MissingStatisticsError(
-                f"{model} was trained under VecNormalize, and its normalisation statistics are "
-                f"missing; {self._advice()}"
-            )
-        return None
-
-    def _advice(self) -> str:
-        return (
+        # A config.yml beside the model could be anything's, unless the zoo's args.yml is too.
+        folder = self._model.parent
+        is_flat = not (self._own / CONFIG).is_file() and (folder / ARGUMENTS).is_file()
+        settings = ZooSettings(folder if is_flat else self._own)
+        model = replace(settings.describe(model, self._stem), mean_return=evidence.mean_return)
+        normalised = evidence.normalised if settings.normalises is None else settings.normalises
+        if normalised is None and settings.config:
+            normalised = False
+        if self.own_statistics:
+            return model.normalised(read_statistics(self.own_statistics[0]))
+        if self.shared_statistics and normalised is not False:
+            return self._with_shared_statistics(model, evidence, bool(normalised))
+        advice = (
             f"`VecNormalize.save` writes them, and they are usually {self._own / _STATISTICS}, "
             "or vec_normalize.pkl beside the zip file"
         )
+        if normalised:
+            raise MissingStatisticsError(
+                f"{self._model} was trained under VecNormalize, and its normalisation statistics "
+                f"are missing; {advice}"
+            )
+        if normalised is None and evidence.is_suspect:
+            cause = "may have been trained under VecNormalize, and no normalisation statistics"
+            return replace(model, suspicion=f"{self._model} {cause} were found; {advice}")
+        return model
+
+    def _with_shared_statistics(
+        self, model: TrainedModel, evidence: Evidence, is_normalised: bool
+    ) -> TrainedModel:
+        path = self.shared_statistics[0]
+        if (statistics := read_statistics(path)) is None:
+            return model
+        gaps = evidence.gaps(statistics)
+        runs = {it.stem for it in _zip_files(path.parent) if not _SAME_RUN.fullmatch(it.stem)}
+        if (gaps and gaps[0] < _NO_GAP) or (is_normalised and runs <= {self._stem}):
+            return model.normalised(statistics)
+        are_applied = is_normalised or not gaps or gaps[0] < gaps[1]
+        guess = (
+            f"{path} may be another model's, and was {'' if are_applied else 'not '}applied to "
+            f"{model.name}; to settle it, move that model's statistics to NAME/{_STATISTICS} for "
+            "NAME.zip"
+        )
+        model = replace(model, guesses=(*model.guesses, guess))
+        return model.normalised(statistics if are_applied else None)
 
 
 def read_statistics(path: Path) -> Normaliser | None:
@@ -118,25 +123,3 @@ def read_statistics(path: Path) -> Normaliser | None:
     except DAMAGE_ERRORS as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else first_line(error)
         raise McgError(f"{path} is damaged, or not a saved VecNormalize: {cause}") from error
-
-
-def _settings(path: Path) -> dict[Any, Any]:
-    """Read a table whose values stay text. `BaseLoader` ignores the zoo's Python tags."""
-    if not path.is_file():
-        return {}
-    text = read_text(path, limit=_MAX_YAML_BYTES)
-    try:
-        table = yaml.load(text, yaml.BaseLoader)
-        # An OrderedDict is written as its constructor's one argument, a list of pairs.
-        pairs = table[0] if isinstance(table, list) else table.items()
-        return {
-            key: it for key, it in pairs if not isinstance(it, str) or it.lower() not in _NOTHING
-        }
-    except (yaml.YAMLError, *DAMAGE_ERRORS) as error:
-        mark = getattr(error, "problem_mark", None)
-        place = f", line {mark.line + 1}" if mark else ""
-        raise McgError(f"{path}{place}: it is not the zoo's table of settings") from error
-
-
-def _listed(value: Any) -> list[Any]:
-    return value if isinstance(value, list) else [value] if value else []

@@ -3,14 +3,59 @@
 `family_of` knows a policy by its class's name, so the names are sb3-contrib's.
 """
 
+import math
 from typing import Any
 
 import gymnasium as gym
 import torch
-from stable_baselines3.common.policies import BasePolicy
-from stable_baselines3.common.torch_layers import create_mlp
+from stable_baselines3.common.policies import ActorCriticPolicy, BasePolicy
+from stable_baselines3.common.torch_layers import MlpExtractor, create_mlp
 from stable_baselines3.dqn.policies import DQNPolicy
 from stable_baselines3.sac.policies import SACPolicy
+
+
+class MaskableActorCriticPolicy(ActorCriticPolicy):
+    """It has two logits for a binary dimension, where the plain policy has one."""
+
+    def __init__(self, observations: Any, actions: Any, *arguments: Any, **options: Any) -> None:
+        is_binary = isinstance(actions, gym.spaces.MultiBinary)
+        pairs = gym.spaces.MultiDiscrete([2] * math.prod(actions.shape)) if is_binary else actions
+        super().__init__(observations, pairs, *arguments, **options)
+        self.action_space = actions
+
+
+class RecurrentActorCriticPolicy(ActorCriticPolicy):
+    """An LSTM lies between the features and the actor's layers. The critic is only hashed."""
+
+    def __init__(
+        self,
+        *arguments: Any,
+        lstm_hidden_size: int = 256,
+        n_lstm_layers: int = 1,
+        shared_lstm: bool = False,
+        enable_critic_lstm: bool = True,
+        lstm_kwargs: dict[str, Any] | None = None,
+        **options: Any,
+    ) -> None:
+        self.lstm_hidden_state_shape = n_lstm_layers, 1, lstm_hidden_size
+        super().__init__(*arguments, **options)
+        sizes = self.features_dim, lstm_hidden_size
+        self.lstm_actor = torch.nn.LSTM(*sizes, n_lstm_layers, **lstm_kwargs or {})
+        if enable_critic_lstm:
+            self.lstm_critic = torch.nn.LSTM(*sizes, n_lstm_layers, **lstm_kwargs or {})
+        elif not shared_lstm:
+            self.critic = torch.nn.Linear(*sizes)
+
+    def _build_mlp_extractor(self) -> None:
+        width = self.lstm_hidden_state_shape[2]
+        self.mlp_extractor = MlpExtractor(width, self.net_arch, self.activation_fn, self.device)
+
+    def get_distribution(self, batch: Any, state: Any, _starts: Any) -> Any:  # type: ignore[override]
+        """Take one step of one episode. Return the distribution and the next state."""
+        features = BasePolicy.extract_features(self, batch, self.pi_features_extractor)
+        outputs, state = self.lstm_actor(features[None], state)
+        latent = self.mlp_extractor.forward_actor(outputs[0])
+        return self._get_action_dist_from_latent(latent), state
 
 
 class TQCPolicy(SACPolicy):

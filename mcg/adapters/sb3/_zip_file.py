@@ -5,7 +5,8 @@ import json
 import os
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,44 +17,66 @@ from mcg._errors import McgError, first_line
 from mcg._files import read_bytes
 from mcg.adapters.sb3._builtin_policies import build_policy, builtin_policy
 from mcg.adapters.sb3._evidence import Evidence
+from mcg.adapters.sb3._live_model import read_live_model
 from mcg.adapters.sb3._metadata import CustomPartError
 from mcg.adapters.sb3._model import MissingStatisticsError, TrainedModel
-from mcg.adapters.sb3._run_folder import RunFolder, model_in
+from mcg.adapters.sb3._run_folder import WEIGHTS, RunFolder, model_in, read_statistics
 
 _MAX_BYTES = 2**31
+_MAX_EXPANSION, _ALWAYS_ALLOWED_BYTES = 20, 2**25  # Trained weights hardly compress at all.
 
 
 def read_model(source: Any, *, trusted: bool = False) -> TrainedModel:
-    """Read a live model, or else a zip file or a run folder with the files around it.
+    """Read a live model, an open file, or a saved model's path with the files around it.
 
     Custom parts can be rebuilt only by unpickling, which can run any code. That needs `trusted`.
     """
+    if hasattr(source, "predict"):
+        return read_live_model(source)
+    if isinstance(name := getattr(source, "name", None), str) and hasattr(source, "read"):
+        source = name if Path(name).is_file() else source
+    if hasattr(source, "read"):
+        source.seek(0)
+        bare, evidence = _rebuild(Path("model.zip"), source.read(_MAX_BYTES), trusted)
+        if evidence.normalised:
+            cause = "was trained under VecNormalize, whose statistics are found only from a path"
+            raise MissingStatisticsError(f"the model in this open file {cause}")
+        return replace(bare, mean_return=evidence.mean_return)
     if not isinstance(source, str | os.PathLike):
-        return TrainedModel.of(source)
+        raise TypeError(f"expected a model or its path, not {type(source).__name__}")
     path = model_in(Path(source).expanduser())
-    return RunFolder(path).complete(*_read_zip(path, trusted))
+    return RunFolder(path).complete(*_read(path, trusted))
 
 
 def released_readings(source: Path, *, trusted: bool = False) -> Iterator[TrainedModel]:
-    """Yield each way in which a release reads a saved model, from the latest back.
+    """Yield a saved model as it is read now, and then with each other choice of statistics.
 
-    The first release played every zip file without statistics, and its trajectories must decode.
+    Earlier releases chose otherwise, sometimes wrongly, and their trajectories must decode.
     """
     path = model_in(source)
-    bare, evidence = _read_zip(path, trusted)
+    (bare, evidence), folder, fault = _read(path, trusted), RunFolder(path), None
     try:
-        yield RunFolder(path).complete(bare, evidence)
-    except MissingStatisticsError:
-        yield bare
-        raise
+        yield folder.complete(bare, evidence)
+    except McgError as error:
+        fault = error
     yield bare
+    for file in folder.own_statistics + folder.shared_statistics:
+        with suppress(McgError):
+            yield bare.normalised(read_statistics(file))
+    if fault:
+        raise fault
 
 
-def _read_zip(path: Path, trusted: bool) -> tuple[TrainedModel, Evidence]:
-    content = read_bytes(path, _MAX_BYTES)
+def _read(path: Path, trusted: bool) -> tuple[TrainedModel, Evidence]:
+    return _rebuild(path, b"" if path.is_dir() else read_bytes(path, _MAX_BYTES), trusted)
+
+
+def _rebuild(path: Path, content: bytes, trusted: bool) -> tuple[TrainedModel, Evidence]:
     with _naming_damage(path, content):
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            text, tensors = (_member(archive, name) for name in ("data", "policy.pth"))
+        if content or not path.is_dir():
+            text, tensors = _members(content)
+        else:
+            text, tensors = (read_bytes(path / name, _MAX_BYTES) for name in ("data", WEIGHTS))
         data, weights = json.loads(text), _weights(tensors)
         try:
             policy = builtin_policy(data, weights)
@@ -80,19 +103,44 @@ def _naming_damage(path: Path, content: bytes) -> Iterator[None]:
         raise McgError(f"{path} is damaged, or not a Stable-Baselines3 model: {cause}") from error
 
 
-def _member(archive: zipfile.ZipFile, name: str) -> bytes:
-    if name not in archive.namelist():
-        raise ValueError(f"it holds no {name!r}")
-    if archive.getinfo(name).file_size > _MAX_BYTES:
-        raise ValueError(f"its {name!r} is over the limit of {_MAX_BYTES:,} bytes")
-    return archive.read(name)
+def _members(content: bytes) -> tuple[bytes, bytes]:
+    """Return `data` and the weights. An archive that was zipped again has them in a top folder."""
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        names = [name for name in archive.namelist() if not name.startswith("__MACOSX/")]
+        found = [name for name in names if name.rpartition("/")[2] == WEIGHTS]
+        if WEIGHTS not in found and len(found) != 1:
+            raise ValueError(f"it holds {'several models' if found else f'no {WEIGHTS!r}'}")
+        top = "" if WEIGHTS in found else found[0].removesuffix(WEIGHTS)
+        if f"{top}data" not in names:
+            raise ValueError("it holds no 'data'")
+        entries = [archive.getinfo(top + name) for name in ("data", WEIGHTS)]
+        _check_sizes(entries, len(content))
+        # With its size given, a member that understates it stops there.
+        text, tensors = (archive.open(entry).read(entry.file_size) for entry in entries)
+    return text, tensors
+
+
+def _check_sizes(entries: list[zipfile.ZipInfo], packed: int) -> None:
+    if any(it.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for it in entries):
+        raise ValueError("its compression could expand without limit; unpack it, and name that")
+    size = sum(entry.file_size for entry in entries)
+    if size > min(max(_MAX_EXPANSION * packed, _ALWAYS_ALLOWED_BYTES), _MAX_BYTES):
+        raise ValueError(f"its {packed:,} bytes would unpack to {size:,}")
 
 
 def _weights(tensors: bytes) -> dict[str, torch.Tensor]:
+    if zipfile.is_zipfile(io.BytesIO(tensors)):  # PyTorch's format is a zip file too.
+        _check_sizes(zipfile.ZipFile(io.BytesIO(tensors)).infolist(), len(tensors))
     try:
-        return torch.load(io.BytesIO(tensors), map_location="cpu", weights_only=True)
+        weights = torch.load(io.BytesIO(tensors), map_location="cpu", weights_only=True)
+        size = sum(tensor.numel() * tensor.element_size() for tensor in weights.values())
     except Exception as error:  # PyTorch's own text advises loading it unsafely.
-        raise ValueError("its 'policy.pth' is not plain tensors") from error
+        raise ValueError(f"its {WEIGHTS!r} is not plain tensors") from error
+    if size > max(
+        _MAX_EXPANSION * len(tensors), _ALWAYS_ALLOWED_BYTES
+    ):  # Views can repeat numbers.
+        raise ValueError(f"its {len(tensors):,} bytes of weights would expand to {size:,}")
+    return weights
 
 
 def _unpickled_policy(data: dict[str, Any], weights: dict[str, torch.Tensor]) -> Any:

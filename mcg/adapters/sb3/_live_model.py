@@ -1,0 +1,85 @@
+"""Reading a model object, with the wrappers of the environment that it holds."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import gymnasium as gym
+
+from mcg.adapters.sb3._evidence import Evidence
+from mcg.adapters.sb3._model import TrainedModel, statistics_of
+from mcg.wrappers import TrainingEnv, WrapperSpec, as_json, read_wrapper
+
+_Wrapper = WrapperSpec | str | None
+_CLOCKS = ("TimeAwareObservation", "TimeFeatureWrapper")
+
+
+def read_live_model(model: Any) -> TrainedModel:
+    """Look at a model. Its statistics are copied as they are now."""
+    name, normaliser = type(model).__name__, model.get_vec_normalize_env()
+    evidence, vector = Evidence.of(vars(model), model.policy), model.get_env()
+    has_played = vector is not None and vars(model).get("_last_obs") is not None
+    if evidence.normalised and normaliser is None and not has_played:
+        warnings.warn(
+            f"this {name} was trained under VecNormalize, and was loaded without it, so its "
+            "observations are not normalised; load it with env=VecNormalize.load(...)",
+            stacklevel=2,
+        )
+    outer: list[_Wrapper] = []
+    while "venv" in getattr(vector, "__dict__", {}):
+        stack = vars(vector).get("stacked_obs")
+        outer.insert(0, read_wrapper(_path_of(vector), stack and {"n_stack": stack.n_stack}))
+        vector = vector.venv
+    trained = TrainedModel(name, model.policy, mean_return=evidence.mean_return, is_live=True)
+    spec, inner = _first_environment(vector)
+    if inner is not None:
+        has_clock = any(getattr(wrapper, "name", "") in _CLOCKS for wrapper in inner)
+        training_env = (
+            TrainingEnv((), spec.id, _options(spec, has_clock)) if spec else TrainingEnv()
+        )
+        trained = replace(trained, training_env=training_env)
+    trained = replace(trained.inside((inner or []) + outer), knows_wrappers=inner is not None)
+    return trained.normalised(statistics_of(normaliser) if normaliser else None)
+
+
+def _first_environment(vector: Any) -> tuple[Any, list[_Wrapper] | None]:
+    """Return its spec and its wrappers, from the innermost out. None is unknown."""
+    if isinstance(env := getattr(vector, "envs", [None])[0], gym.Env):
+        return env.unwrapped.spec and env.spec, list(_wrappers_of(env))[::-1]
+    with suppress(Exception):  # There is none, or it lies in a process that may have ended.
+        [spec] = vector.get_attr("spec", 0)
+
+        def attribute(name: str) -> Any:
+            return vector.get_attr(name, 0)[0]
+
+        paths = ((it.entry_point.replace(":", "."), it.kwargs) for it in spec.additional_wrappers)
+        return spec, [read_wrapper(path, options, attribute) for path, options in paths]
+    return None, None
+
+
+def _wrappers_of(env: Any) -> Iterator[_Wrapper]:
+    while isinstance(env, gym.Wrapper):
+        yield read_wrapper(_path_of(env), vars(env).get("_saved_kwargs"), partial(getattr, env))
+        env = env.env
+
+
+def _options(spec: Any, has_clock: bool) -> dict[str, Any]:
+    """Return what `gym.make` was given. A time limit matters only if the policy sees the time."""
+    usual = gym.registry.get(spec.id)
+    given = spec.kwargs | ({"max_episode_steps": spec.max_episode_steps} if has_clock else {})
+    defaults = (usual.kwargs | {"max_episode_steps": usual.max_episode_steps}) if usual else given
+    options = {}
+    for key, value in given.items():
+        with suppress(TypeError, ValueError):  # The game must be given any other by its user.
+            if key != "render_mode" and (
+                key not in defaults or as_json(value) != as_json(defaults[key])
+            ):
+                options[key] = as_json(value)
+    return options
+
+
+def _path_of(wrapper: Any) -> str:
+    return f"{type(wrapper).__module__}.{type(wrapper).__name__}"
