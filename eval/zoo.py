@@ -1,12 +1,10 @@
-"""Import the agents of DLR-RM/rl-trained-agents, and write their table into docs/results.md.
+"""Import the agents of DLR-RM/rl-trained-agents, and measure them on fresh seeds.
 
 For the stock model's return this script unpickles the checkout's files, and needs sb3-contrib.
 """
 
 import argparse
-import json
 import random
-import re
 import sys
 import tempfile
 import time
@@ -19,7 +17,7 @@ import gymnasium as gym
 import numpy as np
 import sb3_contrib
 import stable_baselines3
-from common import RESULTS, SENTENCES, save
+from common import SENTENCES, load, save
 from sb3_contrib.common.wrappers import TimeFeatureWrapper
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecNormalize
 
@@ -29,8 +27,6 @@ from mcg.importing import import_agent
 from mcg.train import play
 
 FIRST_SEED = 70_000  # An import's own games start at 1,000,000.
-PAGE, TABLE = Path(__file__).parents[1] / "docs" / "results.md", r"\| Zoo agent .*\n(\|.*\n)*"
-COLUMNS = "Zoo agent,Game,Stock,Imported,Kept,Bits a step,Delivered,While sending,Import"
 
 
 def runs_of(checkout: Path, game: str, algorithms: list[str] | None) -> list[Path]:
@@ -108,29 +104,9 @@ def measure(run: Path, game: str, floor: float, given: argparse.Namespace) -> di
     }
 
 
-def line_of(row: dict[str, Any]) -> str:
-    """Write one row of the table."""
-
-    def band(name: str, form: str) -> str:
-        low, high = row[f"{name}_ci"]
-        return f"{row[name]:{form}} ({low:{form}} to {high:{form}})"
-
-    size = f", {row['bytes']:,} bytes" if row["bytes"] else ""
-    cells = [row["agent"].upper(), row["game"], f"{row['stock_return']:.0f}", band("return", ".0f")]
-    cells += [band("kept", ".0%"), f"{row['bits_a_step']:.2f}"]
-    cells += [f"{row['delivered']} of {row['messages']}{size}", f"{row['sending_return']:.0f}"]
-    return f"| {' | '.join(cells)} | {row['import_seconds']:.0f} s |\n"
-
-
 def record(row: dict[str, Any]) -> None:
-    """Add a row to those of earlier runs, in the results file and in the page."""
-    path = RESULTS / "zoo.json"
-    earlier = json.loads(path.read_text())["results"] if path.exists() else []
-    rows = list({(it["game"], it["agent"]): it for it in [*earlier, row]}.values())
-    save("zoo", rows)
-    heading = f"| {COLUMNS.replace(',', ' | ')} |\n{'|---' * len(COLUMNS.split(','))}|\n"
-    table = heading + "".join(map(line_of, rows))
-    PAGE.write_text(re.sub(TABLE, table, PAGE.read_text("utf-8")), "utf-8")
+    """Add a row to those of earlier runs."""
+    save("zoo", list({(it["game"], it["agent"]): it for it in [*load("zoo"), row]}.values()))
 
 
 options = argparse.ArgumentParser(description=__doc__)
