@@ -5,6 +5,7 @@ left, such as a game and its mirror image.
 """
 
 from collections.abc import Iterator, Sequence
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +24,8 @@ _MIN_FRAMES = 16
 _CLOCK_PRIOR = 0.01  # In nats a step. A less likely clock must look this much smoother.
 _MIN_DETAIL = 0.5  # The picture's pixels for each of the canvas's.
 _GLANCE, _PROBE = (6, 10), (10, 16)  # So many clips, of so many steps.
-_REFINEMENTS, _POSES_AT_ONCE, _POSES = 3, 3, 6
+_REFINEMENTS, _POSES = 3, 4
+_CLOSE = 2.5  # In log-odds of being upright.
 
 
 class _Pose(NamedTuple):
@@ -58,8 +60,9 @@ class _Search:
     def readings(self) -> Iterator[Reading]:
         """Yield each step's densities and frame skips, for each likely pose and clock in turn."""
         rough, others = self._rough_poses()[:_POSES], []
-        for start in range(0, len(rough), _POSES_AT_ONCE):
-            refined = [self._refined(each) for each in rough[start : start + _POSES_AT_ONCE]]
+        # Refining is costly, so the unlikely poses wait until the likely ones have failed.
+        for _, alike in groupby(rough, lambda each: each.score > rough[0].score - _CLOSE):
+            refined = [self._refined(each) for each in alike]
             for _, pose in sorted(refined, key=lambda each: -each.score):
                 best, *rest = self._clocks(pose)
                 others += [(pose, clock) for clock in rest[:1]]
