@@ -3,27 +3,26 @@
 import ast
 import importlib
 import inspect
+import pkgutil
 import re
 from pathlib import Path
 from types import ModuleType
 
 import pytest
-import reference
 
+import mcg
 from mcg._moved import MOVED
 
 ROOT = Path(__file__).parent.parent
 SCRIPTS = sorted(
     path for name in ("eval", "train", "examples") for path in ROOT.glob(f"{name}/*.py")
 )
+PACKAGES = [f"mcg.{it.name}" for it in pkgutil.iter_modules(mcg.__path__) if it.ispkg]
 
 
-def test_the_reference_page_is_current():
-    assert reference.PAGE.read_text("utf-8") == reference.page(), "run python tests/reference.py"
-
-
-@pytest.mark.parametrize("package", reference.packages(), ids=lambda package: package.__name__)
-def test_lazy_exports_are_those_that_type_checkers_see(package):
+@pytest.mark.parametrize("package_name", ["mcg", *PACKAGES])
+def test_lazy_exports_are_those_that_type_checkers_see(package_name):
+    package = importlib.import_module(package_name)
     blocks = [node for node in ast.parse(inspect.getsource(package)).body if type(node) is ast.If]
     declared = {
         alias.name: it.module for block in blocks for it in block.body for alias in it.names

@@ -64,7 +64,7 @@ class CategoricalAlgorithm(OffPolicyAlgorithm):
         policy: `"MlpPolicy"`, `"CnnPolicy"` or `"MultiInputPolicy"`.
         env: An environment with `Discrete` actions.
         temperature: The reward that a nat of entropy is worth.
-        entropy_baseline: Nats taken off each step's entropy. The default, log |A|, gives the
+        entropy_baseline: Nats taken off each step's entropy. The default, `log |A|`, gives the
             policy no reason to draw an episode out.
         exploration: The environments take a uniform action with probabilities spread evenly from
             0 to this.

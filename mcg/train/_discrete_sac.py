@@ -25,7 +25,7 @@ class DiscreteSAC(CategoricalAlgorithm):
     """Discrete SAC, as a Stable-Baselines3 algorithm. docs/training.md lists its options.
 
     Args:
-        target_entropy: Nats a step, between 0 and log |A|. If given, the temperature starts at
+        target_entropy: Nats a step, between 0 and `log |A|`. If given, the temperature starts at
             `temperature` and is tuned until the policy has this entropy on the replay buffer.
     """
 
