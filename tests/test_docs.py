@@ -6,6 +6,7 @@ must still parse.
 """
 
 import io
+import json
 import re
 import runpy
 import shlex
@@ -16,6 +17,7 @@ from pathlib import Path
 import pytest
 from typer.main import get_command
 
+import mcg
 from mcg.cli import _application
 
 ROOT = Path(__file__).parent.parent
@@ -50,6 +52,18 @@ def test_page(page, cli, tmp_path, monkeypatch):
         else:
             for line in code.replace("\\\n", "").splitlines():
                 parse_command(line) if is_skipped else run_command(line, cli, monkeypatch)
+
+
+def test_the_tutorial_with_less_training(tmp_path, monkeypatch):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    cells = json.loads((ROOT / "docs" / "tutorial.ipynb").read_bytes())["cells"]
+    settings, *others = ("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code")
+    exec(settings, names := {})
+    names |= {"TRAINING_STEPS": 2000, "GAMES": 1}
+    for code in others:
+        exec(code, names)
+    assert mcg.receive(names["trajectory"], agent=names["agent"]).message == "Meet me at noon."
+    assert (len(names["rows"]), names["info"]["correct"]) == (21, True)
 
 
 def run_python(code, names):
