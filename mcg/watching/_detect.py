@@ -18,7 +18,7 @@ from mcg.watching._packing import KeyLike, pack, secret_of
 from mcg.watching._trackers import Tracker
 from mcg.watching._watcher import Watcher
 from mcg.watching.footage import split_columns
-from mcg.watching.spinal import Detector, MessageBlock, SpinalCode
+from mcg.watching.spinal import Detector, MessageBlock, Reading, SpinalCode
 
 _MAX_BITS = 1000  # More would round the bound to zero.
 
@@ -67,31 +67,60 @@ def detect(
         raise McgError(f"the level must be between 0 and 1, not {level}")
     watchers = watchers_for(game, footage, agent, temperature, watcher, tracker, columns)
     secret, blocks = secret_of(key), _blocks(message)
-    searches = {
-        _evidence(
+    searches = [
+        _Search(
             each.kind.segments(footage, tracker, split_columns(columns)),
             [Detector(SpinalCode(secret, each.kind.dimensions), block) for block in blocks],
-        ): 0.0
+            share=1 / len(watchers),
+        )
         for each in watchers
-    }
-    bits, errors = 0.0, []
+    ]
+    p_value = 1.0
     with tqdm(None, "Watching", unit=" steps", leave=False, disable=not progress) as bar:
-        while searches and 2**-bits > level:
-            search = min(searches, key=searches.__getitem__)  # The watchers take turns.
-            try:
-                searches[search], found = next(search)
-            except (
-                StopIteration,
-                McgError,
-            ) as end:  # Another watcher may do without what it lacks.
-                errors += [end] * isinstance(end, McgError)
-                del searches[search]
-            else:
-                bits = min(max(bits, found - math.log2(len(watchers))), _MAX_BITS)
-                bar.update(max(round(searches[search]) - bar.n, 0))
-    if errors and 2**-bits > level:  # Not all was looked at, so "no" would be no answer.
-        raise errors[0]
-    return Detection(2**-bits, 2**-bits <= level)
+        while p_value > level and (unfinished := [each for each in searches if not each.finished]):
+            search = min(unfinished, key=lambda each: each.steps)  # The watchers take turns.
+            p_value = min(p_value, search.advance(level))
+            bar.update(max(round(search.steps) - bar.n, 0))
+    if p_value > level and (errors := [each.error for each in searches if each.error]):
+        raise errors[0]  # Not all was looked at, so "no" would be no answer.
+    return Detection(p_value, p_value <= level)
+
+
+class _Search:
+    """One watcher's way through the footage, with its `share` of the risk of a false detection."""
+
+    def __init__(
+        self, segments: Iterator[Segment], detectors: list[Detector], share: float
+    ) -> None:
+        self._segments, self._detectors, self._share = segments, detectors, share / len(detectors)
+        self._readings = 0
+        self.steps, self.finished = 0.0, False
+        self.error: McgError | None = None
+
+    def advance(self, level: float) -> float:
+        """Test one more segment, or enough of it to reach `level`. Return its least bound."""
+        least = 1.0
+        try:
+            if not (segment := next(self._segments, None)):
+                self.finished = True
+                return least
+            self.steps += segment.steps
+            for reading in segment.readings:
+                if (least := min(least, self._bound(reading))) <= level:
+                    break
+        except McgError as error:  # Another watcher may do without what this one lacks.
+            self.finished, self.error = True, error
+        return least
+
+    def _bound(self, reading: Reading) -> float:
+        """The n-th reading gets 1 / (n (n + 1)) of the share, so all of them together get it.
+
+        Neither the readings nor their order depend on the key or the message.
+        """
+        self._readings += 1
+        share = self._share / (self._readings * (self._readings + 1))
+        bits = max(detector.bits(reading) for detector in self._detectors) + math.log2(share)
+        return 2 ** -min(max(bits, 0), _MAX_BITS)
 
 
 def _blocks(message: Message) -> list[MessageBlock]:
@@ -100,24 +129,3 @@ def _blocks(message: Message) -> list[MessageBlock]:
     with contextlib.suppress(UnicodeDecodeError, McgError):  # That form cannot have been sent.
         blocks.append(pack(payload.data if payload.is_text else payload.data.decode()))
     return blocks
-
-
-def _evidence(
-    segments: Iterator[Segment], detectors: list[Detector]
-) -> Iterator[tuple[float, float]]:
-    """Yield the steps so far, and each test's evidence in bits, less the cost of its share.
-
-    The n-th reading gets 1 / (n (n + 1)) of the risk, so all of them together get one. Neither the
-    readings nor their order depend on the key or the message.
-    """
-    steps, count = 0.0, 0
-    for segment in segments:
-        for reading in segment.readings:
-            count += 1
-            for detector in detectors:
-                yield (
-                    steps,
-                    detector.bits(reading) - math.log2(count * (count + 1) * len(detectors)),
-                )
-        steps += segment.steps
-        yield steps, 0.0
