@@ -1,7 +1,7 @@
 """The examples, and every block of code in the README and the docs, run as written.
 
-A comment after a `print` or a command is what that line must print. A shell block that takes too
-long, or needs other people's files, follows a comment `<!-- Not run: the reason. -->`. Its commands
+A comment after a `print` or a command is what that line must print. A block that takes too
+long, or needs other people's files, follows a comment `<!-- Not run: the reason. -->`. It
 must still parse.
 """
 
@@ -48,7 +48,7 @@ def test_page(page, cli, tmp_path, monkeypatch):
     names = {"__name__": "__main__"}
     for is_skipped, language, code in BLOCK.findall(page.read_text("utf-8")):
         if language == "python":
-            run_python(code, names)
+            compile(code, page.name, "exec") if is_skipped else run_python(code, names)
         else:
             for line in code.replace("\\\n", "").splitlines():
                 parse_command(line) if is_skipped else run_command(line, cli, monkeypatch)

@@ -23,12 +23,14 @@ KINDS: dict[str, type[Kind]] = {"features": FeatureKind, "motion": MotionKind, "
 
 @dataclass(frozen=True, eq=False)
 class Watcher:
-    """Reads one view of one agent in one game. Get one from `train_watcher` or `Watcher.load`.
+    """Reads one view of one agent in one game, or one kind of robot.
+
+    Get one from `train_watcher`, `train_watcher_from_recordings` or `Watcher.load`.
 
     Attributes:
         view: "states" or "video".
-        bits: The readable bits a step, on fresh play that is noisy or compressed. They are a lower
-            bound on the mutual information between a step's number and the footage.
+        bits: The readable bits a step, on noisy or compressed play that it was not trained on.
+            They are a lower bound on the mutual information between a step's number and footage.
     """
 
     view: View
