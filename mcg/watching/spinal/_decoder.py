@@ -23,6 +23,7 @@ SAFETY_BITS = 32
 _BITS_A_SPINE = 2.8  # With this evidence a spine value, the search nearly always succeeds.
 _PILOT_BITS = 50  # With this evidence in the pilots, the alignment nearly always does.
 _FOUND_BITS = 16.0
+_KEPT_PROMISE = 0.7
 _ODDS_BITS = 12.0  # A size this much less likely than the best is not tried.
 _SIZE_BATCHES = 16  # Weighing all sizes at once would take much memory.
 _SEARCHES = ((256, 8), (4096, 2), (65536, 1))  # A beam's width, and how many sizes get it.
@@ -84,13 +85,13 @@ class SpinalDecoder:
         self._bits_tried = 0.0
 
     def add(self, readings: Iterable[Reading]) -> None:
-        """Add a segment of footage, by the first of its readings in which sync pilots show."""
+        """Add a segment of footage, by the first of its readings that fits, or else by the best."""
         trials = []
         for reading in readings:
             if alignment := align(self._code, reading):
                 trials.append(alignment)
-                if alignment.evidence >= _FOUND_BITS:
-                    self.found = True
+                self.found |= alignment.evidence >= _FOUND_BITS
+                if _fits_throughout(alignment):
                     break
         if trials:
             self._store(max(trials, key=lambda trial: trial.evidence))
@@ -183,6 +184,13 @@ class SpinalDecoder:
         _, dimensions, bins = (densities := self._table[spacing]).shape
         seen = densities[positions[:, None], np.arange(dimensions), numbers // (256 // bins)]
         return np.log2(seen).sum(axis=(-2, -1), dtype=np.float64)
+
+
+def _fits_throughout(alignment: Alignment) -> bool:
+    """A slightly wrong clock shows the pilots too, but with less evidence than it promises."""
+    promised = (alignment.ratios * np.log2(alignment.ratios)).mean(axis=2).sum()
+    promised *= is_sync_pilot(np.arange(PERIOD), alignment.spacing).mean()
+    return alignment.evidence >= max(_FOUND_BITS, _KEPT_PROMISE * promised - math.log2(PERIOD))
 
 
 def _is_enough(estimate: _SizeEstimate) -> bool:

@@ -40,12 +40,13 @@ def clocks(times: Floats, changes: Floats, rate: float) -> list[Floats]:
     if usual * rate < 0.98:
         moved = _log_odds_of_a_step(changes, round(8 / (usual * rate)))
         rates = _rates(gaps.cumsum(), moved, rate, 1 / usual)
-        steady = min((_follow(gaps * each, moved, _STEADY) for each in rates), key=itemgetter(0))[1]
+        # At about two frames a step, a blurred rhythm fits a rate and its alias alike.
+        steady = sorted((_follow(gaps * each, moved, _STEADY) for each in rates), key=itemgetter(0))
         loose = min((_follow(gaps * each, moved, _LOOSE) for each in rates), key=itemgetter(0))[1]
         # A rate that drifts is measured along the first path, and followed again.
         window = round(_DRIFT_STEPS / (usual * rate))
         local = uniform_filter1d(np.diff(loose), window) / (uniform_filter1d(gaps, window) + 1e-9)
-        ways += [_nearest(steady), _nearest(_follow(gaps * local, moved, _LOOSE)[1])]
+        ways += [_nearest(places) for _, places in (*steady, _follow(gaps * local, moved, _LOOSE))]
     elif usual * rate > 1.04:
         steps = np.append(0, gaps.cumsum() * rate)
         ways += [_between(steps + (phase + 0.5) / _SLOW_PHASES) for phase in range(_SLOW_PHASES)]

@@ -5,7 +5,7 @@ left, such as a game and its mirror image.
 """
 
 from collections.abc import Iterator, Sequence
-from itertools import groupby
+from itertools import groupby, product
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +24,7 @@ _MIN_FRAMES = 16
 _CLOCK_PRIOR = 0.01  # In nats a step. A less likely clock must look this much smoother.
 _MIN_DETAIL = 0.5  # The picture's pixels for each of the canvas's.
 _GLANCE, _PROBE = (6, 10), (10, 16)  # So many clips, of so many steps.
-_REFINEMENTS, _POSES = 3, 4
+_REFINEMENTS, _POSES, _CLOCKS = 3, 3, 3
 _CLOSE = 2.5  # In log-odds of being upright.
 
 
@@ -59,16 +59,13 @@ class _Search:
 
     def readings(self) -> Iterator[Reading]:
         """Yield each step's densities and frame skips, for each likely pose and clock in turn."""
-        rough, others = self._rough_poses()[:_POSES], []
+        rough = self._rough_poses()[:_POSES]
         # Refining is costly, so the unlikely poses wait until the likely ones have failed.
-        for _, alike in groupby(rough, lambda each: each.score > rough[0].score - _CLOSE):
-            refined = [self._refined(each) for each in alike]
-            for _, pose in sorted(refined, key=lambda each: -each.score):
-                best, *rest = self._clocks(pose)
-                others += [(pose, clock) for clock in rest[:1]]
-                yield self._read(pose, best)
-        for pose, clock in others[:2]:
-            yield self._read(pose, clock)
+        for is_likely, alike in groupby(rough, lambda each: each.score > rough[0].score - _CLOSE):
+            refined = sorted(map(self._refined, alike), key=lambda each: -each.score)
+            ways = self._clocks(refined[0].matrix)[: _CLOCKS if is_likely else 1]
+            for clock, pose in product(ways, refined):
+                yield self._read(pose.matrix, clock)
 
     def _rough_poses(self) -> list[_Pose]:
         """Return the best of a range of sizes for each orientation, from the best down."""

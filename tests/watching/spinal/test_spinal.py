@@ -161,3 +161,16 @@ def test_all_searches_together_stay_within_the_risk(monkeypatch, share):
         decoder.read(last=False)
     assert len(risks) >= 12
     assert 2**-33 < sum(risks) / share <= 2**-32
+
+
+def test_a_reading_that_fits_only_in_part_gives_way_to_a_later_one():
+    """A slightly wrong clock keeps step for a while, which shows the pilots but not the message."""
+    right = seen(NUMBERS[:1000])
+    partly = seen(
+        np.vstack([NUMBERS[:450], np.random.default_rng(0).permutation(NUMBERS[450:1000])])
+    )
+    assert align(CODE, partly).evidence > _decoder._FOUND_BITS
+    decoder = SpinalDecoder(CODE)
+    decoder.add([partly, right])
+    assert decoder.read(last=True) == BLOCK
+    assert decoder.evidence_for(BLOCK)[0] > 950
