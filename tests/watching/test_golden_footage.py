@@ -1,5 +1,6 @@
 """Footage, blocks and a watcher that every release must read. They are never rewritten."""
 
+import json
 from pathlib import Path
 
 import pytest
@@ -49,4 +50,11 @@ def test_no_bundled_watcher_is_removed_or_given_another_agent():
     agents = {name: watcher.kind.agent["fingerprint"] for name, watcher in watchers.items()}
     for agent in ("CodeCart", "CodePong-2"):
         fingerprint = mcg.load_agent(agent).fingerprint
-        assert agents[f"{agent}-states"] == agents[f"{agent}-video"] == fingerprint
+        for view in ("states", "video", "video-pixels"):
+            assert agents[f"{agent}-{view}"] == fingerprint
+
+
+def test_the_pixel_watchers_are_frozen():
+    for name, digest in (("CodeCart", "2166c3df105f1ad6"), ("CodePong-2", "241627f7636cc743")):
+        folder = data_folder("watching") / f"{name}-video-pixels"
+        assert json.loads((folder / "watcher.json").read_text())["hash"] == digest
