@@ -57,11 +57,11 @@ def resolve_agent(
     if _is_sb3_model(agent) or hasattr(agent, "read") or (path and _is_model_file(path)):
         return load_model(path or agent, trusted=trusted, **options)
     stated = _specs(options.pop("wrappers", None)) if is_function else None
+    if path:  # Before the options, since a model's folder may merely have lost its zip file.
+        agent = read_agent(path, name=os.fspath(agent))
     for name, value in options.items():
         if value is not None:
             raise McgError(f"{name} applies only to a model, of Stable-Baselines3 or in ONNX")
-    if path:
-        return read_agent(path, name=os.fspath(agent))
     if is_function:
         from mcg.adapters._function import FunctionAgent
 

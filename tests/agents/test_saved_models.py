@@ -245,6 +245,11 @@ def test_a_model_is_found_however_it_is_named_or_repacked(tmp_path):
         assert {load_agent(it).fingerprint for it in sources} == {load_agent(model).fingerprint}
 
 
+def test_a_run_without_its_zip_is_not_blamed_on_the_temperature(tmp_path):
+    with pytest.raises(McgError, match=r"agent\.json"):
+        load_agent(tmp_path, temperature=1)
+
+
 def with_layers(text, widths):
     return json.dumps(json.loads(text) | {"policy_kwargs": {"net_arch": widths}})
 
