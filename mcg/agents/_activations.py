@@ -2,7 +2,7 @@
 
 import math
 
-from mcg.portable import Floats, exp, inline_kernel, log2
+from mcg.portable import Floats, exp, inline_kernel, kernel, log2
 
 ACTIVATIONS = (
     "Identity",
@@ -24,7 +24,7 @@ _LN_2 = 0.6931471805599453
 _NORMAL_PEAK = 1 / math.sqrt(2 * math.pi)
 
 
-@inline_kernel
+@kernel
 def activate(values: Floats, function: int, has_rare: bool | None = True) -> None:
     """Apply one of `ACTIVATIONS` in place. With `has_rare` None, only the common are compiled."""
     # The common ones have loops of their own, which vectorise.

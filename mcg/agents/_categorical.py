@@ -10,7 +10,7 @@ import numpy as np
 from mcg._errors import McgError
 from mcg.agents._agent import StepPolicy, misfit
 from mcg.agents._discrete_actions import DISCRETE_SPACES, DiscreteActions
-from mcg.portable import Floats, kernel, snapped_softmax, total
+from mcg.portable import Floats, inline_kernel, snapped_softmax, total
 
 
 @dataclass(eq=False)
@@ -68,11 +68,13 @@ class Categorical:
         masses = snapped_softmax(logits)
         if math.isnan(masses[0]):
             raise McgError("the policy returned NaN or infinity")
-        return masses if self.min_probability is None else _cut(masses, self.min_probability)
+        if self.min_probability is not None:
+            _cut(masses, self.min_probability)
+        return masses
 
 
-@kernel
-def _cut(masses: Floats, min_probability: float) -> Floats:
+@inline_kernel
+def _cut(masses: Floats, min_probability: float) -> None:
     top = 0.0
     for mass in masses:
         top = mass if mass > top else top
@@ -82,4 +84,3 @@ def _cut(masses: Floats, min_probability: float) -> Floats:
     whole = total(masses)
     for action in range(len(masses)):
         masses[action] /= whole
-    return masses

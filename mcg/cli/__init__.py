@@ -38,7 +38,7 @@ def main(arguments: list[str] | None = None) -> int:
     os.environ.setdefault("SDL_AUDIODRIVER", "dummy")
     if arguments is None:  # The process ends with the command, so its last collection is waste.
         atexit.register(gc.freeze)
-        gc.set_threshold(50_000)  # Imports and the compiler make many objects, and little garbage.
+        gc.set_threshold(200_000)  # Imports and the compiler make many objects, and little garbage.
     # Left to read them on Windows, Typer would expand %TEMP%, ~ and * inside a message.
     arguments = sys.argv[1:] if arguments is None else arguments
     # A notebook names its own backend, and Matplotlib cannot even be imported without it.

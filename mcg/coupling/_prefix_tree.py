@@ -19,7 +19,6 @@ from mcg.coupling._tree_search import (
     SEARCH_ONLY,
     START,
     advance,
-    neighbour,
     refresh,
 )
 from mcg.coupling._tree_storage import ExploredTree
@@ -155,7 +154,7 @@ class _Posterior(Source):
 
     def after(self, symbol: int) -> Source:
         tree, node = self.tree, self.node
-        child = neighbour(tree.nodes, node, tree.slot_of(node, symbol))
+        child = tree.child(node, symbol)
         if child < 0:
             return tree.details[node].source.after(symbol)
         return _Posterior(tree, self.current, child)

@@ -117,7 +117,7 @@ class Belief:
         """
         node, sequence, result = self.rest, list(self.certain), 0.0
         while len(masses := node.probabilities()):
-            symbol = pick(masses, random() if random else LIKELIEST)
+            symbol = pick(masses, random()) if random else int(np.argmax(masses))
             extended = result + math.log(masses[symbol])
             if extended < floor:
                 break

@@ -90,7 +90,7 @@ def _search(
             if not _can_beat(mass, max_blocks, best_bits):
                 too_light = mass
                 continue
-            beyond = neighbour(nodes, node, slot)
+            beyond = _neighbour(nodes, node, slot)
             if beyond == NO_NODE:
                 candidate = node if mass > 0.5 else candidate
             elif beyond != UNEXPLORED:
@@ -106,7 +106,7 @@ def _search(
 
 
 @inline_kernel
-def neighbour(nodes: Ints, node: int, slot: int) -> int:
+def _neighbour(nodes: Ints, node: int, slot: int) -> int:
     """Return the node beyond a slot, or `UNEXPLORED`, or `NO_NODE`."""
     other = nodes[node, FIRST_CHILD if slot else PARENT]
     while slot and other >= 0 and nodes[other, PARENT_SLOT] != slot:

@@ -80,6 +80,13 @@ class ExploredTree:
         symbols = self.details[node].symbols
         return 1 + int(symbol if symbols is None else symbols.searchsorted(symbol))
 
+    def child(self, node: int, symbol: int) -> int:
+        """Return the child that a symbol with mass leads to, or `UNEXPLORED`."""
+        child, slot = self.nodes.item(node, FIRST_CHILD), self.slot_of(node, symbol)
+        while child >= 0 and self.nodes.item(child, PARENT_SLOT) != slot:
+            child = self.nodes.item(child, NEXT_SIBLING)
+        return child
+
     def _attach(self, source: Source, prefix: _Prefix, depth: int, parent: int, slot: int) -> None:
         prior = source.probabilities()
         room = len(prior) + 2

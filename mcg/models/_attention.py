@@ -110,9 +110,9 @@ def _softmax(scores: Floats, length: int) -> None:
     top, whole = scores[0], 0.0
     for i in range(length):
         top = scores[i] if scores[i] > top else top
-    for i in range(length):
+    for i in range(np.uint64(length)):
         scores[i] = exp(scores[i] - top)
     for i in range(length):
         whole += scores[i]
-    for i in range(length):
+    for i in range(np.uint64(length)):
         scores[i] /= whole

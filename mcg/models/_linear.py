@@ -67,9 +67,7 @@ def _multiply(
         position = 0
         while position < positions:
             left = positions - position
-            if left >= 8:
-                position += _tile(inputs, panels, outputs, position, panel, 8)
-            elif left >= 4:
+            if left >= 4:
                 position += _tile(inputs, panels, outputs, position, panel, 4)
             elif left >= 2:
                 position += _tile(inputs, panels, outputs, position, panel, 2)

@@ -2,22 +2,17 @@
 
 import numpy as np
 
-from mcg.portable import Floats, inline_kernel
+from mcg.portable import Floats
 
 
 def keep_top_k(masses: Floats, count: int | None) -> Floats:
     """Return a copy with all but the `count` largest masses zeroed. Ties go to the lower index."""
-    kept = masses.copy()
-    if count is not None and count < len(masses):
-        _keep_from(kept, np.partition(masses, -count)[-count], count)
+    if count is None or count >= len(masses):
+        return masses.copy()
+    least = np.partition(masses, -count)[-count]
+    top = (masses >= least).nonzero()[0]
+    kept = np.zeros(len(masses))
+    kept[top] = masses[top]
+    if surplus := len(top) - count:
+        kept[top[masses[top] == least][-surplus:]] = 0.0
     return kept
-
-
-@inline_kernel
-def _keep_from(masses: Floats, least: float, count: int) -> None:
-    for index in range(len(masses)):
-        count -= masses[index] > least
-    for index in range(len(masses)):
-        count -= masses[index] == least
-        if masses[index] < least or (masses[index] == least and count < 0):
-            masses[index] = 0.0

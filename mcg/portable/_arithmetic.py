@@ -9,7 +9,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from mcg.portable._kernel import inline_kernel, kernel
+from mcg.portable._kernel import inline_kernel
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -80,13 +80,18 @@ def entropy(masses: Floats) -> float:
     return result
 
 
-@kernel
 def snapped_softmax(logits: Floats) -> Floats:
     """Turn float64 logits of shape (n,) into probabilities, after rounding them to a grid.
 
     A logit of -inf gets no mass, and every finite one gets some. NaN gives NaN throughout.
     """
-    masses, top = np.empty(len(logits)), -np.inf
+    _snapped_softmax(logits, masses := np.empty(len(logits)))
+    return masses
+
+
+@inline_kernel
+def _snapped_softmax(logits: Floats, masses: Floats) -> None:
+    top = -np.inf
     for index in range(len(logits)):
         masses[index] = steps = np.floor(logits[index] * LOGIT_STEPS + 0.5)
         top = steps if steps > top else top
@@ -97,4 +102,3 @@ def snapped_softmax(logits: Floats) -> Floats:
     whole = total(masses)
     for index in range(len(masses)):
         masses[index] /= whole
-    return masses

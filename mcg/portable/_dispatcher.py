@@ -9,9 +9,11 @@ from typing import Any
 
 import numba
 from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Compiler
+from numba.core.compiler import Compiler, Flags
 from numba.core.registry import CPUDispatcher
 from numba.extending import typeof_impl
+
+_DEFAULT_FLAGS = Flags().values()
 
 
 class Kernel(CPUDispatcher):
@@ -19,7 +21,8 @@ class Kernel(CPUDispatcher):
 
     def __init__(self, function: Callable[..., object], options: dict[str, Any]) -> None:
         options = {"nopython": True, "no_cfunc_wrapper": True, **options}
-        super().__init__(function, targetoptions=options | {"nogil": True})
+        own = options | {"nogil": True}
+        super().__init__(function, targetoptions=own, pipeline_class=_Compiler)
         options |= {"no_cpython_wrapper": True}
         self.callee = _Callee(function, targetoptions=options, pipeline_class=_CalleeCompiler)
 
@@ -38,16 +41,30 @@ class _Callee(CPUDispatcher):
         return super().get_call_template(tuple(map(numba.types.unliteral, args)), kws)
 
 
-class _CalleeCompiler(Compiler):
-    def __init__(self, typing: Any, target: Any, _library: Any, *others: Any) -> None:
-        super().__init__(typing, target, _CalleeLibrary(target.codegen(), "callee"), *others)
+class _Flags(Flags):
+    """Typing compares these thousands of times, and the base class reads each by a property."""
+
+    __slots__ = ()
+
+    def values(self) -> dict[str, Any]:
+        return _DEFAULT_FLAGS | self._values
+
+
+class _Compiler(Compiler):
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.state.flags = _Flags(self.state.flags)
+
+
+class _CalleeCompiler(_Compiler):
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        library = _InlinedLibrary if self.state.flags.forceinline else _CalleeLibrary
+        self.state.library = library(self.state.targetctx.codegen(), "callee")
 
 
 class _CalleeLibrary(JITCodeLibrary):
     """Holds LLVM code for callers to link in. A Numba that lacks these hooks is only slower."""
-
-    def _optimize_functions(self, module: Any) -> None:
-        module.data_layout = self._final_module.data_layout
 
     def _optimize_final_module(self) -> None:
         self._finalized = True
@@ -55,3 +72,9 @@ class _CalleeLibrary(JITCodeLibrary):
         for function in self._final_module.functions:
             if not function.is_declaration:
                 function.linkage = "available_externally"  # LLVM emits no code for these.
+
+
+class _InlinedLibrary(_CalleeLibrary):
+    def _optimize_functions(self, module: Any) -> None:
+        """Skip even the first passes. A loop may then need unsigned indices to vectorise."""
+        module.data_layout = self._final_module.data_layout

@@ -18,7 +18,7 @@ def kernel(function: _Function) -> _Function:
 
 def inline_kernel(function: _Function) -> _Function:
     """Compile a kernel that allocates no array: inlined, and without slow reference counting."""
-    return _compile(function, forceinline=True, _nrt=False)
+    return _compile(function, forceinline=True, _nrt=False, no_rewrites=True)
 
 
 def _compile(function: _Function, **options: bool) -> _Function:
