@@ -66,7 +66,7 @@ class Categorical:
 
     def _softmax(self, logits: Floats) -> Floats:
         masses = snapped_softmax(logits)
-        if math.isnan(masses[0]):
+        if math.isnan(masses.item(0)):
             raise McgError("the policy returned NaN or infinity")
         if self.min_probability is not None:
             _cut(masses, self.min_probability)

@@ -116,11 +116,13 @@ def _forward(
         inputs, values = values, packed[start : start + width].astype(np.float64)
         start += width
         # The inner loop runs across outputs, so it vectorises while each sum keeps its order.
-        for value in inputs:
-            if value != 0.0:
-                row = packed[start : start + width]
-                for output in range(width):
-                    values[output] += value * np.float64(row[output])
-            start += width
+        for unit in range(0, len(inputs), 2):  # Two at a time, which halves the loads and stores.
+            other = unit + 1 if unit + 1 < len(inputs) else unit
+            a, b = inputs[unit], inputs[other] if other > unit else 0.0
+            first, second = np.uint64(start + unit * width), np.uint64(start + other * width)
+            for output in range(np.uint64(width if a != 0.0 or b != 0.0 else 0)):
+                value = values[output] + a * np.float64(packed[first + output])
+                values[output] = value + b * np.float64(packed[second + output])
+        start += len(inputs) * width
         activate(values, functions[layer], has_rare)
     return inputs, values

@@ -50,6 +50,7 @@ class PrefixTreePartitions:
         self._min_mass = 0.0 if exact_search else 0.5
         self._has_message = message is not None
         self._is_selected = False
+        self._is_watched = False  # Whoever asks for a candidate asks again after each round.
         self._has_finished = False  # A receiver that is certain has nothing left to do.
         self._candidate = NONE
 
@@ -74,28 +75,31 @@ class PrefixTreePartitions:
         """Select, couple and update, as `IMEC` does, but in constant time and compiled."""
         if self._has_finished:
             return symbol, 1.0, True
-        tree = self.tree
+        updates = symbol >= 0 or (symbol == UNKNOWN and not noise)
+        tree, searches_after = self.tree, updates and self._is_watched and self._is_selected
         while True:
-            max_blocks = 0 if self._is_selected else self._max_blocks
             found, outcome, likelihood, finished = advance(
-                tree.masses, tree.nodes, tree.working, max_blocks, self._min_mass,
+                tree.masses, tree.nodes, tree.working, self._max_blocks, self._min_mass,
+                not self._is_selected, searches_after,
                 channel, self._has_message, symbol, uniform, merge, noise,
             )  # fmt: skip
             tree.working, candidate, visits, parent, slot = found
-            if parent == NONE:
+            if parent != NONE:
+                tree.expand(parent, slot)
+            if parent == NONE or outcome != SEARCH_ONLY:
                 break
-            tree.expand(parent, slot)
-        if visits:
+        if visits and parent == NONE:
             self._candidate = candidate
             self.visits += visits
             if candidate == tree.working and not self._has_message:
                 self._has_finished = tree.masses.item(tree.nodes.item(candidate, START)) == 0.0
-        if outcome == NONE and symbol != SEARCH_ONLY:
+        if outcome == NONE:
             raise ImpossibleMessageError
-        self._is_selected = symbol == SEARCH_ONLY or (symbol == UNKNOWN and noise > 0.0)
+        self._is_selected = parent == NONE and (searches_after or not updates)
         return outcome, likelihood, finished
 
     def candidate(self) -> int | None:
+        self._is_watched = True
         self._search()
         return None if self._candidate == NONE else self.tree.details[self._candidate].serial
 

@@ -32,6 +32,8 @@ def advance(
     node: int,
     max_blocks: int,
     min_mass: float,
+    searches_before: bool,
+    searches_after: bool,
     channel: Floats,
     has_message: bool,
     symbol: int,
@@ -39,26 +41,30 @@ def advance(
     merge: bool,
     noise: float,
 ) -> tuple[tuple[int, int, int, int, int], int, float, bool]:
-    """Search from `node` unless `max_blocks` is 0, and do `couple_round` on the best partition.
+    """Do `couple_round` on the working `node`, with a search before it, after it, or both.
 
-    It is one kernel because a call from Python costs more than either job. If the search needs a
-    node explored, nothing is coupled.
+    It is one kernel because a call from Python costs more than either job.
 
     Returns:
-        The results of `_search`, and then of `couple_round`.
+        The results of the last `_search`, and then of `couple_round`. The symbol is `NONE` if the
+        message is impossible, and `SEARCH_ONLY` if a node must be explored before the round.
     """
     found = node, NONE, 0, NONE, NONE
-    if max_blocks:
-        found = _search(masses, nodes, node, max_blocks, min_mass)
-    node = found[0]
-    block = nodes[node, MESSAGE_SLOT] if has_message else UNKNOWN
-    if symbol == SEARCH_ONLY or found[3] != NONE or (has_message and block == NONE):
-        return found, NONE, 0.0, True
-    blocks = masses[nodes[node, START] : nodes[node, STOP]]
-    symbol, likelihood, finished = couple_round(
-        blocks, channel, block, symbol, uniform, merge, noise
-    )
-    return found, symbol, likelihood, finished
+    outcome, likelihood, finished, searches = SEARCH_ONLY, 0.0, True, searches_before
+    while True:  # So that the search is compiled only once.
+        if searches:
+            found = _search(masses, nodes, found[0], max_blocks, min_mass)
+        if outcome != SEARCH_ONLY or symbol == SEARCH_ONLY or found[3] != NONE:
+            return found, outcome, likelihood, finished
+        node = found[0]
+        block = nodes[node, MESSAGE_SLOT] if has_message else UNKNOWN
+        if has_message and block == NONE:
+            return found, NONE, 0.0, True
+        blocks = masses[nodes[node, START] : nodes[node, STOP]]
+        outcome, likelihood, finished = couple_round(
+            blocks, channel, block, symbol, uniform, merge, noise
+        )
+        searches = searches_after
 
 
 @inline_kernel

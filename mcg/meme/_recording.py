@@ -60,7 +60,8 @@ class RecordingSender(Sender, ModelInterface):
             self._fault, self._recorder = before if self._checksums else fresh
             raise
         assert self._policy
-        self._starts += [len(self._checksums)] * bool(episode_start)
+        if episode_start:
+            self._starts.append(len(self._checksums))
         self._checksums.append(_checksum(self._policy))
         if not self._awaits_outcome:
             self._record(self._recorder.add_action, action)
@@ -135,4 +136,4 @@ class RecordingSender(Sender, ModelInterface):
 
 
 def _checksum(policy: StepPolicy) -> int:
-    return zlib.crc32(np.ascontiguousarray(policy.probabilities, np.float64).data)
+    return zlib.crc32(np.asarray(policy.probabilities, np.float64).tobytes())

@@ -79,8 +79,8 @@ class Sender:
         for channel in channels(policy):
             symbols.append(self._encoder.send(channel))
             self.choice_bits -= math.log2(channel.item(symbols[-1]))
-            if not self._noise:
-                self._advance(channel, symbols[-1])
+            if not self._noise:  # Delivery is checked after every symbol, as the receiver does.
+                self.bits, self._done = self.choice_bits, self._encoder.delivered()
         self._awaits_outcome = self._noise > 0
         self._last_symbols, self._state = symbols, state
         return policy.to_action(symbols, self._rng)
@@ -90,15 +90,12 @@ class Sender:
         if self._policy and self._awaits_outcome:
             for channel, symbol in _possible_steps(self._policy, action, self._noise):
                 self._encoder.observe(channel, symbol)
-                self._advance(channel, symbol)
+                noise = self._noise
+                self.bits -= math.log2((1 - noise) * channel.item(symbol) + noise / len(channel))
+                self._done = self._encoder.delivered()
             self._awaits_outcome = False
         elif not self._policy or self._policy.to_symbols(action) != self._last_symbols:
             raise McgError("that is not the action that was chosen; give the game its noise=")
-
-    def _advance(self, channel: Floats, symbol: int) -> None:
-        noise = self._noise
-        self.bits -= math.log2((1 - noise) * channel.item(symbol) + noise / len(channel))
-        self._done = self._encoder.delivered()  # After every symbol, as the receiver looks.
 
 
 class Receiver:

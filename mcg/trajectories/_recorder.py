@@ -64,8 +64,10 @@ class Recorder:
 
     def add_action(self, action: Any) -> None:
         """End the step with its executed action."""
-        self._actions.append(stored := np.array(action))
-        step_bytes = self._schema.dtype.itemsize + stored.nbytes + _REWARD_AND_START_BYTES
+        is_int = type(action) is int  # The usual case, which needs no copy.
+        self._actions.append(stored := action if is_int else np.array(action))
+        step_bytes = self._schema.dtype.itemsize + _REWARD_AND_START_BYTES
+        step_bytes += 8 if is_int else stored.nbytes
         self._steps += 1
         if self._steps * step_bytes > self._room:
             raise McgError(
