@@ -11,9 +11,9 @@ from tqdm import tqdm
 
 from mcg._errors import McgError
 from mcg._files import PathLike, atomic_folder, check_writable
+from mcg._muon import Muon
 from mcg.portable import Ints
 from mcg.train._globals import preserved_global_state
-from mcg.train._muon import Muon
 from mcg.train._prior_text import (
     END_MARKER,
     END_TOKEN,

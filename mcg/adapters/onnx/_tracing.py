@@ -23,7 +23,6 @@ class Trace:
         values: By name. One that cannot be computed is an `McgError`, which matters only if the
             policy needs it: a file often holds a critic too.
         results: The names of the outputs that are not hidden states.
-        fed: The names of the inputs that take the observation.
     """
 
     def __init__(self, model: OnnxModel, layout: Layout) -> None:
@@ -32,7 +31,7 @@ class Trace:
         self._model, self._layout = model, layout
         self._observation = Tensor(np.zeros(flat_size(layout)))
         inputs = self._observation_inputs()
-        self.fed, self._states = list(inputs), {}
+        self._states: dict[str, Tensor] = {}
         for name, shape in model.inputs.items():
             if name not in inputs and re.search("episode_?start", name):
                 inputs[name] = np.zeros(shape)  # The state is zeroed for it instead.

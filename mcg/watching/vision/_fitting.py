@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from mcg._muon import orthogonalise
 from mcg.portable import Floats, Ints
 from mcg.watching.spinal import FRAME_SKIPS
 from mcg.watching.vision._augmentation import Augmenter
@@ -123,10 +124,7 @@ def _loss(network: PixelNetwork, play: Play, batch: _Clip) -> Tensor:
 
 
 class _Muon:
-    """Orthogonalised momentum for the hidden matrices (Jordan et al., 2024), and AdamW otherwise.
-
-    PyTorch's own Muon works in bfloat16, which most CPUs have to emulate.
-    """
+    """Muon for the hidden matrices, at one rate for all their shapes, and AdamW for the rest."""
 
     def __init__(self, network: PixelNetwork) -> None:
         hidden = [network.filters, network.mix, network.encode, network.pool, *network.convolutions]
@@ -141,11 +139,7 @@ class _Muon:
         self._adam.step()
         self._adam.zero_grad()
         for weight, momentum in self._momenta.items():
-            change = weight.grad.lerp(momentum.lerp_(weight.grad, 0.1), 0.9)
-            change /= change.norm() + 1e-12
-            for _ in range(4):  # Newton-Schulz iteration takes all singular values near to one.
-                gram = change @ change.T
-                change = 3.4445 * change + (2.0315 * gram @ gram - 4.775 * gram) @ change
+            change = orthogonalise(weight.grad.lerp(momentum.lerp_(weight.grad, 0.1), 0.9), 4)
             weight.mul_(1 - rate * _MATRIX_RATE * _WEIGHT_DECAY)
             weight.sub_(change, alpha=rate * _MATRIX_RATE)
             weight.grad = None

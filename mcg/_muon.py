@@ -22,19 +22,19 @@ class Muon(torch.optim.Optimizer):
             for matrix in group["params"]:
                 velocity = self.state[matrix].setdefault("velocity", torch.zeros_like(matrix))
                 velocity.lerp_(matrix.grad, 1 - _MOMENTUM)
-                update = _orthogonalise(matrix.grad.lerp(velocity, _MOMENTUM))
+                update = orthogonalise(matrix.grad.lerp(velocity, _MOMENTUM))
                 matrix.mul_(1 - group["lr"] * group["weight_decay"])
                 # This scale gives the update the size of Adam's, so the two share a rate.
                 matrix.sub_(update, alpha=group["lr"] * 0.2 * max(matrix.shape) ** 0.5)
 
 
-def _orthogonalise(matrix: torch.Tensor) -> torch.Tensor:
+def orthogonalise(matrix: torch.Tensor, iterations: int = 5) -> torch.Tensor:
     """Push all singular values toward one, by Newton-Schulz iteration."""
     if matrix.shape[0] > matrix.shape[1]:
-        return _orthogonalise(matrix.T).T
+        return orthogonalise(matrix.T, iterations).T
     linear, cubic, quintic = _QUINTIC
     matrix = matrix / (matrix.norm() + 1e-7)
-    for _ in range(5):
+    for _ in range(iterations):
         gram = matrix @ matrix.T
         matrix = linear * matrix + (cubic * gram + quintic * gram @ gram) @ matrix
     return matrix
