@@ -226,6 +226,21 @@ def test_the_vector_of_games_plays_them(case):
     assert infos["correct"].tolist() == [True, True]
 
 
+def test_the_vector_gives_the_sync_modes_guesses_under_a_language_model(case):
+    name, model = case
+    results = []
+    for mode in ("sync", "vector_entry_point"):
+        envs = gym.make_vec("mcg/CodeCart-v0", 2, mode, game=name, agent=model, message_length=2)
+        observations, _ = envs.reset(seed=0)
+        senders = envs.call("sender")
+        for _ in range(10):
+            states = [it["state"] for it in iterate(envs.observation_space, observations)]
+            actions = [sender.act(state) for sender, state in zip(senders, states, strict=True)]
+            observations, rewards, *_, infos = envs.step(np.array(actions))
+        results.append([rewards.tolist(), infos["correct"].tolist(), infos["guess"].tolist()])
+    assert results[0] == results[1]
+
+
 def test_a_sweep_plays_them(case):
     name, model = case
     [row] = mcg.eval.sweep(
