@@ -43,7 +43,9 @@ class FunctionNetwork(Network):
         with self._lock:  # It may keep its last result, as a Stable-Baselines3 policy does.
             output = self._function(observation, *[state] * self.is_recurrent)
         if self.is_recurrent:
-            if not isinstance(output, tuple | list) or len(output) != 2:
+            is_pair = isinstance(output, tuple | list) and len(output) == 2
+            # Two bare probabilities look like a pair too.
+            if not is_pair or (self.distribution is None and isinstance(output[0], float)):
                 raise ShapeError(
                     f"policy {self.name} takes a state, so it must return (output, state)"
                 )

@@ -76,6 +76,11 @@ class WrapperSpec:
     options: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        if self.name == "NormalizeObservation":
+            raise McgError(
+                "NormalizeObservation cannot be added by name, as it needs the statistics of "
+                "training; wrap the environment in it yourself, with those statistics"
+            )
         if self.name not in _MODULES:
             raise McgError(
                 f"unknown wrapper {self.name!r}{suggestion(str(self.name), list(_MODULES))}; "
@@ -97,7 +102,7 @@ class WrapperSpec:
                 raise ValueError("options need their names")
             options = as_json(dict(options or {}))
         except (SyntaxError, ValueError, TypeError, AttributeError) as error:
-            example = "a name, or a call such as VecFrameStack(n_stack=4)"
+            example = "a name, or a call with keyword arguments such as VecFrameStack(n_stack=4)"
             raise McgError(f"a wrapper is {example}, not {wrapper!r}") from error
         return cls(_known_name(path), options)
 

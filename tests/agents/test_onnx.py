@@ -309,6 +309,9 @@ def test_scores_need_a_temperature_unless_they_are_known_to_be_logits(tmp_path):
     shares = node("Exp", "y"), node("Div", "y", np.float32(2))
     agent = load(env, linear(tmp_path, 2, *shares)).agent
     np.testing.assert_allclose(agent.probabilities([0, np.log(3), 0]), [0.25, 0.75], SNAP)
+    with pytest.raises(McgError, match="can be negative"):
+        path = linear(tmp_path, 2, node("Sub", "y", HALF))
+        load(env, load_agent(path, onnx_output="probabilities"))
     with pytest.raises(McgError, match="the names here are y, and the kinds are logits"):
         load(env, load_agent(path, onnx_output="action"))
 

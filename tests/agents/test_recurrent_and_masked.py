@@ -112,8 +112,9 @@ def test_a_functions_state_resets_with_each_episode():
     trajectory = game.send(b"Hi", seed=0)
     assert steps[:21] == [None, *range(1, 10), None, *range(1, 10), None]
     assert mcg.receive(trajectory, agent=counting).message == b"Hi"
-    with pytest.raises(McgError, match=r"must return \(output, state\)"):
-        load("test/Anything-v0", lambda seen, state: [0.2, 0.3, 0.5])
+    for forgetful in (lambda seen, state: [0.2, 0.3, 0.5], lambda seen, state: [0.5, 0.5]):
+        with pytest.raises(McgError, match=r"must return \(output, state\)"):
+            load("test/Anything-v0", forgetful)
 
 
 def test_your_own_loop_says_when_an_episode_starts():

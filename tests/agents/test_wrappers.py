@@ -127,7 +127,11 @@ def test_the_user_can_state_them(tmp_path):
     )
     trajectory = assert_plays_as_trained(load("CartPole-v1", agent), training)
     assert mcg.receive(trajectory, agent=tmp_path / "model.zip").message == b""
-    for wrapper, cause in [("FrameSkip(4)", "a wrapper is"), ("FrameSkip(skp=4)", "cannot apply")]:
+    for wrapper, cause in [
+        ("FrameSkip(4)", "with keyword arguments"),
+        ("FrameSkip(skp=4)", "cannot apply"),
+        ("NormalizeObservation", "needs the statistics"),
+    ]:
         with pytest.raises(McgError, match=cause):
             load("CartPole-v1", load_agent(tmp_path / "model.zip", wrappers=[wrapper]))
 

@@ -42,7 +42,7 @@ def readings(
         name, kind = option or "", ""
     if name and name not in trace.results:
         raise McgError(
-            f"--onnx-output must be NAME, KIND or NAME:KIND, not {option!r}; the names here are "
+            f"the ONNX output {option!r} is no known NAME, KIND or NAME:KIND; the names here are "
             f"{', '.join(trace.results)}, and the kinds are {', '.join(kinds)}"
         )
     found = [
@@ -62,6 +62,8 @@ def readings(
         return [output._replace(kind=each) for each in chosen], guesses
     if output.kind == "logits":  # The graph shows it, whatever comes of them at the output.
         return [output], guesses
+    if kind == "probabilities" and _sample(trace, output).min() < 0:
+        raise McgError(f"the output {output.name!r} can be negative, so it is not probabilities")
     kind = kind or _kind_of_scores(trace, output, len(distribution.counts))
     return [output._replace(kind=kind)], guesses
 
@@ -134,10 +136,15 @@ def _scores_behind(model: OnnxModel, name: str) -> Output:
     return Output(name, "", [name])
 
 
+def _sample(trace: Trace, output: Output) -> Any:
+    """Return the output at the observation with which the model was traced."""
+    scores = _joined(trace, output)
+    return getattr(scores, "sample", scores)
+
+
 def _kind_of_scores(trace: Trace, output: Output, dimensions: int) -> str:
     """Logits and values are read alike, except that values need a temperature."""
-    scores = _joined(trace, output)
-    sample: Any = getattr(scores, "sample", scores)
+    sample = _sample(trace, output)
     if sample.min() > 0 and abs(sample.sum() - dimensions) < 1e-6:
         return "probabilities"
     return "logits" if "logit" in output.name.lower() else "values"
