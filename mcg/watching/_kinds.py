@@ -13,7 +13,10 @@ Columns = Sequence[str | int] | None
 
 
 class Segment(NamedTuple):
-    """About `steps` steps of footage, and the ways to read them, from the likeliest down."""
+    """About `steps` steps of footage, and the ways to read them, from the likeliest down.
+
+    A generator of `readings` may return False, to say that the footage does not look like its game.
+    """
 
     steps: float
     readings: Iterable[Reading]

@@ -56,9 +56,9 @@ class PixelKind(Kind):
     def _segment(
         self, times: list[float], frames: list[np.ndarray], rate: float
     ) -> Iterator[Segment]:
-        def readings() -> Generator[Reading, None, None]:
+        def readings() -> Generator[Reading, None, bool]:
             side = self.about["canvas"]
-            yield from vision.readings(self._network, side, frames, np.array(times), rate)
+            return (yield from vision.readings(self._network, side, frames, np.array(times), rate))
 
         with closing(readings()) as lazy:
             yield Segment(min(len(times), np.ptp(times) * rate + 1), lazy)

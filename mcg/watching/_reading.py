@@ -1,6 +1,6 @@
 """Reading footage with several watchers in turn, under one budget of risk."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from dataclasses import dataclass
 
 from tqdm import tqdm
@@ -92,10 +92,9 @@ class _Attempt:
         self.finished = segment is None
         return self.decoder.read(last=self.finished)
 
-    def _noting(self, readings: Iterable[Reading]) -> Iterator[Reading]:
-        for reading in readings:
-            self.recognised = True
-            yield reading
+    def _noting(self, readings: Iterable[Reading]) -> Generator[Reading, None, None]:
+        verdict = yield from readings
+        self.recognised |= verdict is not False
 
     def length(self, steps: float) -> str:
         rounded, rate = f"{float(f'{steps:.2g}'):,.0f}", self.watcher.kind.rate

@@ -37,8 +37,9 @@ def test_the_watchers_share_one_risk(monkeypatch):
     assert shares == [0.5, 0.5]
 
 
-def test_a_still_picture_is_blamed_before_the_key(tmp_path):
-    frames = np.zeros((200, 32, 32, 3), np.uint8)
+@pytest.mark.parametrize("levels", [1, 256], ids=["still", "noise"])
+def test_a_picture_without_the_game_is_blamed_before_the_key(tmp_path, levels):
+    frames = np.random.default_rng(0).integers(levels, size=(150, 64, 64, 3), dtype=np.uint8)
     write_video(frames, tmp_path / "a.mp4", 15, crf=20)
     with pytest.raises(UnreadError, match="most likely the game is not in the picture"):
         watch("CodePong", tmp_path / "a.mp4", watcher="CodePong-2-video-pixels")

@@ -4,7 +4,7 @@ None of this looks at the key or the code. The pilots then choose among the few 
 left, such as a game and its mirror image.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Sequence
 from itertools import groupby, product
 from typing import NamedTuple
 
@@ -25,7 +25,7 @@ _CLOCK_PRIOR = 0.01  # In nats a step. A less likely clock must look this much s
 _MIN_DETAIL = 0.5  # The picture's pixels for each of the canvas's.
 _GLANCE, _PROBE = (6, 10), (10, 16)  # So many clips, of so many steps.
 _REFINEMENTS, _POSES, _CLOCKS = 3, 3, 3
-_CLOSE = 2.5  # In log-odds of being upright.
+_CLOSE, _RECOGNISED = 2.5, 2.5  # In log-odds of being upright.
 
 
 class _Pose(NamedTuple):
@@ -35,8 +35,8 @@ class _Pose(NamedTuple):
 
 def readings(
     network: PixelNetwork, side: int, frames: Sequence[np.ndarray], times: Floats, rate: float
-) -> Iterator[Reading]:
-    """Yield a reading for each likely pose and clock, or none if the game is not recognised.
+) -> Generator[Reading, None, bool]:
+    """Yield a reading for each likely pose and clock, and return whether the game was recognised.
 
     Args:
         network: A trained one.
@@ -45,8 +45,9 @@ def readings(
         times: Each frame's, in seconds.
         rate: The game's nominal steps a second.
     """
-    if len(frames) >= _MIN_FRAMES and (scene := Scene(frames)).changes().any():
-        yield from _Search(network, side, scene, times, rate).readings()
+    if len(frames) < _MIN_FRAMES or not (scene := Scene(frames)).changes().any():
+        return False
+    return (yield from _Search(network, side, scene, times, rate).readings())
 
 
 class _Search:
@@ -57,7 +58,7 @@ class _Search:
         self._times, self._rate = times, rate
         self._clock = clocks(times, scene.changes(), rate)[0]
 
-    def readings(self) -> Iterator[Reading]:
+    def readings(self) -> Generator[Reading, None, bool]:
         """Yield each step's densities and frame skips, for each likely pose and clock in turn."""
         rough = self._rough_poses()[:_POSES]
         # Refining is costly, so the unlikely poses wait until the likely ones have failed.
@@ -66,6 +67,7 @@ class _Search:
             ways = self._clocks(refined[0].matrix)[: _CLOCKS if is_likely else 1]
             for clock, pose in product(ways, refined):
                 yield self._read(pose.matrix, clock)
+        return rough[0].score > _RECOGNISED
 
     def _rough_poses(self) -> list[_Pose]:
         """Return the best of a range of sizes for each orientation, from the best down."""
