@@ -32,7 +32,7 @@ class Reading(NamedTuple):
     phases: int = 1
 
 
-class Fit(NamedTuple):
+class BestModel(NamedTuple):
     """The model under which a reading best matches some known numbers.
 
     Attributes:
@@ -63,7 +63,7 @@ class Alignment(NamedTuple):
     weights: Floats
 
 
-def fit(reading: Reading, known: Known) -> Fit | None:
+def best_model(reading: Reading, known: Known) -> BestModel | None:
     """Return the best model of a reading, or None if no clock does better than chance."""
     densities, skips, cost = reading.densities, reading.skips, 0.0
     if reading.phases > 1:
@@ -81,7 +81,7 @@ def fit(reading: Reading, known: Known) -> Fit | None:
         models = [PositionModel(ratios, skips, scale) for scale in _SKIP_SCALES]
     sweeps = [(*model.sweep(known), model) for model in models]
     evidence, offsets, model = max(sweeps, key=lambda sweep: sweep[0])
-    return Fit(model, offsets, evidence, cost + math.log2(len(models)))
+    return BestModel(model, offsets, evidence, cost + math.log2(len(models)))
 
 
 def align(code: SpinalCode, reading: Reading) -> Alignment | None:
@@ -90,7 +90,7 @@ def align(code: SpinalCode, reading: Reading) -> Alignment | None:
     for spacing in SIZES_BY_SPACING:
         places = np.flatnonzero(is_sync_pilot(np.arange(PERIOD), spacing))
         pilots = Known(places, code.sync_pilots(spacing, places))
-        if found := fit(reading, pilots):
+        if found := best_model(reading, pilots):
             # The choice of a clock can make chance look like evidence, and a skip scale hardly can.
             evidence = found.evidence - (found.cost if reading.phases > 1 else 0)
             trials.append((evidence, spacing, pilots, found))

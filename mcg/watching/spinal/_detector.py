@@ -14,7 +14,7 @@ import math
 
 import numpy as np
 
-from mcg.watching.spinal._alignment import Reading, fit
+from mcg.watching.spinal._alignment import Reading, best_model
 from mcg.watching.spinal._block import CHUNK_BITS, MessageBlock, chunk_count
 from mcg.watching.spinal._code import PERIOD, SpinalCode, spacing_of
 from mcg.watching.spinal._positions import ABSENT, Known
@@ -33,7 +33,7 @@ class Detector:
 
     def bits(self, reading: Reading) -> float:
         """Return log2 of an e-value. Without the block, it reaches b with probability <= 2**-b."""
-        if not (found := fit(reading, self._all)) or found.evidence <= 0:
+        if not (found := best_model(reading, self._all)) or found.evidence <= 0:
             return -math.inf
         model = found.model
         path = model.likeliest_path(self._all, found.offsets)
