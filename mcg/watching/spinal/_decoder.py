@@ -29,13 +29,12 @@ _SIZE_BATCHES = 16  # Weighing all sizes at once would take much memory.
 _SEARCHES = ((256, 8), (4096, 2), (65536, 1))  # A beam's width, and how many sizes get it.
 _MAX_BEAM_CELLS = 2**24
 _RETRY_GROWTH = 1.1
+# Plain play often matches the pilots a little, by chance, and each search over such segments takes
+# longer than the last. The faintest broadcast needs no more than these, which span a whole cycle.
+_MAX_UNFOUND_SEGMENTS = 4
 
 BITS_TO_FIND = _PILOT_BITS * max(SIZES_BY_SPACING)
 """About how many readable bits it takes for any broadcast to show."""
-
-# Plain play often matches the pilots a little, by chance. A broadcast with this many bits would
-# have been found, so past them a search is wasted, and each would take longer than the last.
-_MAX_UNFOUND_BITS = 4 * BITS_TO_FIND
 
 
 def bits_needed(size: int) -> float:
@@ -81,7 +80,7 @@ class SpinalDecoder:
         self._bits = {spacing: np.zeros(PERIOD) for spacing in SIZES_BY_SPACING}
         self._shown = {spacing: np.zeros(PERIOD) for spacing in SIZES_BY_SPACING}  # From 0 to 1.
         self.found = False
-        self._searches = 0
+        self._segments = self._searches = 0
         self._bits_tried = 0.0
 
     def add(self, readings: Iterable[Reading]) -> None:
@@ -94,6 +93,7 @@ class SpinalDecoder:
                 if _fits_throughout(alignment):
                     break
         if trials:
+            self._segments += 1
             self._store(max(trials, key=lambda trial: trial.evidence))
 
     def read(self, *, last: bool) -> MessageBlock | None:
@@ -101,7 +101,7 @@ class SpinalDecoder:
         bits = sum(float(each.sum()) for each in self._bits.values())
         if bits <= self._bits_tried * (1 if last else _RETRY_GROWTH):
             return None
-        if not self.found and bits > _MAX_UNFOUND_BITS:
+        if not self.found and self._segments > _MAX_UNFOUND_SEGMENTS:
             return None
         self._bits_tried = bits
         estimates = [estimate for estimate in self._size_estimates() if _is_enough(estimate)]
