@@ -1,6 +1,7 @@
 """The benchmarks' workloads, here and in an earlier checkout, in turns. Use an idle machine.
 
-Each figure is the best of its repeats. A ratio above 1 means that this checkout is faster.
+A shared host's speed drifts within seconds, so each ratio is the median over pairs of neighbouring
+runs. Above 1, this checkout is faster.
 """
 
 import argparse
@@ -11,7 +12,6 @@ import sys
 import tempfile
 import time
 import timeit
-from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -52,60 +52,77 @@ def library_workloads() -> Iterator[tuple[str, Callable[[], object]]]:
     yield "send, 500 bytes", partial(mcg.load("CodeCart", prior="bytes").send, message, seed=0)
 
 
-def commands(scratch: Path, gpt2: Path | None) -> dict[str, list[Any]]:
-    """Return those of commands.py and model_speed.py, made shorter."""
-    (scratch / "text").write_text(" ".join(random.Random(0).choices(SENTENCES, k=400))[:2000])
+def commands(scratch: Path, gpt2: Path | None) -> Iterator[tuple[str, list[Any], bool]]:
+    """Yield those of commands.py and model_speed.py, made shorter, and whether each is slow."""
+    (scratch / "text").write_text(" ".join(random.Random(0).choices(SENTENCES, k=400))[:1000])
     sweep = ["eval", "CodeCart", "--tokens", 100, "--games"]
-    return {
-        "first mcg send": [*SEND, SENTENCES[0]],
-        "mcg send, a sentence": [*SEND, SENTENCES[0]],
-        "mcg send, 2 kB of text": [*SEND, "--file", "text"],
-        "mcg receive, the same": ["receive", "run.npz"],
-        "mcg eval, 15 games": [*sweep, 15],
-    } | ({"mcg eval, 2 games under GPT-2": [*sweep, 2, "--prior", gpt2]} if gpt2 else {})
+    yield "first mcg send", [*SEND, SENTENCES[0]], True
+    yield "mcg send, a sentence", [*SEND, SENTENCES[0]], False
+    yield "mcg send, 1 kB of text", [*SEND, "--file", "text"], False
+    yield "mcg receive, the same", ["receive", "run.npz"], False
+    yield "mcg eval, 4 games", [*sweep, 4], False
+    if gpt2:
+        yield "mcg eval, 2 games under GPT-2", [*sweep, 2, "--prior", gpt2], True
 
 
-def measure(checkout: Path, gpt2: Path | None) -> dict[str, float]:
-    """Time everything once, in new processes. Only the first send starts with no compiled code."""
-    with tempfile.TemporaryDirectory() as folder:
-        environment = environment_for(checkout, Path(folder))
-        run = partial(subprocess.check_output, cwd=folder, stderr=subprocess.DEVNULL)
-        seconds = json.loads(run([sys.executable, __file__, "--library"], env=environment))
-        for name, arguments in commands(Path(folder), gpt2).items():
-            cold = {"NUMBA_CACHE_DIR": f"{folder}/kernels"} if name.startswith("first") else {}
-            start = time.perf_counter()
-            run([sys.executable, "-m", "mcg", *map(str, arguments)], env=environment | cold)
-            seconds[name] = time.perf_counter() - start
-    return seconds
+def compare(name: str, sides: list[Callable[[], float]], pairs: int) -> dict[str, Any]:
+    """Time the earlier checkout and this one in turns."""
+    theirs, ours = np.array([[side() for side in sides] for _ in range(pairs)]).T
+    medians = {"earlier_s": np.median(theirs), "mcg_s": np.median(ours)}
+    return {"workload": name, "pairs": pairs, **medians, "ratio": np.median(theirs / ours)}
 
 
-def compare(earlier: Path, gpt2: Path | None, repeats: int) -> list[dict[str, Any]]:
-    """Alternate between the checkouts, so that drift falls on both."""
-    times: dict[str, list[list[float]]] = defaultdict(list)
-    for _ in range(repeats):
-        theirs, ours = (measure(checkout, gpt2) for checkout in (earlier, ROOT))
-        for name in ours:
-            times[name].append([theirs[name], ours[name]])
-    best = {name: np.min(pairs, axis=0) for name, pairs in times.items()}
-    return [
-        {"workload": name, "earlier_s": theirs, "mcg_s": ours, "ratio": theirs / ours}
-        for name, (theirs, ours) in best.items()
-    ]
+def ask(worker: subprocess.Popen, name: str) -> float:
+    """Have a process that runs `serve` time one workload."""
+    print(name, file=worker.stdin, flush=True)
+    return float(worker.stdout.readline())
+
+
+def serve() -> None:
+    """Time each workload that standard input names, after one call of each to load its kernels."""
+    workloads = dict(library_workloads())
+    for work in workloads.values():
+        work()
+    print(json.dumps(list(workloads)), flush=True)
+    for line in sys.stdin:
+        print(timeit.timeit(workloads[line.strip()], number=1), flush=True)
+
+
+def time_command(arguments: list[Any], is_first: bool, folder: str, env: dict[str, str]) -> float:
+    """Time a new process. A first run starts with no compiled code."""
+    cold = {"NUMBA_CACHE_DIR": tempfile.mkdtemp(dir=folder)} if is_first else {}
+    command, start = [sys.executable, "-m", "mcg", *map(str, arguments)], time.perf_counter()
+    subprocess.run(command, cwd=folder, env=env | cold, capture_output=True, check=True)
+    return time.perf_counter() - start
+
+
+def compare_all(earlier: Path, gpt2: Path | None, pairs: int, folder: str) -> Iterator[dict]:
+    """Yield a row for each workload."""
+    environments = [environment_for(checkout, Path(folder)) for checkout in (earlier, ROOT)]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    start = partial(subprocess.Popen, [sys.executable, __file__, "--serve"], cwd=folder, **pipes)
+    with start(env=environments[0]) as theirs, start(env=environments[1]) as ours:
+        theirs.stdout.readline()
+        for name in json.loads(ours.stdout.readline()):
+            yield compare(name, [partial(ask, each, name) for each in (theirs, ours)], 4 * pairs)
+    for name, arguments, is_slow in commands(Path(folder), gpt2):
+        timed = partial(time_command, arguments, name.startswith("first"), folder)
+        yield compare(name, [partial(timed, env) for env in environments], 1 if is_slow else pairs)
 
 
 options = argparse.ArgumentParser(description=__doc__)
 options.add_argument("--earlier", type=Path, help="the path of the checkout")
 options.add_argument("--gpt2", type=Path, help="a folder of random weights, written if absent")
-options.add_argument("--repeats", type=int, default=2)
-options.add_argument("--library", action="store_true", help=argparse.SUPPRESS)
+options.add_argument("--pairs", type=int, default=3, help="for a command; a function gets more")
+options.add_argument("--serve", action="store_true", help=argparse.SUPPRESS)
 given = options.parse_args()
-if given.library:
-    timed = {name: timeit.repeat(work, number=1, repeat=6) for name, work in library_workloads()}
-    print(json.dumps({name: min(times) for name, times in timed.items()}))
+if given.serve:
+    serve()
 elif not given.earlier:
     options.error("give --earlier")
 else:
     if given.gpt2 and not given.gpt2.exists():
         write_gpt2(given.gpt2)
-    gpt2 = given.gpt2 and given.gpt2.resolve()
-    save("regression", compare(given.earlier.resolve(), gpt2, given.repeats))
+    with tempfile.TemporaryDirectory() as scratch:
+        paths = given.earlier.resolve(), given.gpt2 and given.gpt2.resolve()
+        save("regression", list(compare_all(*paths, given.pairs, scratch)))
