@@ -77,6 +77,7 @@ def watch_sweep(
     spec = find_game(game)
     policy = GameSetup(spec, agent, temperature).agent
     watchers = watchers_to_try(spec, None if agent is None else policy, watcher, view)
+    seconds = None if seconds is None else float(seconds)  # 30 and 30.0 must give one key.
     settings = WatchSettings(view, watchers, seconds, episodes, wrong_key)
     registration, worker = registration_of(spec.environment), partial(WatchWorker, settings)
     plan = Plan(spec, registration, (policy,), BYTES, {}, {}, checked_seed(seed), worker=worker)
