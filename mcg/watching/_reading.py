@@ -1,7 +1,8 @@
 """Reading footage with several watchers in turn, under one budget of risk."""
 
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 from tqdm import tqdm
 
@@ -92,7 +93,7 @@ class _Attempt:
         self.finished = segment is None
         return self.decoder.read(last=self.finished)
 
-    def _noting(self, readings: Iterable[Reading]) -> Generator[Reading, None, None]:
+    def _noting(self, readings: Any) -> Generator[Reading, None, None]:
         verdict = yield from readings
         self.recognised |= verdict is not False
 
