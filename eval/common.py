@@ -12,6 +12,13 @@ from mcg.priors import LanguageModel
 
 RESULTS = Path(__file__).parent / "results"
 SENTENCES = (Path(__file__).parent / "data" / "everyday.txt").read_text("utf-8").splitlines()
+OTHER_MACHINE = {
+    "OMP_NUM_THREADS": "1",
+    "ATEN_CPU_CAPABILITY": "default",
+    "MKL_CBWR": "COMPATIBLE",
+    "NUMBA_CPU_NAME": "generic",
+}
+"""A process with these variables has other threads and vector instructions."""
 
 
 def parser(description: str | None, samples: int) -> argparse.ArgumentParser:

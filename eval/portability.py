@@ -6,18 +6,12 @@ import sys
 import tempfile
 from pathlib import Path
 
-from common import SENTENCES, parser, result_name, save
+from common import OTHER_MACHINE, SENTENCES, parser, result_name, save
 
 import mcg
 from mcg.priors import LanguageModel
 from mcg.stego import Key, hide, reveal
 
-OTHER_MACHINE = {
-    "OMP_NUM_THREADS": "1",
-    "ATEN_CPU_CAPABILITY": "default",
-    "MKL_CBWR": "COMPATIBLE",
-    "NUMBA_CPU_NAME": "generic",
-}
 MODES = ("game", "keyed", "linguistic")
 
 options = parser(__doc__, samples=200)
