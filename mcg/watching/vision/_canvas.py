@@ -53,9 +53,13 @@ def project(homography: Floats, points: np.ndarray) -> Floats:
     return moved[:, :2] / moved[:, 2:]
 
 
-def draw(picture: np.ndarray, pose: Floats, canvas: np.ndarray) -> None:
-    """Fill a square canvas from a grey picture. Beyond the picture's edge, that edge goes on."""
+def draw(picture: np.ndarray, pose: Floats, canvas: np.ndarray, keep_unseen: bool = False) -> None:
+    """Fill a square canvas from a grey picture.
+
+    Beyond the picture's edge, that edge goes on, or with `keep_unseen` the canvas stays as it is.
+    """
     cv2, side = opencv(), len(canvas)
     flags = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
+    border = cv2.BORDER_TRANSPARENT if keep_unseen else cv2.BORDER_REPLICATE
     matrix = pose @ placed(1 / side - 1, 1 / side - 1, 2 / side)
-    cv2.warpPerspective(picture, matrix, (side, side), canvas, flags, cv2.BORDER_REPLICATE)
+    cv2.warpPerspective(picture, matrix, (side, side), canvas, flags, border)

@@ -1,4 +1,7 @@
-"""A segment of video, held still, from which a canvas can be drawn at any pose."""
+"""A segment of video, held still, from which a canvas can be drawn at any pose.
+
+What a shaking camera loses from view stays as it was last seen, or else it would count as motion.
+"""
 
 import math
 from collections.abc import Sequence
@@ -27,11 +30,11 @@ class Scene:
         self._pyramids = [[frame] for frame in frames]
         self._motions = camera_motion(frames)
         level = max(math.ceil(math.log2(max(self.shape) / _COARSE_SIDE)), 0)
-        self._coarseness, before = 2**level, self._steadied(0, level)
+        self._coarseness, before = 2**level, self._steadied(0, level, None)
         self._changes = np.empty((len(frames) - 1, *before.shape), np.uint8)
         self._motion = np.zeros(before.shape, np.float32)
         for index, change in enumerate(self._changes):
-            after = self._steadied(index + 1, level)
+            after = self._steadied(index + 1, level, before)
             cv2.absdiff(before, after, change)
             cv2.subtract(change, _FLICKER + 2 * round(cv2.mean(change)[0]), change)
             cv2.accumulateSquare(change, self._motion)
@@ -66,17 +69,18 @@ class Scene:
         reduction = math.sqrt(area) / (np.ptp(CORNERS) * side / 2)
         level = int(np.clip(math.log2(reduction + 1e-9) + 0.6, 0, 6))
         shrink = placed(0, 0, 0.5**level)
-        drawn, other = np.empty((len(frames), side, side), np.uint8), np.empty((side, side), "u1")
+        drawn, latest = np.empty((len(frames), side, side), np.uint8), np.empty((side, side), "u1")
 
-        def fill(canvas: np.ndarray, index: int) -> None:
+        def view(index: int, is_first: bool = False) -> np.ndarray:
             moved = pose if self._motions is None else self._motions[index] @ pose
-            draw(self._level(index, level), shrink @ moved, canvas)
+            keeps = self._motions is not None and not is_first
+            draw(self._level(index, level), shrink @ moved, latest, keep_unseen=keeps)
+            return latest
 
-        for canvas, frame in zip(drawn, frames, strict=True):
-            fill(canvas, int(frame))
+        for place, (canvas, frame) in enumerate(zip(drawn, frames, strict=True)):
+            canvas[:] = view(int(frame), is_first=not place)
             if share := frame % 1:
-                fill(other, int(frame) + 1)
-                opencv().addWeighted(canvas, 1 - share, other, share, 0, canvas)
+                opencv().addWeighted(canvas, 1 - share, view(int(frame) + 1), share, 0, canvas)
         return drawn
 
     def _level(self, index: int, level: int) -> np.ndarray:
@@ -86,14 +90,16 @@ class Scene:
             pyramid.append(opencv().pyrDown(pyramid[-1]))
         return pyramid[level]
 
-    def _steadied(self, index: int, level: int) -> np.ndarray:
+    def _steadied(self, index: int, level: int, before: np.ndarray | None) -> np.ndarray:
+        """Return a frame as the first would show it, given the one `before` it."""
         cv2, picture = opencv(), self._level(index, level)
-        if self._motions is None:
+        if self._motions is None or before is None:
             return picture
         matrix = placed(0, 0, 0.5**level) @ self._motions[index] @ placed(0, 0, 2**level)
-        flags = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
-        size = picture.shape[::-1]
-        return cv2.warpPerspective(picture, matrix, size, None, flags, cv2.BORDER_REPLICATE)
+        flags, size = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP, picture.shape[::-1]
+        return cv2.warpPerspective(
+            picture, matrix, size, before.copy(), flags, cv2.BORDER_TRANSPARENT
+        )
 
 
 def _midrange(masses: Floats) -> float:

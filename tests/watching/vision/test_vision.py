@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter
 
-from mcg.watching.vision._canvas import draw, filling, project
+from mcg.watching.vision._canvas import draw, filling, placed, project
 from mcg.watching.vision._clock import clocks
 from mcg.watching.vision._patches import ORIENTATIONS, SIDE, motion_patches, turn
 from mcg.watching.vision._scene import Scene
@@ -104,3 +104,19 @@ def test_a_canvas_is_put_around_what_moves():
     np.testing.assert_allclose(scene.around_motion(30)[:2, 2], [120, 34.5], atol=2)
     assert scene.changes(filling(120, 160)).all()
     assert not scene.changes(np.diag([40.0, 40, 1])).any()
+
+
+def test_what_a_swaying_camera_loses_from_view_is_not_motion():
+    """Only a spot at (60, 50) blinks, in a room with stark stripes along the picture's edge."""
+    rng = np.random.default_rng(0)
+    room = rng.integers(256, size=(20, 25), dtype=np.uint8).repeat(10, axis=0).repeat(10, axis=1)
+    room = cv2.GaussianBlur(room, (0, 0), 1)
+    room[156:] = 255 * (np.arange(156, 200)[:, None] // 2 % 2)
+    frames = []
+    for index, top in enumerate([12 + abs(step % 16 - 8) for step in range(48)]):
+        room[68:72, 78:82] = 255 * (index % 2)
+        frames.append(room[top : top + 140, 20:220].copy())
+    scene = Scene(frames)
+    np.testing.assert_allclose(scene.around_motion(30)[:2, 2], [60, 50], atol=3)
+    beyond = scene.canvases(placed(100, 160, 15), np.arange(48.0), 30)
+    assert (beyond == beyond[0]).all()
