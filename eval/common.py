@@ -53,6 +53,11 @@ def load(name: str) -> list[Any]:
     return json.loads(path.read_text())["results"] if path.exists() else []
 
 
+def update(name: str, rows: list[dict[str, Any]], *keys: str) -> None:
+    """Save rows among those of earlier runs. Each replaces the one that has the same `keys`."""
+    save(name, list({tuple(row[key] for key in keys): row for row in load(name) + rows}.values()))
+
+
 def bits_a_token(prior: str, length: int) -> float:
     """Estimate a language model's entropy, to size an experiment for it."""
     model = LanguageModel(prior, length=length, seed=1)

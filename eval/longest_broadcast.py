@@ -22,7 +22,7 @@ from typing import Any, NamedTuple
 import av
 import gymnasium as gym
 import numpy as np
-from common import RESULTS, SENTENCES, save
+from common import RESULTS, SENTENCES, load, save
 from matplotlib.figure import Figure
 
 import mcg
@@ -128,7 +128,7 @@ def play_one_more(footage: Footage, row: Row, seed: int) -> None:
 
 def reading_rate(name: str, size: int, seeds: range) -> None:
     """Try one size, and save it among the others. It is given up once it cannot reach 95%."""
-    rows = {row["bytes"]: row for row in saved(name)}
+    rows = {row["bytes"]: row for row in load(stem_of(name))}
     if size not in rows or not given.resume:
         rows[size] = {"bytes": size, "games": 0, "read": 0, "wrong": 0, "total_bits": 0}
     row = rows[size]
@@ -145,12 +145,6 @@ def stem_of(part: str) -> str:
     """Keep the results of other seeds apart."""
     suffix = "" if given.first_seed == FIRST_SEED else f"-from-{given.first_seed}"
     return f"watching-{part}{suffix}"
-
-
-def saved(name: str) -> list[Row]:
-    """Return a part's rows from earlier runs."""
-    path = RESULTS / f"{stem_of(name)}.json"
-    return json.loads(path.read_text())["results"] if path.exists() else []
 
 
 def bare_play(game: str, view: str | None, steps: int, seed: int) -> Iterator[np.ndarray]:
@@ -250,7 +244,7 @@ def longest(name: str) -> Row:
     runs = [json.loads(path.read_text()) for path in RESULTS.glob(f"watching-{name}*.json")]
     rows = [row for run in runs for row in run["results"]]
     failed = {row["bytes"] for row in rows if row["read"] < 0.95 * given.samples}
-    return [row for row in saved(name) if row["bytes"] not in failed][-1]
+    return [row for row in load(stem_of(name)) if row["bytes"] not in failed][-1]
 
 
 def plot() -> None:

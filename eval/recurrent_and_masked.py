@@ -17,7 +17,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 import torch
-from common import OTHER_MACHINE, load, parser, save
+from common import OTHER_MACHINE, parser, update
 from sb3_contrib import MaskablePPO, RecurrentPPO
 from sb3_contrib.common.wrappers import ActionMasker
 
@@ -123,6 +123,5 @@ with tempfile.TemporaryDirectory() as name:
         game, forms = GAMES[kind], trained(kind, Path(name))
         found = [by_send(game, form) for form in forms]
         found += [way(game, forms[0]) for way in (by_coding_game, by_sweep, by_broadcast)]
-        rows = [row for row in load("recurrent_and_masked") if row["model"] != kind]
-        rows += [{"model": kind, "sent": len(seeds), **row} for row in found]
-        save("recurrent_and_masked", rows)
+        rows = [{"model": kind, "sent": len(seeds), **row} for row in found]
+        update("recurrent_and_masked", rows, "model", "way")

@@ -10,7 +10,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from common import save
+from common import update
 from playground import ROBOTS, Joystick, policy_path, stock_policy
 
 import mcg
@@ -67,7 +67,6 @@ options.add_argument("checkout", type=Path, help="of google-deepmind/mujoco_play
 options.add_argument("--robots", nargs="+", default=list(ROBOTS), choices=ROBOTS)
 options.add_argument("--games", type=int, default=30)
 options.add_argument("--bytes", type=int, default=10_000, help="of the random message")
-given, rows = options.parse_args(), []
+given = options.parse_args()
 for robot in given.robots:
-    rows.append(measure(robot, given))
-    save("robot_import", rows)
+    update("robot_import", [measure(robot, given)], "robot")

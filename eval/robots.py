@@ -6,7 +6,6 @@ minutes of walking, by other robots than any that it is tested on.
 """
 
 import argparse
-import json
 import subprocess
 import sys
 import tempfile
@@ -18,7 +17,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from common import RESULTS, save
+from common import RESULTS, load, save
 from matplotlib.figure import Figure
 from playground import RATE
 from robot_lab import Lab, Setting, identifier, key_of
@@ -172,7 +171,7 @@ def walking(labs: Labs, setting: Setting, seeds: range) -> dict[str, Any]:
 
 def plot() -> None:
     """Draw the median and the range of the seconds that 8 bytes take."""
-    rows = json.loads((RESULTS / "robots-grid.json").read_text())["results"]
+    rows = load("robots-grid")
     axes = (figure := Figure((6, 3.8), layout="constrained")).subplots()
     for noise in sorted({row["noise"] for row in rows}):
         own = [row for row in rows if row["noise"] == noise and row["seconds"]]

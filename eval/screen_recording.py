@@ -17,7 +17,7 @@ from pathlib import Path
 import av
 import numpy as np
 import pygame
-from common import save
+from common import update
 
 from mcg.watching import UnreadError, broadcast, watch
 
@@ -85,4 +85,4 @@ with desktop() as name, tempfile.TemporaryDirectory() as temporary:
     for each in given.games:
         seeds = range(FIRST_SEED, FIRST_SEED + given.samples)
         read = sum(trial(each, seed, name, Path(temporary)) for seed in seeds)
-        save(f"screen-recording-{each}", [{"game": each, "recordings": len(seeds), "read": read}])
+        update("screen-recording", [{"game": each, "recordings": len(seeds), "read": read}], "game")

@@ -5,7 +5,7 @@ With 20 games a row, `pong` and `cart` take about an hour of one core each.
 
 import argparse
 
-from common import save
+from common import update
 
 from mcg.eval import watch_sweep
 
@@ -25,4 +25,4 @@ given = parser.parse_args()
 run = {"games": given.samples, "jobs": given.jobs, "journal": given.journal, "progress": True}
 for part in given.parts:
     rows = watch_sweep(view="video", distortions=given.distortion, **PARTS[part], **run)
-    save(f"distortions-{part}", rows)
+    update(f"distortions-{part}", rows, "distortion")

@@ -17,7 +17,7 @@ import gymnasium as gym
 import numpy as np
 import sb3_contrib
 import stable_baselines3
-from common import SENTENCES, load, save
+from common import SENTENCES, update
 from sb3_contrib.common.wrappers import TimeFeatureWrapper
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecNormalize
 
@@ -104,11 +104,6 @@ def measure(run: Path, game: str, floor: float, given: argparse.Namespace) -> di
     }
 
 
-def record(row: dict[str, Any]) -> None:
-    """Add a row to those of earlier runs."""
-    save("zoo", list({(it["game"], it["agent"]): it for it in [*load("zoo"), row]}.values()))
-
-
 options = argparse.ArgumentParser(description=__doc__)
 options.add_argument("checkout", type=Path)
 options.add_argument("ids", nargs="*", default=["CartPole-v1", "Acrobot-v1", "Pendulum-v1"])
@@ -122,4 +117,4 @@ for game in given.ids:
         options.error(f"{given.checkout} holds no model for {game}")
     floor = random_return(game, given.games)
     for run in runs:
-        record(measure(run, game, floor, given))
+        update("zoo", [measure(run, game, floor, given)], "game", "agent")
