@@ -1,6 +1,6 @@
 """Watching under distortions: python eval/watching.py [PART ...] [--samples 20] [--journal FILE]
 
-With 20 games a row, `pong` and `cart` take about an hour of one core each.
+With 20 games a row, `pong` takes half an hour of one core, and `cart` an hour.
 """
 
 import argparse
@@ -11,12 +11,13 @@ from mcg.eval import watch_sweep
 
 PARTS = {
     "pong": {"game": "CodePong", "seconds": 30},
+    "pong-other-seed": {"game": "CodePong", "seconds": 30, "seed": 1},
     "cart": {"game": "CodeCart", "episodes": 2},
     "wrong-key": {"game": "CodePong", "seconds": 30, "wrong_key": True},
 }
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("parts", nargs="*", default=list(PARTS))
+parser.add_argument("parts", nargs="*", default=["pong", "cart", "wrong-key"])
 parser.add_argument("--samples", type=int, default=20)
 parser.add_argument("--distortion", nargs="+", default=["all"])
 parser.add_argument("--jobs", type=int, default=1)
