@@ -78,7 +78,8 @@ def evaluate(
     if plot:
         picture_format(plot)
         check_writable(plot)
-    _check_protocol(context, watch is not None)
+    if ignored := options.first_given(context, _ONLY_SENDING if watch else _ONLY_WATCHING):
+        raise McgError(f"{ignored} {'does not go with' if watch else 'needs'} --watch")
     shared: dict[str, Any] = {"games": games, "temperature": temperature, "seed": seed}
     shared |= {"jobs": jobs, "scheduler": scheduler, "journal": journal, "progress": interactive()}
     if watch:
@@ -109,16 +110,6 @@ def evaluate(
     write_output(text, None)
     if plot:
         mcg.eval.plot(rows, plot)
-
-
-def _check_protocol(context: Context, watching: bool) -> None:
-    """Refuse an option that would be ignored."""
-    ignored = _ONLY_SENDING if watching else _ONLY_WATCHING
-    for option in context.command.params:
-        source = context.get_parameter_source(option.name or "")
-        if option.name in ignored and source and source.name != "DEFAULT":
-            relation = "does not go with" if watching else "needs"
-            raise McgError(f"{option.opts[0]} {relation} --watch")
 
 
 def _listed(text: str, convert: Callable[[str], _Item], flag: str) -> list[_Item]:

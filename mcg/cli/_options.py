@@ -1,9 +1,10 @@
 """Arguments that several commands share."""
 
+from collections.abc import Container
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 from mcg._errors import McgError
 
@@ -41,6 +42,15 @@ Overwrite = Annotated[bool, Option("--overwrite", help="Replace what an earlier 
 Quiet = Annotated[bool, Option("--quiet", "-q", help="Show no progress.")]
 Seed = Annotated[int | None, Option(help="The same seed repeats the run.")]
 Video = Annotated[Path | None, Option(help="A .gif or .mp4 of the game and the receiver's guess.")]
+
+
+def first_given(context: Context, names: Container[str]) -> str | None:
+    """Return the flag or argument of the first of some parameters that the user gave."""
+    for parameter in context.command.params:
+        source = context.get_parameter_source(parameter.name or "")
+        if parameter.name in names and source and source.name != "DEFAULT":
+            return parameter.opts[0]
+    return None
 
 
 def language_model(

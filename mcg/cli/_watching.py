@@ -133,7 +133,7 @@ def train_watcher(
         int | None, Option(help="How many to simulate: 100,000, or 50,000 for raw pixels.")
     ] = None,
     observation_noise: Noise = 0.25,
-    seed: Annotated[int, Option(help="The same seed repeats the run.")] = 0,
+    seed: options.FixedSeed = 0,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace an existing watcher.")] = False,
     temperature: options.Temperature = None,
     recording: Annotated[
@@ -149,14 +149,16 @@ def train_watcher(
     import mcg.watching
 
     if recording or signal:
-        _refuse(context, _FOR_SIMULATION, "a watcher that is trained from recordings")
+        if ignored := options.first_given(context, _FOR_SIMULATION):
+            raise McgError(f"a watcher that is trained from recordings takes no {ignored}")
         _train_from_recordings(
             recording or [], signal or [], output, rate, columns, seed, overwrite
         )
         return
     if game is None or view is None:
         raise McgError("give a game and --view, or else --recording, --signal and --rate")
-    _refuse(context, ("rate", "columns"), "a watcher that is trained by simulation")
+    if ignored := options.first_given(context, ("rate", "columns")):
+        raise McgError(f"a watcher that is trained by simulation takes no {ignored}")
     watcher = mcg.watching.train_watcher(
         game,
         output,
@@ -201,14 +203,6 @@ def _train_from_recordings(
             progress=interactive(),
         )
     report(f"Wrote {output}. {watcher.kind.card().rstrip()}")
-
-
-def _refuse(context: Context, names: tuple[str, ...], subject: str) -> None:
-    """Refuse an option that would have no effect."""
-    for name in names:
-        if (source := context.get_parameter_source(name)) and source.name != "DEFAULT":
-            given = "game" if name == "game" else f"--{name.replace('_', '-')}"
-            raise McgError(f"{subject} takes no {given}")
 
 
 def load_tracker(reference: str | None) -> Any:
