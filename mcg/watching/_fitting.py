@@ -1,4 +1,4 @@
-"""Fitting a watcher's network. This is the only part that needs PyTorch."""
+"""Fitting the perceptron of a watcher of features. Only this part of that kind needs PyTorch."""
 
 from collections.abc import Callable
 from itertools import pairwise

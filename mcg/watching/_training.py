@@ -5,28 +5,20 @@ import warnings
 from pathlib import Path
 from typing import Any, get_args
 
-import numpy as np
-from tqdm import tqdm
-
 from mcg._errors import McgError
 from mcg._files import PathLike
 from mcg.envs import GameLike, GameSetup
 from mcg.portable import checked_seed
-from mcg.spaces import Column, columns_of, layout_of
-from mcg.watching._features import FeatureKind
+from mcg.watching._feature_training import train_features
 from mcg.watching._pixel_training import train_pixels
-from mcg.watching._playing import View, identify, screen_of
-from mcg.watching._simulation import Tracking, simulate, targets, with_frame_skips, with_noise
+from mcg.watching._playing import View, identify
 from mcg.watching._trackers import NO_TRACKER_FOR_STATES, Tracker, TrackerLike, built_in_tracker
 from mcg.watching._watcher import FOLDERS, Watcher
-from mcg.watching._windows import Windows, scales_of
 from mcg.watching.spinal import PERIOD, bits_needed
 
 DEFAULT_NOISE = 0.25
 _STEPS, _PIXEL_STEPS = 100_000, 50_000
-_MIN_STEPS, _MAX_VALUES = 1000, 1024
-_STEPS_AN_UPDATE, _STEPS_A_TEST_STEP = 12, 20
-_COMPRESSED_EVERY = 4  # A codec is slow, and most of what there is to learn is the game.
+_MIN_STEPS = 1000
 
 
 def train_watcher(
@@ -102,42 +94,9 @@ def train(
     if view == "video" and not tracker:
         bits, own, tensors = train_pixels(setup, steps, seed, progress)
     else:
-        bits, own, tensors = _train_features(setup, tracker, steps, noise, seed, progress)
+        bits, own, tensors = train_features(setup, tracker, steps, noise, seed, progress)
     about |= own | {"training": {"steps": steps, "noise": noise, "seed": seed}}
     return Watcher(view, round(max(bits, 0.0), 4), about, tensors)
-
-
-def _train_features(
-    setup: GameSetup, tracker: Tracker | None, steps: int, noise: float, seed: int, progress: bool
-) -> tuple[float, dict[str, Any], dict[str, np.ndarray]]:
-    tracking = Tracking(screen_of(setup), tracker, _COMPRESSED_EVERY) if tracker else None
-    columns = _columns(setup, tracking)
-    test_steps, updates = max(steps // _STEPS_A_TEST_STEP, _MIN_STEPS), steps // _STEPS_AN_UPDATE
-    with tqdm(None, "Playing", steps + test_steps, leave=False, disable=not progress) as bar:
-        rows, intervals = simulate(setup, tracking, steps, 2 * seed, bar.update)
-        harder = tracking and tracking._replace(compressed_every=1)
-        test_rows, test_intervals = simulate(setup, harder, test_steps, 2 * seed + 1, bar.update)
-
-    from mcg.watching._fitting import BINS, Dataset, fit
-
-    rng, scales = np.random.default_rng([seed, 4]), scales_of(rows, columns)
-
-    def augmented() -> Dataset:
-        shown, skips, missing = with_frame_skips(steps, rng)
-        seen = np.where(missing[:, None], np.nan, with_noise(rows, columns, noise, rng)[shown])
-        return Windows(seen, columns, scales), intervals[shown], skips
-
-    with tqdm(None, "Learning", updates, leave=False, disable=not progress) as bar:
-        tensors = {"scales": scales, **fit(augmented, updates, seed, bar.update)}
-    about = {
-        "columns": columns,
-        "screen": tracking and tracking.screen._asdict(),
-        "tracker": getattr(tracker, "__name__", "function") if tracker else None,
-    }
-    kind = FeatureKind(about | {"dimensions": setup.dimensions}, tensors)
-    densities = kind.predict(with_noise(test_rows, columns, noise, rng)).densities
-    bits = (targets(test_intervals, BINS) * np.log2(densities)).sum() / test_steps
-    return float(bits), about, tensors
 
 
 def why_unusable(watcher: Watcher) -> str:
@@ -149,17 +108,3 @@ def why_unusable(watcher: Watcher) -> str:
         f"the watcher reads {watcher.bits:.3f} bits a step, too few for any message: the agent has "
         f"almost no entropy, or the {shown} do not show its actions, or training was too short"
     )
-
-
-def _columns(setup: GameSetup, tracking: Tracking | None) -> list[Column]:
-    width = tracking and simulate(setup, tracking, 1, 0, lambda: None)[0].shape[1]
-    columns: list[Column] = (
-        columns_of(layout_of(setup.game_observations)) if width is None else [None] * width
-    )
-    values = sum(column[1] if column else 1 for column in columns)
-    if not 0 < values <= _MAX_VALUES:
-        raise McgError(
-            f"a watcher takes 1 to {_MAX_VALUES:,} numbers a step, counting each value of a "
-            f"discrete one, and here are {values:,}; for pictures, use video"
-        )
-    return columns
