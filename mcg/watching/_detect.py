@@ -2,11 +2,10 @@
 
 import contextlib
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
-
-from tqdm import tqdm
 
 from mcg._errors import McgError
 from mcg._files import PathLike
@@ -16,6 +15,7 @@ from mcg.watching._finding import WatcherLike, watchers_for
 from mcg.watching._kinds import Segment
 from mcg.watching._packing import KeyLike, pack, secret_of
 from mcg.watching._trackers import Tracker
+from mcg.watching._turns import Attempt, in_turns
 from mcg.watching._watcher import Watcher
 from mcg.watching.footage import split_columns
 from mcg.watching.spinal import Detector, MessageBlock, Reading, SpinalCode
@@ -75,42 +75,32 @@ def detect(
         )
         for each in watchers
     ]
-    p_value = 1.0
-    with tqdm(None, "Watching", unit=" steps", leave=False, disable=not progress) as bar:
-        while p_value > level and (unfinished := [each for each in searches if not each.finished]):
-            search = min(unfinished, key=lambda each: each.steps)  # The watchers take turns.
-            p_value = min(p_value, search.advance(level))
-            bar.update(max(round(search.steps) - bar.n, 0))
+    for search in in_turns(searches, progress):
+        search.take_segment(partial(search.test, level=level))
+        if search.p_value <= level:
+            break
+    p_value = min(each.p_value for each in searches)
     if p_value > level and (errors := [each.error for each in searches if each.error]):
         raise errors[0]  # Not all was looked at, so "no" would be no answer.
     return Detection(p_value, p_value <= level)
 
 
-class _Search:
-    """One watcher's way through the footage, with its `share` of the risk of a false detection."""
+class _Search(Attempt):
+    """An attempt to detect, with its `share` of the risk. `p_value` is its least bound so far."""
 
     def __init__(
         self, segments: Iterator[Segment], detectors: list[Detector], share: float
     ) -> None:
-        self._segments, self._detectors, self._share = segments, detectors, share / len(detectors)
-        self._readings = 0
-        self.steps, self.finished = 0.0, False
-        self.error: McgError | None = None
+        super().__init__(segments)
+        self._detectors, self._share = detectors, share / len(detectors)
+        self._readings, self.p_value = 0, 1.0
 
-    def advance(self, level: float) -> float:
-        """Test one more segment, or enough of it to reach `level`. Return its least bound."""
-        least = 1.0
-        try:
-            if not (segment := next(self._segments, None)):
-                self.finished = True
-                return least
-            self.steps += segment.steps
-            for reading in segment.readings:
-                if (least := min(least, self._bound(reading))) <= level:
-                    break
-        except McgError as error:  # Another watcher may do without what this one lacks.
-            self.finished, self.error = True, error
-        return least
+    def test(self, readings: Iterable[Reading], level: float) -> None:
+        """Test a segment's readings, or enough of them to reach `level`."""
+        for reading in readings:
+            self.p_value = min(self.p_value, self._bound(reading))
+            if self.p_value <= level:
+                return
 
     def _bound(self, reading: Reading) -> float:
         """The n-th reading gets 1 / (n (n + 1)) of the share, so all of them together get it.

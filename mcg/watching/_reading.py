@@ -4,14 +4,13 @@ from collections.abc import Generator, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from tqdm import tqdm
-
 from mcg._errors import McgError
 from mcg._files import PathLike
 from mcg.codes import Message
 from mcg.watching._kinds import Columns, Segment
 from mcg.watching._packing import unpack
 from mcg.watching._trackers import Tracker
+from mcg.watching._turns import Attempt, in_turns
 from mcg.watching._watcher import Watcher
 from mcg.watching.spinal import BITS_TO_FIND, MessageBlock, Reading, SpinalCode, SpinalDecoder
 
@@ -53,44 +52,34 @@ def read(
     columns: Columns = None,
     progress: bool = False,
 ) -> Sighting:
-    """Go through the footage a segment at a time, and stop as soon as the message is verified.
-
-    The watchers take turns, so that long footage is not read to its end by one that sees nothing.
-    One that has found the broadcast goes on alone, for as long as it has footage.
-    """
+    """Go through the footage a segment at a time, and stop as soon as the message is verified."""
     attempts = [
         _Attempt(each, each.kind.segments(footage, tracker, columns), secret, 1 / len(watchers))
         for each in watchers
     ]
-    with tqdm(None, "Watching", unit=" steps", leave=False, disable=not progress) as bar:
-        while unfinished := [each for each in attempts if not each.finished]:
-            attempt = min(unfinished, key=lambda each: (not each.decoder.found, each.steps))
-            if block := attempt.advance():
-                return Sighting(unpack(block), *attempt.decoder.evidence_for(block))
-            bar.update(max(round(attempt.steps) - bar.n, 0))
+    for attempt in in_turns(attempts, progress):
+        if block := attempt.advance():
+            return Sighting(unpack(block), *attempt.decoder.evidence_for(block))
     raise _failure(attempts, bool(secret))
 
 
-class _Attempt:
-    """One watcher's way through the footage, with its `share` of the risk of a wrong message."""
+class _Attempt(Attempt):
+    """An attempt to decode, with its `share` of the risk of a wrong message."""
 
     def __init__(
         self, watcher: Watcher, segments: Iterator[Segment], secret: bytes, share: float
     ) -> None:
-        self.watcher, self._segments = watcher, segments
+        super().__init__(segments)
+        self.watcher, self.recognised = watcher, False
         self.decoder = SpinalDecoder(SpinalCode(secret, watcher.kind.dimensions), share)
-        self.steps, self.finished, self.recognised = 0.0, False, False
-        self.error: McgError | None = None
+
+    @property
+    def has_lead(self) -> bool:
+        return self.decoder.found
 
     def advance(self) -> MessageBlock | None:
         """Take in one more segment, and return the message's block if it is now verified."""
-        try:
-            if segment := next(self._segments, None):
-                self.steps += segment.steps
-                self.decoder.add(self._noting(segment.readings))
-        except McgError as error:  # Another watcher may do without what this one lacks.
-            segment, self.error = None, error
-        self.finished = segment is None
+        self.take_segment(lambda readings: self.decoder.add(self._noting(readings)))
         return self.decoder.read(last=self.finished)
 
     def _noting(self, readings: Any) -> Generator[Reading, None, None]:
