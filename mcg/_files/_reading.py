@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import nullcontext
 from pathlib import Path
 
-from mcg._errors import McgError
+from mcg._errors import McgError, first_line
 from mcg._files._places import PathLike
 
 # UTF-32's marks come first, since one of them starts with UTF-16's.
@@ -83,6 +83,13 @@ def read_lines(path: PathLike) -> Iterator[str]:
                 yield line
     except OSError as error:
         raise McgError(f"cannot read {path}: {error.strerror}") from error
+
+
+def why_unreadable(content: bytes, error: Exception) -> str:
+    """Say why a model's file gave an error. A checkout may hold only a pointer to it."""
+    if content.startswith(b"version https://git-lfs"):
+        return "it only points to the file; run `git lfs pull`"
+    return f"{error} is missing" if isinstance(error, KeyError) else first_line(error)
 
 
 def _encoding(start: bytes, unmarked: str | None) -> str:

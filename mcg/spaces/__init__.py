@@ -7,6 +7,7 @@ from mcg.spaces._layout import (
     columns_of,
     describe,
     fits,
+    flat_parts,
     flat_size,
     flatten,
     layout_of,

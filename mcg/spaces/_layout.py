@@ -57,6 +57,14 @@ def flat_size(layout: Layout) -> int:
     return sum(map(flat_size, layout["parts"])) if "parts" in layout else layout["n"]
 
 
+def flat_parts(layout: Layout) -> Iterator[tuple[Any, Layout, slice]]:
+    """Yield each key of a dict, its layout, and its place in the vector that `flatten` makes."""
+    stop = 0
+    for key, part in zip(layout.get("keys", ()), layout.get("parts", ()), strict=False):
+        start, stop = stop, stop + flat_size(part)
+        yield key, part, slice(start, stop)
+
+
 def numbers_of(layout: Layout, observation: Any) -> list[Any]:
     """Return an observation's numbers in order, each in its own type. Booleans become integers."""
     return [number for _, value in _leaves(layout, observation) for number in np.ravel(value) + 0]

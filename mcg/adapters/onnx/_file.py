@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcg._errors import McgError, first_line, missing_extra
-from mcg._files import read_bytes
+from mcg._errors import McgError, missing_extra
+from mcg._files import read_bytes, why_unreadable
 
 _MAX_BYTES = 2**31
 
@@ -65,9 +65,7 @@ def read_onnx(path: Path) -> OnnxModel:
     except McgError:
         raise
     except Exception as error:  # Protobuf and ONNX have errors of their own for a damaged file.
-        cause = first_line(error)
-        if content.startswith(b"version https://git-lfs"):
-            cause = "it only points to the file; run `git lfs pull`"
+        cause = why_unreadable(content, error)
         raise McgError(f"{path} is damaged, or not an ONNX model: {cause}") from error
     return OnnxModel(path.name, inputs, [it.name for it in graph.output], constants, nodes, opset)
 

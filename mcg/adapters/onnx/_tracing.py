@@ -11,7 +11,7 @@ from mcg._errors import McgError, first_line
 from mcg.adapters.onnx._file import Node, OnnxModel
 from mcg.adapters.onnx._operators import OPERATORS
 from mcg.agents.graph import MAX_VALUES, Graph, Tensor, Value, matmul, rearrange, reshape
-from mcg.spaces import Layout, channels_first, columns_of, describe, flat_size
+from mcg.spaces import Layout, channels_first, columns_of, describe, flat_parts, flat_size
 
 _ERRORS = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError)
 
@@ -65,14 +65,11 @@ class Trace:
     def _observation_inputs(self) -> dict[str, Any]:
         """Feed a dict's parts to the inputs of their names, or else the whole to one input."""
         inputs, layout = self._model.inputs, self._layout
-        named, start = {}, 0
-        for key, part in zip(layout.get("keys", ()), layout.get("parts", ()), strict=False):
-            flat, start = (
-                self._observation[start : start + flat_size(part)],
-                start + flat_size(part),
-            )
-            if key in inputs:
-                named[key] = _as_input(part, flat, inputs[key])
+        named = {
+            key: _as_input(part, self._observation[place], inputs[key])
+            for key, part, place in flat_parts(layout)
+            if key in inputs
+        }
         if named and None not in named.values():
             return named
         for name in sorted(inputs, key=lambda name: "obs" not in name.lower()):

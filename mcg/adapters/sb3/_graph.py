@@ -23,7 +23,7 @@ from mcg.agents.graph import (
     rearrange,
     reshape,
 )
-from mcg.spaces import Layout, flat_size, oriented
+from mcg.spaces import Layout, flat_parts, flat_size, oriented
 
 
 def needs_graph(policy: Any) -> bool:
@@ -57,12 +57,10 @@ def _features(policy: Any, extractor: nn.Module, layout: Layout, flat: Tensor) -
     space = policy.observation_space
     if not isinstance(extractor, CombinedExtractor):
         return _run(extractor, _preprocessed(policy, space, layout, flat))
-    parts, start = [], 0
-    for key, part in zip(layout["keys"], layout["parts"], strict=True):
-        values, start = flat[start : start + flat_size(part)], start + flat_size(part)
-        parts.append(
-            _run(extractor.extractors[key], _preprocessed(policy, space[key], part, values))
-        )
+    parts = [
+        _run(extractor.extractors[key], _preprocessed(policy, space[key], part, flat[place]))
+        for key, part, place in flat_parts(layout)
+    ]
     return concatenate(parts, 1)
 
 

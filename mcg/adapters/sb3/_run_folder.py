@@ -4,8 +4,8 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
-from mcg._errors import McgError, first_line
-from mcg._files import read_bytes
+from mcg._errors import McgError
+from mcg._files import read_bytes, why_unreadable
 from mcg.adapters.sb3._evidence import Evidence
 from mcg.adapters.sb3._metadata import DAMAGE_ERRORS
 from mcg.adapters.sb3._model import MissingStatisticsError, TrainedModel, statistics_of
@@ -121,5 +121,5 @@ def read_statistics(path: Path) -> Normaliser | None:
     try:
         return statistics_of(unpickle_as_data(content))
     except DAMAGE_ERRORS as error:
-        cause = f"{error} is missing" if isinstance(error, KeyError) else first_line(error)
+        cause = why_unreadable(content, error)
         raise McgError(f"{path} is damaged, or not a saved VecNormalize: {cause}") from error

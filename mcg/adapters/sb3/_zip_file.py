@@ -13,8 +13,8 @@ from typing import Any
 import torch
 from stable_baselines3.common.save_util import json_to_data
 
-from mcg._errors import McgError, first_line
-from mcg._files import read_bytes
+from mcg._errors import McgError
+from mcg._files import read_bytes, why_unreadable
 from mcg.adapters.sb3._builtin_policies import build_policy, builtin_policy
 from mcg.adapters.sb3._evidence import Evidence
 from mcg.adapters.sb3._live_model import read_live_model
@@ -97,9 +97,7 @@ def _naming_damage(path: Path, content: bytes) -> Iterator[None]:
     except McgError:
         raise
     except Exception as error:  # Rebuilding from a damaged file can raise anything.
-        cause = f"{error} is missing" if isinstance(error, KeyError) else first_line(error)
-        if content.startswith(b"version https://git-lfs"):
-            cause = "it only points to the file; run `git lfs pull`"
+        cause = why_unreadable(content, error)
         raise McgError(f"{path} is damaged, or not a Stable-Baselines3 model: {cause}") from error
 
 
@@ -136,9 +134,8 @@ def _weights(tensors: bytes) -> dict[str, torch.Tensor]:
         size = sum(tensor.numel() * tensor.element_size() for tensor in weights.values())
     except Exception as error:  # PyTorch's own text advises loading it unsafely.
         raise ValueError(f"its {WEIGHTS!r} is not plain tensors") from error
-    if size > max(
-        _MAX_EXPANSION * len(tensors), _ALWAYS_ALLOWED_BYTES
-    ):  # Views can repeat numbers.
+    # Views can repeat numbers.
+    if size > max(_MAX_EXPANSION * len(tensors), _ALWAYS_ALLOWED_BYTES):
         raise ValueError(f"its {len(tensors):,} bytes of weights would expand to {size:,}")
     return weights
 
