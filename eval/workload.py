@@ -93,11 +93,8 @@ class FreshSteps(Steps):
 
 def cartpole_channel(seed: int) -> Steps:
     """Record the default agent's probabilities over one CartPole episode."""
-    agent, env, rng = (
-        mcg.load_agent("CodeCart"),
-        gym.make("CartPole-v1"),
-        np.random.default_rng(seed),
-    )
+    agent, env = mcg.load_agent("CodeCart"), gym.make("CartPole-v1")
+    rng = np.random.default_rng(seed)
     observation, _ = env.reset(seed=seed)
     table, over = [], False
     while not over:

@@ -65,10 +65,8 @@ class FunctionAgent(NetworkAgent):
             actions["squashed"] = distribution.squashed
         elif distribution.actions.is_plain:
             distribution, actions = _ANY_NUMBER, {}
-        agent.distribution, agent.description = (
-            distribution,
-            {"actions": actions} if actions else {},
-        )
+        agent.distribution = distribution
+        agent.description = {"actions": actions} if actions else {}
         agent.network.distribution = distribution if actions else None
         return agent
 

@@ -84,11 +84,9 @@ def receive(
         code = code_for(_same_prior(header, prior), config, version=header["format_version"])
     receiver = Receiver(policy, config, code)
     for step in tqdm(range(len(trajectory)), "Receiving", leave=False, disable=not progress):
-        observation, start = (
-            from_row(trajectory.observations[step]),
-            trajectory.episode_starts[step],
-        )
-        receiver.observe(observation, trajectory.actions[step], episode_start=bool(start))
+        observation = from_row(trajectory.observations[step])
+        start = bool(trajectory.episode_starts[step])
+        receiver.observe(observation, trajectory.actions[step], episode_start=start)
     guess = receiver.guess()
     if guess.verified:
         return guess

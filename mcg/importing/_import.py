@@ -104,11 +104,8 @@ def _likeliest_grid(
     for reading in readings:
         with _advising(model):
             network = reading.portable_network(reading.wrap(env))
-        grids.append(
-            TemperatureGrid(
-                NetworkAgent(name, network, _stored(reading.distribution), reading.training_env)
-            )
-        )
+        base = NetworkAgent(name, network, _stored(reading.distribution), reading.training_env)
+        grids.append(TemperatureGrid(base))
     if len(grids) == 1:
         return grids[0], []
     returns = greedy_returns(grids, env, seed)

@@ -27,10 +27,8 @@ class KeyValueCache:
     def reserve(self, texts: list[Tokens], spare: int) -> None:
         """Make sure that these texts fit. If they do not, start again with `spare` more slots."""
         blocks, room, size = self.stored.shape
-        if (
-            len(self._slots) + sum(len(text) + 1 - len(self._find(text, 0)) for text in texts)
-            > room
-        ):
+        needed = sum(len(text) + 1 - len(self._find(text, 0)) for text in texts)
+        if len(self._slots) + needed > room:
             self.stored = np.empty((blocks, 2 * sum(map(len, texts)) + spare, size))
             self._slots = {}
 

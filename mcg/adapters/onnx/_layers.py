@@ -32,11 +32,8 @@ def _geometry(
 ) -> tuple[Any, Any, list[tuple[int, int]]]:
     """Return the strides, the dilations and the padding of a sliding window."""
     rank = len(kernel_shape)
-    strides, dilations, pads = (
-        strides or [1] * rank,
-        dilations or [1] * rank,
-        pads or [0] * 2 * rank,
-    )
+    strides, dilations = strides or [1] * rank, dilations or [1] * rank
+    pads = pads or [0] * 2 * rank
     padding = list(zip(pads[:rank], pads[rank:], strict=True))
     for axis, size in enumerate(x.shape[2:] if auto_pad.startswith("SAME") else ()):
         last = (math.ceil(size / strides[axis]) - 1) * strides[axis]

@@ -64,10 +64,8 @@ def _log_odds_of_a_step(changes: Floats, window: int) -> Floats:
 
 def _rates(times: Floats, moved: Floats, nominal: float, frame_rate: float) -> list[float]:
     """Return the strongest line in the changes' spectrum near the nominal rate, and its alias."""
-    low, high = (
-        nominal * (1 - MAX_RATE_ERROR),
-        min(nominal * (1 + MAX_RATE_ERROR), 0.99 * frame_rate),
-    )
+    low = nominal * (1 - MAX_RATE_ERROR)
+    high = min(nominal * (1 + MAX_RATE_ERROR), 0.99 * frame_rate)
     rates = np.linspace(low, high, 2 + round(4 * (high - low) * times[-1]))
     centred = moved - moved.mean()
     power = np.array([abs(np.exp(2j * np.pi * rate * times) @ centred) ** 2 for rate in rates])
