@@ -36,6 +36,8 @@ def main(arguments: list[str] | None = None) -> int:
     # Commands draw only into files, and SDL complains when it looks for a screen in vain.
     os.environ.setdefault("SDL_VIDEODRIVER", "dummy")
     os.environ.setdefault("SDL_AUDIODRIVER", "dummy")
+    # SDL would turn SIGTERM into an event, which no game ever reads.
+    os.environ.setdefault("SDL_NO_SIGNAL_HANDLERS", "1")
     if arguments is None:  # The process ends with the command, so its last collection is waste.
         atexit.register(gc.freeze)
         gc.set_threshold(200_000)  # Imports and the compiler make many objects, and little garbage.

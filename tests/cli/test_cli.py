@@ -1,6 +1,7 @@
 import io
 import os
 import resource
+import signal
 import socket
 import subprocess
 import sys
@@ -44,6 +45,16 @@ def test_a_notebooks_matplotlib_backend_is_ignored(tmp_path):
     result = python("-m", "mcg", *arguments, tmp_path / "a.png", MPLBACKEND="not_installed")
     assert result.returncode == 0, result.stderr
     assert Image.open(tmp_path / "a.png").format == "PNG"
+
+
+def test_a_command_that_has_drawn_a_game_can_be_terminated(monkeypatch):
+    monkeypatch.delenv("SDL_NO_SIGNAL_HANDLERS", raising=False)
+    script = (
+        "import signal, gymnasium, mcg.cli; mcg.cli.main(['--version']);"
+        "env = gymnasium.make('CartPole-v1', render_mode='rgb_array'); env.reset(); env.render();"
+        "signal.raise_signal(signal.SIGTERM)"
+    )
+    assert python("-c", script).returncode == -signal.SIGTERM
 
 
 def test_the_default_path_loads_neither_torch_nor_transformers(tmp_path):
