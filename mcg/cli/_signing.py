@@ -79,3 +79,4 @@ def detect(
             f"the message was not detected at the level {level:g}: the footage is too short, or "
             "has another message, another key or no broadcast"
         )
+    report("The message was detected. The number is an upper bound on the p-value.")

@@ -39,7 +39,8 @@ def test_the_command_prints_a_bound_and_succeeds_only_within_the_level(cli, refu
     Path("id").write_bytes(MESSAGE)
     bound = detect(WATCHER, WALK, MESSAGE, key=KEY).p_value
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(WALK.read_bytes())))
-    status, output, _ = cli("detect", WATCHER, "-", "--file", "id", "--key", KEY)
+    status, output, said = cli("detect", WATCHER, "-", "--file", "id", "--key", KEY)
+    assert "was detected" in said
     assert status == 0 and bound <= float(output) < 1.011 * bound
     strict = cli("detect", WATCHER, WALK, "--file", "id", "--key", KEY, "--level", bound / 2)
     assert strict[:2] == (1, output) and "not detected" in strict[2]
