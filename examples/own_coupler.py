@@ -1,5 +1,6 @@
 """Your own coupler: settle the message one symbol at a time, and plot that beside ARIMEC."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -28,7 +29,7 @@ class End:
         """Update by Bayes' rule, and move past every symbol that is now certain."""
         if len(self.posterior):
             column = greedy_mec(self.posterior, channel)[:, symbol]
-            self.posterior = column / sum(column)
+            self.posterior = column / math.fsum(column[column > 0])
         while np.count_nonzero(self.posterior) == 1:
             self.certain.append(int(self.posterior.argmax()))
             self.node = self.node.after(self.certain[-1])
