@@ -10,7 +10,7 @@ demo: $(INSTALLED)
 	$(BIN)/mcg demo
 
 test: $(INSTALLED)
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check

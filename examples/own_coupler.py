@@ -47,8 +47,8 @@ class OneByOne:
 
 
 if __name__ == "__main__":
-    check_coupler(OneByOne())
-    rows = sweep("CodeCart", tokens=[40, 70, 100], games=10, couplers=[OneByOne(), "arimec"])
+    check_coupler(OneByOne(), samples=1000)
+    rows = sweep("CodeCart", tokens=[40, 70, 100], games=4, couplers=[OneByOne(), "arimec"])
     plot(rows, "couplers.png")
     for row in rows:
         print(f"{row['coupler']} at {row['tokens']} tokens: error rate {row['error_rate']:.1f}")

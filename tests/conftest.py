@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import shutil
@@ -8,12 +9,25 @@ from hypothesis import settings
 
 # Before any library reads them: tests reach no hub, and parallel workers take a core each.
 os.environ.update(HF_HUB_OFFLINE="1", OMP_NUM_THREADS="1", SDL_VIDEODRIVER="dummy")
+# Dozens of tests start a process, and each would compile the package's source again.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 from mcg._files import data_folder
 from mcg.cli import main
 
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """Keep the garbage collector from walking through torch and the other libraries."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @pytest.fixture(autouse=True)

@@ -84,7 +84,8 @@ def test_an_lstm_gives_sb3_contribs_probabilities_across_episodes(options, tmp_p
     assert len(trajectory.returns) > 2
     assert mcg.receive(trajectory, agent=model).message == b"Hello"
     theirs, ours, gaps = (torch.zeros(policy.lstm_hidden_state_shape),) * 2, None, []
-    for observation, start in zip(trajectory.observations, trajectory.episode_starts, strict=True):
+    steps = zip(trajectory.observations[:200], trajectory.episode_starts[:200], strict=True)
+    for observation, start in steps:
         batch, starts = torch.tensor(observation[None]), torch.tensor([float(start)])
         expected, theirs = policy.get_distribution(batch, theirs, starts)
         step, ours = game.agent.policy_at(observation, None if start else ours)

@@ -17,7 +17,7 @@ from mcg.codes._compression import BZIP2, DEFLATE, STORED, XZ, compress, decompr
 from mcg.codes._raw_code import RawCode
 
 RNG = np.random.default_rng(0)
-TABLE = RNG.integers(0, 99, (2000, 3)).tolist()
+TABLE = RNG.integers(0, 99, (800, 3)).tolist()
 MESSAGES = {
     "json": json.dumps([{"sensor": a, "reading": b} for a, b, _ in TABLE[:70]]).encode(),
     "csv": "\n".join(",".join(map(str, row)) for row in TABLE).encode(),

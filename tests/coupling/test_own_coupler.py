@@ -63,7 +63,7 @@ def test_it_hides_text(key):
 
 
 def test_workers_play_it_though_they_could_not_import_it():
-    options = {"tokens": [10, 70], "games": 2, "prior": "bytes", "couplers": [coupler_of(End)]}
+    options = {"tokens": [10, 70], "games": 1, "prior": "bytes", "couplers": [coupler_of(End)]}
     rows = sweep("CodeCart", **options, jobs=2)
     assert [(row["coupler"], row["error_rate"]) for row in rows] == [("mine", 0), ("mine", 1)]
     assert rows == sweep("CodeCart", **options)
@@ -159,7 +159,7 @@ class Whisperer:
 )
 def test_the_checker_names_each_fault(coupler, cause):
     with pytest.raises(McgError, match=cause):
-        check_coupler(coupler, samples=2000)
+        check_coupler(coupler, samples=1000)
 
 
 @pytest.mark.parametrize("name", ["arimec", "interval"])

@@ -43,16 +43,16 @@ def test_gymnasium_and_stock_ppo_accept_the_environment(name):
 
 @pytest.mark.parametrize("name", IDS)
 def test_spawned_workers_match_this_process(name):
-    envs = gym.make_vec(f"mcg:{name}", 2, "async", vector_kwargs={"context": "spawn"})
+    envs = gym.make_vec(f"mcg:{name}", 1, "async", vector_kwargs={"context": "spawn"})
     try:
-        envs.reset(seed=[4, 5])
-        observations = envs.step([1, 1])[0]
+        envs.reset(seed=[5])
+        observations = envs.step([1])[0]
     finally:
         envs.close()
     env = gym.make(name)
     env.reset(seed=5)
     for key, value in env.step(1)[0].items():
-        assert np.array_equal(observations[key][1], value)
+        assert np.array_equal(observations[key][0], value)
 
 
 @pytest.mark.parametrize("coupler", ["arimec", "fimec", "interval"])

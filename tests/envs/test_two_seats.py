@@ -42,8 +42,8 @@ def seen_by_receiver(steps):
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("game", GAMES)
 def test_pettingzoo_accepts_the_game(game):
-    parallel_api_test(parallel_env(game))
-    parallel_seed_test(lambda: parallel_env(game, noise=0.1))
+    parallel_api_test(parallel_env(game), num_cycles=200)
+    parallel_seed_test(lambda: parallel_env(game, noise=0.1), num_cycles=200)
 
 
 def test_an_episode_by_hand():

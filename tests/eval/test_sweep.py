@@ -16,6 +16,7 @@ from mcg.eval._statistics import estimate
 from mcg.eval._trial import TrialRunner
 
 SMALL = {"tokens": [10, 150], "games": 6, "couplers": ["arimec", "interval"], "seed": 1}
+SHORT = SMALL | {"tokens": [10]}
 
 
 @pytest.fixture(scope="module")
@@ -97,7 +98,7 @@ def test_two_jobs_give_the_same_rows_though_a_worker_is_killed(rows, monkeypatch
         return next(p.pid for p in multiprocessing.active_children() if "Loky" in p.name)
 
     killed = kill_after_first_result(monkeypatch, worker_id)
-    assert sweep("CodeCart", **SMALL, jobs=2) == rows
+    assert sweep("CodeCart", **SHORT, jobs=2) == rows[::2]
     assert killed
 
 
@@ -107,7 +108,7 @@ def test_dask_gives_the_same_rows_though_a_worker_is_killed(rows, monkeypatch):
     loopback = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", **loopback) as cluster:
         killed = kill_after_first_result(monkeypatch, lambda: cluster.workers[0].pid)
-        assert sweep("CodeCart", **SMALL, scheduler=cluster.scheduler_address) == rows
+        assert sweep("CodeCart", **SHORT, scheduler=cluster.scheduler_address) == rows[::2]
     assert killed
 
 

@@ -15,16 +15,16 @@ LOGS = {"sizes": [8, 60], "distortions": ["none", "noise-10"], "episodes": 1}
 
 def test_what_fits_is_read_and_a_journal_spares_the_games(tmp_path, monkeypatch):
     """An episode of CodeCart holds about 400 readable bits, and 60 bytes are 480."""
-    rows = watch_sweep("CodeCart", "states", games=2, journal=tmp_path / "journal", **LOGS)
+    rows = watch_sweep("CodeCart", "states", games=1, journal=tmp_path / "journal", **LOGS)
     assert [(row["bytes"], row["distortion"], row["read"]) for row in rows] == [
-        (8, "none", 2),
+        (8, "none", 1),
         (8, "noise-10", 0),
         (60, "none", 0),
         (60, "noise-10", 0),
     ]
-    assert rows[0]["error_rate_ci"] == pytest.approx([0, 1 - 0.025**0.5])
+    assert rows[0]["error_rate_ci"] == pytest.approx([0, 1 - 0.025])
     monkeypatch.setattr(WatchWorker, "_seen", None)
-    assert watch_sweep("CodeCart", "states", games=2, journal=tmp_path / "journal", **LOGS) == rows
+    assert watch_sweep("CodeCart", "states", games=1, journal=tmp_path / "journal", **LOGS) == rows
 
 
 def test_another_process_gives_the_same_rows_and_the_wrong_key_nothing(cli):

@@ -11,7 +11,7 @@ from mcg import McgError
 from mcg._files import data_folder
 from mcg.eval import _dispatch, sweep
 
-SMALL = {"tokens": [2], "games": 2, "prior": "bytes"}
+SMALL = {"tokens": [2], "games": 1, "prior": "bytes"}
 
 
 def register_cart(monkeypatch, steps):

@@ -147,8 +147,9 @@ def test_video_that_nothing_can_track_needs_a_length(refused):
     assert "--episodes" in refused("broadcast", "CodeGrid", "hi", "-o", "a.mp4")
 
 
-def test_nothing_is_written_that_can_never_be_read(tmp_path):
+def test_nothing_is_written_that_can_never_be_read(tmp_path, monkeypatch):
     """The bundled watcher takes this for the CartPole that it knows."""
+    monkeypatch.setattr(_broadcast, "_RETRY_GROWTH", 8)
     game = gym.wrappers.TransformObservation(gym.make("CartPole-v1"), np.zeros_like, None)
     with pytest.raises(mcg.McgError, match=r"finds no broadcast in its .*; train a watcher"):
         broadcast(game, b"", tmp_path / "a.csv", agent="CodeCart", seed=0)
