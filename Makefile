@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: install demo test lint docs
+.PHONY: install demo test test-slow lint docs
 
 install: $(INSTALLED)
 
@@ -11,6 +11,10 @@ demo: $(INSTALLED)
 
 test: $(INSTALLED)
 	$(BIN)/pytest -q -n 2 --dist worksteal
+
+# These tests download models from the Hugging Face hub, and train agents.
+test-slow: $(INSTALLED)
+	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check
