@@ -2,26 +2,19 @@
 
 import hashlib
 import math
-import os
 import pickle
 import secrets
 import threading
 from collections.abc import Generator, Iterator
-from concurrent.futures import BrokenExecutor, as_completed
 from contextlib import closing
 
 import cloudpickle
-from joblib import cpu_count
-from joblib.externals.loky import ProcessPoolExecutor
 
-from mcg._errors import McgError, first_line, missing_extra
+from mcg._errors import McgError, first_line
+from mcg._workers import worker_pool
 from mcg.eval._plan import Plan, check_fingerprints, fingerprints_of
 from mcg.eval._worker import Batches, Result, Worker
 from mcg.priors import LanguageModel, load_prior
-
-_MAX_CRASHES = 3
-_CONNECT_SECONDS = 5
-_THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 _workers: dict[bytes, Worker] = {}
 _worker_lock = threading.Lock()  # Dask may call from several threads, and a `Worker` has state.
@@ -31,10 +24,8 @@ def play_batches(
     plan: Plan, model: LanguageModel | None, batches: Batches, jobs: int, scheduler: str | None
 ) -> Generator[Result, None, None]:
     """Play on the cluster at `scheduler`, or else in `jobs` processes. `model` is the plan's."""
-    if scheduler:
-        yield from _play_on_cluster(_serialise(plan, model), batches, plan.slots, scheduler)
-    elif jobs > 1 and batches:
-        yield from _play_in_processes(_serialise(plan, model), batches, plan.slots, jobs)
+    if scheduler or (jobs > 1 and batches):
+        yield from _play_elsewhere(_serialise(plan, model), batches, plan.slots, jobs, scheduler)
     else:
         with closing((plan.worker or Worker)(plan, model)) as worker:
             yield from worker.play(batches)
@@ -59,52 +50,12 @@ def _serialise(plan: Plan, model: LanguageModel | None) -> bytes:
         ) from error
 
 
-def _play_in_processes(payload: bytes, batches: Batches, slots: int, jobs: int) -> Iterator[Result]:
-    """Use new processes, since old ones keep old modules. If one dies, others take its games."""
-    threads = str(max(cpu_count() // jobs, 1))
-    limits = {name: os.environ.get(name, threads) for name in _THREAD_LIMITS}
-    remaining, crashes = dict(batches), 0
-    while remaining:
-        pool = ProcessPoolExecutor(min(jobs, len(remaining)), env=limits)
-        try:
-            futures = [
-                pool.submit(_play_task, payload, task) for task in _tasks(remaining, slots, jobs)
-            ]
-            for future in as_completed(futures):
-                results = future.result()
-                for index, *_ in results:
-                    remaining.pop(index, None)
-                crashes = 0
-                yield from results
-        except BrokenExecutor as error:
-            crashes += 1
-            if crashes == _MAX_CRASHES:
-                raise McgError(f"the workers keep dying: {first_line(error)}") from error
-        finally:
-            pool.shutdown(kill_workers=bool(remaining))
-
-
-def _play_on_cluster(
-    payload: bytes, batches: Batches, slots: int, scheduler: str
+def _play_elsewhere(
+    payload: bytes, batches: Batches, slots: int, jobs: int, scheduler: str | None
 ) -> Iterator[Result]:
-    """Dask's scheduler gives a lost worker's games to another."""
-    try:
-        import distributed
-    except ImportError as error:
-        raise missing_extra("a scheduler", "dask") from error
-    try:
-        client = distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise McgError(f"cannot reach the scheduler {scheduler}: {first_line(error)}") from error
-    with client:
-        shared = client.submit(bytes, payload)  # Sent once, and unlike scattered data never lost.
-        tasks = _tasks(batches, slots, max(len(client.nthreads()), 1))
-        futures = [client.submit(_play_task, shared, task) for task in tasks]
-        for future in distributed.as_completed(futures, loop=client.loop):
-            try:
-                yield from future.result()
-            except distributed.KilledWorker as error:
-                raise McgError(f"the workers keep dying: {first_line(error)}") from error
+    with worker_pool(jobs, scheduler) as pool:
+        for results in pool.map(_play_task, payload, _tasks(batches, slots, pool.size)):
+            yield from results
 
 
 def _play_task(payload: bytes, batches: Batches) -> list[Result]:

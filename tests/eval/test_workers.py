@@ -83,7 +83,7 @@ def test_a_worker_with_other_files_is_refused(tmp_path, monkeypatch, file, old, 
         del sys.modules["lab_policy"], sys.modules["lab_game"]
         return _dispatch._play_task(parcel, batches)
 
-    monkeypatch.setattr(_dispatch, "_play_in_processes", elsewhere)
+    monkeypatch.setattr(_dispatch, "_play_elsewhere", elsewhere)
     policy = importlib.import_module("lab_policy").policy
     with pytest.raises(McgError, match=cause):
         sweep("Lab-v0", agents=[policy], jobs=2, **SMALL | {"prior": tmp_path / "model"})
