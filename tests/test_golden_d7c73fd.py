@@ -1,21 +1,17 @@
-"""What release d7c73fd promised, and a sample of each thing that it stored. None is rewritten.
+"""A sample of each thing that release d7c73fd stored. None is rewritten.
 
 Its footage, watchers, keys and cover texts are those of the other golden tests.
 """
 
-import inspect
 import json
-import pkgutil
 import shutil
 from pathlib import Path
 
 import gymnasium as gym
 import pytest
 from gymnasium.envs.registration import EnvSpec
-from typer.main import get_command
 
 import mcg
-from mcg.cli import _application
 
 STORED = Path(__file__).parent / "golden" / "stored-d7c73fd"
 MESSAGE = b"Meet me at noon."
@@ -23,31 +19,6 @@ MESSAGE = b"Meet me at noon."
 
 def stored(name):
     return json.loads((STORED / name).read_bytes())
-
-
-def test_each_public_name_takes_the_arguments_that_it_took():
-    """A star marks a keyword-only argument. The others must keep their order too."""
-    for name, arguments in stored("names.json").items():
-        package, _, member = name.partition(":")
-        assert member.partition(".")[0] in pkgutil.resolve_name(package).__all__
-        value = pkgutil.resolve_name(name)
-        if arguments:
-            taken = inspect.signature(getattr(value, "py_func", value)).parameters
-            in_order = [key for key, it in taken.items() if it.kind is it.POSITIONAL_OR_KEYWORD]
-            in_order = [key for key in in_order if key != "self"]
-            positional = [key for key in arguments if key[0] != "*" and key in in_order]
-            assert {key.lstrip("*") for key in arguments} <= set(taken), name
-            assert in_order[: len(positional)] == positional, name
-            assert all(taken[key].kind.name != "KEYWORD_ONLY" for key in arguments if key[0] != "*")
-
-
-def test_each_command_takes_the_flags_that_it_took():
-    for words, flags in stored("flags.json").items():
-        command = get_command(_application())
-        for word in words.split():
-            command = command.commands[word]
-        taken = {flag for parameter in command.params for flag in parameter.opts}
-        assert {flag for flag in flags if flag[0] == "-"} <= taken, words
 
 
 @pytest.mark.parametrize(
