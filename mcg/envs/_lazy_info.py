@@ -5,14 +5,21 @@ from typing import Any
 
 
 class LazyInfo(dict[str, Any]):
-    """Behaves as `info` with one more `key`, whose value is `compute()`, called when first read."""
+    """A dict in which one value may be deferred.
 
-    def __init__(self, info: dict[str, Any], key: str, compute: Callable[[], Any]) -> None:
-        super().__init__(info, **{key: compute})
+    Its constructor is `dict`'s, since Gymnasium's array wrappers rebuild an `info` from its type.
+    """
+
+    _key: str | None = None
+    _compute: Callable[[], Any]
+
+    def defer(self, key: str, compute: Callable[[], Any]) -> None:
+        """Give `key` the value `compute()`, which is called when that value is first read."""
         self._key, self._compute = key, compute
+        self[key] = compute
 
     def _resolve(self) -> None:
-        if super().get(self._key) is self._compute:
+        if self._key is not None and super().get(self._key) is self._compute:
             self[self._key] = self._compute()
 
     def __getitem__(self, key: str) -> Any:

@@ -112,7 +112,8 @@ class CodingGameVector(SyncVectorEnv):
             rewards[index] += bonus
             self._add_info(verdicts, {"correct": verdict["correct"]}, index)
         verdicts["_guess"] = verdicts["_correct"].copy()
-        verdicts = LazyInfo(verdicts, "guess", partial(self._guesses, finished))
+        verdicts = LazyInfo(verdicts)
+        verdicts.defer("guess", partial(self._guesses, finished))
         return infos | {"final_info": verdicts} if is_final else verdicts
 
     def _guesses(self, finished: dict[int, PendingGuess]) -> np.ndarray:

@@ -110,7 +110,7 @@ def test_an_agent_that_changes_later_does_not_change_a_guess():
     assert (infos[0]["guess"] == infos[1]["guess"]).all()
 
 
-def test_gymnasiums_wrappers_accept_it():
+def test_a_stack_of_gymnasiums_wrappers_accepts_it():
     def wrapped(envs):
         envs = wrappers.NormalizeObservation(wrappers.FlattenObservation(envs))
         return wrappers.DictInfoToList(wrappers.RecordEpisodeStatistics(envs))
@@ -137,6 +137,8 @@ def test_a_copy_and_a_game_stepped_by_itself_play_on():
         copy.copy,
         lambda info: info.copy(),
         lambda info: {**info},
+        lambda info: type(info)(info),
+        lambda info: type(info)(**info),
         lambda info: {} | info,
         lambda info: info | {},
         lambda info: dict(info.items()),
@@ -149,7 +151,8 @@ def test_a_copy_and_a_game_stepped_by_itself_play_on():
 )
 def test_a_lazy_value_is_computed_once_however_it_is_read(read):
     calls = []
-    info = LazyInfo({"a": 1}, "b", lambda: calls.append(1) or 2)
+    info = LazyInfo(a=1)
+    info.defer("b", lambda: calls.append(1) or 2)
     assert (info["a"], list(info), calls) == (1, ["a", "b"], [])
     assert read(info) == {"a": 1, "b": 2}
     info.get("b")
