@@ -14,6 +14,7 @@ from mcg.envs._spec import (
     make_registered,
     registration_of,
 )
+from mcg.envs._vector_entry_point import VECTOR_ENTRY_POINT
 
 if TYPE_CHECKING:
     from mcg.envs._coding import MarkovCodingGame
@@ -23,8 +24,6 @@ if TYPE_CHECKING:
     from mcg.envs._setup import GameLike, GameSetup, with_options_of
 
 __all__ = ["ActuatorNoise", "GameSpec", "MarkovCodingGame", "find_game", "parallel_env", "register"]
-
-_VECTOR = "mcg.envs._vector:make_vector_game"
 
 __getattr__, __dir__ = lazy_exports(
     __name__,
@@ -46,7 +45,8 @@ def register(id: str, game: Any, **options: Any) -> None:
         game: A bundled game, a game's TOML file or a Gymnasium id.
         **options: Those of `MarkovCodingGame`. Any other goes to the base environment.
     """
-    gym.register(id, CODING_GAME, vector_entry_point=_VECTOR, kwargs={"game": game, **options})
+    kwargs = {"game": game, **options}
+    gym.register(id, CODING_GAME, vector_entry_point=VECTOR_ENTRY_POINT, kwargs=kwargs)
 
 
 gym.register("mcg/Pong-v0", "mcg.envs._pong:make_pong")

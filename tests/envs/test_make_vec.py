@@ -1,0 +1,196 @@
+"""The calls of `gym.make_vec` that releases promised, and Gymnasium's vector wrappers."""
+
+import importlib
+import os
+import pickle
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium.envs.registration import EnvSpec
+from gymnasium.utils.env_checker import data_equivalence
+from gymnasium.vector import AutoresetMode, SyncVectorEnv
+from gymnasium.wrappers import RecordEpisodeStatistics, TransformReward
+from gymnasium.wrappers import vector as wrappers
+
+import mcg
+from mcg.envs._vector import CodingGameVector
+
+GAME = "mcg/CodeCart-v0"
+SHORT = {"message_length": 2, "episode_steps": 3}
+
+
+def first_messages(envs):
+    return envs.reset(seed=0)[0]["message"].tolist()
+
+
+def test_wrappers_need_no_mode():
+    envs = gym.make_vec(f"mcg:{GAME}", 2, wrappers=[RecordEpisodeStatistics])
+    assert [type(env) for env in envs.envs] == [RecordEpisodeStatistics] * 2
+    assert first_messages(envs) == first_messages(gym.make_vec(GAME, 2))
+    assert type(gym.make_vec(envs.spec).envs[1]) is RecordEpisodeStatistics
+
+
+def test_vector_kwargs_need_no_mode():
+    envs = gym.make_vec(f"mcg:{GAME}", 2, vector_kwargs={"copy": False})
+    assert (type(envs), envs.copy) == (SyncVectorEnv, False)
+    assert first_messages(envs) == first_messages(gym.make_vec(GAME, 2))
+
+
+@pytest.mark.parametrize(
+    "stored",
+    [
+        lambda spec: spec,
+        lambda spec: EnvSpec.from_json(spec.to_json()),
+        lambda spec: pickle.loads(pickle.dumps(spec)),
+    ],
+    ids=["live", "json", "pickle"],
+)
+def test_a_games_own_spec_needs_no_mode(stored):
+    envs = gym.make_vec(stored(gym.make(f"mcg:{GAME}", **SHORT).spec), 2)
+    assert first_messages(envs) == first_messages(gym.make_vec(GAME, 2, **SHORT))
+
+
+def test_a_spec_without_wrappers_takes_either_mode():
+    for spec in (gym.spec(GAME), gym.make(GAME).unwrapped.spec):
+        assert type(gym.make_vec(spec, 2, wrappers=[RecordEpisodeStatistics])) is SyncVectorEnv
+        assert type(gym.make_vec(spec, 2)) is CodingGameVector
+        assert type(gym.make_vec(spec, 2, "vector_entry_point")) is CodingGameVector
+
+
+def test_the_other_calls_still_reach_our_vector():
+    envs = gym.make_vec(GAME, 2, wrappers=[], vector_kwargs={}, copy=False)
+    for each in (envs, gym.make_vec(EnvSpec.from_json(envs.spec.to_json()))):
+        assert (type(each), each.num_envs, each.copy) == (CodingGameVector, 2, False)
+    with pytest.raises(gym.error.Error, match="with the wrappers argument"):
+        gym.make_vec(GAME, 2, "vector_entry_point", wrappers=[RecordEpisodeStatistics])
+
+
+def test_an_id_may_be_registered_with_its_vector_kwargs():
+    mcg.register("UncopiedCart-v0", "CodeCart", vector_kwargs={"copy": False})
+    assert not gym.make_vec("UncopiedCart-v0", 2).copy
+    del gym.registry["UncopiedCart-v0"]
+
+
+class Painter(gym.Env):
+    """Pictures and continuous actions, which some of the wrappers need."""
+
+    metadata = {"render_modes": ["rgb_array"], "render_fps": 1000}  # noqa: RUF012
+    observation_space = gym.spaces.Box(0, 255, (4, 4, 3), np.uint8)
+    action_space = gym.spaces.Box(-1, 1, (1,))
+
+    def __init__(self, render_mode=None):
+        self.render_mode = render_mode
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        return self.render(), {}
+
+    def step(self, action):
+        return self.render(), float(action[0]), False, False, {}
+
+    def render(self):
+        return self.np_random.integers(256, size=(4, 4, 3), dtype=np.uint8)
+
+
+gym.register("test/Painter-v0", Painter)
+
+
+def pictures(envs):
+    space = envs.single_observation_space["state"]
+    return wrappers.VectorizeTransformObservation(
+        envs,
+        gym.wrappers.TransformObservation,
+        func=lambda it: it["state"],
+        observation_space=space,
+    )
+
+
+def floats(envs):
+    return wrappers.DtypeObservation(pictures(envs), np.float32)
+
+
+# How to apply those that need arguments, or observations of another kind than a dict.
+RECIPES = {
+    "ArrayConversion": lambda envs: wrappers.ArrayConversion(envs, np, np),
+    "ClipReward": lambda envs: wrappers.ClipReward(envs, 0, 0.5),
+    "DtypeObservation": floats,
+    "FilterObservation": lambda envs: wrappers.FilterObservation(envs, ["message"]),
+    "GrayscaleObservation": lambda envs: wrappers.GrayscaleObservation(pictures(envs)),
+    "NormalizeObservation": lambda envs: wrappers.NormalizeObservation(floats(envs)),
+    "RecordVideo": lambda envs: wrappers.RecordVideo(envs, "videos"),
+    "RescaleAction": lambda envs: wrappers.RescaleAction(envs, np.float32(0), np.float32(1)),
+    "RescaleObservation": lambda envs: wrappers.RescaleObservation(floats(envs), 0, 1),
+    "ReshapeObservation": lambda envs: wrappers.ReshapeObservation(pictures(envs), (16, 3)),
+    "ResizeObservation": lambda envs: wrappers.ResizeObservation(pictures(envs), (2, 2)),
+    "TransformAction": lambda envs: wrappers.TransformAction(envs, np.negative),
+    "TransformObservation": lambda envs: wrappers.TransformObservation(envs, dict),
+    "TransformReward": lambda envs: wrappers.TransformReward(envs, np.negative),
+    "VectorizeTransformAction": lambda envs: wrappers.VectorizeTransformAction(
+        envs, gym.wrappers.ClipAction
+    ),
+    "VectorizeTransformObservation": pictures,
+    "VectorizeTransformReward": lambda envs: wrappers.VectorizeTransformReward(
+        envs, TransformReward, func=abs
+    ),
+}
+# The project installs neither JAX nor MoviePy, so these run only where those are present.
+NEEDS = {"JaxToNumpy": "jax", "JaxToTorch": "jax", "RecordVideo": "moviepy"}
+
+
+def plain(value):
+    """Turn every kind of dict and array into a built-in one, and leave out an episode's seconds."""
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items() if key != "t"}
+    if isinstance(value, tuple | list):
+        return list(map(plain, value))
+    return plain(value.tolist()) if hasattr(value, "tolist") else value
+
+
+def results(name, mode):
+    game = {"game": "test/Painter-v0", "agent": lambda _: ([0.0], 0.5), "render_mode": "rgb_array"}
+    envs = gym.make_vec(GAME, 2, mode, **game, **SHORT)
+    envs = (RECIPES.get(name) or getattr(wrappers, name))(envs)
+    actions = np.float32([[0.25], [0.75]])
+    if "Torch" in name:
+        actions = importlib.import_module("torch").tensor(actions)
+    played = [envs.reset(seed=0), *(envs.step(actions) for _ in range(5))]
+    envs.close()
+    return plain(played)
+
+
+@pytest.mark.parametrize("name", wrappers.__all__)
+def test_each_vector_wrapper_gives_what_it_gives_over_the_sync_mode(name, tmp_path, monkeypatch):
+    if name in NEEDS:
+        pytest.importorskip(NEEDS[name])
+    monkeypatch.chdir(tmp_path)
+    ours = results(name, "vector_entry_point")
+    assert "'guess'" in str(ours[3])
+    assert data_equivalence(ours, results(name, "sync"), exact=True)
+
+
+def test_the_info_of_an_episodes_last_step_can_be_rebuilt_in_the_same_step_mode():
+    envs = gym.make_vec(GAME, 2, autoreset_mode=AutoresetMode.SAME_STEP, **SHORT)
+    envs.reset(seed=0)
+    final = [envs.step([0, 1])[4] for _ in range(3)][-1]["final_info"]
+    assert type(final)(**final)["guess"].shape == (2, 2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("version", ["oldest", "newest"])
+def test_all_of_this_on_another_gymnasium(version, tmp_path):
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text("utf-8"))
+    [allowed] = [it for it in project["project"]["dependencies"] if it.startswith("gymnasium")]
+    wanted = allowed.replace(">=", "==") if version == "oldest" else allowed
+    pip = [sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--target", tmp_path, wanted]
+    subprocess.run(pip, check=True)
+    path = os.pathsep.join(filter(None, [str(tmp_path), os.environ.get("PYTHONPATH")]))
+    code = (
+        f"import gymnasium, pytest; assert gymnasium.__file__.startswith({str(tmp_path)!r}); "
+        f"raise SystemExit(pytest.main(['-q', {__file__!r}]))"
+    )
+    subprocess.run([sys.executable, "-c", code], env=os.environ | {"PYTHONPATH": path}, check=True)
