@@ -1,7 +1,8 @@
 """Numba's dispatcher, changed to optimise and assemble a kernel's callees only as part of it.
 
 By itself, Numba makes machine code and Python wrappers for every function, and then again inside
-each caller, and inside each caller's caller. That is most of the time of a first run.
+each caller, and inside each caller's caller. That is most of the time of a first run. All of this
+rests on Numba's private parts, so it is used only once it has passed `_self_test`.
 """
 
 from collections.abc import Callable
@@ -13,7 +14,18 @@ from numba.core.compiler import Compiler, Flags
 from numba.core.registry import CPUDispatcher
 from numba.extending import typeof_impl
 
+from mcg.portable._kernel_cache import enable_cache
+
 _DEFAULT_FLAGS = Flags().values()
+# `_nrt` is Numba's runtime, which allocates arrays and counts their references.
+_INLINE_OPTIONS = {"forceinline": True, "_nrt": False, "no_rewrites": True}
+
+
+def compile_kernel(function: Callable[..., object], is_inlined: bool) -> Any:
+    """Return a cached kernel, which is compiled when it is first called."""
+    compiled = Kernel(function, {"error_model": "numpy", **(_INLINE_OPTIONS if is_inlined else {})})
+    enable_cache(compiled)
+    return compiled
 
 
 class Kernel(CPUDispatcher):
@@ -64,7 +76,7 @@ class _CalleeCompiler(_Compiler):
 
 
 class _CalleeLibrary(JITCodeLibrary):
-    """Holds LLVM code for callers to link in. A Numba that lacks these hooks is only slower."""
+    """Holds LLVM code for callers to link in."""
 
     def _optimize_final_module(self) -> None:
         self._finalized = True

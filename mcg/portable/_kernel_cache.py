@@ -7,6 +7,7 @@ it. It also trusts its files. So Numba still chooses the folder, but the entries
 import hashlib
 import pickle
 import sys
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -33,21 +34,39 @@ _source_digests: dict[str, bytes] = {}
 def enable_cache(kernel: Any) -> None:
     """Give a kernel its cache, unless no folder can be written."""
     with suppress(RuntimeError, OSError, AttributeError):
-        function = kernel.py_func
-        for module in {function.__module__, *_COMPILER} - _source_digests.keys():
-            source = Path(str(sys.modules[module].__file__)).read_bytes()
-            _source_digests[module] = hashlib.sha256(source).digest()
-        kernel._cache = _Cache(function)  # noqa: SLF001 (Numba has no other way in)
+        kernel._cache = _Cache(kernel.py_func)  # noqa: SLF001 (Numba has no other way in)
+
+
+def run_once(check: Callable[[], None]) -> None:
+    """Call `check`, unless it has returned before with the same Numba and the same sources."""
+    try:
+        files = _Cache(check).files
+    except (RuntimeError, OSError):  # No folder can be written.
+        return check()
+    if not files.load("passed"):
+        check()
+        with suppress(OSError, McgError):
+            files.save("passed", True)
 
 
 class _Cache(FunctionCache):
-    def __init__(self, function: Any) -> None:
-        super().__init__(function)
-        self._cache_file = _CacheFiles(Path(self.cache_path), function)
+    """Any failure, such as a full disk or a change in Numba's cache, costs only time."""
 
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        with suppress(OSError, McgError):  # A full disk costs only time.
-            super().save_overload(signature, compiled)
+    def __init__(self, function: Any) -> None:
+        for module in {function.__module__, *_COMPILER} - _source_digests.keys():
+            source = Path(str(sys.modules[module].__file__)).read_bytes()
+            _source_digests[module] = hashlib.sha256(source).digest()
+        super().__init__(function)
+        self.files = self._cache_file = _CacheFiles(Path(self.cache_path), function)
+
+    def load_overload(self, *arguments: Any) -> Any:
+        with suppress(Exception):
+            return super().load_overload(*arguments)
+        return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(*arguments)
 
 
 class _CacheFiles:
@@ -72,8 +91,8 @@ class _CacheFiles:
         """Do nothing, since no entry is trusted without its checksum."""
 
     def _path(self, key: Any) -> Path:
-        signature, processor, _ = key
-        variant = hashlib.sha256(repr((signature, processor, sys.version)).encode()).hexdigest()
+        # Numba's key holds the signature and the processor, in a form that is its own affair.
+        variant = hashlib.sha256(repr((key, sys.version)).encode()).hexdigest()
         return self._folder / f"{self._module}.{self._name}.{variant[:16]}.nbc"
 
     def _checksum(self, content: bytes) -> bytes:
