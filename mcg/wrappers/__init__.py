@@ -8,6 +8,7 @@ from mcg.wrappers._action_mask import (
     random_action,
     without_mask,
 )
+from mcg.wrappers._frame_stack import boxes_of, fitting_orders
 from mcg.wrappers._inference import likely_wrappers, same_bounds
 from mcg.wrappers._registry import WrapperLike, WrapperSpec, as_json, class_names, read_wrapper
 from mcg.wrappers._training_env import TrainingEnv

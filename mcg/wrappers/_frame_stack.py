@@ -11,6 +11,9 @@ from mcg.spaces import Layout, channels_first
 Boxes = dict[Any, gym.spaces.Box]
 """A dict's spaces, or under None an array's."""
 
+ChannelsOrder = str | dict[Any, str | None] | None
+
+_AXES = {"first": 0, "last": -1}
 _NEARLY_ZERO = np.finfo(np.float32).tiny
 
 
@@ -20,7 +23,8 @@ class VecFrameStack(gym.ObservationWrapper[Any, Any, Any]):
     Args:
         env: With arrays as observations, or a dict of them.
         n_stack: How many frames.
-        channels_order: "first" or "last". By default it is the one that gives `layout`.
+        channels_order: "first" or "last", or a dict of those by key. By default it is the one
+            that gives `layout`.
         marks_zeros: Whether frames are normalised one by one, which the padding is not. A real
             frame of zeros then becomes 1e-38, so that the normaliser can tell the two apart.
         layout: That of the policy's observations, if it is known.
@@ -30,7 +34,7 @@ class VecFrameStack(gym.ObservationWrapper[Any, Any, Any]):
         self,
         env: gym.Env[Any, Any],
         n_stack: int,
-        channels_order: str | None = None,
+        channels_order: ChannelsOrder = None,
         marks_zeros: bool = False,
         layout: Layout | None = None,
     ) -> None:
@@ -40,7 +44,9 @@ class VecFrameStack(gym.ObservationWrapper[Any, Any, Any]):
         self._marks_zeros, self._frames = marks_zeros, deque[dict[Any, Any]](maxlen=n_stack)
         self._axes, self._types, stacked = {}, {}, {}
         for key, box in boxes_of(env.observation_space).items():
-            self._axes[key] = axis = _axis(box, n_stack, channels_order, _part(layout, key))
+            order = channels_order.get(key) if isinstance(channels_order, dict) else channels_order
+            axis = _AXES[order or fitting_orders(box, n_stack, layout, key)[0]]
+            self._axes[key] = axis
             self._types[key] = kind = np.result_type(box.dtype, *[np.float32] * marks_zeros)
             low, high = (np.concatenate([it] * n_stack, axis) for it in (box.low, box.high))
             stacked[key] = gym.spaces.Box(low.astype(kind), high.astype(kind), dtype=kind.type)
@@ -88,14 +94,22 @@ def _part(layout: Layout | None, key: Any) -> Layout:
     return layout or {}
 
 
-def _axis(box: gym.spaces.Box, count: int, order: str | None, wanted: Layout) -> int:
-    if order is not None:
-        return {"first": 0, "last": -1}[order]
-    is_picture = box.dtype == np.uint8 and len(box.shape) == 3
-    usual, other = (0, -1) if is_picture and np.argmin(box.shape) == 0 else (-1, 0)
-    for axis in (usual, other):
-        shape = list(box.shape)
-        shape[axis] *= count
-        if wanted.get("shape") in (shape, list(channels_first(tuple(shape)))):
-            return axis
-    return usual
+def fitting_orders(frame: gym.spaces.Box, count: int, layout: Layout | None, key: Any) -> list[str]:
+    """Return each `channels_order` in which `count` frames give a layout's part `key`.
+
+    The likeliest comes first. If neither gives it, the result is Stable-Baselines3's default.
+    """
+    is_image = frame.dtype == np.uint8 and len(frame.shape) == 3
+    is_channels_first = is_image and np.argmin(frame.shape) == 0
+    orders = ["first", "last"] if is_channels_first else ["last", "first"]  # The default leads.
+    wanted = tuple(_part(layout, key).get("shape", ()))
+    likely, unlikely = [], []
+    for order in orders:
+        shape = list(frame.shape)
+        shape[_AXES[order]] *= count
+        if tuple(shape) == wanted:
+            likely.append(order)
+        elif channels_first(tuple(shape)) == wanted:
+            # Stable-Baselines3 transposes images by itself, and nothing else.
+            (likely if is_image else unlikely).append(order)
+    return likely + unlikely or orders[:1]

@@ -18,6 +18,7 @@ from stable_baselines3.common.vec_env import (
     VecFrameStack,
     VecMonitor,
     VecNormalize,
+    VecTransposeImage,
 )
 from tiny_models import STATE, Anything, tiny
 
@@ -237,6 +238,56 @@ def test_a_stacked_dict_may_have_its_keys_in_any_order():
     game.agent.check_copy(game.agent.portable_network(wrapped), [(wrapped.reset(seed=0)[0], True)])
     with pytest.raises(McgError, match=r"Dict\('a': Box\(4,\), 'z'.*Dict\('z'.*'b': Box"):
         load(Anything(Discrete(2), Dict(z=STATE, b=space["a"])), model)
+
+
+def image(*shape):
+    return Box(0, 255, shape, np.uint8)
+
+
+def assert_gives_the_models_probabilities(agent, model, space):
+    training = model.get_env()
+    training.seed(0)
+    env = agent.wrap(Anything(Discrete(3), space))
+    training.reset(), env.reset(seed=0)
+    theirs, ours = training.step([0])[0], env.step(0)[0]
+    expected = model.policy.get_distribution(model.policy.obs_to_tensor(theirs)[0]).distribution
+    np.testing.assert_allclose(agent.probabilities(ours), expected.probs.detach()[0], rtol=0.016)
+
+
+@pytest.mark.filterwarnings("ignore:Treating image space")
+@pytest.mark.parametrize("order", ["first", "last", None])
+@pytest.mark.parametrize(
+    "space", [Box(-1, 1, (3, 3, 3)), image(3, 3, 3), image(2, 4, 2), Box(-1, 1, (2, 3))], ids=str
+)
+def test_a_live_frame_stack_keeps_its_axis(space, order):
+    """Stacked either way, the first three have a shape that the policy takes."""
+    model = tiny(A2C, VecFrameStack(vector(lambda: Anything(Discrete(3), space)), 2, order))
+    assert_gives_the_models_probabilities(load_agent(model), model, space)
+
+
+def test_each_part_of_a_dict_keeps_its_own_axis():
+    space = Dict(a=Box(-1, 1, (3, 3, 3)), b=Box(-1, 1, (3, 3, 3)), c=STATE)
+    orders = {"a": "first", "b": "last", "c": None}
+    model = tiny(A2C, VecFrameStack(vector(lambda: Anything(Discrete(3), space)), 2, orders))
+    assert_gives_the_models_probabilities(load_agent(model), model, space)
+
+
+def test_images_may_be_transposed_before_they_are_stacked():
+    space = image(5, 5, 2)
+    transposed = VecTransposeImage(vector(lambda: Anything(Discrete(3), space)))
+    model = tiny(A2C, VecFrameStack(transposed, 2))
+    assert_gives_the_models_probabilities(load_agent(model), model, space)
+    transposed = VecTransposeImage(vector(lambda: Anything(Discrete(3), image(4, 4, 2))))
+    with pytest.warns(UserWarning, match="stacked into a cube"):
+        load_agent(tiny(A2C, VecFrameStack(transposed, 2)))
+
+
+def test_a_zips_stack_of_other_arrays_is_not_taken_for_a_transposed_image(tmp_path):
+    space = Box(-1, 1, (3, 3, 3))
+    model = tiny(A2C, VecFrameStack(vector(lambda: Anything(Discrete(3), space)), 2, "first"))
+    model.save(tmp_path / "model.zip")
+    agent = load_agent(tmp_path / "model.zip", wrappers=["VecFrameStack(n_stack=2)"])
+    assert_gives_the_models_probabilities(agent, model, space)
 
 
 def test_the_zoos_other_wrappers_do_what_their_names_say():

@@ -8,10 +8,12 @@ from functools import partial
 from typing import Any
 
 import gymnasium as gym
+from stable_baselines3.common.vec_env import VecFrameStack, VecTransposeImage
 
 from mcg.adapters.sb3._evidence import Evidence
 from mcg.adapters.sb3._model import TrainedModel, statistics_of
-from mcg.wrappers import TrainingEnv, WrapperSpec, as_json, read_wrapper
+from mcg.spaces import Layout, layout_of
+from mcg.wrappers import TrainingEnv, WrapperSpec, as_json, boxes_of, fitting_orders, read_wrapper
 
 _Wrapper = WrapperSpec | str | None
 _CLOCKS = ("TimeAwareObservation", "TimeFeatureWrapper")
@@ -30,8 +32,10 @@ def read_live_model(model: Any) -> TrainedModel:
         )
     outer: list[_Wrapper] = []
     while "venv" in getattr(vector, "__dict__", {}):
-        stack = vars(vector).get("stacked_obs")
-        outer.insert(0, read_wrapper(_path_of(vector), stack and {"n_stack": stack.n_stack}))
+        options = None
+        if isinstance(vector, VecFrameStack):
+            options = _stack_options(vector, layout_of(model.policy.observation_space))
+        outer.insert(0, read_wrapper(_path_of(vector), options))
         vector = vector.venv
     trained = TrainedModel(name, model.policy, mean_return=evidence.mean_return, is_live=True)
     spec, inner = _first_environment(vector)
@@ -43,6 +47,36 @@ def read_live_model(model: Any) -> TrainedModel:
         trained = replace(trained, training_env=training_env)
     trained = replace(trained.inside((inner or []) + outer), knows_wrappers=inner is not None)
     return trained.normalised(statistics_of(normaliser) if normaliser else None)
+
+
+def _stack_options(vector: VecFrameStack, layout: Layout) -> dict[str, Any]:
+    """Return a frame stack's options, with its axis wherever the shapes leave that open."""
+    stack, inner = vector.stacked_obs, vector.venv
+    frames = boxes_of(inner.observation_space)
+    # We stack the game's own frames and transpose last, so look behind any earlier transposition.
+    game_frames = frames
+    while "venv" in vars(inner):
+        if isinstance(inner, VecTransposeImage) and not inner.skip:
+            game_frames = boxes_of(inner.venv.observation_space)
+        inner = inner.venv
+
+    orders = {}
+    for key, frame in frames.items():
+        part = stack if key is None else stack.sub_stacked_observations[key]
+        order = "first" if part.channels_first else "last"
+        game_frame = game_frames.get(key, frame)
+        if part.channels_first and game_frame.shape != frame.shape:
+            order = "last"  # That is where the game has the channels.
+            if len(set(part.stacked_shape)) == 1:
+                warnings.warn(
+                    "the model's images are transposed and then stacked into a cube, which looks "
+                    "the same either way round; transpose and stack the game's images yourself",
+                    stacklevel=2,
+                )
+        if len(frame.shape) > 1 and len(fitting_orders(game_frame, stack.n_stack, layout, key)) > 1:
+            orders[key] = order
+    options: dict[str, Any] = {"n_stack": stack.n_stack}
+    return options | {"channels_order": orders.get(None, orders)} if orders else options
 
 
 def _first_environment(vector: Any) -> tuple[Any, list[_Wrapper] | None]:
