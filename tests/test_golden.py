@@ -8,6 +8,7 @@ from pathlib import Path
 import gymnasium as gym
 import pytest
 from gymnasium.envs.registration import EnvSpec
+from released_rows import assert_same_rows
 
 import mcg
 from mcg.stego import reveal
@@ -98,8 +99,7 @@ def test_journal(tmp_path, kept):
     journal.write_bytes(stored if kept else b"")
     options = {"tokens": [10, 120], "games": 3, "couplers": ["arimec", "interval"]}
     rows = mcg.eval.sweep("CodeCart", **options, journal=journal)
-    for row, old in zip(rows, json.loads((STORED / "sweep-rows.json").read_bytes()), strict=True):
-        assert {key: row[key] for key in old} == {key: pytest.approx(old[key]) for key in old}
+    assert_same_rows(rows, STORED / "sweep-rows.json")
     assert not kept or journal.read_bytes() == stored
 
 

@@ -3,13 +3,13 @@
 Its agents of format 3, signals, watchers and midpoint trajectories are in the other golden tests.
 """
 
-import json
 import shutil
 from pathlib import Path
 
 import gymnasium as gym
 import pytest
 from gymnasium.envs.registration import EnvSpec
+from released_rows import assert_same_rows
 from stable_baselines3 import PPO
 
 import mcg
@@ -20,11 +20,6 @@ MESSAGE = b"Meet me at noon."
 
 def stored_spec(name):
     return EnvSpec.from_json((STORED / f"{name}.spec.json").read_text("utf-8"))
-
-
-def assert_same_rows(rows, name):
-    for row, old in zip(rows, json.loads((STORED / name).read_bytes()), strict=True):
-        assert {key: row[key] for key in old} == {key: pytest.approx(old[key]) for key in old}
 
 
 @pytest.mark.parametrize(
@@ -91,7 +86,7 @@ def test_journal(tmp_path, monkeypatch, kept):
     agent = mcg.load_agent("live.zip", wrappers=["TimeFeatureWrapper", "VecFrameStack(n_stack=2)"])
     options = {"prior": "bytes", "tokens": [1, 8], "games": 2, "couplers": ["midpoint"]}
     rows = mcg.eval.sweep("CartPole-v1", agents=[agent], **options, journal=journal)
-    assert_same_rows(rows, "sweep-rows.json")
+    assert_same_rows(rows, STORED / "sweep-rows.json")
     assert not kept or journal.read_bytes() == lines
 
 
@@ -99,5 +94,5 @@ def test_journal_of_watching(tmp_path):
     journal = Path(shutil.copy(STORED / "watch.jsonl", tmp_path))
     options = {"sizes": [8], "distortions": ["none", "noise-10"], "episodes": 1, "games": 1}
     rows = mcg.eval.watch_sweep("CodeCart", "states", **options, journal=journal)
-    assert_same_rows(rows, "watch-rows.json")
+    assert_same_rows(rows, STORED / "watch-rows.json")
     assert journal.read_bytes() == (STORED / "watch.jsonl").read_bytes()

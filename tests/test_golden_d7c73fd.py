@@ -10,6 +10,7 @@ from pathlib import Path
 import gymnasium as gym
 import pytest
 from gymnasium.envs.registration import EnvSpec
+from released_rows import assert_same_rows
 
 import mcg
 
@@ -64,6 +65,5 @@ def test_journal(tmp_path, monkeypatch, kept):
     journal.write_bytes(lines if kept else b"")
     options = {"prior": "bytes", "tokens": [4, 400], "games": 2, "couplers": ["interval"]}
     rows = mcg.eval.sweep("Pendulum-v1", agents=["imported", "run"], **options, journal=journal)
-    for row, old in zip(rows, stored("sweep-rows.json"), strict=True):
-        assert {key: row[key] for key in old} == {key: pytest.approx(old[key]) for key in old}
+    assert_same_rows(rows, STORED / "sweep-rows.json")
     assert not kept or journal.read_bytes() == lines

@@ -8,20 +8,21 @@ from scipy import stats
 
 Row = dict[str, Any]
 
-_RESAMPLES = 4000
+_RESAMPLES = 4000  # Of the bootstrap.
 
 
 def estimate(name: str, samples: ArrayLike, *, is_rate: bool = False) -> Row:
     """Return the mean under `name`, and its 95% interval under `name_ci`.
 
-    The interval is a percentile bootstrap. That would give a rate of 0 or 1 no width, so such a
-    rate gets the exact binomial interval. One sample of anything else bounds nothing: its ends
-    are None.
+    Yes-or-no samples get the exact binomial interval (Clopper and Pearson, 1934). They are
+    booleans, or with `is_rate` any that are all 0 or 1. Others get a percentile bootstrap. One
+    such sample bounds nothing, so its ends are None.
     """
     values = np.asarray(samples, np.float64)
     mean = float(values.mean())
     interval: Any = (None, None)
-    if is_rate and mean in (0.0, 1.0):
+    is_boolean = np.asarray(samples).dtype == bool
+    if is_boolean or (is_rate and np.isin(values, (0.0, 1.0)).all()):
         interval = stats.binomtest(int(values.sum()), len(values)).proportion_ci()
     elif len(values) > 1:
         interval = stats.bootstrap(

@@ -1,6 +1,7 @@
 import csv
 import io
 import json
+import math
 import os
 import signal
 from pathlib import Path
@@ -57,6 +58,18 @@ def test_intervals_by_hand():
     assert estimate("x", [1] * 100, is_rate=True)["x_ci"] == pytest.approx([edge, 1])
     assert estimate("x", [0, 1] * 200)["x_ci"] == pytest.approx([0.451, 0.549], abs=0.004)
     assert estimate("x", [3.0]) == {"x": 3.0, "x_ci": [None, None]}
+
+
+@pytest.mark.parametrize("errors", [1, 2, 37, 99])
+def test_each_end_of_a_rates_interval_leaves_a_binomial_tail_of_2_5_percent(errors):
+    def chance(rate, counts):
+        return sum(math.comb(100, k) * rate**k * (1 - rate) ** (100 - k) for k in counts)
+
+    samples = [1] * errors + [0] * (100 - errors)
+    low, high = estimate("x", samples, is_rate=True)["x_ci"]
+    assert chance(low, range(errors, 101)) == pytest.approx(0.025)
+    assert chance(high, range(errors + 1)) == pytest.approx(0.025)
+    assert estimate("x", list(map(bool, samples)))["x_ci"] == [low, high]
 
 
 def test_an_interrupted_sweep_plays_only_what_is_missing(rows, monkeypatch):
