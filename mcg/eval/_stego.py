@@ -2,6 +2,7 @@
 
 import math
 import random
+from collections.abc import Generator
 from itertools import zip_longest
 from typing import Any
 
@@ -10,6 +11,10 @@ import numpy as np
 from mcg.coupling import CouplerConfig, CouplerLike, MessageSpace, source_of
 from mcg.eval._sampling import draw, sample_seeds
 from mcg.eval._statistics import Row, estimate
+from mcg.models import in_lockstep
+from mcg.priors import Factored, LanguageModel, Tabular, UniformBytes
+
+_STATELESS_MARGINALS = (Factored, LanguageModel, Tabular, UniformBytes)
 
 
 def stego_trials(
@@ -36,14 +41,35 @@ def stego_trials(
         -log2 p(message, cover). Each measure has a 95% interval under `<measure>_ci`.
     """
     config = CouplerConfig(coupler, merge=merge).for_steganography()
-    trials = [_transmit(prior, cover, config.seeded(each)) for each in sample_seeds(samples, seed)]
-    joint_bits, wrong_share = np.array(trials).T
+    seeds = sample_seeds(samples, seed)
+    unplayed = iter(seeds)
+
+    def play() -> Generator[tuple[int, tuple[float, float]], None, None]:
+        for each in unplayed:
+            yield each, _transmit(prior, cover, config.seeded(each))
+
+    slots = min(_concurrent_trials([prior, cover], config), samples)
+    trials = dict(in_lockstep(play() for _ in range(slots)) if slots > 1 else play())
+    joint_bits, wrong_share = np.array([trials[each] for each in seeds]).T
     return {
         "coupler": config.name,
         **estimate("joint_bits", joint_bits),
         **estimate("error_rate", wrong_share > 0, is_rate=True),
         **estimate("token_error_rate", wrong_share, is_rate=True),
     }
+
+
+def _concurrent_trials(marginals: list[Any], config: CouplerConfig) -> int:
+    """Return how many trials should share each forward pass of the language models."""
+    # A user's coupler or marginal may keep state from one call to the next.
+    if config.custom or any(type(each) not in _STATELESS_MARGINALS for each in marginals):
+        return 1
+    sizes = [
+        each.predictor.batch_size(each.length)
+        for each in marginals
+        if isinstance(each, LanguageModel)
+    ]
+    return min(sizes, default=1)
 
 
 def _transmit(prior: Any, cover: Any, config: CouplerConfig) -> tuple[float, float]:

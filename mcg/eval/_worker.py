@@ -42,8 +42,7 @@ def concurrent_games(plan: Plan, model: LanguageModel | None, tokens: int) -> in
     """Return how many games a process should play at once. It must not change any of them."""
     if model is None or not all(isinstance(coupler, str) for coupler in plan.couplers.values()):
         return 1  # A user's coupler may keep state between games.
-    length = len(model.predictor.start.tokens) + tokens
-    slots = model.predictor.checkpoint.network.batch_size(length)
+    slots = model.predictor.batch_size(tokens)
     return slots if slots > 1 and _copies_are_independent(plan) else 1
 
 

@@ -19,7 +19,7 @@ from mcg.models._lockstep import batched
 from mcg.portable import Floats, Ints
 
 _LARGE = 2**22  # Weights. With fewer, a pass costs little beside the rest of a step.
-_MAX_BATCH_SIZE = 16  # More gain little.
+_MAX_BATCH_SIZE = 32  # More gain little.
 _CACHE_BYTES = 2**30  # For all the texts of a batch.
 _SHARED_BYTES = 2**27  # For the prefixes that many texts have in common.
 
@@ -62,6 +62,7 @@ class CompiledLM(CausalLM):
     def __init__(self, embedding: Linear, positions: int, key_width: int) -> None:
         super().__init__(embedding.shape[1], positions)
         self._embedding = embedding
+        self._original = self  # Forks keep this, so that their texts share a pass.
         self._slot_shape = len(self._blocks), 2 * key_width
         self._slot_bytes = 8 * len(self._blocks) * 2 * key_width
 
@@ -90,7 +91,8 @@ class CompiledLM(CausalLM):
         tree = cache.state or KeyValueCache(*self._slot_shape)
         cache.state = None  # An interrupted pass leaves slots unfilled.
         start = min(tree.move_to(tokens, reusable), len(tokens) - count)
-        logits = batched(self._run, _Request(tree.stored, tree.path, tokens, start, count))
+        request = _Request(tree.stored, tree.path, tokens, start, count)
+        logits = batched(self._original._run, request)  # noqa: SLF001
         cache.state = tree
         return logits
 

@@ -86,6 +86,7 @@ class GPT2(CompiledLM):
             return self
         other = self.fork()
         other._head = self._embedding  # noqa: SLF001
+        other._original = other  # noqa: SLF001
         return other
 
     def _embed(self, tokens: list[int], positions: list[int]) -> Floats:

@@ -81,6 +81,10 @@ class Predictor:
         """Return the same predictor with a cache of its own, for a second text."""
         return Predictor(self.checkpoint, self.prompt, self.temperature, self.top_k)
 
+    def batch_size(self, length: int) -> int:
+        """Return how many texts of `length` tokens after the prompt should share a pass."""
+        return self._network.batch_size(len(self._prefix) + length)
+
     def extend(self, context: Context, token: int) -> Context:
         """Return the context after one more token."""
         window, expected, position = (*context.tokens, token), context.expected, context.position

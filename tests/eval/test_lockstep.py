@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 from gymnasium.envs.classic_control import CartPoleEnv
 
-from mcg.eval import sweep
+from mcg.eval import stego_trials, sweep
 from mcg.models import _compiled
+from mcg.priors import LanguageModel
 
 SMALL = {"agents": ["CodeCart"], "tokens": [3, 9], "games": 3}
 
@@ -36,3 +37,15 @@ def test_rows_do_not_change(cart, texts, monkeypatch):
     assert max(sizes) == texts
     if texts > 1:
         assert sweep("Short-v0", jobs=2, **options) == expected
+
+
+def test_steganography_trials_share_passes_and_do_not_change(monkeypatch):
+    prior, cover = LanguageModel(length=4), LanguageModel(prompt="Good evening.", length=5)
+    expected = stego_trials(prior, cover, samples=5)
+    sizes, run = [], _compiled.CompiledLM._run
+    monkeypatch.setattr(_compiled, "_LARGE", 0)
+    monkeypatch.setattr(
+        _compiled.CompiledLM, "_run", lambda lm, texts: sizes.append(len(texts)) or run(lm, texts)
+    )
+    assert stego_trials(prior, cover, samples=5) == expected
+    assert max(sizes) == 5
