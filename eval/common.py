@@ -12,6 +12,8 @@ from mcg.priors import LanguageModel
 
 RESULTS = Path(__file__).parent / "results"
 SENTENCES = (Path(__file__).parent / "data" / "everyday.txt").read_text("utf-8").splitlines()
+# The midpoint coupler does not keep a cover's distribution, so steganography refuses it.
+STEGO_COUPLERS = ("arimec", "arimec-exact", "fimec", "interval")
 OTHER_MACHINE = {
     "OMP_NUM_THREADS": "1",
     "ATEN_CPU_CAPABILITY": "default",
@@ -34,22 +36,25 @@ def result_name(stem: str, prior: str) -> str:
     return stem if prior == "english" else f"{stem}-{Path(prior).name.split('.')[0].lower()}"
 
 
-def save(name: str, results: Any) -> None:
-    """Print results, and write them with the hardware."""
+def save(name: str, results: Any, folder: Path = RESULTS, *, show: bool = True) -> None:
+    """Write results with the hardware, and print them unless `show` is false."""
     cpus = Path("/proc/cpuinfo")
     named = re.search(r"model name\s*: (.*)", cpus.read_text()) if cpus.exists() else None
     hardware = named[1] if named else platform.processor()
     rows = results if isinstance(results, list) else [results]
     rounded = json.loads(json.dumps(rows), parse_float=lambda text: float(f"{float(text):.5g}"))
     lines = ",\n".join(f"  {json.dumps(row)}" for row in rounded)
-    print(lines)
+    if show:
+        print(lines)
     text = f'{{"hardware": {json.dumps(hardware)}, "results": [\n{lines}\n]}}\n'
-    (RESULTS / f"{name}.json").write_text(text)
+    draft = folder / f"{name}.json.part"  # An interruption must not cut earlier results short.
+    draft.write_text(text)
+    draft.replace(folder / f"{name}.json")
 
 
-def load(name: str) -> list[Any]:
+def load(name: str, folder: Path = RESULTS) -> list[Any]:
     """Return the rows that `save` wrote, if it has."""
-    path = RESULTS / f"{name}.json"
+    path = folder / f"{name}.json"
     return json.loads(path.read_text())["results"] if path.exists() else []
 
 

@@ -1,13 +1,12 @@
 """How much of the cover's entropy a 1,000-bit ciphertext uses, and how far the cover departs."""
 
-from common import parser, result_name, save
+from common import STEGO_COUPLERS, parser, result_name, save
 
-from mcg.coupling import COUPLERS
 from mcg.eval import cover_departures, cover_efficiency
 from mcg.priors import LanguageModel
 
 given = parser(__doc__, samples=100).parse_args()
 model = LanguageModel(given.prior)
-rows = [cover_efficiency(model, coupler, samples=given.samples) for coupler in COUPLERS]
+rows = [cover_efficiency(model, coupler, samples=given.samples) for coupler in STEGO_COUPLERS]
 rows += cover_departures(model, samples=given.samples)
 save(result_name("stego-efficiency", given.prior), rows)

@@ -2,9 +2,8 @@
 
 import copy
 
-from common import RESULTS, parser, result_name, save
+from common import RESULTS, STEGO_COUPLERS, parser, result_name, save
 
-from mcg.coupling import COUPLERS
 from mcg.eval import (
     plot_curves,
     stego_trials,
@@ -15,7 +14,7 @@ given = parser(__doc__, samples=100).parse_args()
 cover = LanguageModel(given.prior, prompt="Here's an innocuous message:", length=100)
 secret = LanguageModel(given.prior, prompt="Here's a secret message:")
 rows = []
-for coupler in COUPLERS:
+for coupler in STEGO_COUPLERS:
     for tokens in (20, 35, 50, 70, 85, 100, 120):
         prior = copy.copy(secret)
         prior.length = tokens
