@@ -42,7 +42,7 @@ def evaluate(
     tokens: Annotated[str, Option(help="Message lengths, with commas between.")] = "25,50,100",
     games: Annotated[int, Option(help="Episodes a row.")] = 100,
     coupler: Annotated[
-        str, Option(help="Any of arimec,arimec-exact,fimec,interval,midpoint,FILE.py:NAME.")
+        str, Option(help="Any that `mcg list` names, or FILE.py:NAME, with commas between.")
     ] = "arimec",
     agent: Annotated[str, Option(help="Agents, with commas between.")] = "",
     noise: Annotated[str, Option(help="Levels of actuator noise, with commas between.")] = "0",

@@ -105,7 +105,7 @@ def code_for(
     Uniform bytes are never compressed, since they promise 8 bits a byte whatever the message.
     """
     compresses = version >= 2 and model is not None
-    if model is None or config.name == "fimec":
+    if model is None or config.is_factored:
         return RawCode(config.seed, block_bits, compresses=compresses)
     return TextCode(model.predictor, RawCode(config.seed, compresses=compresses))
 

@@ -15,10 +15,11 @@ from mcg.coupling._marginals import Marginal, branching_of, components_of, sourc
 from mcg.coupling._midpoint import MidpointDecoder, MidpointEncoder
 from mcg.coupling._prefix_tree import PrefixTreeIMEC
 from mcg.coupling._protocols import Coupler, Setup
+from mcg.coupling._shuffled import ShuffledPartitions
 from mcg.coupling._source import Random, Source
 from mcg.coupling._tracking import TrackedDecoder, TrackedEncoder
 
-COUPLERS = ("arimec", "arimec-exact", "fimec", "interval", "midpoint")
+COUPLERS = ("arimec", "arimec-exact", "fimec", "interval", "midpoint", "fimec-shuffled")
 """The names of the built-in couplers."""
 
 # A user's own coupler may have had a later name first, and its trajectories must still decode.
@@ -86,6 +87,11 @@ class CouplerConfig:
         if self.noise and self.custom and not getattr(self.custom, "handles_noise", False):
             raise McgError(f"the coupler {self.name} does not set `handles_noise`")
 
+    @property
+    def is_factored(self) -> bool:
+        """Whether it is a form of FIMEC, which needs independent components."""
+        return not self.custom and self.name in ("fimec", "fimec-shuffled")
+
     def seeded(self, seed: int) -> "CouplerConfig":
         """Return the same settings with another seed."""
         return CouplerConfig(self.custom or self.name, seed, self.noise, self.merge)
@@ -127,10 +133,13 @@ class CouplerConfig:
         self, space: MessageSpace, message: Sequence[int] | None, **options: Any
     ) -> SequenceIMEC:
         options |= {"merge": self.merge, "noise": self.noise}
-        if self.name == "fimec":
+        if self.is_factored:
             if space.factored is None:
-                raise McgError("fimec needs a prior with `component_distributions`")
-            return SequenceIMEC(space.factored(), message, **options)
+                raise McgError(f"{self.name} needs a prior with `component_distributions`")
+            partitions = space.factored()
+            if self.name == "fimec-shuffled":
+                partitions = ShuffledPartitions(partitions, self.seed)
+            return SequenceIMEC(partitions, message, **options)
         root = space.source.expecting(() if message is None else message)
         is_exact = self.name == "arimec-exact"
         return PrefixTreeIMEC(root, space.branching, is_exact, message, **options)

@@ -48,8 +48,8 @@ def sweep(
         game: A bundled game, a TOML file or a Gymnasium id.
         tokens: Message lengths.
         games: Episodes a row.
-        couplers: Each in any form that `mcg.load` takes. On text, "fimec" is the paper's baseline
-            of uniform tokens.
+        couplers: Each in any form that `mcg.load` takes. On text, both forms of FIMEC assume
+            uniform tokens, and "fimec-shuffled" is the paper's baseline.
         agents: Each in any form that `load_agent` takes. The default is the game's own.
         noise: Chances that the executed action is uniform.
         prior: As for `mcg.load`. Messages come from a language model's top k, by default 50.

@@ -15,7 +15,7 @@ import mcg
 from mcg import McgError
 from mcg.models._checkpoint import load_checkpoint
 
-COUPLERS = ["arimec", "arimec-exact", "fimec", "interval", "midpoint"]
+COUPLERS = ["arimec", "arimec-exact", "fimec", "interval", "midpoint", "fimec-shuffled"]
 SENTENCES = (Path(__file__).parents[2] / "eval" / "data" / "everyday.txt").read_bytes()
 SENTENCE = "Meet me at noon."
 AWKWARD = [

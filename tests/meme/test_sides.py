@@ -7,7 +7,7 @@ import pytest
 import mcg
 from mcg import McgError
 
-COUPLERS = ["arimec", "arimec-exact", "fimec", "interval", "midpoint"]
+COUPLERS = ["arimec", "arimec-exact", "fimec", "interval", "midpoint", "fimec-shuffled"]
 SENTENCE = "Meet me at noon."
 
 
