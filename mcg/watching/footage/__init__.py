@@ -1,6 +1,7 @@
 """Files of what an onlooker sees of a game."""
 
 from mcg.watching.footage._columns import split_columns
+from mcg.watching.footage._frame_folder import frame_files
 from mcg.watching.footage._log import LOG_SUFFIXES, Log, write_log
 from mcg.watching.footage._video import (
     Frame,

@@ -1,8 +1,13 @@
 """Decoding a video as a player would show it: its main stream, upright, and in ordinary colours."""
 
+import heapq
+import logging
+import math
+from collections import deque
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,8 +15,15 @@ import numpy as np
 
 from mcg._errors import McgError, missing_extra
 from mcg._files import PathLike
+from mcg.watching.footage._cells import number
+from mcg.watching.footage._frame_folder import frame_files
 
 MAX_PIXELS = 4096 * 4096
+
+_LOGGER = logging.getLogger("mcg.watching")
+_MAX_REORDER = 16  # H.264 stores a frame at most so far from where it is shown.
+_CAPTURE_RATE_TAG = "com.android.capture.fps"
+_MIN_SLOWDOWN = 1.5  # Ordinary clips have the tag too, with about their own rate.
 
 _PQ, _HLG = 16, 18  # The transfer curves of HDR, by their numbers in ITU-T H.273.
 _WHITE_NITS, _GAMMA = 203, 2.4  # ITU-R BT.2408's reference white, and BT.1886's display.
@@ -21,16 +33,27 @@ _BT2020_TO_BT709 = np.array(
 
 
 class Picture(NamedTuple):
-    """A decoded frame of PyAV's, its pixels' width over their height, and a scaler to reuse."""
+    """A decoded frame, with what is needed to show it.
+
+    Attributes:
+        frame: PyAV's.
+        time: When it was filmed, in seconds, if that is known.
+        pixel_aspect: A pixel's width over its height.
+        is_mirrored: Whether its display matrix holds a reflection.
+        scaler: PyAV's, to reuse.
+    """
 
     frame: Any
+    time: float | None
     pixel_aspect: float
+    is_mirrored: bool
     scaler: Any
 
     def plain(self) -> Any:
         """Return a frame that needs no tags to be shown as it should."""
         frame = self.frame
-        if self.pixel_aspect == 1 and not frame.rotation and frame.color_trc not in (_PQ, _HLG):
+        is_turned = frame.rotation or self.is_mirrored
+        if self.pixel_aspect == 1 and not is_turned and frame.color_trc not in (_PQ, _HLG):
             return frame
         shown = np.ascontiguousarray(self.pixels(None, grey=False))
         return pyav().VideoFrame.from_ndarray(shown, "rgb24")
@@ -46,7 +69,7 @@ class Picture(NamedTuple):
         if grey and is_whole and frame.format.name == "yuv420p" and not is_hdr:
             plane = frame.planes[0]
             luma = np.frombuffer(plane, np.uint8).reshape(-1, plane.line_size)[:height, :width]
-            return np.rot90(luma, round(frame.rotation / 90))
+            return self._upright(luma)
         form = [["rgb24", "gray"], ["rgb48le", "gray16le"]][is_hdr][grey]
         scaled = self.scaler.reformat(frame, width, height, form, interpolation="AREA", threads=1)
         pixels = scaled.to_ndarray()
@@ -56,12 +79,41 @@ class Picture(NamedTuple):
             # watcher, while a tracker needs the game's own colours.
             light = light / (1 + light) if grey else (light @ _BT2020_TO_BT709.T).clip(0, 1)
             pixels = (255 * light ** (1 / _GAMMA)).round().astype(np.uint8)
-        return np.rot90(pixels, round(frame.rotation / 90))
+        return self._upright(pixels)
+
+    def _upright(self, pixels: np.ndarray) -> np.ndarray:
+        quarter_turns = round(self.frame.rotation / 90)
+        # FFmpeg gives a mirrored frame's angle as if it were first flipped top to bottom.
+        return np.rot90(pixels[::-1] if self.is_mirrored else pixels, quarter_turns)
 
 
-def decode(path: PathLike) -> Iterator[Picture]:
-    """Yield the frames that can be decoded. A damaged one counts as lost."""
-    av, count = pyav(), 0
+def decode(path: PathLike, frame_rate: float | None = None) -> Iterator[Picture]:
+    """Yield the frames of a video or a folder that can be decoded. A damaged one counts as lost.
+
+    `frame_rate` is the frames a second at which they were filmed, whatever the file says.
+    """
+    if Path(path).is_dir():
+        pictures = _folder_pictures(path, frame_rate)
+    else:
+        pictures = _with_times_in_order(_file_pictures(path, frame_rate))
+    first = next(pictures, None)
+    if first is None:
+        raise McgError(
+            f"{path} holds no video that can be read: it is cut short or damaged, or it is not "
+            "MP4, WebM, GIF or a .csv log"
+        )
+    yield first
+    yield from pictures
+
+
+def _folder_pictures(folder: PathLike, frame_rate: float | None) -> Iterator[Picture]:
+    for index, path in enumerate(frame_files(folder)):
+        for picture in islice(_file_pictures(path, None), 1):
+            yield picture._replace(time=index / frame_rate if frame_rate else None)
+
+
+def _file_pictures(path: PathLike, frame_rate: float | None) -> Iterator[Picture]:
+    av = pyav()
     # A playlist could name other files and addresses, so no protocol is allowed.
     options = {"options": {"protocol_whitelist": "none"}, "metadata_errors": "replace"}
     try:
@@ -71,21 +123,79 @@ def decode(path: PathLike) -> Iterator[Picture]:
     # What came before a broken end is still footage.
     with file, suppress(av.FFmpegError, OSError), av.open(file, "r", **options) as container:
         streams = [each for each in container.streams.video if each.codec_context]
-        if stream := max(streams, key=_prominence, default=None):
-            _check_size(stream, path)
-            aspect = float(stream.sample_aspect_ratio or 1)
-            scaler = av.video.reformatter.VideoReformatter()
-            for packet in container.demux(stream):
-                with suppress(av.InvalidDataError):
-                    for frame in packet.decode():
-                        _check_size(frame, path)
-                        count += 1
-                        yield Picture(frame, aspect, scaler)
-    if not count:
-        raise McgError(
-            f"{path} holds no video that can be read: it is cut short or damaged, or it is not "
-            "MP4, WebM, GIF or a .csv log"
-        )
+        if not streams:
+            return
+        stream = max(streams, key=_prominence)
+        _check_size(stream, path)
+        aspect = float(stream.sample_aspect_ratio or 1)
+        slowdown = _slowdown(container, stream, frame_rate, path)
+        scaler = av.video.reformatter.VideoReformatter()
+        is_mirrored = False
+        for index, frame in enumerate(_frames(container, stream)):
+            _check_size(frame, path)
+            if index == 0:
+                is_mirrored = _is_mirrored(frame)
+            if frame.time is not None:
+                time = frame.time / slowdown
+            else:
+                time = index / frame_rate if frame_rate else None
+            yield Picture(frame, time, aspect, is_mirrored, scaler)
+
+
+def _frames(container: Any, stream: Any) -> Iterator[Any]:
+    for packet in container.demux(stream):
+        with suppress(pyav().InvalidDataError):
+            yield from packet.decode()
+
+
+def _with_times_in_order(pictures: Iterator[Picture]) -> Iterator[Picture]:
+    """Give each frame the earliest time that is left among its neighbours.
+
+    A decoder gives frames in the order in which they are shown. But AVI stores no presentation
+    times, so a B-frame comes with the time of its place in the file, as in copies made from AVI.
+    """
+    held: deque[Picture] = deque()
+    times: list[float] = []  # A heap.
+    released = -math.inf
+    for picture in chain(pictures, [None]):
+        # The order ends with the footage, at a frame with no time, and where a clock starts again.
+        time = picture.time if picture else None
+        ends_order = time is None or time < released
+        while len(held) > (0 if ends_order else _MAX_REORDER):
+            released = heapq.heappop(times)
+            yield held.popleft()._replace(time=released)
+        if ends_order:
+            released = -math.inf
+        if picture and time is None:
+            yield picture
+        elif picture and time is not None:
+            held.append(picture)
+            heapq.heappush(times, time)
+
+
+def _slowdown(container: Any, stream: Any, frame_rate: float | None, path: PathLike) -> float:
+    """Return how many times slower the video plays than it was filmed."""
+    stored_rate = float(stream.average_rate or stream.guessed_rate or 0)
+    if not stored_rate:
+        return 1.0
+    if frame_rate:
+        return frame_rate / stored_rate
+    tags = {name.lower(): text for name, text in (container.metadata | stream.metadata).items()}
+    capture_rate = number(tags.get(_CAPTURE_RATE_TAG, ""))
+    # Frames that are dropped, as in dim light, lower the average rate but not the nominal one.
+    slowdown = (capture_rate or 0) / float(stream.guessed_rate or stored_rate)
+    if not _MIN_SLOWDOWN <= slowdown < math.inf:
+        return 1.0
+    _LOGGER.info("%s is read as slow motion, filmed at %g frames a second", path, capture_rate)
+    return slowdown
+
+
+def _is_mirrored(frame: Any) -> bool:
+    side_data = frame.side_data.get("DISPLAYMATRIX")
+    if side_data is None:
+        return False
+    matrix = np.frombuffer(side_data, np.int32).reshape(3, 3)
+    return bool(np.linalg.det(matrix[:2, :2]) < 0)
 
 
 def pyav() -> Any:

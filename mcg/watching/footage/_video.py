@@ -77,34 +77,41 @@ def write_video(
         container.mux(stream.encode())
 
 
-def read_video(path: PathLike, screen: Screen) -> Iterator[tuple[float, Frame]]:
-    """Yield each frame with its time in seconds, without black bars and at the game's own size."""
+def read_video(
+    path: PathLike, screen: Screen, frame_rate: float | None = None
+) -> Iterator[tuple[float, Frame]]:
+    """Yield each frame with its time in seconds, without black bars and at the game's own size.
+
+    `frame_rate` is the frames a second at which it was filmed, whatever the file says.
+    """
     grey = pyav().video.reformatter.VideoReformatter()
     layout, box, graph = None, (0, 0, 0, 0), None
-    for index, decoded in enumerate(decode(path)):
+    for index, decoded in enumerate(decode(path, frame_rate)):
         picture = decoded.plain()
         form = picture.width, picture.height, picture.format.name
         if index % _FRAMES_BETWEEN_CROPS == 0 or layout != (form, box):
             box = _picture_box(grey.reformat(picture, format="gray").to_ndarray(), screen)
         if graph is None or layout != (form, box):
             layout, graph = (form, box), _crop_and_scale(picture, box, screen)
-        time = index / screen.rate if decoded.frame.time is None else decoded.frame.time
+        time = index / screen.rate if decoded.time is None else decoded.time
         graph.push(picture)
         yield time, graph.pull().to_ndarray()
 
 
 def read_frames(path: PathLike) -> Iterator[tuple[float | None, Frame]]:
     """Yield each frame as it is shown, with its time in seconds if it has one."""
-    return ((each.frame.time, each.pixels(None, grey=False).copy()) for each in decode(path))
+    return ((each.time, each.pixels(None, grey=False).copy()) for each in decode(path))
 
 
-def read_grey_video(path: PathLike, rate: float, most: int) -> Iterator[tuple[float, np.ndarray]]:
+def read_grey_video(
+    path: PathLike, rate: float, most: int, frame_rate: float | None = None
+) -> Iterator[tuple[float, np.ndarray]]:
     """Yield each frame's time in seconds, and its brightness in at `most` so many pixels.
 
-    Frames that have no times are taken to come at `rate` a second.
+    Frames that have no times are taken to come at `rate` a second, unless `frame_rate` is given.
     """
-    for index, picture in enumerate(decode(path)):
-        time = index / rate if picture.frame.time is None else picture.frame.time
+    for index, picture in enumerate(decode(path, frame_rate)):
+        time = index / rate if picture.time is None else picture.time
         yield time, picture.pixels(most, grey=True).copy()
 
 

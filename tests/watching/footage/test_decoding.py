@@ -3,6 +3,7 @@ from fractions import Fraction
 import av
 import numpy as np
 import pytest
+from PIL import Image
 
 from mcg import McgError
 from mcg.watching.footage import Screen, read_grey_video, read_video
@@ -30,11 +31,12 @@ def assert_shows_the_picture(path):
     assert np.corrcoef(grey.ravel(), PICTURE[::2, ::2, 0].ravel())[0, 1] > 0.97
 
 
-@pytest.mark.parametrize("degrees", [90, 180, -90])
-def test_a_rotation_tag(tmp_path, degrees):
-    stored = np.rot90(PICTURE, -degrees // 90)
+@pytest.mark.parametrize("is_mirrored", [False, True])
+@pytest.mark.parametrize("degrees", [0, 90, 180, -90])
+def test_the_tags_of_rotation_and_mirroring(tmp_path, degrees, is_mirrored):
+    stored = np.rot90(PICTURE[:, ::-1] if is_mirrored else PICTURE, -degrees // 90)
     with av.open(tmp_path / "a.mp4", "w") as container:
-        (stream := add_stream(container, stored)).set_display_rotation(degrees)
+        (stream := add_stream(container, stored)).set_display_rotation(degrees, is_mirrored)
         fill(container, stream, stored)
     assert_shows_the_picture(tmp_path / "a.mp4")
 
@@ -81,3 +83,60 @@ def test_a_huge_picture_is_refused_by_its_header(tmp_path):
     (tmp_path / "a.y4m").write_bytes(b"YUV4MPEG2 W8000 H6000 F30:1 C420\nFRAME\n")
     with pytest.raises(McgError, match="8,000 by 6,000 pixels"):
         next(read_grey_video(tmp_path / "a.y4m", 10, 1000))
+
+
+def write_fade(path, tags=None, **options):
+    """Write 40 frames at 10 a second, with B-frames. Frame n has the brightness 5 n."""
+    with av.open(path, "w", options=options) as container:
+        container.metadata.update(tags or {})
+        codec = {"x264-params": "bframes=3:b-adapt=0:scenecut=0"}
+        stream = container.add_stream("libx264", 10, codec, width=64, height=48)
+        for index in range(40):
+            frame = av.VideoFrame.from_ndarray(np.full((48, 64), 5 * index, np.uint8), "gray")
+            container.mux(stream.encode(frame))
+        container.mux(stream.encode())
+    return path
+
+
+def times_and_levels(path, frame_rate=None):
+    times, frames = zip(*read_grey_video(path, 10, 1000, frame_rate), strict=True)
+    return np.array(times) - times[0], np.mean(frames, axis=(1, 2))
+
+
+@pytest.mark.parametrize("suffix", ["avi", "mkv", "ts", "h264"])
+def test_times_are_in_the_order_of_showing(tmp_path, suffix):
+    times, levels = times_and_levels(write_fade(tmp_path / f"a.{suffix}"))
+    np.testing.assert_allclose(times, np.arange(40) / 10, atol=1e-6)
+    assert (np.diff(levels) > 0).all()
+
+
+def test_a_clock_that_starts_again_is_not_sorted_into_the_first(tmp_path):
+    path = write_fade(tmp_path / "a.ts")
+    path.write_bytes(2 * path.read_bytes())
+    np.testing.assert_allclose(times_and_levels(path)[0], np.arange(80) % 40 / 10, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("tag", "given", "filmed"),
+    [("40.000000", None, 40), ("10.2", None, 10), ("fast", None, 10), ("40", 80, 80), ("", 20, 20)],
+)
+def test_slow_motion(tmp_path, tag, given, filmed):
+    tags = {"com.android.capture.fps": tag}
+    path = write_fade(tmp_path / "a.mp4", tags, movflags="use_metadata_tags")
+    np.testing.assert_allclose(times_and_levels(path, given)[0], np.arange(40) / filmed)
+
+
+@pytest.mark.parametrize("suffix", ["png", "JPG", "bmp", "tiff", "webp", "ppm"])
+def test_a_folder_of_frames(tmp_path, suffix):
+    with pytest.raises(McgError, match="no numbered pictures"):
+        times_and_levels(tmp_path)
+    for index in range(12):
+        Image.new("RGB", (64, 48), (20 * index,) * 3).save(tmp_path / f"shot {index}.{suffix}")
+    for other in ("notes 1.txt", "cover.png", f"._shot 1.{suffix}"):
+        (tmp_path / other).write_text("not a frame")
+    times, levels = times_and_levels(tmp_path, 60)
+    np.testing.assert_allclose(times, np.arange(12) / 60)
+    assert (np.diff(levels) > 10).all()
+    Image.new("L", (64, 48)).save(tmp_path / "depth 1.png")
+    with pytest.raises(McgError, match=r"several series.*depth #\.png"):
+        times_and_levels(tmp_path)
