@@ -1,0 +1,12 @@
+"""Poses of rigid bodies, as motion capture systems and ROS export them.
+
+Each format has a small reader of its own, which gives times in seconds, positions in metres and
+quaternions with w last. To add a format of text, write its reader and list it in `_formats.py`.
+"""
+
+from mcg.watching.footage.poses._bag import is_bag
+from mcg.watching.footage.poses._body import Body
+from mcg.watching.footage.poses._formats import bodies_in, choose_body, has_titles
+from mcg.watching.footage.poses._titles import POSE_TITLES, metres_per_unit, pose_first
+
+__all__: list[str] = []

@@ -1,0 +1,37 @@
+"""The ground truth of the EuRoC data set, whose format TUM VI and many others share.
+
+Times are in nanoseconds, and the titles say that the quaternion has w first.
+"""
+
+import re
+
+from mcg.watching.footage.poses._text import Layout, Rows, lines_after
+from mcg.watching.footage.poses._titles import metres_per_unit, pose_first
+
+_TIME = re.compile(r"#? ?time ?(stamp)? ?(\[ns\])?")
+_POSITION_X = re.compile(r"p_[a-z]+_[a-z]_x\b.*")  # As in "p_RS_R_x [m]".
+
+
+def read_euroc(rows: Rows) -> dict[str, Layout] | None:
+    """Return the layout of the file's one body."""
+    line, header = next(rows)
+    titles = [title.lower() for title in header]
+    if not _TIME.fullmatch(titles[0]):
+        return None
+    order = pose_first(titles)
+    if not order or not _POSITION_X.fullmatch(titles[order[0]]):
+        return None
+    # Other programs write these titles over seconds, which they show by a fraction.
+    first_time = next(rows, (0, ["0"]))[1][0]
+    if "[ns]" not in titles[0] and not re.fullmatch(r"\d+|.*[eE]\+?1[89]", first_time):
+        return None
+    layout = Layout(
+        "EuRoC",
+        lines_after(line),
+        time=[0],
+        to_seconds=lambda nanoseconds: nanoseconds / 1e9,
+        position=order[:3],
+        orientation=order[3:7],
+        metres_per_unit=metres_per_unit(titles[order[0]]) or 1.0,
+    )
+    return {"pose": layout}
