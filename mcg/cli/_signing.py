@@ -16,7 +16,18 @@ from mcg.cli._streams import (
     report,
     write_output,
 )
-from mcg.cli._watching import Columns, Footage, GameOrWatcher, Key, Tracker, Watcher, load_tracker
+from mcg.cli._watching import (
+    Body,
+    Columns,
+    Footage,
+    FrameRate,
+    GameOrWatcher,
+    Key,
+    Tracker,
+    Watcher,
+    load_tracker,
+    notes_reported,
+)
 
 
 def signal(
@@ -50,6 +61,8 @@ def detect(
     watcher: Watcher = None,
     tracker: Tracker = None,
     columns: Columns = None,
+    body: Body = None,
+    frame_rate: FrameRate = None,
     temperature: options.Temperature = None,
 ) -> None:
     """Test footage for a known message. Print a bound on the p-value, and fail above --level."""
@@ -58,7 +71,7 @@ def detect(
     if footage == Path("-") and text is None and file in (None, Path("-")):
         raise McgError("the log is on standard input, so give the message as text or with --file")
     message = read_message(text, file)
-    with log_files(footage) as (path,):
+    with log_files(footage) as (path,), notes_reported():
         found = mcg.watching.detect(
             game,
             path,
@@ -70,13 +83,15 @@ def detect(
             key=key,
             tracker=load_tracker(tracker),
             columns=columns,
+            body=body,
+            frame_rate=frame_rate,
             progress=interactive(),
         )
-    with localcontext(prec=3, rounding=ROUND_CEILING):  # A bound stays one only if rounded up.
-        write_output(f"{float(+Decimal(found.p_value)):g}\n", None)
-    if not found:
-        raise McgError(
-            f"the message was not detected at the level {level:g}: the footage is too short, or "
-            "has another message, another key or no broadcast"
-        )
+        with localcontext(prec=3, rounding=ROUND_CEILING):  # A bound stays one only if rounded up.
+            write_output(f"{float(+Decimal(found.p_value)):g}\n", None)
+        if not found:
+            raise McgError(
+                f"the message was not detected at the level {level:g}: the footage is too short, "
+                "or has another message, another key or no broadcast"
+            )
     report("The message was detected. The number is an upper bound on the p-value.")

@@ -1,5 +1,10 @@
 """The `broadcast`, `watch` and `train-watcher` commands."""
 
+import logging
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from logging.handlers import BufferingHandler
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -31,11 +36,19 @@ GameOrWatcher = Annotated[
 Footage = Annotated[
     Path,
     Argument(
-        help="A video (MP4, MOV, WebM, GIF) or a log (CSV, TUM). - is a log on standard input."
+        help="A video, a folder of frames, a log (CSV, TUM) or a ROS bag. - is a log on standard "
+        "input."
     ),
 ]
 Columns = Annotated[
     str | None, Option(help="A log's columns to read: names or places, as in x,v,4-5.")
+]
+Body = Annotated[
+    str | None, Option(help="The rigid body or topic to read, in a file of poses with several.")
+]
+FrameRate = Annotated[
+    float | None,
+    Option(help="The frames a second at which a video was filmed, if its file does not say."),
 ]
 _NOISE = "The most noise in states, as a share of each number's spread."
 Noise = Annotated[float, Option("--observation-noise", "--noise", help=_NOISE)]
@@ -99,13 +112,15 @@ def watch(
     key: Key = None,
     tracker: Tracker = None,
     columns: Columns = None,
+    body: Body = None,
+    frame_rate: FrameRate = None,
     temperature: options.Temperature = None,
 ) -> None:
     """Read a broadcast from footage. Nothing is written unless it is verified."""
     import mcg.watching
 
     check_output(output, footage, key)
-    with log_files(footage) as (path,):
+    with log_files(footage) as (path,), notes_reported():
         sighting = mcg.watching.watch(
             game,
             path,
@@ -115,6 +130,8 @@ def watch(
             key=key,
             tracker=load_tracker(tracker),
             columns=columns,
+            body=body,
+            frame_rate=frame_rate,
             progress=interactive(),
         )
     write_output(sighting.message, output)
@@ -144,6 +161,7 @@ def train_watcher(
     ] = None,
     rate: Annotated[float | None, Option(help="The robot's control steps a second.")] = None,
     columns: Columns = None,
+    body: Body = None,
 ) -> None:
     """Train a watcher, by simulating any game and agent, or from recordings of a robot."""
     import mcg.watching
@@ -152,12 +170,12 @@ def train_watcher(
         if ignored := options.first_given(context, _FOR_SIMULATION):
             raise McgError(f"a watcher that is trained from recordings takes no {ignored}")
         _train_from_recordings(
-            recording or [], signal or [], output, rate, columns, seed, overwrite
+            recording or [], signal or [], output, rate, columns, body, seed, overwrite
         )
         return
     if game is None or view is None:
         raise McgError("give a game and --view, or else --recording, --signal and --rate")
-    if ignored := options.first_given(context, ("rate", "columns")):
+    if ignored := options.first_given(context, ("rate", "columns", "body")):
         raise McgError(f"a watcher that is trained by simulation takes no {ignored}")
     watcher = mcg.watching.train_watcher(
         game,
@@ -181,6 +199,7 @@ def _train_from_recordings(
     output: Path,
     rate: float | None,
     columns: str | None,
+    body: str | None,
     seed: int,
     overwrite: bool,
 ) -> None:
@@ -192,17 +211,40 @@ def _train_from_recordings(
         )
     if rate is None:
         raise McgError("give the robot's control steps a second as --rate")
-    with log_files(*recordings, *signals) as paths:
+    with log_files(*recordings, *signals) as paths, notes_reported():
         watcher = mcg.watching.train_watcher_from_recordings(
             list(zip(paths[: len(signals)], paths[len(signals) :], strict=True)),
             output,
             rate=rate,
             columns=columns,
+            body=body,
             seed=seed,
             overwrite=overwrite,
             progress=interactive(),
         )
     report(f"Wrote {output}. {watcher.kind.card().rstrip()}")
+
+
+@contextmanager
+def notes_reported() -> Iterator[None]:
+    """Tell the user how footage was read: after the work, or else within its error's one line."""
+    logger, records = logging.getLogger("mcg.watching"), BufferingHandler(sys.maxsize)
+    level = logger.level
+    logger.setLevel(logging.INFO)
+    logger.addHandler(records)
+
+    def notes() -> list[str]:
+        return list(dict.fromkeys(record.getMessage() for record in records.buffer))
+
+    try:
+        yield
+    except McgError as error:
+        raise McgError(". ".join([str(error), *notes()])) from error
+    finally:
+        logger.removeHandler(records)
+        logger.setLevel(level)
+    for note in notes():
+        report(f"{note}.")
 
 
 def load_tracker(reference: str | None) -> Any:

@@ -15,6 +15,7 @@ from mcg.envs import GameSetup, make_registered
 from mcg.eval._distortions import Distortion, distort_states, distort_video
 from mcg.eval._plan import Plan
 from mcg.watching import (
+    Source,
     UnreadError,
     View,
     Watcher,
@@ -113,7 +114,7 @@ class WatchWorker:
         # Each watcher has its own share of the risk, so their order changes only the time taken.
         watchers = self._settings.watchers[::-1]
         try:
-            sighting = read(path, watchers, b"another key" * self._settings.wrong_key, None)
+            sighting = read(Source(path), watchers, b"another key" * self._settings.wrong_key)
         except UnreadError:
             return WatchOutcome(False, False, steps, 0.0)
         right = sighting.message == message and not self._settings.wrong_key

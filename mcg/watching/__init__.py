@@ -4,6 +4,7 @@ from mcg.watching._broadcast import Broadcast, broadcast, play_broadcast, steps_
 from mcg.watching._broadcaster import Broadcaster, new_broadcaster
 from mcg.watching._detect import Detection, detect
 from mcg.watching._finding import bundled_watchers, watchers_to_try
+from mcg.watching._kinds import Source
 from mcg.watching._motion_training import train_watcher_from_recordings
 from mcg.watching._packing import KeyLike, pack
 from mcg.watching._playing import View

@@ -17,6 +17,7 @@ from mcg.codes import Message
 from mcg.envs import GameLike, GameSetup
 from mcg.watching._broadcaster import broadcast_numbers, drawn_seed
 from mcg.watching._finding import WatcherLike, find_watcher, no_watcher
+from mcg.watching._kinds import Source
 from mcg.watching._packing import KeyLike, pack, secret_of
 from mcg.watching._playing import SeenStep, View, play_numbers
 from mcg.watching._reading import Sighting, UnreadError, read
@@ -107,7 +108,7 @@ def broadcast(
         steps = _QUICK_TRAINING_STEPS[view]
         reader = new_watcher = train(setup, view, tracker, steps, DEFAULT_NOISE, 0, progress)
     if reader and read_back:
-        reader.kind.segments(footage, tracker, None)  # This refuses a wrong tracker before play.
+        reader.kind.segments(Source(footage, tracker))  # This refuses a wrong tracker before play.
     needed = steps_needed(block, reader) if reader else 0
 
     with tempfile.TemporaryDirectory() as folder:
@@ -191,7 +192,7 @@ def _try_reading(
     footage: Path, watcher: Watcher, secret: bytes, tracker: Tracker | None
 ) -> Sighting | UnreadError:
     try:
-        return read(footage, [watcher], secret, tracker)
+        return read(Source(footage, tracker), [watcher], secret)
     except UnreadError as error:
         return error
 

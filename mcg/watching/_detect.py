@@ -12,7 +12,7 @@ from mcg._files import PathLike
 from mcg.codes import Message, Payload
 from mcg.envs import GameLike
 from mcg.watching._finding import WatcherLike, watchers_for
-from mcg.watching._kinds import Segment
+from mcg.watching._kinds import Segment, Source
 from mcg.watching._packing import KeyLike, pack, secret_of
 from mcg.watching._trackers import Tracker
 from mcg.watching._turns import Attempt, in_turns
@@ -52,6 +52,8 @@ def detect(
     key: KeyLike = None,
     tracker: Tracker | None = None,
     columns: str | Sequence[str | int] | None = None,
+    body: str | None = None,
+    frame_rate: float | None = None,
     progress: bool = False,
 ) -> Detection:
     """Test whether footage holds a known message. That takes far less of it than reading one does.
@@ -65,11 +67,12 @@ def detect(
     """
     if not 0 < level < 1:
         raise McgError(f"the level must be between 0 and 1, not {level}")
-    watchers = watchers_for(game, footage, agent, temperature, watcher, tracker, columns)
+    source = Source(footage, tracker, split_columns(columns), body, frame_rate)
+    watchers = watchers_for(game, source, agent, temperature, watcher)
     secret, blocks = secret_of(key), _blocks(message)
     searches = [
         _Search(
-            each.kind.segments(footage, tracker, split_columns(columns)),
+            each.kind.segments(source),
             [Detector(SpinalCode(secret, each.kind.dimensions), block) for block in blocks],
             share=1 / len(watchers),
         )

@@ -2,18 +2,17 @@
 
 import heapq
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
-from mcg._files import PathLike
+from mcg._errors import McgError
 from mcg.portable import Floats
-from mcg.watching._kinds import Columns, Kind, Segment
+from mcg.watching._kinds import Kind, Segment, Source
 from mcg.watching._log_timeline import log_samples, log_timelines
 from mcg.watching._timeline import Sample, cut_into_segments, timelines
 from mcg.watching._trackers import Tracker, track, tracker_named
 from mcg.watching._windows import Windows, biases_of
-from mcg.watching.footage import Log, Screen, read_video
+from mcg.watching.footage import Log, Screen, poses, read_video
 from mcg.watching.spinal import FRAME_SKIPS, Reading
 
 _SEGMENT_BITS, _SEGMENT_STEPS = 2000, (2048, 16384)  # A faint broadcast shows only in a long one.
@@ -23,10 +22,12 @@ _TIMELINES_TRIED, _BATCH = 3, 1024
 class FeatureKind(Kind):
     """A perceptron over a window of steps. It runs in NumPy."""
 
-    def segments(self, path: PathLike, tracker: Any, columns: Columns) -> Iterator[Segment]:
+    def segments(self, source: Source) -> Iterator[Segment]:
         """Read a log, or track a video."""
-        tracker = tracker_named(self.about["tracker"], tracker)
-        samples = self._tracked(path, tracker) if tracker else self._log_samples(path, columns)
+        tracker = tracker_named(self.about["tracker"], source.tracker)
+        if source.body is not None or poses.is_bag(source.path):
+            raise McgError("a ROS bag, or --body, is for a watcher that is trained from recordings")
+        samples = self._tracked(source, tracker) if tracker else self._log_samples(source)
         steps = int(np.clip(_SEGMENT_BITS / max(self.about["bits"], 1e-3), *_SEGMENT_STEPS))
         return (  # A step may have several frames, or none.
             Segment(min(len(times), np.ptp(times) + 1), self._readings(times, rows))
@@ -48,11 +49,13 @@ class FeatureKind(Kind):
         masses = _softmax(numbers.reshape(len(rows), self.dimensions, -1))
         return Reading(masses * masses.shape[2], _softmax(skips.astype(np.float64)))
 
-    def _log_samples(self, path: PathLike, columns: Columns) -> Iterator[Sample]:
-        yield from log_samples(Log(path, len(self.about["columns"]), columns), self.game)
+    def _log_samples(self, source: Source) -> Iterator[Sample]:
+        log = Log(source.path, len(self.about["columns"]), source.columns)
+        yield from log_samples(log, self.game)
 
-    def _tracked(self, path: PathLike, tracker: Tracker) -> Iterator[Sample]:
-        for time, frame in read_video(path, screen := Screen(**self.about["screen"])):
+    def _tracked(self, source: Source, tracker: Tracker) -> Iterator[Sample]:
+        screen = Screen(**self.about["screen"])
+        for time, frame in read_video(source.path, screen, source.frame_rate):
             yield time * screen.rate, track(tracker, frame, len(self.about["columns"]))
 
     def _readings(self, times: Floats, rows: Floats) -> Iterator[Reading]:

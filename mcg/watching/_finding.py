@@ -1,5 +1,7 @@
 """Choosing the watcher for a game, and refusing those of another."""
 
+import math
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -8,9 +10,10 @@ import gymnasium as gym
 from mcg._errors import McgError
 from mcg._files import PathLike, data_folder
 from mcg.envs import GameLike, GameSetup, find_game
+from mcg.watching._kinds import Source
 from mcg.watching._playing import View, identify
 from mcg.watching._watcher import FOLDERS, Watcher
-from mcg.watching.footage import LOG_SUFFIXES
+from mcg.watching.footage import LOG_SUFFIXES, frame_files, poses
 
 WatcherLike = Watcher | PathLike | None
 
@@ -28,31 +31,49 @@ def find_watcher(watcher: WatcherLike, setup: GameSetup, view: View) -> Watcher 
 
 def watchers_for(
     game: GameLike | Watcher,
-    footage: PathLike,
+    source: Source,
     agent: Any,
     temperature: float | None,
     watcher: WatcherLike,
-    tracker: Any,
-    columns: Any,
 ) -> list[Watcher]:
     """Check the arguments that `watch` and `detect` share, and return the watchers to try."""
-    view: View = "states" if Path(footage).suffix.lower() in LOG_SUFFIXES else "video"
+    is_log = Path(source.path).suffix.lower() in LOG_SUFFIXES or poses.is_bag(source.path)
+    view: View = "states" if is_log else "video"
     if isinstance(game, str | Path) and Path(game).expanduser().is_dir() and _is_no_game(game):
         game = Watcher.load(Path(game).expanduser())
     if isinstance(game, Watcher):
         if (agent, temperature, watcher) != (None, None, None):
             raise McgError("a watcher in place of the game takes no agent, temperature or watcher")
         if (game.view, view) == ("video", "states"):
-            raise McgError(f"the watcher reads video, and {footage} is a log")
+            raise McgError(f"the watcher reads video, and {source.path} is a log")
         watchers = [game]
     else:
         if temperature is not None:
             agent = GameSetup(game, agent, temperature).agent
         watchers = watchers_to_try(game, agent, watcher, view)
-    if columns is not None and watchers[0].view == "video":
-        raise McgError("columns are for a log of states, not for video")
+    _check_options(source, watchers[0].view)
     # If a tracker is given, a bundled watcher that takes none is not the one meant.
-    return [each for each in watchers if not tracker or each.kind.about.get("tracker")] or watchers
+    with_trackers = [each for each in watchers if each.kind.about.get("tracker")]
+    return with_trackers if source.tracker and with_trackers else watchers
+
+
+def _check_options(source: Source, view: View) -> None:
+    if view == "states":
+        if source.frame_rate is not None:
+            raise McgError("a frame rate is for video, not for a log of states")
+        return
+    if source.columns is not None:
+        raise McgError("columns are for a log of states, not for video")
+    if source.body is not None:
+        raise McgError("a body is for a log of poses, not for video")
+    if source.frame_rate is not None and not 0 < source.frame_rate < math.inf:
+        raise McgError(f"the frame rate must be a positive number, not {source.frame_rate}")
+    if source.frame_rate is None and Path(source.path).is_dir() and frame_files(source.path):
+        warnings.warn(
+            f"each picture in {source.path} is taken as one step; if they were filmed at another "
+            "rate, give it with --frame-rate",
+            stacklevel=4,
+        )
 
 
 def _is_no_game(folder: PathLike) -> bool:

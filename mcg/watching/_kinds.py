@@ -12,6 +12,16 @@ from mcg.watching.spinal import Reading
 Columns = Sequence[str | int] | None
 
 
+class Source(NamedTuple):
+    """Footage, and what the user says of how to read it. `watch` describes each option."""
+
+    path: PathLike
+    tracker: Any = None
+    columns: Columns = None
+    body: str | None = None
+    frame_rate: float | None = None
+
+
 class Segment(NamedTuple):
     """About `steps` steps of footage, and the ways to read them, from the likeliest down.
 
@@ -32,7 +42,7 @@ class Kind(ABC):
         self.rate: float | None = (about.get("screen") or about).get("rate")
 
     @abstractmethod
-    def segments(self, path: PathLike, tracker: Any, columns: Columns) -> Iterator[Segment]:
+    def segments(self, source: Source) -> Iterator[Segment]:
         """Go through footage in bounded memory. Bad options are refused before it is opened."""
 
     @abstractmethod

@@ -1,17 +1,15 @@
 """The kind of watcher that is trained from recordings, and reads a signal from a robot's motion."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
 from mcg._errors import McgError
-from mcg._files import PathLike
 from mcg.portable import Floats
 from mcg.watching import motion
-from mcg.watching._kinds import Columns, Kind, Segment
+from mcg.watching._kinds import Kind, Segment, Source
+from mcg.watching._motion_log import MotionLog
 from mcg.watching._trackers import NO_TRACKER_FOR_STATES
-from mcg.watching.footage import Log
 from mcg.watching.spinal import Reading, bits_needed
 
 # One clock must fit a whole segment. A short one allows more drift and loses less at a restart, and
@@ -22,11 +20,11 @@ _SEGMENT_BITS, _SEGMENT_STEPS, _LONGER = 300, (256, 8192), (1, 4, 16)
 class MotionKind(Kind):
     """A convolutional network over a log's columns, with a search for the controller's clock."""
 
-    def segments(self, path: PathLike, tracker: Any, columns: Columns) -> Iterator[Segment]:
+    def segments(self, source: Source) -> Iterator[Segment]:
         """Read a log."""
-        if tracker:
+        if source.tracker:
             raise McgError(NO_TRACKER_FOR_STATES)
-        return self._segments(path, columns)
+        return self._segments(source)
 
     def cause(self) -> str:
         """Name what the network and the clock's search rest on."""
@@ -52,8 +50,8 @@ class MotionKind(Kind):
             f"{''.join(lines)}\nIt reads {speed:,.1f} bits a second of held-out steps{wait}.\n"
         )
 
-    def _segments(self, path: PathLike, columns: Columns) -> Iterator[Segment]:
-        log = MotionLog(path, columns, self.about["columns"], self.about["pose"])
+    def _segments(self, source: Source) -> Iterator[Segment]:
+        log = MotionLog(source, self.about["columns"], self.about["pose"])
         shortest = np.clip(_SEGMENT_BITS / max(self.about["bits"], 1e-3), *_SEGMENT_STEPS)
         lengths = np.minimum(shortest * np.array(_LONGER), _SEGMENT_STEPS[1])
         for features in log.features(self.about["rate"], lengths[-1]):
@@ -68,37 +66,3 @@ class MotionKind(Kind):
 
     def _readings(self, gaussians: Floats) -> Iterator[Reading]:
         yield Reading(motion.densities_of(gaussians), None, motion.PHASES)
-
-
-class MotionLog:
-    """A log's columns, with a pose's first.
-
-    Args:
-        path: The log.
-        columns: The user's choice.
-        titles: The columns that a watcher or an earlier recording has, if any.
-        has_pose: Whether those begin with a pose.
-
-    Attributes:
-        titles: Of the columns, in the order in which they are read.
-        has_pose: Whether they begin with a pose.
-        is_timed: Whether the log has a time column.
-    """
-
-    def __init__(
-        self,
-        path: PathLike,
-        columns: Columns,
-        titles: Sequence[str] | None = None,
-        has_pose: bool = False,
-    ) -> None:
-        self._log = Log(path, len(titles) if titles else None, columns, titles)
-        order = motion.pose_first(self._log.titles) if has_pose or not titles else None
-        self._order = order or list(range(len(self._log.titles)))
-        self.titles = [self._log.titles[place] for place in self._order]
-        self.has_pose, self.is_timed = has_pose or bool(order), self._log.is_timed
-
-    def features(self, rate: float, steps: float = np.inf) -> Iterator[np.ndarray]:
-        """Yield the features of about `steps` steps at a time, at `rate` steps a second."""
-        for times, rows in motion.stretches(self._log.in_steps(rate), steps):
-            yield motion.features_of(times, rows[:, self._order], self.has_pose)

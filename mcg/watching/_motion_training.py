@@ -12,7 +12,8 @@ from mcg._errors import McgError
 from mcg._files import PathLike
 from mcg.portable import Floats, checked_seed
 from mcg.watching import motion
-from mcg.watching._motion import MotionLog
+from mcg.watching._kinds import Source
+from mcg.watching._motion_log import MotionLog
 from mcg.watching._signal import read_signal
 from mcg.watching._watcher import FOLDERS, Watcher
 from mcg.watching.footage import split_columns
@@ -28,6 +29,7 @@ def train_watcher_from_recordings(
     *,
     rate: float,
     columns: str | Sequence[str | int] | None = None,
+    body: str | None = None,
     seed: int = 0,
     overwrite: bool = False,
     progress: bool = False,
@@ -42,7 +44,8 @@ def train_watcher_from_recordings(
         folder: Where to save the watcher, if anywhere.
         rate: Control steps a second, to within 3%.
         columns: Those that an observer will have: names, places from 1, or ranges. The default is
-            all numbers but times and an index.
+            the pose of a known export, and otherwise all numbers but times and an index.
+        body: The rigid body or topic to read, in files of poses that have several.
         seed: The same seed repeats the run.
         overwrite: Replace a folder that is not empty.
         progress: Show a bar on standard error.
@@ -55,7 +58,8 @@ def train_watcher_from_recordings(
     if folder is not None:
         FOLDERS.check_output(folder, overwrite)
     signals = _signals([path for _, path in recordings])
-    logs, features = _logs([path for path, _ in recordings], columns, rate)
+    sources = [Source(path, columns=split_columns(columns), body=body) for path, _ in recordings]
+    logs, features = _logs(sources, rate)
     scales = motion.standardiser(np.vstack([each[:: motion.PHASES] for each in features]))
     played = [motion.Recording(*motion.standardised(features.pop(0), scales), x) for x in signals]
     found = motion.match_signals(played)
@@ -104,18 +108,17 @@ def _signals(paths: list[PathLike]) -> list[Floats]:
     return signals
 
 
-def _logs(
-    paths: list[PathLike], columns: str | Sequence[str | int] | None, rate: float
-) -> tuple[list[MotionLog], list[np.ndarray]]:
+def _logs(sources: list[Source], rate: float) -> tuple[list[MotionLog], list[np.ndarray]]:
     """Open each log with the columns of the first, and return them with their features."""
-    first = MotionLog(paths[0], chosen := split_columns(columns))
+    paths = [source.path for source in sources]
+    first = MotionLog(sources[0])
     if len(first.titles) > _MAX_COLUMNS:
         raise McgError(
             f"{paths[0]} has {len(first.titles):,} columns of numbers, and a watcher takes at most "
             f"{_MAX_COLUMNS}; choose them with --columns"
         )
-    logs = [first, *(MotionLog(path, chosen, first.titles, first.has_pose) for path in paths[1:])]
-    features = [next(log.features(rate), np.empty(0)) for log in logs]
+    logs = [first, *(MotionLog(each, first.titles, first.has_pose) for each in sources[1:])]
+    features = [log.training_features(rate) for log in logs]
     for path, each in zip(paths, features, strict=True):
         if not len(each) or not np.isfinite(each).all(axis=(1, 2, 3)).any():
             what = "a moving pose with a unit quaternion, and " * first.has_pose

@@ -3,14 +3,12 @@
 from collections.abc import Generator, Iterator
 from contextlib import closing
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from mcg._errors import McgError
-from mcg._files import PathLike
 from mcg.watching import vision
-from mcg.watching._kinds import Columns, Kind, Segment
+from mcg.watching._kinds import Kind, Segment, Source
 from mcg.watching.footage import read_grey_video
 from mcg.watching.spinal import Reading
 
@@ -21,15 +19,18 @@ _SEGMENT_BYTES, _SEGMENT_FRAMES = 480_000_000, 4096
 class PixelKind(Kind):
     """A network over motion patches, with a search for the game's place and its clock."""
 
-    def segments(self, path: PathLike, tracker: Any, columns: Columns) -> Iterator[Segment]:
+    def segments(self, source: Source) -> Iterator[Segment]:
         """Hold a segment's frames until the next is asked for."""
-        if tracker:
+        if source.tracker:
             raise McgError("the watcher reads raw pixels, and takes no tracker")
-        return self._segments(path)
+        return self._segments(source)
 
     def cause(self) -> str:
         """Name what the search rests on."""
-        return "the game is not in the picture, or is too small, blurred, tilted or covered"
+        return (
+            "the game is not in the picture, or is too small, blurred, tilted or covered, or is "
+            "in slow motion and needs --frame-rate"
+        )
 
     def card(self) -> str:
         """Add that it needs no tracker."""
@@ -39,12 +40,12 @@ class PixelKind(Kind):
     def _network(self) -> "vision.PixelNetwork":
         return vision.PixelNetwork.of(self.dimensions, self.tensors)
 
-    def _segments(self, path: PathLike) -> Iterator[Segment]:
+    def _segments(self, source: Source) -> Iterator[Segment]:
         vision.opencv()  # If it is missing, say so before decoding.
         rate = self.about["screen"]["rate"]
         times: list[float] = []
         frames: list[np.ndarray] = []
-        for time, frame in read_grey_video(path, rate, _MAX_PIXELS):
+        for time, frame in read_grey_video(source.path, rate, _MAX_PIXELS, source.frame_rate):
             is_full = len(frames) >= min(_SEGMENT_BYTES / frame.size, _SEGMENT_FRAMES)
             if is_full or (frames and frame.shape != frames[0].shape):
                 yield from self._segment(times, frames, rate)

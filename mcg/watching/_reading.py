@@ -5,11 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from mcg._errors import McgError
-from mcg._files import PathLike
 from mcg.codes import Message
-from mcg.watching._kinds import Columns, Segment
+from mcg.watching._kinds import Segment, Source
 from mcg.watching._packing import unpack
-from mcg.watching._trackers import Tracker
 from mcg.watching._turns import Attempt, in_turns
 from mcg.watching._watcher import Watcher
 from mcg.watching.spinal import BITS_TO_FIND, MessageBlock, Reading, SpinalCode, SpinalDecoder
@@ -45,17 +43,11 @@ class UnreadError(McgError):
 
 
 def read(
-    footage: PathLike,
-    watchers: list[Watcher],
-    secret: bytes,
-    tracker: Tracker | None,
-    columns: Columns = None,
-    progress: bool = False,
+    source: Source, watchers: list[Watcher], secret: bytes, progress: bool = False
 ) -> Sighting:
     """Go through the footage a segment at a time, and stop as soon as the message is verified."""
     attempts = [
-        _Attempt(each, each.kind.segments(footage, tracker, columns), secret, 1 / len(watchers))
-        for each in watchers
+        _Attempt(each, each.kind.segments(source), secret, 1 / len(watchers)) for each in watchers
     ]
     for attempt in in_turns(attempts, progress):
         if block := attempt.advance():

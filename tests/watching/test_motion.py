@@ -113,7 +113,8 @@ def test_a_recording_is_refused_by_name_though_its_pilots_match(refused):
     signal(b"\xfe", "other.csv", dimensions=3, steps=2**16, seed=0)
     good = "--recording", "walk-0.tum", "--signal", "signal-0.csv", "--rate", 50, "-o", "watcher"
     errors = refused("train-watcher", *good, "--recording", "walk-1.tum", "--signal", "other.csv")
-    assert "walk-1.tum does not match its signal other.csv" in errors and "walk-0" not in errors
+    assert "walk-1.tum does not match its signal other.csv" in errors
+    assert "walk-0.tum does not match" not in errors
     assert "record for longer" in refused("train-watcher", *good)
     assert "not within 3% of 40 Hz" in refused("train-watcher", *good, "--rate", 40)
     assert not Path("watcher").exists()

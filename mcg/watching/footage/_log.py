@@ -42,6 +42,8 @@ class Log:
 
     Attributes:
         titles: That of each number's column, in lower case, or "" if it has none.
+        labels: The same for the user's eyes, with a column's number from 1 if it has no title.
+        time_labels: Those of the columns that make up the time.
         is_timed: Whether there is a time column.
     """
 
@@ -58,6 +60,8 @@ class Log:
         self._length = max(len(table.titles), *(place + 1 for place, _ in self._sizes))
         named = table.titles + [""] * self._length
         self.titles = [named[place] for place, size in self._sizes for _ in range(size)]
+        self.labels = [named[x] or str(x + 1) for x, size in self._sizes for _ in range(size)]
+        self.time_labels = [named[place] or str(place + 1) for place, _ in self._time]
         self.is_timed = bool(self._time)
 
     def __iter__(self) -> Iterator[tuple[float, Floats]]:

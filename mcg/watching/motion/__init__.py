@@ -6,7 +6,7 @@ from mcg._lazy import lazy_exports
 from mcg.watching.motion._features import PHASES, features_of, standardised, standardiser
 from mcg.watching.motion._matching import Match, Recording, match_signals
 from mcg.watching.motion._network import densities_of, predict, readable_bits
-from mcg.watching.motion._poses import pose_first
+from mcg.watching.motion._poses import looks_like_a_pose
 from mcg.watching.motion._stretches import stretches
 
 if TYPE_CHECKING:  # It needs PyTorch.

@@ -9,7 +9,8 @@ import numpy as np
 from scipy import ndimage
 
 from mcg.portable import Floats
-from mcg.watching.motion._poses import POSE_TITLES, are_tracked, body_path
+from mcg.watching.footage.poses import POSE_TITLES
+from mcg.watching.motion._poses import are_tracked, body_path
 
 PHASES = 4
 """Frames a step. A step may begin at any of them."""

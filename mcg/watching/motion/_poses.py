@@ -4,28 +4,31 @@ import re
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from mcg.portable import Floats
 
-POSE_TITLES = ["tx", "ty", "tz", "qx", "qy", "qz", "qw"]
-
-_POSITION, _ORIENTATION = (
-    "|t|p|.*(pos|position|translation)",
-    "q|.*(quat|quaternion|orientation|rotation)",
-)
-_UNIT = re.compile(r"\[.*\]|\(.*\)|_m+$|[\W_]")
+_POSITION = re.compile(r"(.*[\W_]|[tp]|pos)?x([\W_].*)?")
+_ANGLE = re.compile(r"(.*[\W_])?(yaw|heading|r_?z|q_?w)([\W_].*)?")
+_SAMPLE_ROWS = 1000
+_LENGTH_TOLERANCE = 0.01  # Of a unit quaternion that is noisy or rounded.
 
 
-def pose_first(titles: Sequence[str]) -> list[int] | None:
-    """Return an order of the columns that starts as `POSE_TITLES`, or None if they hold no pose."""
-    names, order = [_UNIT.sub("", title) for title in titles], []
-    for prefix, axes in ((_POSITION, "xyz"), (_ORIENTATION, "xyzw")):
-        for axis in axes:
-            found = [x for x, name in enumerate(names) if re.fullmatch(f"({prefix}){axis}", name)]
-            if len(found) != 1:
-                return None
-            order += found
-    return order + [place for place in range(len(titles)) if place not in order]
+def looks_like_a_pose(titles: Sequence[str], rows: Floats) -> bool:
+    """Say whether columns are named like a position and an angle, or hold a unit quaternion.
+
+    `rows` has shape (rows, columns). A quaternion counts if there is room for a position too.
+    """
+    if any(map(_POSITION.fullmatch, titles)) and any(map(_ANGLE.fullmatch, titles)):
+        return True
+    if rows.shape[1] < 7:
+        return False
+    fours = sliding_window_view(rows[:: len(rows) // _SAMPLE_ROWS + 1].clip(-2, 2), 4, axis=1)
+    is_unit = np.abs(np.linalg.norm(fours, axis=2) - 1) < _LENGTH_TOLERANCE
+    # One-hot columns have unit length too, and a lost pose is NaN.
+    is_candidate = np.isfinite(fours).all(axis=2) & (fours % 1 != 0).any(axis=2)
+    votes = (is_unit & is_candidate).sum(axis=0)
+    return bool((votes > np.maximum(0.9 * is_candidate.sum(axis=0), 0.1 * len(fours))).any())
 
 
 def are_tracked(poses: Floats) -> np.ndarray:
