@@ -14,6 +14,7 @@ from tqdm import tqdm
 from mcg._errors import McgError
 from mcg._files import PathLike, atomic_file, check_writable
 from mcg.codes import Message
+from mcg.codes.spinal import PERIOD, MessageBlock, bits_needed
 from mcg.envs import GameLike, GameSetup
 from mcg.watching._broadcaster import broadcast_numbers, drawn_seed
 from mcg.watching._finding import WatcherLike, find_watcher, no_watcher
@@ -25,7 +26,6 @@ from mcg.watching._trackers import Tracker, built_in_tracker
 from mcg.watching._training import DEFAULT_NOISE, train, why_unusable
 from mcg.watching._watcher import Watcher
 from mcg.watching.footage import write_log, write_video
-from mcg.watching.spinal import PERIOD, MessageBlock, bits_needed
 
 _VIEWS: dict[str, View] = {".csv": "states", ".mp4": "video"}
 _QUICK_TRAINING_STEPS = {"states": 30_000, "video": 15_000}

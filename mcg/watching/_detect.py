@@ -10,6 +10,7 @@ from typing import Any
 from mcg._errors import McgError
 from mcg._files import PathLike
 from mcg.codes import Message, Payload
+from mcg.codes.spinal import Detector, MessageBlock, Reading, SpinalCode
 from mcg.envs import GameLike
 from mcg.watching._finding import WatcherLike, watchers_for
 from mcg.watching._kinds import Segment, Source
@@ -18,7 +19,6 @@ from mcg.watching._trackers import Tracker
 from mcg.watching._turns import Attempt, in_turns
 from mcg.watching._watcher import Watcher
 from mcg.watching.footage import split_columns
-from mcg.watching.spinal import Detector, MessageBlock, Reading, SpinalCode
 
 _MAX_BITS = 1000  # More would round the bound to zero.
 

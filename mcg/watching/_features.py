@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mcg._errors import McgError
+from mcg.codes.spinal import FRAME_SKIPS, Reading
 from mcg.portable import Floats
 from mcg.watching._kinds import Kind, Segment, Source
 from mcg.watching._log_timeline import log_samples, log_timelines
@@ -13,7 +14,6 @@ from mcg.watching._timeline import Sample, cut_into_segments, timelines
 from mcg.watching._trackers import Tracker, track, tracker_named
 from mcg.watching._windows import Windows, biases_of
 from mcg.watching.footage import Log, Screen, poses, read_video
-from mcg.watching.spinal import FRAME_SKIPS, Reading
 
 _SEGMENT_BITS, _SEGMENT_STEPS = 2000, (2048, 16384)  # A faint broadcast shows only in a long one.
 _TIMELINES_TRIED, _BATCH = 3, 1024

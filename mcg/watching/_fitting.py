@@ -6,10 +6,10 @@ from itertools import pairwise
 import numpy as np
 import torch
 
+from mcg.codes.spinal import FRAME_SKIPS
 from mcg.portable import Floats, Ints
 from mcg.watching._simulation import targets
 from mcg.watching._windows import Windows
-from mcg.watching.spinal import FRAME_SKIPS
 
 Dataset = tuple[Windows, Floats, Ints]
 """A timeline's windows, its actions' intervals and its frame skips."""

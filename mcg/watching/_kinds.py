@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcg._files import PathLike
-from mcg.watching.spinal import Reading
+from mcg.codes.spinal import Reading
 
 Columns = Sequence[str | int] | None
 

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from mcg._errors import McgError
+from mcg.codes.spinal import Reading, bits_needed
 from mcg.portable import Floats
 from mcg.watching import motion
 from mcg.watching._kinds import Kind, Segment, Source
 from mcg.watching._motion_log import MotionLog
 from mcg.watching._trackers import NO_TRACKER_FOR_STATES
-from mcg.watching.spinal import Reading, bits_needed
 
 # One clock must fit a whole segment. A short one allows more drift and loses less at a restart, and
 # a long one finds a signal that is fainter than in training. So a log is cut in several ways.

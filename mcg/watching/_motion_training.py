@@ -10,6 +10,7 @@ from tqdm import tqdm
 
 from mcg._errors import McgError
 from mcg._files import PathLike
+from mcg.codes.spinal import MAX_RATE_ERROR, PERIOD, bits_needed
 from mcg.portable import Floats, checked_seed
 from mcg.watching import motion
 from mcg.watching._kinds import Source
@@ -17,7 +18,6 @@ from mcg.watching._motion_log import MotionLog
 from mcg.watching._signal import read_signal
 from mcg.watching._watcher import FOLDERS, Watcher
 from mcg.watching.footage import split_columns
-from mcg.watching.spinal import MAX_RATE_ERROR, PERIOD, bits_needed
 
 _MAX_COLUMNS, _MIN_STEPS = 256, 1000
 _HELD_OUT_ROWS, _HELD_OUT_EVERY = 100, 7

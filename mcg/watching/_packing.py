@@ -5,10 +5,10 @@ import numpy as np
 from mcg._errors import McgError
 from mcg._files import PathLike
 from mcg.codes import CHECK_BYTES, Code, Message, Payload, code_for
+from mcg.codes.spinal import MAX_BLOCK_BYTES, MessageBlock
 from mcg.coupling import CouplerConfig
 from mcg.priors import LanguageModel
 from mcg.stego import Key
-from mcg.watching.spinal import MAX_BLOCK_BYTES, MessageBlock
 
 KeyLike = Key | PathLike | None
 

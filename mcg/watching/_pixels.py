@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from mcg._errors import McgError
+from mcg.codes.spinal import Reading
 from mcg.watching import vision
 from mcg.watching._kinds import Kind, Segment, Source
 from mcg.watching.footage import read_grey_video
-from mcg.watching.spinal import Reading
 
 _MAX_PIXELS = 250_000  # A larger frame is scaled down at once.
 _SEGMENT_BYTES, _SEGMENT_FRAMES = 480_000_000, 4096

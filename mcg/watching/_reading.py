@@ -6,11 +6,11 @@ from typing import Any
 
 from mcg._errors import McgError
 from mcg.codes import Message
+from mcg.codes.spinal import BITS_TO_FIND, MessageBlock, Reading, SpinalCode, SpinalDecoder
 from mcg.watching._kinds import Segment, Source
 from mcg.watching._packing import unpack
 from mcg.watching._turns import Attempt, in_turns
 from mcg.watching._watcher import Watcher
-from mcg.watching.spinal import BITS_TO_FIND, MessageBlock, Reading, SpinalCode, SpinalDecoder
 
 
 @dataclass(frozen=True)

@@ -9,11 +9,11 @@ from scipy import special
 from mcg._errors import McgError
 from mcg._files import PathLike, atomic_file, check_writable
 from mcg.codes import Message
+from mcg.codes.spinal import PERIOD
 from mcg.portable import Floats
 from mcg.watching._broadcaster import broadcast_numbers, drawn_seed
 from mcg.watching._packing import KeyLike, pack, secret_of
 from mcg.watching.footage import Log
-from mcg.watching.spinal import PERIOD
 
 SIGNAL_BOUND = 3.0  # The code's outermost cells begin at 2.66, so clipping here changes no byte.
 MAX_DIMENSIONS = 256

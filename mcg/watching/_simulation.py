@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mcg.codes.spinal import FRAME_SKIPS
 from mcg.envs import GameSetup
 from mcg.portable import Floats, Ints
 from mcg.spaces import Column
 from mcg.watching._playing import View, play_numbers
 from mcg.watching._trackers import Tracker, track
 from mcg.watching.footage import Frame, Screen, read_video, write_video
-from mcg.watching.spinal import FRAME_SKIPS
 
 _CLIP_STEPS = 250
 _STRETCH_STEPS = 100  # Noise and losses keep one level for this long.

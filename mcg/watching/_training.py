@@ -7,6 +7,7 @@ from typing import Any, get_args
 
 from mcg._errors import McgError
 from mcg._files import PathLike
+from mcg.codes.spinal import PERIOD, bits_needed
 from mcg.envs import GameLike, GameSetup
 from mcg.portable import checked_seed
 from mcg.watching._feature_training import train_features
@@ -14,7 +15,6 @@ from mcg.watching._pixel_training import train_pixels
 from mcg.watching._playing import View, identify
 from mcg.watching._trackers import NO_TRACKER_FOR_STATES, Tracker, TrackerLike, built_in_tracker
 from mcg.watching._watcher import FOLDERS, Watcher
-from mcg.watching.spinal import PERIOD, bits_needed
 
 DEFAULT_NOISE = 0.25
 _STEPS, _PIXEL_STEPS = 100_000, 50_000

@@ -6,8 +6,8 @@ from typing import TypeVar
 from tqdm import tqdm
 
 from mcg._errors import McgError
+from mcg.codes.spinal import Reading
 from mcg.watching._kinds import Segment
-from mcg.watching.spinal import Reading
 
 
 class Attempt:

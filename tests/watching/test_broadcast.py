@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import mcg
+from mcg.codes.spinal import MessageBlock
 from mcg.envs import GameSetup
 from mcg.priors import LanguageModel
 from mcg.watching import _broadcast, broadcast, watch
@@ -16,7 +17,6 @@ from mcg.watching._broadcaster import broadcast_numbers
 from mcg.watching._packing import pack, unpack
 from mcg.watching._playing import play_numbers
 from mcg.watching.footage import write_log
-from mcg.watching.spinal import MessageBlock
 
 SENTENCE = (
     "I will be home late tonight, so please do not wait for me. There is some soup in the kitchen, "

@@ -7,9 +7,9 @@ import pytest
 
 import mcg
 from mcg._files import data_folder
+from mcg.codes.spinal import MessageBlock
 from mcg.watching import Watcher, bundled_watchers, watch
 from mcg.watching._packing import unpack
-from mcg.watching.spinal import MessageBlock
 
 GOLDEN = Path(__file__).parent.parent / "golden"
 FOOTAGE = GOLDEN / "footage"

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from mcg.codes.spinal import PERIOD, MessageBlock, SpinalCode
 from mcg.watching import signal
-from mcg.watching.spinal import PERIOD, MessageBlock, SpinalCode
 
 GOLDEN = Path(__file__).parent.parent / "golden"
 

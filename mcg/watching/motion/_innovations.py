@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import fft, special
 
+from mcg.codes.spinal import MAX_DRIFT, MAX_RATE_ERROR
 from mcg.portable import Floats, Ints
 from mcg.watching.motion._features import PHASES
-from mcg.watching.spinal import MAX_DRIFT, MAX_RATE_ERROR
 
 _ORDER = 6  # Of the autoregression, in steps.
 _MAX_CHANNELS, _MAX_FITTED = 24, 20_000

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mcg.codes.spinal import find_clock
 from mcg.portable import Floats, Ints
 from mcg.watching.motion._features import PHASES
 from mcg.watching.motion._innovations import first_match, innovations_of, lagged, ridge
-from mcg.watching.spinal import find_clock
 
 _WINDOWS = (512, 1024, 2048, 4096, 8192)  # In steps. A faint signal shows only in a long one.
 _LAGS = range(-1, 4)

@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from mcg._muon import orthogonalise
+from mcg.codes.spinal import FRAME_SKIPS
 from mcg.portable import Floats, Ints
-from mcg.watching.spinal import FRAME_SKIPS
 from mcg.watching.vision._augmentation import Augmenter
 from mcg.watching.vision._canvas import CORNERS
 from mcg.watching.vision._network import OFFSET_UNIT, PixelNetwork

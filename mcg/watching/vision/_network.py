@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad, silu
 
-from mcg.watching.spinal import FRAME_SKIPS
+from mcg.codes.spinal import FRAME_SKIPS
 from mcg.watching.vision._patches import SIDE, SPAN, Patches
 
 BINS = 16

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from mcg.codes.spinal import Reading
 from mcg.portable import Floats
-from mcg.watching.spinal import Reading
 from mcg.watching.vision._canvas import displaced, filling
 from mcg.watching.vision._clock import clocks
 from mcg.watching.vision._network import OFFSET_UNIT, Outputs, PixelNetwork

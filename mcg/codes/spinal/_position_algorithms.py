@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from mcg.codes.spinal._encoder import PERIOD
 from mcg.portable import Floats, Ints, kernel
-from mcg.watching.spinal._code import PERIOD
 
 FRAME_SKIPS = 5
 """The kinds of frame skip: the next frame is 0, 1, 2 or 3 steps on, or follows a cut."""

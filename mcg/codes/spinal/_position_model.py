@@ -9,9 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mcg.codes.spinal._encoder import PERIOD
+from mcg.codes.spinal._position_algorithms import (
+    CUT,
+    ONSET,
+    forward_backward,
+    sweep_offsets,
+    viterbi,
+)
 from mcg.portable import Floats, Ints
-from mcg.watching.spinal._code import PERIOD
-from mcg.watching.spinal._inference import CUT, ONSET, forward_backward, sweep_offsets, viterbi
 
 ABSENT = -1
 """The position of a frame that shows no broadcast."""

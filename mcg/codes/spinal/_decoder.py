@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcg.portable import Ints
-from mcg.watching.spinal._alignment import Alignment, Reading, align
-from mcg.watching.spinal._block import CHUNK_BITS, MessageBlock, chunk_count
-from mcg.watching.spinal._code import (
+from mcg.codes.spinal._alignment import Alignment, Reading, align
+from mcg.codes.spinal._beam_search import BeamSearch
+from mcg.codes.spinal._block import CHUNK_BITS, MessageBlock, chunk_count
+from mcg.codes.spinal._encoder import (
     CHECK_SPINES,
     PERIOD,
     SIZES_BY_SPACING,
@@ -17,7 +17,7 @@ from mcg.watching.spinal._code import (
     is_sync_pilot,
     spacing_of,
 )
-from mcg.watching.spinal._search import BeamSearch
+from mcg.portable import Ints
 
 SAFETY_BITS = 32
 _BITS_A_SPINE = 2.8  # With this evidence a spine value, the search nearly always succeeds.

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcg.watching.spinal._siphash import Bytes
+from mcg.codes.spinal._siphash import Bytes
 
 MAX_BLOCK_BYTES = 1024
 CHUNK_BITS = 2

@@ -14,10 +14,10 @@ import math
 
 import numpy as np
 
-from mcg.watching.spinal._alignment import Reading, best_model
-from mcg.watching.spinal._block import CHUNK_BITS, MessageBlock, chunk_count
-from mcg.watching.spinal._code import PERIOD, SpinalCode, spacing_of
-from mcg.watching.spinal._positions import ABSENT, Known
+from mcg.codes.spinal._alignment import Reading, best_model
+from mcg.codes.spinal._block import CHUNK_BITS, MessageBlock, chunk_count
+from mcg.codes.spinal._encoder import PERIOD, SpinalCode, spacing_of
+from mcg.codes.spinal._position_model import ABSENT, Known
 
 _PREFIX_DECAY = 0.75  # Of the risk that is allowed for each longer shared prefix.
 

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from mcg.codes.spinal._block import CHUNK_BITS, MessageBlock, chunk_count
+from mcg.codes.spinal._encoder import SpinalCode
+from mcg.codes.spinal._siphash import Bytes, Words, siphash
 from mcg.portable import Floats, Ints, kernel
-from mcg.watching.spinal._block import CHUNK_BITS, MessageBlock, chunk_count
-from mcg.watching.spinal._code import SpinalCode
-from mcg.watching.spinal._siphash import Bytes, Words, siphash
 
 _CHOICES = 1 << CHUNK_BITS
 _PRUNED_BITS = 32.0  # A path this far behind the leader does not come back.

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mcg.codes.spinal._clock_recovery import find_clock, normal_scores
+from mcg.codes.spinal._encoder import PERIOD, SIZES_BY_SPACING, SpinalCode, is_sync_pilot
+from mcg.codes.spinal._position_algorithms import FRAME_SKIPS
+from mcg.codes.spinal._position_model import Known, PositionModel
 from mcg.portable import Floats, Ints
-from mcg.watching.spinal._clock import find_clock, normal_scores
-from mcg.watching.spinal._code import PERIOD, SIZES_BY_SPACING, SpinalCode, is_sync_pilot
-from mcg.watching.spinal._inference import FRAME_SKIPS
-from mcg.watching.spinal._positions import Known, PositionModel
 
 _UNIFORM_SHARE = 0.01  # Mixed into each density, so that no single step rules a number out.
 _SKIP_SCALES = (1 / 64, 1.0)  # Most footage skips far less than a watcher's training data.

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from mcg.watching.spinal import (
+from mcg.codes.spinal import (
     FRAME_SKIPS,
     PERIOD,
     MessageBlock,
@@ -15,10 +15,10 @@ from mcg.watching.spinal import (
     _decoder,
     bits_needed,
 )
-from mcg.watching.spinal._alignment import align
-from mcg.watching.spinal._block import from_chunks, to_chunks
-from mcg.watching.spinal._search import BeamSearch
-from mcg.watching.spinal._siphash import hash_key, siphash
+from mcg.codes.spinal._alignment import align
+from mcg.codes.spinal._beam_search import BeamSearch
+from mcg.codes.spinal._block import from_chunks, to_chunks
+from mcg.codes.spinal._siphash import hash_key, siphash
 
 CODE = SpinalCode(b"secret", 1)
 BLOCK = MessageBlock(1, b"8 bytes!")

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from mcg.watching.spinal import FRAME_SKIPS, PERIOD, Detector, MessageBlock, Reading, SpinalCode
-from mcg.watching.spinal._block import to_chunks
-from mcg.watching.spinal._positions import ABSENT, Known, PositionModel
+from mcg.codes.spinal import FRAME_SKIPS, PERIOD, Detector, MessageBlock, Reading, SpinalCode
+from mcg.codes.spinal._block import to_chunks
+from mcg.codes.spinal._position_model import ABSENT, Known, PositionModel
 
 CODE = SpinalCode(b"secret", 1)
 BLOCK = MessageBlock(0, b"8 bytes!")

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from mcg.watching.spinal import MessageBlock, Reading, SpinalCode, SpinalDecoder, find_clock
-from mcg.watching.spinal._clock import _correlations
+from mcg.codes.spinal import MessageBlock, Reading, SpinalCode, SpinalDecoder, find_clock
+from mcg.codes.spinal._clock_recovery import _correlations
 
 TEMPLATE = np.random.default_rng(0).standard_normal((1000, 3))
 

@@ -10,15 +10,15 @@ import hashlib
 
 import numpy as np
 
-from mcg.portable import Ints, Keystream
-from mcg.watching.spinal._block import (
+from mcg.codes.spinal._block import (
     MAX_BLOCK_BYTES,
     MessageBlock,
     chunk_count,
     from_chunks,
     to_chunks,
 )
-from mcg.watching.spinal._siphash import Bytes, Words, hash_key, siphash, stream_bytes
+from mcg.codes.spinal._siphash import Bytes, Words, hash_key, siphash, stream_bytes
+from mcg.portable import Ints, Keystream
 
 PERIOD = 2**16
 CHECK_SPINES = 24
