@@ -1,4 +1,4 @@
-"""Encoding messages as symbols with a checksum, and decoding them."""
+"""Encoding messages as symbols with a checksum, and decoding them. `spinal` corrects errors."""
 
 from mcg.codes._code import (
     FORMAT_VERSION,

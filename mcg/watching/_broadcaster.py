@@ -84,7 +84,7 @@ def broadcast_numbers(
 
     They start at a random place in the cycle, so that even one message never repeats a game.
     """
-    cycle = SpinalCode(secret, dimensions).numbers(block)
+    cycle = SpinalCode(secret, dimensions).variates(block)
     private = Keystream(b"%b %d %d %b" % (secret, seed, *block), "broadcast start")
     for step in itertools.count(private.word(0) % PERIOD):
         # The code fixes a number's first 8 bits. Random ones follow, to make it exactly uniform.

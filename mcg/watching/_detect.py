@@ -10,7 +10,7 @@ from typing import Any
 from mcg._errors import McgError
 from mcg._files import PathLike
 from mcg.codes import Message, Payload
-from mcg.codes.spinal import Detector, MessageBlock, Reading, SpinalCode
+from mcg.codes.spinal import Detector, MessageBlock, SoftDecisions, SpinalCode
 from mcg.envs import GameLike
 from mcg.watching._finding import WatcherLike, watchers_for
 from mcg.watching._kinds import Segment, Source
@@ -98,14 +98,14 @@ class _Search(Attempt):
         self._detectors, self._share = detectors, share / len(detectors)
         self._readings, self.p_value = 0, 1.0
 
-    def test(self, readings: Iterable[Reading], level: float) -> None:
+    def test(self, readings: Iterable[SoftDecisions], level: float) -> None:
         """Test a segment's readings, or enough of them to reach `level`."""
         for reading in readings:
             self.p_value = min(self.p_value, self._bound(reading))
             if self.p_value <= level:
                 return
 
-    def _bound(self, reading: Reading) -> float:
+    def _bound(self, reading: SoftDecisions) -> float:
         """The n-th reading gets 1 / (n (n + 1)) of the share, so all of them together get it.
 
         Neither the readings nor their order depend on the key or the message.

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mcg._errors import McgError
-from mcg.codes.spinal import FRAME_SKIPS, Reading
+from mcg.codes.spinal import FRAME_SKIPS, SoftDecisions
 from mcg.portable import Floats
 from mcg.watching._kinds import Kind, Segment, Source
 from mcg.watching._log_timeline import log_samples, log_timelines
@@ -40,14 +40,14 @@ class FeatureKind(Kind):
             return "the picture is too distorted, or not as the watcher and its tracker know it"
         return "the columns or their units are not the observation's"
 
-    def predict(self, rows: Floats) -> Reading:
+    def predict(self, rows: Floats) -> SoftDecisions:
         """Say what consecutive steps show. `rows` has shape (steps, columns), NaN if unseen."""
         windows = Windows(rows, self.about["columns"], self.tensors["scales"])
         batches = np.split(np.arange(len(rows)), range(_BATCH, len(rows), _BATCH))
         logits = np.vstack([self._forward(windows.at(batch)) for batch in batches])
         numbers, skips = np.split(logits, [-FRAME_SKIPS], axis=1)
         masses = _softmax(numbers.reshape(len(rows), self.dimensions, -1))
-        return Reading(masses * masses.shape[2], _softmax(skips.astype(np.float64)))
+        return SoftDecisions(masses * masses.shape[2], _softmax(skips.astype(np.float64)))
 
     def _log_samples(self, source: Source) -> Iterator[Sample]:
         log = Log(source.path, len(self.about["columns"]), source.columns)
@@ -58,7 +58,7 @@ class FeatureKind(Kind):
         for time, frame in read_video(source.path, screen, source.frame_rate):
             yield time * screen.rate, track(tracker, frame, len(self.about["columns"]))
 
-    def _readings(self, times: Floats, rows: Floats) -> Iterator[Reading]:
+    def _readings(self, times: Floats, rows: Floats) -> Iterator[SoftDecisions]:
         """Yield the likeliest readings: of the rows as they are, and then without their biases."""
         biases = biases_of(rows, self.about["columns"], self.tensors["scales"])
         ways = timelines if self.about["screen"] else log_timelines
@@ -75,7 +75,7 @@ class FeatureKind(Kind):
         return values
 
 
-def _smoothness(reading: Reading) -> float:
+def _smoothness(reading: SoftDecisions) -> float:
     """On the right timeline, each row looks one step on from the last."""
     return float(np.log(np.asarray(reading.skips)[:, 1] + 1e-3).mean())
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcg._files import PathLike
-from mcg.codes.spinal import Reading
+from mcg.codes.spinal import SoftDecisions
 
 Columns = Sequence[str | int] | None
 
@@ -29,7 +29,7 @@ class Segment(NamedTuple):
     """
 
     steps: float
-    readings: Iterable[Reading]
+    readings: Iterable[SoftDecisions]
 
 
 class Kind(ABC):

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mcg._errors import McgError
-from mcg.codes.spinal import Reading, bits_needed
+from mcg.codes.spinal import SoftDecisions, bits_needed
 from mcg.portable import Floats
 from mcg.watching import motion
 from mcg.watching._kinds import Kind, Segment, Source
@@ -64,5 +64,5 @@ class MotionKind(Kind):
                     readings = self._readings(gaussians[part]) if steps else iter(())
                     yield Segment(steps if count == counts[0] else 0, readings)
 
-    def _readings(self, gaussians: Floats) -> Iterator[Reading]:
-        yield Reading(motion.densities_of(gaussians), None, motion.PHASES)
+    def _readings(self, gaussians: Floats) -> Iterator[SoftDecisions]:
+        yield SoftDecisions(motion.densities_of(gaussians), None, motion.PHASES)

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from mcg._errors import McgError
-from mcg.codes.spinal import Reading
+from mcg.codes.spinal import SoftDecisions
 from mcg.watching import vision
 from mcg.watching._kinds import Kind, Segment, Source
 from mcg.watching.footage import read_grey_video
@@ -57,7 +57,7 @@ class PixelKind(Kind):
     def _segment(
         self, times: list[float], frames: list[np.ndarray], rate: float
     ) -> Iterator[Segment]:
-        def readings() -> Generator[Reading, None, bool]:
+        def readings() -> Generator[SoftDecisions, None, bool]:
             side = self.about["canvas"]
             return (yield from vision.readings(self._network, side, frames, np.array(times), rate))
 

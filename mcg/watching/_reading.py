@@ -6,7 +6,7 @@ from typing import Any
 
 from mcg._errors import McgError
 from mcg.codes import Message
-from mcg.codes.spinal import BITS_TO_FIND, MessageBlock, Reading, SpinalCode, SpinalDecoder
+from mcg.codes.spinal import BITS_TO_FIND, MessageBlock, SoftDecisions, SpinalCode, SpinalDecoder
 from mcg.watching._kinds import Segment, Source
 from mcg.watching._packing import unpack
 from mcg.watching._turns import Attempt, in_turns
@@ -74,7 +74,7 @@ class _Attempt(Attempt):
         self.take_segment(lambda readings: self.decoder.add(self._noting(readings)))
         return self.decoder.read(last=self.finished)
 
-    def _noting(self, readings: Any) -> Generator[Reading, None, None]:
+    def _noting(self, readings: Any) -> Generator[SoftDecisions, None, None]:
         verdict = yield from readings
         self.recognised |= verdict is not False
 

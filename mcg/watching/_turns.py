@@ -6,7 +6,7 @@ from typing import TypeVar
 from tqdm import tqdm
 
 from mcg._errors import McgError
-from mcg.codes.spinal import Reading
+from mcg.codes.spinal import SoftDecisions
 from mcg.watching._kinds import Segment
 
 
@@ -29,7 +29,7 @@ class Attempt:
         """Whether it should go on alone, for as long as it has footage."""
         return False
 
-    def take_segment(self, use: Callable[[Iterable[Reading]], None]) -> None:
+    def take_segment(self, use: Callable[[Iterable[SoftDecisions]], None]) -> None:
         """Give the next segment's readings to `use`, if there is one."""
         try:
             if segment := next(self._segments, None):

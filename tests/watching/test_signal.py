@@ -26,7 +26,7 @@ def test_it_is_white_standard_normal_noise_within_its_bound(tmp_path):
 
 def test_it_holds_the_bytes_of_the_released_code():
     cells = 256 * stats.norm.cdf(signal(b"\xff", dimensions=1, steps=300, seed=0))
-    cycle = SpinalCode(b"", 1).numbers(MessageBlock(0, b"\xff"))
+    cycle = SpinalCode(b"", 1).variates(MessageBlock(0, b"\xff"))
     start = cycle.tobytes().index(cells[:8].astype(np.uint8).tobytes())
     assert np.abs(cells - 0.5 - cycle[(start + np.arange(300)) % PERIOD]).max() < 0.501
 

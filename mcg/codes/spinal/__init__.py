@@ -1,6 +1,12 @@
-"""A spinal code (Perry et al., SIGCOMM 2012): a rateless code, which needs no feedback."""
+"""A spinal code (Perry et al., SIGCOMM 2012): a rateless code, which needs no feedback.
 
-from mcg.codes.spinal._alignment import Reading
+The encoder turns a block of bytes into an endless cycle of pseudorandom uniform variates. A decoder
+takes soft decisions on any part of the cycle, finds which part that is by the pilots, and searches
+for the block. A rateless code suits a sender that never learns how much was seen, or how well. This
+one also looks like plain randomness, so sampling a policy with it leaves the policy as it was.
+"""
+
+from mcg.codes.spinal._alignment import SoftDecisions
 from mcg.codes.spinal._block import MAX_BLOCK_BYTES, MessageBlock
 from mcg.codes.spinal._clock_recovery import MAX_DRIFT, MAX_RATE_ERROR, find_clock
 from mcg.codes.spinal._decoder import BITS_TO_FIND, Shortfall, SpinalDecoder, bits_needed

@@ -1,4 +1,9 @@
-"""Frame synchronisation: placing a watcher's reading in the cycle, by known numbers."""
+"""Frame synchronisation: placing soft decisions in the cycle, by known variates.
+
+Footage may start anywhere, and may lose or repeat frames. So before anything is decoded, the pilots
+must tell which position each frame shows. Oversampled frames first get a clock. Then a hidden
+Markov model gives each frame a posterior over positions, which the decoder mixes by.
+"""
 
 import math
 from typing import NamedTuple
@@ -8,23 +13,23 @@ import numpy as np
 from mcg.codes.spinal._clock_recovery import find_clock, normal_scores
 from mcg.codes.spinal._encoder import PERIOD, SIZES_BY_SPACING, SpinalCode, is_sync_pilot
 from mcg.codes.spinal._position_algorithms import FRAME_SKIPS
-from mcg.codes.spinal._position_model import Known, PositionModel
+from mcg.codes.spinal._position_model import KnownVariates, PositionModel
 from mcg.portable import Floats, Ints
 
-_UNIFORM_SHARE = 0.01  # Mixed into each density, so that no single step rules a number out.
+_UNIFORM_SHARE = 0.01  # Mixed into each density, so that no single step rules a variate out.
 _SKIP_SCALES = (1 / 64, 1.0)  # Most footage skips far less than a watcher's training data.
-_MIN_WEIGHT = 1e-3
+_MIN_WEIGHT = 1e-3  # A position with less posterior probability is left out.
 
 
-class Reading(NamedTuple):
-    """What a watcher infers from consecutive frames.
+class SoftDecisions(NamedTuple):
+    """What a receiver infers from consecutive frames: a distribution for each variate.
 
     Attributes:
-        densities: Of each frame's numbers, shape (frames, dimensions, bins), with a mean of one.
+        densities: Of each frame's variates, shape (frames, dimensions, bins), with a mean of one.
         skips: The probability of each frame skip after each frame, shape (frames, FRAME_SKIPS).
             None if no frame is lost or repeated.
         phases: Frames a nominal step. With more than one, the frames are evenly spaced instants at
-            which a step may have begun, and the known numbers decide at which of them steps did.
+            which a step may have begun, and the known variates decide at which of them steps did.
     """
 
     densities: np.ndarray
@@ -33,11 +38,11 @@ class Reading(NamedTuple):
 
 
 class BestModel(NamedTuple):
-    """The model under which a reading best matches some known numbers.
+    """The model under which soft decisions best match some known variates.
 
     Attributes:
         model: Its frames are steps, once a clock is recovered.
-        offsets: A shortlist of its likely states.
+        offsets: A shortlist of its likely states, shape (offsets,).
         evidence: Its log-likelihood ratio in bits, against plain play.
         cost: The bits that it takes to name this model among all that were tried.
     """
@@ -51,8 +56,14 @@ class BestModel(NamedTuple):
 class Alignment(NamedTuple):
     """A sparse posterior: `ratios[frames[i]]` is at `positions[i]` with probability `weights[i]`.
 
-    `evidence` is the sync pilots' log-likelihood ratio in bits, against plain play. Without a
-    broadcast, each pilot spacing reaches b bits with a probability of about 2**-b at most.
+    Attributes:
+        spacing: The distance between the pilots that were found.
+        evidence: The sync pilots' log-likelihood ratio in bits, against plain play. Without a
+            broadcast, each pilot spacing reaches b bits with a probability of about 2**-b at most.
+        ratios: Each variate's density, shape (frames, dimensions, bins), with a mean of one.
+        frames: Shape (entries,).
+        positions: In the cycle, shape (entries,).
+        weights: Shape (entries,).
     """
 
     spacing: int
@@ -63,14 +74,15 @@ class Alignment(NamedTuple):
     weights: Floats
 
 
-def best_model(reading: Reading, known: Known) -> BestModel | None:
-    """Return the best model of a reading, or None if no clock does better than chance."""
-    densities, skips, cost = reading.densities, reading.skips, 0.0
-    if reading.phases > 1:
+def best_model(decisions: SoftDecisions, known: KnownVariates) -> BestModel | None:
+    """Return the best model of the frames, or None if no clock does better than chance."""
+    densities, skips = decisions.densities, decisions.skips
+    cost = 0.0
+    if decisions.phases > 1:
         template = np.zeros((PERIOD, densities.shape[1]), np.float32)
-        template[known.positions] = normal_scores(256)[known.numbers]
+        template[known.positions] = normal_scores(256)[known.variates]
         means = densities @ normal_scores(densities.shape[2]) / densities.shape[2]
-        clock = find_clock(means, template, reading.phases)
+        clock = find_clock(means, template, decisions.phases)
         if clock.evidence <= 0 or not len(clock.frames):
             return None
         densities, cost = densities[clock.frames], clock.cost
@@ -84,19 +96,23 @@ def best_model(reading: Reading, known: Known) -> BestModel | None:
     return BestModel(model, offsets, evidence, cost + math.log2(len(models)))
 
 
-def align(code: SpinalCode, reading: Reading) -> Alignment | None:
+def align(code: SpinalCode, decisions: SoftDecisions) -> Alignment | None:
     """Return the best alignment by the sync pilots, or None if plain play is likelier."""
     trials = []
     for spacing in SIZES_BY_SPACING:
-        places = np.flatnonzero(is_sync_pilot(np.arange(PERIOD), spacing))
-        pilots = Known(places, code.sync_pilots(spacing, places))
-        if found := best_model(reading, pilots):
+        pilot_positions = np.flatnonzero(is_sync_pilot(np.arange(PERIOD), spacing))
+        pilots = KnownVariates(pilot_positions, code.sync_pilots(spacing, pilot_positions))
+        found = best_model(decisions, pilots)
+        if found:
             # The choice of a clock can make chance look like evidence, and a skip scale hardly can.
-            evidence = found.evidence - (found.cost if reading.phases > 1 else 0)
+            evidence = found.evidence - (found.cost if decisions.phases > 1 else 0)
             trials.append((evidence, spacing, pilots, found))
-    if not trials or (best := max(trials, key=lambda trial: trial[0]))[0] <= 0:
+    if not trials:
         return None
-    evidence, spacing, pilots, (model, offsets, _, _) = best
-    positions, weights = model.posterior(pilots, offsets)
+    evidence, spacing, pilots, found = max(trials, key=lambda trial: trial[0])
+    if evidence <= 0:
+        return None
+    model = found.model
+    positions, weights = model.posterior(pilots, found.offsets)
     likely = np.nonzero(weights > _MIN_WEIGHT)
     return Alignment(spacing, evidence, model.ratios, likely[0], positions[likely], weights[likely])

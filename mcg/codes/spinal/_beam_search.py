@@ -1,4 +1,9 @@
-"""The beam search along the spine, and the test of each candidate against its check."""
+"""The beam search along the spine, and the test of each candidate against its check.
+
+A spine value depends on all chunks before it, so the candidates form a tree with a level for each
+chunk. The search keeps the likeliest paths at each level, as the bubble decoder of Perry et al.
+does. It can err, so a block is returned only if the variates of its check agree with it too.
+"""
 
 from collections.abc import Iterator
 
@@ -9,10 +14,10 @@ from mcg.codes.spinal._encoder import SpinalCode
 from mcg.codes.spinal._siphash import Bytes, Words, siphash
 from mcg.portable import Floats, Ints, kernel
 
-_CHOICES = 1 << CHUNK_BITS
+_CHOICES = 1 << CHUNK_BITS  # The children of each path.
 _PRUNED_BITS = 32.0  # A path this far behind the leader does not come back.
 _LOST_BITS = 48.0  # The true path gains on chance. When the leader falls this far, it is gone.
-_FINALISTS = 2048
+_FINALISTS = 2048  # So many whole paths are tested against their checks.
 
 
 class BeamSearch:
@@ -22,7 +27,7 @@ class BeamSearch:
         code: The code.
         size: The block's bytes.
         positions: The positions that were seen, in order, without those of pilots.
-        densities: Of the numbers there, shape (positions, dimensions, bins), with a mean of one.
+        densities: Of the variates there, shape (positions, dimensions, bins), with a mean of one.
     """
 
     def __init__(self, code: SpinalCode, size: int, positions: Ints, densities: np.ndarray) -> None:
@@ -46,8 +51,8 @@ class BeamSearch:
         scores -= np.log2(np.exp2(scores).mean(axis=1, keepdims=True))
         rows, bin_width = np.arange(len(scores)), 256 // scores.shape[1]
         for chunks, log_share in self._candidates(width):
-            numbers = self._code.check(chunks, spines, passes)
-            if scores[rows, numbers // bin_width].sum() + log_share >= bits:
+            variates = self._code.check(chunks, spines, passes)
+            if scores[rows, variates // bin_width].sum() + log_share >= bits:
                 return self._code.block(chunks)
         return None
 
@@ -60,8 +65,9 @@ class BeamSearch:
             states = self._code.extend(states.repeat(_CHOICES), chunks)
             totals = totals.repeat(_CHOICES) - CHUNK_BITS
             observed = self._passes[start:stop], self._scores[start:stop]
-            _add_scores(totals, self._code.number_key, states, *observed)
-            peak = max(peak, best := totals.max())
+            _add_scores(totals, self._code.variate_key, states, *observed)
+            best = totals.max()
+            peak = max(peak, best)
             if best < peak - _LOST_BITS:
                 return
             kept = np.flatnonzero(totals > best - _PRUNED_BITS)

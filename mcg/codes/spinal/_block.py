@@ -12,9 +12,12 @@ import numpy as np
 from mcg.codes.spinal._siphash import Bytes
 
 MAX_BLOCK_BYTES = 1024
-CHUNK_BITS = 2
+"""The most data that a block holds."""
 
-_ROUNDS = 12
+CHUNK_BITS = 2
+"""The bits of a block that each spine value adds to the hash chain."""
+
+_ROUNDS = 12  # Of the Feistel network.
 
 
 class MessageBlock(NamedTuple):
@@ -46,8 +49,8 @@ def from_chunks(chunks: Bytes, secret: bytes) -> MessageBlock:
 def _feistel(bits: Bytes, secret: bytes, rounds: range) -> Bytes:
     """Mask each half in turn with a hash of the other. The rounds in reverse decipher."""
     halves = bits.reshape(2, -1).copy()
-    for number in rounds:
-        other = halves[1 - number % 2]
-        mask = hashlib.shake_256(secret + bytes([number]) + other.tobytes()).digest(len(other))
-        halves[number % 2] ^= np.frombuffer(mask, np.uint8) & 1
+    for index in rounds:
+        other = halves[1 - index % 2]
+        mask = hashlib.shake_256(secret + bytes([index]) + other.tobytes()).digest(len(other))
+        halves[index % 2] ^= np.frombuffer(mask, np.uint8) & 1
     return halves.ravel()

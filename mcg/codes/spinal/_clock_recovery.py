@@ -1,6 +1,6 @@
-"""Clock recovery: the phase and the rate at which known numbers fall on oversampled footage.
+"""Clock recovery: the phase and the rate at which known variates fall on oversampled footage.
 
-Estimates of the numbers are correlated with a template at every offset, a short block at a time.
+Estimates of the variates are correlated with a template at every offset, a short block at a time.
 A clock is then a straight line through blocks and offsets, and the line with the greatest sum wins.
 """
 
@@ -14,11 +14,14 @@ from scipy import fft, special
 from mcg.portable import Floats, Ints, kernel
 
 MAX_RATE_ERROR = 0.03
+"""How far a clock's rate may be from the nominal one, as a share of that."""
+
 MAX_DRIFT = 16
 """A clock may gain or lose so many steps in one segment, or `MAX_RATE_ERROR` of it if less."""
 
-_DRIFT_RESOLUTION = 0.5  # In steps.
-_MAX_BLOCKS, _MIN_BLOCK_STEPS = 32, 16
+_DRIFT_RESOLUTION = 0.5  # The steps between the drifts that are tried.
+_MAX_BLOCKS = 32  # Each block is correlated alone, as if the clock did not drift within it.
+_MIN_BLOCK_STEPS = 16  # Shorter blocks would cost time and follow the drift no better.
 _TILE = 2048  # Offsets that are summed together, so that they stay in the processor's cache.
 
 
@@ -26,11 +29,11 @@ class Clock(NamedTuple):
     """Where the steps of a template fall among frames.
 
     Attributes:
-        frames: The nearest frame of each step, in order.
-        first: The first of those steps' place in the template.
+        frames: The nearest frame of each step, in order, shape (steps,).
+        first: The first of those steps' index in the template.
         rate: The clock's, as a multiple of the nominal rate.
         cost: The bits that it takes to name this phase and rate among all that were tried.
-        evidence: About the bits in its favour, less those that name it and its place. Chance
+        evidence: About the bits in its favour, less those that name it and its offset. Chance
             seldom reaches zero.
     """
 
@@ -50,7 +53,7 @@ def find_clock(estimates: np.ndarray, template: np.ndarray, phases: int) -> Cloc
     """Return the clock by which estimates best match a template.
 
     Args:
-        estimates: Of each number's normal score, at `phases` evenly spaced frames a nominal step.
+        estimates: Of each variate's normal score, at `phases` evenly spaced frames a nominal step.
             The shape is (frames, dimensions).
         template: The normal scores of a cycle of steps, with 0 for unknown ones. The shape is
             (steps, dimensions).
@@ -76,10 +79,10 @@ def find_clock(estimates: np.ndarray, template: np.ndarray, phases: int) -> Cloc
     evidence = sums.clip(0) ** 2 / (2 * math.log(2) * max(variance, 1e-30)) - costs
     best = int(evidence.argmax())
     rate, at_middle = 1 + errors[best], offsets[best] + middle
-    places = np.arange(-steps, steps + 1) + at_middle // phases
-    frames = np.round(middle + (places * phases - at_middle) / rate).astype(int)
+    template_steps = np.arange(-steps, steps + 1) + at_middle // phases
+    frames = np.round(middle + (template_steps * phases - at_middle) / rate).astype(int)
     within = (frames >= 0) & (frames < len(estimates))
-    first = int(places[within.argmax()] % len(template))
+    first = int(template_steps[within.argmax()] % len(template))
     surplus = evidence[best] - math.log2(len(template))
     return Clock(frames[within], first, float(rate), float(costs[best]), float(surplus))
 

@@ -1,4 +1,10 @@
-"""Gathering evidence from any amount of footage, until a block passes its check."""
+"""The decoder: gathering evidence from any amount of footage, until a block passes its check.
+
+Each segment is aligned with the cycle, and its densities are stored by position, so that segments
+may come in any order. Once they hold enough information, the size pilots shortlist the block's
+size, and beam searches of growing width look for it. Every search spends a part of one fixed risk
+of a wrong block, so trying again never makes a wrong message likelier than 2**-32.
+"""
 
 import math
 from collections.abc import Iterable
@@ -6,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcg.codes.spinal._alignment import Alignment, Reading, align
+from mcg.codes.spinal._alignment import Alignment, SoftDecisions, align
 from mcg.codes.spinal._beam_search import BeamSearch
 from mcg.codes.spinal._block import CHUNK_BITS, MessageBlock, chunk_count
 from mcg.codes.spinal._encoder import (
@@ -20,15 +26,17 @@ from mcg.codes.spinal._encoder import (
 from mcg.portable import Ints
 
 SAFETY_BITS = 32
-_BITS_A_SPINE = 2.8  # With this evidence a spine value, the search nearly always succeeds.
+"""A wrong block passes with a probability of at most two to the minus this."""
+
+_BITS_PER_SPINE = 2.8  # With this evidence per spine value, the search nearly always succeeds.
 _PILOT_BITS = 50  # With this evidence in the pilots, the alignment nearly always does.
-_FOUND_BITS = 16.0
-_KEPT_PROMISE = 0.7
+_FOUND_BITS = 16.0  # With this evidence in the pilots, a broadcast counts as found.
+_MIN_EVIDENCE_RATIO = 0.7  # Of the pilots' evidence to what is expected, for a right clock.
 _ODDS_BITS = 12.0  # A size this much less likely than the best is not tried.
 _SIZE_BATCHES = 16  # Weighing all sizes at once would take much memory.
 _SEARCHES = ((256, 8), (4096, 2), (65536, 1))  # A beam's width, and how many sizes get it.
-_MAX_BEAM_CELLS = 2**24
-_RETRY_GROWTH = 1.1
+_MAX_BEAM_CELLS = 2**24  # A beam's width times its depth, which bounds its memory.
+_RETRY_GROWTH = 1.1  # The evidence must grow by this factor before the next search.
 # Plain play often matches the pilots a little, by chance, and each search over such segments takes
 # longer than the last. The faintest broadcast needs no more than these, which span a whole cycle.
 _MAX_UNFOUND_SEGMENTS = 4
@@ -40,7 +48,7 @@ BITS_TO_FIND = _PILOT_BITS * max(SIZES_BY_SPACING)
 def bits_needed(size: int) -> float:
     """Return the readable bits that it takes to read a block of `size` bytes, with its pilots."""
     spacing, spines = spacing_of(size), chunk_count(size) + CHECK_SPINES
-    return max(_BITS_A_SPINE * spines / (1 - 1 / spacing), _PILOT_BITS * spacing)
+    return max(_BITS_PER_SPINE * spines / (1 - 1 / spacing), _PILOT_BITS * spacing)
 
 
 class Shortfall(NamedTuple):
@@ -76,18 +84,21 @@ class SpinalDecoder:
 
     def __init__(self, code: SpinalCode, share: float = 1.0) -> None:
         self._code, self._share = code, share
-        self._table: dict[int, np.ndarray] = {}  # By spacing, each position's densities.
+        # By pilot spacing: each position's densities, shape (PERIOD, dimensions, bins), their
+        # information in bits, and the probability that the position was seen, shape (PERIOD,).
+        self._table: dict[int, np.ndarray] = {}
         self._bits = {spacing: np.zeros(PERIOD) for spacing in SIZES_BY_SPACING}
-        self._shown = {spacing: np.zeros(PERIOD) for spacing in SIZES_BY_SPACING}  # From 0 to 1.
+        self._shown = {spacing: np.zeros(PERIOD) for spacing in SIZES_BY_SPACING}
         self.found = False
         self._segments = self._searches = 0
         self._bits_tried = 0.0
 
-    def add(self, readings: Iterable[Reading]) -> None:
-        """Add a segment of footage, by the first of its readings that fits, or else by the best."""
+    def add(self, candidates: Iterable[SoftDecisions]) -> None:
+        """Add a segment of footage, by its first candidate that fits, or else by the best."""
         trials = []
-        for reading in readings:
-            if alignment := align(self._code, reading):
+        for decisions in candidates:
+            alignment = align(self._code, decisions)
+            if alignment:
                 trials.append(alignment)
                 self.found |= alignment.evidence >= _FOUND_BITS
                 if _fits_throughout(alignment):
@@ -116,7 +127,8 @@ class SpinalDecoder:
                     self._searches * (self._searches + 1) / self._share
                 )
                 beam = min(width, _MAX_BEAM_CELLS // chunk_count(size))
-                if block := search.verified(beam, safety):
+                block = search.verified(beam, safety)
+                if block:
                     return block
         return None
 
@@ -136,8 +148,10 @@ class SpinalDecoder:
         """Return how many steps of a block's broadcast were seen, and their readable bits."""
         spacing = spacing_of(len(block.data))
         positions = np.flatnonzero(self._bits[spacing])
-        numbers = self._code.numbers(block)[positions]
-        return round(self._shown[spacing].sum()), float(self._evidence(spacing, positions, numbers))
+        variates = self._code.variates(block)[positions]
+        return round(self._shown[spacing].sum()), float(
+            self._evidence(spacing, positions, variates)
+        )
 
     def _store(self, alignment: Alignment) -> None:
         ratios = alignment.ratios
@@ -170,7 +184,8 @@ class SpinalDecoder:
         estimates: list[_SizeEstimate] = []
         for spacing in self._table:
             pilots, bits = self._seen(spacing, pilots=True), float(self._bits[spacing].sum())
-            sync, others = pilots[is_sync := is_sync_pilot(pilots, spacing)], pilots[~is_sync]
+            is_sync = is_sync_pilot(pilots, spacing)
+            sync, others = pilots[is_sync], pilots[~is_sync]
             shared = self._evidence(spacing, sync, self._code.sync_pilots(spacing, sync))
             for sizes in np.array_split(np.array(SIZES_BY_SPACING[spacing]), _SIZE_BATCHES):
                 own = self._evidence(spacing, others, self._code.size_pilots(sizes, others))
@@ -179,18 +194,21 @@ class SpinalDecoder:
         estimates.sort(reverse=True)
         return [each for each in estimates if estimates[0].log_odds - each.log_odds < _ODDS_BITS]
 
-    def _evidence(self, spacing: int, positions: Ints, numbers: np.ndarray) -> np.ndarray:
-        """Return the log2 likelihood ratio of numbers of shape (..., positions, dimensions)."""
-        _, dimensions, bins = (densities := self._table[spacing]).shape
-        seen = densities[positions[:, None], np.arange(dimensions), numbers // (256 // bins)]
+    def _evidence(self, spacing: int, positions: Ints, variates: np.ndarray) -> np.ndarray:
+        """Return the log2 likelihood ratio of variates of shape (..., positions, dimensions)."""
+        densities = self._table[spacing]
+        _, dimensions, bins = densities.shape
+        seen = densities[positions[:, None], np.arange(dimensions), variates // (256 // bins)]
         return np.log2(seen).sum(axis=(-2, -1), dtype=np.float64)
 
 
 def _fits_throughout(alignment: Alignment) -> bool:
-    """A slightly wrong clock shows the pilots too, but with less evidence than it promises."""
-    promised = (alignment.ratios * np.log2(alignment.ratios)).mean(axis=2).sum()
-    promised *= is_sync_pilot(np.arange(PERIOD), alignment.spacing).mean()
-    return alignment.evidence >= max(_FOUND_BITS, _KEPT_PROMISE * promised - math.log2(PERIOD))
+    """A slightly wrong clock shows the pilots too, but with less evidence than expected."""
+    expected = (alignment.ratios * np.log2(alignment.ratios)).mean(axis=2).sum()
+    expected *= is_sync_pilot(np.arange(PERIOD), alignment.spacing).mean()
+    return alignment.evidence >= max(
+        _FOUND_BITS, _MIN_EVIDENCE_RATIO * expected - math.log2(PERIOD)
+    )
 
 
 def _is_enough(estimate: _SizeEstimate) -> bool:

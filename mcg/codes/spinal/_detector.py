@@ -1,11 +1,11 @@
 """Testing whether footage holds a known block, by an e-value: a statistic whose mean is at most 1.
 
 The null hypothesis is that it does not. It may hold another block under the same key, which shares
-the pilots. So the pilots only say where the frames are, and the other numbers give the evidence:
+the pilots. So the pilots only say where the frames are, and the other variates give the evidence:
 
-    E = sum over paths of P(path | pilots) * likelihood ratio of the other numbers on the path
+    E = sum over paths of P(path | pilots) * likelihood ratio of the other variates on the path
 
-Those numbers are independent of the footage and the pilots. So each ratio has a mean of one,
+Those variates are independent of the footage and the pilots. So each ratio has a mean of one,
 however poor the densities, provided that no position counts twice. One path's term is a lower
 bound on E, so any search for a good path keeps it valid.
 """
@@ -14,26 +14,27 @@ import math
 
 import numpy as np
 
-from mcg.codes.spinal._alignment import Reading, best_model
+from mcg.codes.spinal._alignment import SoftDecisions, best_model
 from mcg.codes.spinal._block import CHUNK_BITS, MessageBlock, chunk_count
 from mcg.codes.spinal._encoder import PERIOD, SpinalCode, spacing_of
-from mcg.codes.spinal._position_model import ABSENT, Known
+from mcg.codes.spinal._position_model import ABSENT, KnownVariates
 
 _PREFIX_DECAY = 0.75  # Of the risk that is allowed for each longer shared prefix.
 
 
 class Detector:
-    """Weighs readings for one block under one code."""
+    """Weighs soft decisions for one block under one code."""
 
     def __init__(self, code: SpinalCode, block: MessageBlock) -> None:
         self._code, self._size = code, len(block.data)
         self._spacing = spacing_of(self._size)
-        self._all = Known(np.arange(PERIOD), code.numbers(block))
-        self._pilots = Known(*(part[:: self._spacing].copy() for part in self._all))
+        self._all = KnownVariates(np.arange(PERIOD), code.variates(block))
+        self._pilots = KnownVariates(*(part[:: self._spacing].copy() for part in self._all))
 
-    def bits(self, reading: Reading) -> float:
+    def bits(self, decisions: SoftDecisions) -> float:
         """Return log2 of an e-value. Without the block, it reaches b with probability <= 2**-b."""
-        if not (found := best_model(reading, self._all)) or found.evidence <= 0:
+        found = best_model(decisions, self._all)
+        if not found or found.evidence <= 0:
             return -math.inf
         model = found.model
         path = model.likeliest_path(self._all, found.offsets)
@@ -42,12 +43,12 @@ class Detector:
         return log_posterior - found.cost + self._own_bits(path[frames], model.ratios[frames])
 
     def _own_bits(self, positions: np.ndarray, ratios: np.ndarray) -> float:
-        """Return the evidence of the numbers at `positions` that another block would not share."""
+        """Return the evidence of the variates at `positions` that another block would not share."""
         ratios = ratios / ratios.mean(axis=2, keepdims=True, dtype=np.float64)
-        # Of the frames at one position, the most confident counts. No number has a say in that.
+        # Of the frames at one position, the most confident counts. No variate has a say in that.
         order = np.argsort(-(ratios * np.log2(ratios)).sum(axis=(1, 2)), kind="stable")
         positions, first = np.unique(positions[order], return_index=True)
-        bins = self._all.numbers[positions] // (256 // ratios.shape[2])
+        bins = self._all.variates[positions] // (256 // ratios.shape[2])
         scores = np.log2(np.take_along_axis(ratios[order[first]], bins[..., None], axis=2))
         spines, _ = self._code.schedule(self._size, positions)
         chunks = chunk_count(self._size)

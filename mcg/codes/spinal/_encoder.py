@@ -1,9 +1,9 @@
-"""The encoder, which is a stored format: the numbers of a block at each position of a cycle.
+"""The encoder, which is a stored format: the variates of a block at each position of a cycle.
 
 A block is cut into chunks of 2 bits. A keyed hash chain gives each chunk a spine value, which
-depends on all chunks so far. In each pass, every spine value yields one pseudorandom number. The
+depends on all chunks so far. In each pass, every spine value yields one pseudorandom variate. The
 check is 24 further spine values, from a hash of the whole block. Pilots are interleaved with these
-numbers: sync pilots tell a reader the position, and size pilots tell it the block's size.
+variates: sync pilots tell a reader the position, and size pilots tell it the block's size.
 """
 
 import hashlib
@@ -21,13 +21,16 @@ from mcg.codes.spinal._siphash import Bytes, Words, hash_key, siphash, stream_by
 from mcg.portable import Ints, Keystream
 
 PERIOD = 2**16
+"""The positions in a cycle, after which the variates repeat."""
+
 CHECK_SPINES = 24
+"""The spine values that come from a hash of the whole block, and verify it."""
 
 SIZES_BY_SPACING = {4: range(24), 8: range(24, MAX_BLOCK_BYTES + 1)}
 """The block sizes of each pilot spacing. Short blocks must be found in little footage."""
 
-_SIZE_PILOT_EVERY = 4
-_GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)
+_SIZE_PILOT_EVERY = 4  # One pilot in so many tells the size, and the others the position.
+_GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)  # Its multiples spread evenly, to interleave.
 
 
 def spacing_of(size: int) -> int:
@@ -41,22 +44,23 @@ def is_sync_pilot(positions: Ints, spacing: int) -> np.ndarray:
 
 
 class SpinalCode:
-    """The code under one secret. A number is a byte, and a position has `dimensions` of them."""
+    """The code under one secret. A position has `dimensions` variates, each of one byte."""
 
     def __init__(self, secret: bytes, dimensions: int) -> None:
         self.dimensions = dimensions
         keys = Keystream(secret, "broadcast 1").read(112)
-        self._spine_key, self.number_key, self._sync_key, self._size_key = (
+        self._spine_key, self.variate_key, self._sync_key, self._size_key = (
             hash_key(keys[start : start + 16]) for start in range(0, 64, 16)
         )
         self._check_secret, self._cipher_secret = keys[64:80], keys[80:]
 
-    def numbers(self, block: MessageBlock) -> Bytes:
+    def variates(self, block: MessageBlock) -> Bytes:
         """Return a block's whole cycle, shape (PERIOD, dimensions)."""
         size, positions = len(block.data), np.arange(PERIOD)
         spacing = spacing_of(size)
         is_pilot = positions % spacing == 0
-        chunks, state, states = to_chunks(block, self._cipher_secret), self.root(size), []
+        chunks = to_chunks(block, self._cipher_secret)
+        state, states = self.root(size), []
         for chunk in chunks:
             state = self.extend(state, np.array([chunk], np.uint64))
             states.append(state[0])
@@ -64,36 +68,38 @@ class SpinalCode:
         in_chain = spines < len(states)
         body = np.empty(spines.shape, np.uint8)
         chained = np.array(states)[spines[in_chain]]
-        body[in_chain] = stream_bytes(self.number_key, chained, passes[in_chain])
+        body[in_chain] = stream_bytes(self.variate_key, chained, passes[in_chain])
         body[~in_chain] = self.check(chunks, spines[~in_chain], passes[~in_chain])
-        numbers = np.empty((PERIOD, self.dimensions), np.uint8)
-        numbers[~is_pilot] = body
-        numbers[is_pilot] = self.size_pilots(np.array([size]), positions[is_pilot])[0]
+        variates = np.empty((PERIOD, self.dimensions), np.uint8)
+        variates[~is_pilot] = body
+        variates[is_pilot] = self.size_pilots(np.array([size]), positions[is_pilot])[0]
         sync = positions[is_sync_pilot(positions, spacing)]
-        numbers[sync] = self.sync_pilots(spacing, sync)
-        return numbers
+        variates[sync] = self.sync_pilots(spacing, sync)
+        return variates
 
     def block(self, chunks: Bytes) -> MessageBlock:
         """Decipher chunks into their block."""
         return from_chunks(chunks, self._cipher_secret)
 
     def sync_pilots(self, spacing: int, positions: Ints) -> Bytes:
-        """Return the sync pilots' numbers, shape (positions, dimensions)."""
-        return stream_bytes(self._sync_key, spacing, self._places(positions))
+        """Return the sync pilots' variates, shape (positions, dimensions)."""
+        return stream_bytes(self._sync_key, spacing, self._stream_indices(positions))
 
     def size_pilots(self, sizes: Ints, positions: Ints) -> Bytes:
-        """Return the size pilots' numbers, shape (sizes, positions, dimensions)."""
-        return stream_bytes(self._size_key, sizes[:, None, None], self._places(positions))
+        """Return the size pilots' variates, shape (sizes, positions, dimensions)."""
+        return stream_bytes(self._size_key, sizes[:, None, None], self._stream_indices(positions))
 
     def schedule(self, size: int, positions: Ints) -> tuple[Ints, Ints]:
-        """Return the spine index and the pass number at positions that hold no pilot.
+        """Return the spine index and the pass at positions that hold no pilot.
 
         Both have shape (positions, dimensions). The spine is interleaved, so that a burst of bad
         footage does not erase consecutive spine values.
         """
         count = chunk_count(size) + CHECK_SPINES
         order = np.argsort(np.arange(count, dtype=np.uint64) * _GOLDEN_RATIO)
-        passes, turns = divmod(self._places(positions - positions // spacing_of(size) - 1), count)
+        passes, turns = divmod(
+            self._stream_indices(positions - positions // spacing_of(size) - 1), count
+        )
         return order[turns], passes
 
     def root(self, size: int) -> Words:
@@ -105,9 +111,9 @@ class SpinalCode:
         return siphash(self._spine_key, states, chunks)
 
     def check(self, chunks: Bytes, spines: Ints, passes: Ints) -> Bytes:
-        """Return the check's numbers, at spine indices past the last chunk."""
+        """Return the check's variates, at spine indices past the last chunk."""
         digest = hashlib.blake2b(chunks.tobytes(), digest_size=16, key=self._check_secret).digest()
         return stream_bytes(hash_key(digest), spines, passes)
 
-    def _places(self, steps: Ints) -> Ints:
+    def _stream_indices(self, steps: Ints) -> Ints:
         return steps[:, None] * self.dimensions + np.arange(self.dimensions)

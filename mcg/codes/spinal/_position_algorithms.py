@@ -1,4 +1,9 @@
-"""The algorithms of the position model. `moves` holds the probability of each frame skip."""
+"""The forward, forward-backward and Viterbi algorithms for the hidden Markov model of positions.
+
+The model has 65,536 offsets, but a frame skip leads only to a neighbour, and a cut to anywhere. So
+a step costs time in proportion to the offsets, and not to their square. In each function, `moves`
+holds the probability of each frame skip after each frame, shape (frames, FRAME_SKIPS).
+"""
 
 import numpy as np
 
@@ -9,29 +14,40 @@ FRAME_SKIPS = 5
 """The kinds of frame skip: the next frame is 0, 1, 2 or 3 steps on, or follows a cut."""
 
 CUT = FRAME_SKIPS - 1
-ONSET = 1e-4  # The chance that an absent broadcast begins at a given frame.
+"""The frame skip that stands for a cut."""
 
-_POLL_FRAMES, _POLL_SHARE = 16, 0.02
+ONSET = 1e-4
+"""The chance that an absent broadcast begins at a given frame."""
+
+_POLL_FRAMES = 16  # The likeliest offset is noted once in so many frames.
+_POLL_SHARE = 0.02  # It must have this share of the probability to be noted.
 
 
 @kernel
 def sweep_offsets(
-    ratios: np.ndarray, moves: Floats, places: Ints, bins: np.ndarray
+    ratios: np.ndarray, moves: Floats, positions: Ints, bins: np.ndarray
 ) -> tuple[float, Ints]:
-    """Run the forward pass. Return the evidence, and at some frames the best offset, else -1."""
+    """Run the forward pass. Return the evidence, and at some frames the best offset, else -1.
+
+    `ratios` has shape (frames, dimensions, bins). The known variates are at `positions`, shape
+    (known,), and fall in `bins`, shape (known, dimensions).
+    """
     # Two cells before the offsets and one after them close the cycle.
     belief, spare = np.full(PERIOD + 3, 0.5 / PERIOD, np.float32), np.zeros(PERIOD + 3, np.float32)
     absent, evidence, back = 0.5, 0.0, np.float32(0)
     leaders = np.full(len(ratios), -1)
     for frame in range(len(ratios)):
         present = 1.0 - absent
-        for row in range(len(places)):
+        for row in range(len(positions)):
             # Unsigned indices and single precision save a third of the time.
-            cell, likelihood = np.uint64(((places[row] - frame) & (PERIOD - 1)) + 2), np.float32(1)
+            cell, likelihood = (
+                np.uint64(((positions[row] - frame) & (PERIOD - 1)) + 2),
+                np.float32(1),
+            )
             for dimension in range(ratios.shape[1]):
                 likelihood *= ratios[frame, dimension, bins[row, dimension]]
             likelihood = min(max(likelihood, np.float32(1e-12)), np.float32(1e12))
-            # A repeated frame shows the same number again, which must not count twice.
+            # A repeated frame shows the same variate again, which must not count twice.
             repeated = min(back * spare[cell + np.uint64(1)], belief[cell])
             updated = repeated + (belief[cell] - repeated) * likelihood
             present += updated - belief[cell]

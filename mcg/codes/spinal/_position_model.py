@@ -1,4 +1,4 @@
-"""A hidden Markov model of each frame's position in the cycle, given some of the cycle's numbers.
+"""A hidden Markov model of each frame's position in the cycle, given some of the cycle's variates.
 
 The state is the offset, a frame's position less its index. A lost frame raises it and a repeated
 one lowers it. After a cut it may be anything, or the broadcast may be absent. One sweep over all
@@ -22,22 +22,29 @@ from mcg.portable import Floats, Ints
 ABSENT = -1
 """The position of a frame that shows no broadcast."""
 
-_MIN_CUT, _MIN_ADVANCE = 1e-6, 1e-3
-_REACH, _MAX_SHORTLIST = 24, 1024
+_MIN_CUT = 1e-6  # A cut is never ruled out, however sure the soft decisions are.
+_MIN_ADVANCE = 1e-3  # Nor is the usual one step.
+_REACH = 24  # The offsets on each side of a likely one that join the shortlist.
+_MAX_SHORTLIST = 1024  # In offsets. It bounds the time and memory of the later passes.
 
 
-class Known(NamedTuple):
-    """The `numbers`, of shape (positions, dimensions), that the cycle has at some `positions`."""
+class KnownVariates(NamedTuple):
+    """A part of the cycle that the reader knows.
+
+    Attributes:
+        positions: Shape (known,).
+        variates: The bytes there, shape (known, dimensions).
+    """
 
     positions: Ints
-    numbers: np.ndarray
+    variates: np.ndarray
 
 
 class PositionModel:
     """The model of one run of frames.
 
     Args:
-        ratios: Each number's density, shape (frames, dimensions, bins), with a mean of one.
+        ratios: Each variate's density, shape (frames, dimensions, bins), with a mean of one.
         skips: The probability of each frame skip after each frame, shape (frames, FRAME_SKIPS).
         skip_scale: Multiplies the odds of every skip but the usual one step.
     """
@@ -48,25 +55,25 @@ class PositionModel:
         moves[:, CUT] = np.maximum(moves[:, CUT], _MIN_CUT)
         self.ratios, self._moves = ratios, moves / moves.sum(axis=1, keepdims=True)
 
-    def sweep(self, known: Known) -> tuple[float, Ints]:
+    def sweep(self, known: KnownVariates) -> tuple[float, Ints]:
         """Return the log2 likelihood ratio against plain play, and a shortlist of offsets."""
         evidence, leaders = sweep_offsets(
             self.ratios, self._moves, known.positions, self._bins(known)
         )
         return evidence, _shortlist(leaders[leaders >= 0]).astype(np.int32)
 
-    def posterior(self, known: Known, offsets: Ints) -> tuple[Ints, np.ndarray]:
+    def posterior(self, known: KnownVariates, offsets: Ints) -> tuple[Ints, np.ndarray]:
         """Return each frame's positions and their probabilities, of shape (frames, offsets)."""
         positions = self._positions(offsets)
         return positions, forward_backward(self._likelihoods(known, positions), self._moves)
 
-    def likeliest_path(self, known: Known, offsets: Ints) -> Ints:
+    def likeliest_path(self, known: KnownVariates, offsets: Ints) -> Ints:
         """Return a position for each frame, or `ABSENT`."""
         positions = self._positions(offsets)
         states = viterbi(np.log(self._likelihoods(known, positions)), self._moves)
         return np.where(states < 0, ABSENT, positions[np.arange(len(states)), states])
 
-    def path_bits(self, known: Known, path: Ints) -> float:
+    def path_bits(self, known: KnownVariates, path: Ints) -> float:
         """Return log2 of one path's term in the likelihood ratio that `sweep` sums over all."""
         present, advance = path != ABSENT, np.diff(path) % PERIOD
         moves, was, now = self._moves[:-1], present[:-1], present[1:]
@@ -86,10 +93,10 @@ class PositionModel:
     def _positions(self, offsets: Ints) -> Ints:
         return (np.arange(len(self.ratios), dtype=np.int32)[:, None] + offsets) % PERIOD
 
-    def _bins(self, known: Known) -> np.ndarray:
-        return known.numbers // np.uint8(256 // self.ratios.shape[2])
+    def _bins(self, known: KnownVariates) -> np.ndarray:
+        return known.variates // np.uint8(256 // self.ratios.shape[2])
 
-    def _likelihoods(self, known: Known, positions: Ints) -> np.ndarray:
+    def _likelihoods(self, known: KnownVariates, positions: Ints) -> np.ndarray:
         """Return the likelihood ratio of each frame at `positions`, of shape (frames, any)."""
         row_at = np.full(PERIOD, -1, np.int32)
         row_at[known.positions] = np.arange(len(known.positions))

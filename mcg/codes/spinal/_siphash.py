@@ -33,11 +33,11 @@ def siphash(key: Words, states: Words, counters: Words) -> Words:
     return hashes
 
 
-def stream_bytes(key: Words, states: np.ndarray | int, places: np.ndarray) -> Bytes:
+def stream_bytes(key: Words, states: np.ndarray | int, indices: np.ndarray) -> Bytes:
     """Return a byte of each state's endless stream. The arguments broadcast together."""
-    states, places = np.broadcast_arrays(np.asarray(states, _U), places.astype(_U))
-    words = siphash(key, states.flatten(), (places // 8).flatten())
-    return (words.reshape(places.shape) >> 8 * (places % 8)).astype(np.uint8)
+    states, indices = np.broadcast_arrays(np.asarray(states, _U), indices.astype(_U))
+    words = siphash(key, states.flatten(), (indices // 8).flatten())
+    return (words.reshape(indices.shape) >> 8 * (indices % 8)).astype(np.uint8)
 
 
 @kernel

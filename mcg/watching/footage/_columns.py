@@ -90,7 +90,7 @@ class Choice:
             is_sampled = index < len(self._table.sample)
             for place in range(len(row)) if is_sampled else [x for x in blank if x < len(row)]:
                 if "..." in row[place] and row[place].startswith(("[", "array(")):
-                    sizes.setdefault(place, 1)  # Reading it says that it was cut short.
+                    sizes.setdefault(place, 1)  # SoftDecisions it says that it was cut short.
                 if (values := numbers(row[place])) != []:
                     blank.discard(place)
                 if values and any(map(math.isfinite, values)):

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from mcg.codes.spinal import Reading
+from mcg.codes.spinal import SoftDecisions
 from mcg.portable import Floats
 from mcg.watching.vision._canvas import displaced, filling
 from mcg.watching.vision._clock import clocks
@@ -35,7 +35,7 @@ class _Pose(NamedTuple):
 
 def readings(
     network: PixelNetwork, side: int, frames: Sequence[np.ndarray], times: Floats, rate: float
-) -> Generator[Reading, None, bool]:
+) -> Generator[SoftDecisions, None, bool]:
     """Yield a reading for each likely pose and clock, and return whether the game was recognised.
 
     Args:
@@ -58,7 +58,7 @@ class _Search:
         self._times, self._rate = times, rate
         self._clock = clocks(times, scene.changes(), rate)[0]
 
-    def readings(self) -> Generator[Reading, None, bool]:
+    def readings(self) -> Generator[SoftDecisions, None, bool]:
         """Yield each step's densities and frame skips, for each likely pose and clock in turn."""
         rough = self._rough_poses()[:_POSES]
         # Refining is costly, so the unlikely poses wait until the likely ones have failed.
@@ -107,10 +107,12 @@ class _Search:
         costs = [roughness(way) + _CLOCK_PRIOR * rank for rank, way in enumerate(ways)]
         return [ways[index] for index in np.argsort(costs)]
 
-    def _read(self, pose: Floats, clock: Floats) -> Reading:
+    def _read(self, pose: Floats, clock: Floats) -> SoftDecisions:
         outputs = self._run(self._patches(pose, clock, 1, len(clock)))
         masses = outputs.numbers[0].softmax(-1).numpy()
-        return Reading(masses * masses.shape[-1], outputs.skips[0].double().softmax(-1).numpy())
+        return SoftDecisions(
+            masses * masses.shape[-1], outputs.skips[0].double().softmax(-1).numpy()
+        )
 
     def _patches(self, pose: Floats, clock: Floats, clips: int, steps: int) -> Patches:
         """Return the patches of clips that are spread evenly over the scene."""

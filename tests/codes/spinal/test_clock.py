@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from mcg.codes.spinal import MessageBlock, Reading, SpinalCode, SpinalDecoder, find_clock
+from mcg.codes.spinal import MessageBlock, SoftDecisions, SpinalCode, SpinalDecoder, find_clock
 from mcg.codes.spinal._clock_recovery import _correlations
 
 TEMPLATE = np.random.default_rng(0).standard_normal((1000, 3))
@@ -32,7 +32,7 @@ def test_the_decoder_recovers_the_clock_of_an_oversampled_reading():
     code, block = SpinalCode(b"", 1), MessageBlock(0, b"8 bytes!")
     places = 777.4 + np.arange(2000) / 4 * 1.01
     sure = np.where(np.abs(places - places.round()) < 0.3, 0.96, 0)[:, None, None]
-    bits = code.numbers(block)[places.round().astype(int)] >> 7
+    bits = code.variates(block)[places.round().astype(int)] >> 7
     decoder = SpinalDecoder(code)
-    decoder.add([Reading(1 + sure * (2 * np.eye(2)[bits] - 1), None, 4)])
+    decoder.add([SoftDecisions(1 + sure * (2 * np.eye(2)[bits] - 1), None, 4)])
     assert decoder.read(last=True) == block

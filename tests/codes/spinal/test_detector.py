@@ -1,21 +1,21 @@
 import numpy as np
 import pytest
 
-from mcg.codes.spinal import FRAME_SKIPS, PERIOD, Detector, MessageBlock, Reading, SpinalCode
+from mcg.codes.spinal import FRAME_SKIPS, PERIOD, Detector, MessageBlock, SoftDecisions, SpinalCode
 from mcg.codes.spinal._block import to_chunks
-from mcg.codes.spinal._position_model import ABSENT, Known, PositionModel
+from mcg.codes.spinal._position_model import ABSENT, KnownVariates, PositionModel
 
 CODE = SpinalCode(b"secret", 1)
 BLOCK = MessageBlock(0, b"8 bytes!")
-NUMBERS = CODE.numbers(BLOCK)
+NUMBERS = CODE.variates(BLOCK)
 DETECTOR = Detector(CODE, BLOCK)
 SKIPS = [0.005, 0.98, 0.012, 0.002, 0.001]
 
 
-def seen(numbers, doubt=0.02, skips=SKIPS):
-    """An exact reading of each number's first bit, by a watcher that doubts it."""
-    densities = np.where(np.eye(2)[numbers >> 7], 2 - 2 * doubt, 2 * doubt)
-    return Reading(densities, skips and np.tile(skips, (len(numbers), 1)))
+def seen(variates, doubt=0.02, skips=SKIPS):
+    """An exact reading of each variate's first bit, by a watcher that doubts it."""
+    densities = np.where(np.eye(2)[variates >> 7], 2 - 2 * doubt, 2 * doubt)
+    return SoftDecisions(densities, skips and np.tile(skips, (len(variates), 1)))
 
 
 def test_the_evidence_is_what_a_hand_count_gives():
@@ -42,29 +42,29 @@ def test_a_loop_adds_nothing():
 
 
 def test_shared_pilots_are_no_evidence():
-    """A timid watcher is hardly put off by the wrong numbers, and the pilots alone give 85 bits."""
-    other = CODE.numbers(MessageBlock(0, b"another!"))[:3000]
+    """A timid watcher is hardly put off by wrong variates, and the pilots alone give 85 bits."""
+    other = CODE.variates(MessageBlock(0, b"another!"))[:3000]
     assert DETECTOR.bits(seen(other, doubt=0.45, skips=None)) < 0
 
 
 def test_a_shared_first_chunk_is_no_evidence():
-    """The watcher is sure of the first spine value's numbers, and sees nothing of the others."""
+    """The watcher is sure of the first spine value's variates, and sees nothing of the others."""
     first = to_chunks(BLOCK, CODE._cipher_secret)[0]
     others = (MessageBlock(0, bytes([byte] * 8)) for byte in range(256))
     other = next(each for each in others if to_chunks(each, CODE._cipher_secret)[0] == first)
-    reading, positions = seen(CODE.numbers(other)[:4000], skips=None), np.arange(4000)
+    reading, positions = seen(CODE.variates(other)[:4000], skips=None), np.arange(4000)
     reading.densities[(positions % 4 > 0) & (CODE.schedule(8, positions)[0][:, 0] > 0)] = 1
     assert DETECTOR.bits(reading) < 0
 
 
 def test_the_terms_of_all_paths_sum_to_the_sweep():
-    """Two frames, by brute force. Paths that meet no known number are counted by their kind."""
+    """Two frames, by brute force. Paths that meet no known variate are counted by their kind."""
     rng = np.random.default_rng(0)
     ratios = (4 * rng.dirichlet(np.ones(4), (2, 8))).astype(np.float32)
-    known = Known(np.array([10, 11]), (64 * ratios.argmax(axis=2)).astype(np.uint8))
+    known = KnownVariates(np.array([10, 11]), (64 * ratios.argmax(axis=2)).astype(np.uint8))
     model = PositionModel(ratios, rng.dirichlet(np.ones(FRAME_SKIPS), 2), 1.0)
     states = [ABSENT, *range(6, 16)]
-    blind = Known(known.positions[:0], known.numbers[:0])
+    blind = KnownVariates(known.positions[:0], known.variates[:0])
     gain = 0.0
     for path in [
         *((a, b) for a in states for b in states),

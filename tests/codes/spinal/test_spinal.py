@@ -9,7 +9,7 @@ from mcg.codes.spinal import (
     FRAME_SKIPS,
     PERIOD,
     MessageBlock,
-    Reading,
+    SoftDecisions,
     SpinalCode,
     SpinalDecoder,
     _decoder,
@@ -22,20 +22,20 @@ from mcg.codes.spinal._siphash import hash_key, siphash
 
 CODE = SpinalCode(b"secret", 1)
 BLOCK = MessageBlock(1, b"8 bytes!")
-NUMBERS = CODE.numbers(BLOCK)
+NUMBERS = CODE.variates(BLOCK)
 
 
-def seen(numbers, flips=0.02, seed=0):
-    """A reading of each number's first bit, through a binary symmetric channel."""
-    flipped = np.random.default_rng(seed).random(numbers.shape) < flips
-    densities = np.where(np.eye(2)[(numbers >> 7) ^ flipped], 2 - 2 * flips, 2 * flips)
-    return Reading(densities, np.tile([0.005, 0.98, 0.012, 0.002, 0.001], (len(numbers), 1)))
+def seen(variates, flips=0.02, seed=0):
+    """A reading of each variate's first bit, through a binary symmetric channel."""
+    flipped = np.random.default_rng(seed).random(variates.shape) < flips
+    densities = np.where(np.eye(2)[(variates >> 7) ^ flipped], 2 - 2 * flips, 2 * flips)
+    return SoftDecisions(densities, np.tile([0.005, 0.98, 0.012, 0.002, 0.001], (len(variates), 1)))
 
 
 def decoded(*stretches, code=CODE):
     decoder = SpinalDecoder(code)
-    for numbers in stretches:
-        decoder.add([seen(numbers)])
+    for variates in stretches:
+        decoder.add([seen(variates)])
     return decoder.read(last=True), decoder
 
 
@@ -53,16 +53,16 @@ def test_siphash_gives_the_value_in_its_paper():
     ],
 )
 def test_the_numbers_are_frozen(secret, dimensions, block, digest):
-    numbers = SpinalCode(secret, dimensions).numbers(block)
-    assert hashlib.sha256(numbers.tobytes()).hexdigest()[:16] == digest
+    variates = SpinalCode(secret, dimensions).variates(block)
+    assert hashlib.sha256(variates.tobytes()).hexdigest()[:16] == digest
 
 
 @pytest.mark.parametrize("size", [0, 8, 1024])
 def test_numbers_look_uniform_even_for_zeros_without_a_key(size):
-    numbers = SpinalCode(b"", 1).numbers(MessageBlock(0, bytes(size)))[:, 0].astype(int)
-    assert stats.chisquare(np.bincount(numbers)).pvalue > 1e-3
+    variates = SpinalCode(b"", 1).variates(MessageBlock(0, bytes(size)))[:, 0].astype(int)
+    assert stats.chisquare(np.bincount(variates)).pvalue > 1e-3
     for lag in (1, 4, 8):
-        pairs = (numbers[:-lag] >> 4) * 16 + (numbers[lag:] >> 4)
+        pairs = (variates[:-lag] >> 4) * 16 + (variates[lag:] >> 4)
         assert stats.chisquare(np.bincount(pairs)).pvalue > 1e-3
 
 
@@ -70,11 +70,13 @@ def test_what_two_blocks_under_one_key_share():
     def shared(other):
         return np.mean(other == NUMBERS)
 
-    assert shared(SpinalCode(b"other", 1).numbers(BLOCK)) < 0.01
-    assert shared(CODE.numbers(MessageBlock(1, b"8 bytes!?"))) == pytest.approx(3 / 16, abs=0.01)
+    assert shared(SpinalCode(b"other", 1).variates(BLOCK)) < 0.01
+    assert shared(CODE.variates(MessageBlock(1, b"8 bytes!?"))) == pytest.approx(3 / 16, abs=0.01)
     # Only the pilots, and by chance a spine value or two, however alike the blocks are.
     alike = [MessageBlock(1, b"8 bytes" + bytes([last])) for last in range(8)]
-    assert np.mean([shared(CODE.numbers(each)) for each in alike]) == pytest.approx(1 / 4, abs=0.02)
+    assert np.mean([shared(CODE.variates(each)) for each in alike]) == pytest.approx(
+        1 / 4, abs=0.02
+    )
 
 
 @pytest.mark.parametrize("size", [0, 1])
@@ -99,20 +101,20 @@ def test_alignment_follows_lost_frames_repeats_and_a_cut_across_the_end_of_the_c
 def test_the_bits_said_to_be_needed_are_enough(size, dimensions):
     code, block = SpinalCode(b"", dimensions), MessageBlock(2, np.random.default_rng(0).bytes(size))
     steps = round(bits_needed(size) / (0.86 * dimensions))  # The channel's capacity.
-    read, decoder = decoded(code.numbers(block)[777 : 777 + steps], code=code)
+    read, decoder = decoded(code.variates(block)[777 : 777 + steps], code=code)
     assert read == block
     assert decoder.evidence_for(block) == pytest.approx((steps, bits_needed(size)), rel=0.15)
 
 
 def test_a_shortfall_says_how_much_more_it_takes_and_a_loop_adds_nothing():
     block = MessageBlock(0, bytes(100))
-    numbers = CODE.numbers(block)
-    read, decoder = decoded(numbers[:700], numbers[:700])
+    variates = CODE.variates(block)
+    read, decoder = decoded(variates[:700], variates[:700])
     size, sure, steps, more = decoder.shortfall()
     assert (read, size, sure) == (None, 100, True)
     assert steps == pytest.approx(700, abs=5)
-    assert decoded(numbers[:700], numbers[30_000 : 30_000 + more])[0] == block
-    assert decoded(numbers[:700], numbers[30_000 : 30_000 + more // 5])[0] is None
+    assert decoded(variates[:700], variates[30_000 : 30_000 + more])[0] == block
+    assert decoded(variates[:700], variates[30_000 : 30_000 + more // 5])[0] is None
 
 
 def test_another_secret_finds_nothing():
@@ -134,7 +136,9 @@ def test_long_plain_play_is_not_searched_again_and_again(monkeypatch):
 
 def test_a_frozen_picture_is_no_broadcast():
     decoder = SpinalDecoder(CODE)
-    decoder.add([Reading(seen(NUMBERS[[0] * 100], flips=0)[0], np.eye(FRAME_SKIPS)[[0] * 100])])
+    decoder.add(
+        [SoftDecisions(seen(NUMBERS[[0] * 100], flips=0)[0], np.eye(FRAME_SKIPS)[[0] * 100])]
+    )
     assert decoder.shortfall() is None
 
 
@@ -156,7 +160,7 @@ def test_all_searches_together_stay_within_the_risk(monkeypatch, share):
     decoder = SpinalDecoder(CODE, share)
     for start in range(0, 1200, 300):
         decoder.add(
-            [Reading(seen(NUMBERS[start : start + 300])[0], np.eye(FRAME_SKIPS)[[1] * 300])]
+            [SoftDecisions(seen(NUMBERS[start : start + 300])[0], np.eye(FRAME_SKIPS)[[1] * 300])]
         )
         decoder.read(last=False)
     assert len(risks) >= 12
