@@ -11,7 +11,7 @@ import torch
 from scipy.spatial.transform import Rotation
 from toy_robot import capture, write_tum
 
-from mcg.watching import UnreadError, Watcher, motion, signal, watch
+from mcg.watching import UnreadError, Watcher, motion, signal, train_watcher_from_recordings, watch
 from mcg.watching.motion import _fitting, _network
 
 GOLDEN = Path(__file__).parent.parent / "golden"
@@ -44,6 +44,36 @@ def test_the_commands_train_on_one_robot_and_read_another(cli, monkeypatch):
     log = write_tum(capture(played, 7, rate=200), Path("other.tum")).read_bytes()
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(log)))
     assert cli("watch", "watcher", "-", "--key", KEY)[:2] == (0, MESSAGE)
+
+
+def test_training_stops_at_the_fourth_round_without_a_gain_and_keeps_the_best(monkeypatch):
+    monkeypatch.setattr(_fitting, "_ROUND_UPDATES", 2)
+    rng, scored = np.random.default_rng(0), []
+    scores = [1.0, 0.5, 2.0, 2.001, 1.9, 1.8, 9.0]  # 2.001 is the best, and too small a gain.
+
+    def score(tensors):
+        scored.append(tensors)
+        return scores[len(scored) - 1]
+
+    values, played = rng.standard_normal((80, 2, 3, 1), np.float32), rng.standard_normal((80, 2))
+    best, best_score = _fitting.fit(values, played, np.ones(80, bool), score, seed=0)
+    assert (len(scored), best_score) == (6, 2.001)
+    assert best is scored[3] and (best["output.bias"] != scored[5]["output.bias"]).all()
+
+
+@pytest.mark.slow
+def test_held_out_steps_end_the_training_of_a_robot(tmp_path, monkeypatch):
+    scores, measure = [], motion.readable_bits
+    monkeypatch.setattr(
+        motion, "readable_bits", lambda *args: scores.append(measure(*args)) or scores[-1]
+    )
+    log, played = tmp_path / "walk.tum", tmp_path / "signal.csv"
+    write_tum(capture(signal(b"\xff", played, dimensions=3, steps=1100, seed=0)), log)
+    watcher = train_watcher_from_recordings([(log, played)], rate=50)
+    assert 4 < len(scores) < _fitting._MAX_ROUNDS
+    assert watcher.bits == round(max(scores), 4) > scores[-1]  # By then it has overfitted.
+    write_tum(capture(signal(MESSAGE, dimensions=3, steps=250, seed=7), 7), log)
+    assert watch(watcher, log).message == MESSAGE
 
 
 def test_features_do_not_depend_on_the_world_or_the_sign_of_a_quaternion():
