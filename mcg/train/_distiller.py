@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from mcg._descent import descend
 from mcg.agents import MLP, Categorical, DiscreteActions, NetworkAgent
 from mcg.portable import Ints
 from mcg.train._state_graph import Float32s, StateGraph
@@ -73,13 +74,9 @@ class Distiller:
         """Learn from noisy play, from the last search, and from every search's hard examples."""
         kinds = [_concat(list(kind)) for kind in (self._play(), self._visited, self._hard)]
         self._optimiser.param_groups[0]["lr"] = learning_rate
-        for _ in range(updates):
-            observations, targets, unsafe = _concat([self._draw(kind, _BATCH) for kind in kinds])
-            logs = self._network(observations).log_softmax(dim=1)
-            excess = (logs - np.log(_TARGET * self._floor)).relu() * unsafe
-            self._optimiser.zero_grad()
-            (excess - targets * logs).sum(dim=1).mean().backward()
-            self._optimiser.step()
+        losses = (self._loss(kinds) for _ in range(updates))
+        for _ in descend(self._network, [self._optimiser], losses):
+            pass
 
     def agent(self, name: str) -> NetworkAgent:
         """Return a portable copy of the network."""
@@ -88,6 +85,12 @@ class Distiller:
         network = MLP(self._layout, arrays)
         actions = DiscreteActions.counting(network.outputs)
         return NetworkAgent(name, network, Categorical(actions, min_probability=self._floor))
+
+    def _loss(self, kinds: list[_Examples]) -> torch.Tensor:
+        observations, targets, unsafe = _concat([self._draw(kind, _BATCH) for kind in kinds])
+        logs = self._network(observations).log_softmax(dim=1)
+        excess = (logs - np.log(_TARGET * self._floor)).relu() * unsafe
+        return (excess - targets * logs).sum(dim=1).mean()
 
     def _play(self) -> Iterator[_Examples]:
         model, (state, observation) = self._graph.model, self._graph.model.reset()

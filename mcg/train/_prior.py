@@ -9,6 +9,7 @@ import torch
 import transformers
 from tqdm import tqdm
 
+from mcg._descent import descend
 from mcg._errors import McgError
 from mcg._files import PathLike, atomic_folder, check_writable
 from mcg._muon import Muon
@@ -121,16 +122,13 @@ def _fit(model: torch.nn.Module, rows: Iterator[Ints], steps: int, progress: boo
     def rate(step: int) -> float:
         return min((step + 1) / (0.02 * steps), 1.0, (steps - step) / (0.7 * steps))
 
-    schedules = [torch.optim.lr_scheduler.LambdaLR(optimizer, rate) for optimizer in optimizers]
-    bar = tqdm(range(steps), desc="Training the prior", disable=not progress, mininterval=1.0)
-    for _ in bar:
-        batch = torch.from_numpy(np.stack([next(rows) for _ in range(_BATCH)]))
-        logits = model(batch[:, :-1], use_cache=False).logits
-        loss = torch.nn.functional.cross_entropy(logits.flatten(0, 1), batch[:, 1:].flatten())
-        model.zero_grad()
-        loss.backward()
-        torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
-        for optimizer, schedule in zip(optimizers, schedules, strict=True):
-            optimizer.step()
-            schedule.step()
+    def losses() -> Iterator[torch.Tensor]:
+        for _ in range(steps):
+            batch = torch.from_numpy(np.stack([next(rows) for _ in range(_BATCH)]))
+            logits = model(batch[:, :-1], use_cache=False).logits
+            yield torch.nn.functional.cross_entropy(logits.flatten(0, 1), batch[:, 1:].flatten())
+
+    updates = descend(model, optimizers, losses(), rate, max_gradient_norm=1.0)
+    bar = tqdm(updates, "Training the prior", steps, disable=not progress, mininterval=1.0)
+    for loss in bar:
         bar.set_postfix_str(f"{loss.item() / np.log(2):.2f} bits a token", refresh=False)

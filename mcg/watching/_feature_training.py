@@ -32,7 +32,7 @@ def train_features(
         harder = tracking and tracking._replace(compressed_every=1)
         test_rows, test_intervals = simulate(setup, harder, test_steps, 2 * seed + 1, bar.update)
 
-    from mcg.watching._fitting import BINS, Dataset, fit
+    from mcg.watching._fitting import BINS, Dataset, fit_perceptron
 
     rng, scales = np.random.default_rng([seed, 4]), scales_of(rows, columns)
 
@@ -42,7 +42,7 @@ def train_features(
         return Windows(seen, columns, scales), intervals[shown], skips
 
     with tqdm(None, "Learning", updates, leave=False, disable=not progress) as bar:
-        tensors = {"scales": scales, **fit(augmented, updates, seed, bar.update)}
+        tensors = {"scales": scales, **fit_perceptron(augmented, updates, seed, bar.update)}
     about = {
         "columns": columns,
         "screen": tracking and tracking.screen._asdict(),

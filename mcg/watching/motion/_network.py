@@ -14,7 +14,7 @@ _REACH, _DELAY = 2 + sum(DILATIONS), 2
 BEFORE, AFTER = _REACH - _DELAY, _REACH + _DELAY
 """The steps around an action that the network sees. Its effect lies after it."""
 
-LOG_DEVIATIONS = (-3.5, 0.5)
+LOG_STD_RANGE = (-3.5, 0.5)
 
 _BINS = 32
 _EDGES = special.ndtri(np.linspace(0, 1, _BINS + 1)).astype(np.float32)
@@ -39,7 +39,7 @@ def predict(tensors: dict[str, np.ndarray], values: np.ndarray, spacing: int = P
         update, gate = np.split(convolve(f"blocks.{block}", hidden, dilation), 2, axis=1)
         hidden = hidden[dilation * spacing : -dilation * spacing] + update * special.expit(gate)
     outputs = convolve("output", hidden, 1).reshape(len(values), 2, -1)
-    outputs[:, 1] = outputs[:, 1].clip(*LOG_DEVIATIONS)
+    outputs[:, 1] = outputs[:, 1].clip(*LOG_STD_RANGE)
     return outputs
 
 
@@ -50,8 +50,8 @@ def densities_of(gaussians: Floats) -> np.ndarray:
     """
     densities = np.empty((len(gaussians), gaussians.shape[2], _BINS), np.float32)
     for start in range(0, len(gaussians), _BATCH):
-        means, log_deviations = gaussians[start : start + _BATCH, ..., None].swapaxes(0, 1)
-        below = special.ndtr((_EDGES - means) * np.exp(-log_deviations))
+        means, log_stds = gaussians[start : start + _BATCH, ..., None].swapaxes(0, 1)
+        below = special.ndtr((_EDGES - means) * np.exp(-log_stds))
         densities[start : start + _BATCH] = np.diff(below).clip(0) * _BINS
     return densities
 

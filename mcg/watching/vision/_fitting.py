@@ -1,6 +1,6 @@
 """Fitting a pixel network to simulated play, under random distortions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from mcg._muon import orthogonalise
+from mcg._descent import descend, seeded_weights
+from mcg._muon import Muon
 from mcg.codes.spinal import FRAME_SKIPS
 from mcg.portable import Floats, Ints
 from mcg.watching.vision._augmentation import Augmenter
@@ -16,14 +17,21 @@ from mcg.watching.vision._canvas import CORNERS
 from mcg.watching.vision._network import OFFSET_UNIT, PixelNetwork
 from mcg.watching.vision._patches import ORIENTATIONS, SPAN, Greys, Patches, motion_patches
 
-_CLIP_STEPS, _BATCH_CLIPS = 20, 16
-_FRESH_CLIPS, _KEPT_CLIPS = 4, 1024  # Distorting a clip costs more than learning from it.
-_TURNED_CLIPS, _MISPLACED_SHARE = 1, 0.06
-_LEARNING_RATE, _MATRIX_RATE, _WEIGHT_DECAY = 3e-3, 0.01, 0.03
+_CLIP_STEPS = 20
+_BATCH_CLIPS = 16
+_FRESH_CLIPS = 4  # Distorted for each update. That costs more than learning, so clips are reused.
+_KEPT_CLIPS = 1024  # A batch is drawn from so many of the latest.
+_TURNED_CLIPS = 1  # Of a batch, as examples of a game that is not upright.
+_MISPLACED_SHARE = 0.06  # Of clips, as examples of a canvas of the wrong size.
+_ADAM_RATE = 3e-3  # The peak learning rate of all weights but the hidden matrices.
+_MUON_RATE = 0.01  # That of the hidden matrices, whatever their shapes.
+_WEIGHT_DECAY = 0.03  # Of the hidden matrices.
 _RAMP = 0.25  # The share of training over which distortions grow.
-_TEST_CLIP_STEPS, _LOCATED = 50, 0.5  # The search leaves about this strength of misplacement.
+_TEST_CLIP_STEPS = 50
+_TEST_MISPLACEMENT = 0.5  # The search for the game leaves about this strength of misplacement.
 _STEADY_SHARE = 0.7  # Of clips. The others repeat frames, lose them, or have a cut.
-_MOVES, _MOVE_ODDS = (0, 1, 2, 3, 40), (0.03, 0.917, 0.04, 0.01, 0.003)
+_MOVES = (0, 1, 2, 3, 40)  # The steps from one frame of those to the next.
+_MOVE_PROBABILITIES = (0.03, 0.917, 0.04, 0.01, 0.003)
 
 
 class Play(NamedTuple):
@@ -55,24 +63,17 @@ def fit(
     play: Play, side: int, updates: int, seed: int, on_update: Callable[[], object]
 ) -> PixelNetwork:
     """Train a network for a canvas of `side` pixels, on a GPU if there is one."""
-    rng = np.random.default_rng([seed, 5])
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(seed)
+    with seeded_weights(seed):
         network = PixelNetwork(play.targets.shape[1], play.states.shape[1])
     network.to("cuda" if torch.cuda.is_available() else "cpu")
-    optimiser, augmenter = _Muon(network), Augmenter(side, rng)
-    kept: list[_Clip] = []
-    for update in range(updates):
+
+    def schedule(update: int) -> float:
         progress = (update + 1) / updates
-        strength = min(0.2 + progress / _RAMP, 1.0)
-        kept += [_clip(play, augmenter, strength, rng) for _ in range(_FRESH_CLIPS)]
-        del kept[:-_KEPT_CLIPS]
-        clips = [kept[index] for index in rng.integers(len(kept), size=_BATCH_CLIPS)]
-        for index, clip in enumerate(clips[:_TURNED_CLIPS]):
-            turned = Patches(*clip[:2]).turned(int(rng.integers(1, ORIENTATIONS)))
-            clips[index] = clip._replace(**turned._asdict(), upright=0.0)
-        _loss(network, play, _Clip(*map(np.array, zip(*clips, strict=True)))).backward()
-        optimiser.step(min(50 * progress, 1.0, 1.5 * (1.01 - progress)))
+        return min(50 * progress, 1.0, 1.5 * (1.01 - progress))
+
+    batches = _batches(play, side, updates, np.random.default_rng([seed, 5]))
+    losses = (_loss(network, play, batch) for batch in batches)
+    for _ in descend(network, _optimisers(network), losses, schedule):
         on_update()
     return network.cpu()
 
@@ -82,7 +83,7 @@ def readable_bits(network: PixelNetwork, play: Play, side: int, seed: int) -> fl
     augmenter, bits = Augmenter(side, np.random.default_rng([seed, 6])), []
     for start in range(0, len(play.frames) - _TEST_CLIP_STEPS + 1, _TEST_CLIP_STEPS):
         frames = play.frames[start : start + _TEST_CLIP_STEPS]
-        patches = motion_patches(augmenter(frames, augmenter.offsets(_LOCATED), 1.0))
+        patches = motion_patches(augmenter(frames, augmenter.offsets(_TEST_MISPLACEMENT), 1.0))
         with torch.inference_mode():
             logits = network(Patches(patches.pixels[None], patches.places[None])).numbers[0]
         ratios = logits.log_softmax(-1).numpy() / np.log(2) + np.log2(logits.shape[-1])
@@ -90,10 +91,34 @@ def readable_bits(network: PixelNetwork, play: Play, side: int, seed: int) -> fl
     return float(np.mean(bits))
 
 
+def _optimisers(network: PixelNetwork) -> list[torch.optim.Optimizer]:
+    hidden = [network.filters, network.mix, network.encode, network.pool, *network.convolutions]
+    matrices = [layer.weight for layer in hidden]
+    others = [each for each in network.parameters() if each not in set(matrices)]
+    return [
+        torch.optim.AdamW(others, _ADAM_RATE, weight_decay=0.0, fused=True),
+        Muon(matrices, _MUON_RATE, _WEIGHT_DECAY, momentum=0.9, iterations=4, matches_adam=False),
+    ]
+
+
+def _batches(play: Play, side: int, updates: int, rng: np.random.Generator) -> Iterator[_Clip]:
+    augmenter = Augmenter(side, rng)
+    kept: list[_Clip] = []
+    for update in range(updates):
+        strength = min(0.2 + (update + 1) / updates / _RAMP, 1.0)
+        kept += [_clip(play, augmenter, strength, rng) for _ in range(_FRESH_CLIPS)]
+        del kept[:-_KEPT_CLIPS]
+        clips = [kept[index] for index in rng.integers(len(kept), size=_BATCH_CLIPS)]
+        for index, clip in enumerate(clips[:_TURNED_CLIPS]):
+            turned = Patches(*clip[:2]).turned(int(rng.integers(1, ORIENTATIONS)))
+            clips[index] = clip._replace(**turned._asdict(), upright=0.0)
+        yield _Clip(*map(np.array, zip(*clips, strict=True)))
+
+
 def _clip(play: Play, augmenter: Augmenter, strength: float, rng: np.random.Generator) -> _Clip:
     moves = np.ones(_CLIP_STEPS + SPAN - 1, np.int64)
     if rng.random() > _STEADY_SHARE:
-        moves = rng.choice(_MOVES, len(moves), p=_MOVE_ODDS)
+        moves = rng.choice(_MOVES, len(moves), p=_MOVE_PROBABILITIES)
     steps = rng.integers(len(play.frames) - moves.sum()) + moves.cumsum() - moves
     offsets, upright = augmenter.offsets(strength * rng.uniform(0.2, 1.2)), 1.0
     if rng.random() < _MISPLACED_SHARE:
@@ -121,25 +146,3 @@ def _loss(network: PixelNetwork, play: Play, batch: _Clip) -> Tensor:
     by_clip = errors.mean(1) + 0.3 * (outputs.corners.mean(1) - offsets).square().mean(1)
     misjudged = functional.binary_cross_entropy_with_logits(outputs.upright.mean(1), upright)
     return (upright * by_clip).mean() + 0.3 * misjudged
-
-
-class _Muon:
-    """Muon for the hidden matrices, at one rate for all their shapes, and AdamW for the rest."""
-
-    def __init__(self, network: PixelNetwork) -> None:
-        hidden = [network.filters, network.mix, network.encode, network.pool, *network.convolutions]
-        self._momenta = {layer.weight: torch.zeros_like(layer.weight) for layer in hidden}
-        others = [each for each in network.parameters() if each not in self._momenta]
-        self._adam = torch.optim.AdamW(others, weight_decay=0.0, fused=True)
-
-    @torch.no_grad()
-    def step(self, rate: float) -> None:
-        """Update the weights at a share of the full learning rate, and clear the gradients."""
-        self._adam.param_groups[0]["lr"] = rate * _LEARNING_RATE
-        self._adam.step()
-        self._adam.zero_grad()
-        for weight, momentum in self._momenta.items():
-            change = orthogonalise(weight.grad.lerp(momentum.lerp_(weight.grad, 0.1), 0.9), 4)
-            weight.mul_(1 - rate * _MATRIX_RATE * _WEIGHT_DECAY)
-            weight.sub_(change, alpha=rate * _MATRIX_RATE)
-            weight.grad = None
