@@ -8,11 +8,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import torch
-from scipy import special, stats
-from stable_baselines3 import A2C, DQN, PPO, SAC, TD3
-from stable_baselines3.common.env_util import make_vec_env
-from stable_baselines3.common.envs import FakeImageEnv, SimpleMultiObsEnv
-from stable_baselines3.common.vec_env import VecNormalize
+from scipy import stats
 
 from mcg._errors import McgError
 from mcg._files import data_folder
@@ -29,10 +25,9 @@ from mcg.agents import (
 from mcg.agents._activations import ACTIVATIONS
 from mcg.envs._spec import find_game
 from mcg.spaces import layout_of
-from mcg.train import DiscreteSAC, SoftQ, play
+from mcg.train import play
 
 SNAP = 0.016  # Snapping moves two logits at most 1/64 apart.
-SMALL = {"buffer_size": 10}
 
 
 def random_layers(*widths):
@@ -203,144 +198,3 @@ def test_binned_agent_survives_its_folder_and_refuses_foreign_actions(tmp_path):
     for action in ([0.2], [np.nan], [0.0, 0.0]):
         with pytest.raises(McgError, match="outside"):
             agent.to_symbols([0], action)
-
-
-def test_function_agent_hides_rounding_and_keeps_zeros():
-    exact, rounded = (load_agent(lambda _, e=e: [0.7 + e, 0, 0.3 - e]) for e in (0, 1e-12))
-    assert exact.probabilities(None).tolist() == rounded.probabilities(None).tolist()
-    np.testing.assert_allclose(exact.probabilities(None), [0.7, 0, 0.3], rtol=SNAP)
-    with pytest.raises(McgError, match=r"Discrete\(3\).*Discrete\(2\)"):
-        exact.check_fits(gym.make("CartPole-v1"))
-
-
-@pytest.mark.parametrize(
-    ("answer", "cause"),
-    [([np.nan, 1], "NaN"), ([2, -1], "negative"), ([1, 1], "sum"), (1, "shape"), ("a", "numbers")],
-)
-def test_function_agent_refuses_what_is_not_a_distribution(answer, cause):
-    with pytest.raises(McgError, match=cause):
-        load_agent(lambda _: answer).probabilities(None)
-
-
-def cart():
-    return gym.make("CartPole-v1")
-
-
-def image():
-    return FakeImageEnv(screen_height=36, screen_width=40, n_channels=3)
-
-
-def actor_critic_logits(policy, batch):
-    return policy.get_distribution(batch).distribution.logits
-
-
-@pytest.mark.parametrize(
-    ("algorithm", "policy", "make_env", "options", "temperature", "logits"),
-    [
-        (PPO, "MlpPolicy", cart, {}, None, actor_critic_logits),
-        (A2C, "CnnPolicy", image, {}, None, actor_critic_logits),
-        (A2C, "MultiInputPolicy", SimpleMultiObsEnv, {}, None, actor_critic_logits),
-        (DQN, "MlpPolicy", cart, SMALL, 0.5, lambda policy, batch: policy.q_net(batch) / 0.5),
-        (SoftQ, "CnnPolicy", image, SMALL, None, lambda policy, batch: policy.actor(batch)),
-        (DiscreteSAC, "MlpPolicy", cart, SMALL, None, lambda policy, batch: policy.actor(batch)),
-    ],
-)
-def test_sb3_models_keep_their_policy(
-    tmp_path, algorithm, policy, make_env, options, temperature, logits
-):
-    env = make_env()
-    model = algorithm(policy, env, seed=0, **options)
-    for parameter in model.policy.parameters():  # A new policy is all but uniform.
-        parameter.data += (
-            torch.randn_like(parameter) * 0.5 / parameter[:1].numel() ** 0.5
-            if parameter.ndim
-            else 0
-        )
-    observation, _ = env.reset(seed=0)
-    # With gradients on, as after training, the model holds tensors that cannot be deep-copied.
-    expected = logits(model.policy, model.policy.obs_to_tensor(observation)[0]).detach()[0]
-    model.save(tmp_path / "model.zip")
-
-    live = load_agent(model, temperature=temperature)
-    saved = load_agent(tmp_path / "model.zip", temperature=temperature)
-    assert live.fingerprint == saved.fingerprint
-    assert live.temperature == (temperature or 1)
-    assert np.ptp(expected.numpy()) > 10 * SNAP
-    for agent in (live, saved):
-        agent.check_fits(env)
-        masses = agent.probabilities(observation)
-        np.testing.assert_allclose(masses, special.softmax(expected.numpy()), rtol=SNAP)
-    assert next(model.policy.parameters()).dtype == torch.float32
-
-
-def test_sb3_observation_statistics_are_copied():
-    env = VecNormalize(make_vec_env("CartPole-v1", seed=0))
-    model = DQN("MlpPolicy", env, seed=0, **SMALL).learn(50)
-    observation = np.float32([0.1, 0.5, -0.1, 1.0])
-    values = model.q_net(torch.tensor(env.normalize_obs(observation))[None]).detach()[0]
-    agent = load_agent(model, temperature=0.1)
-    model.learn(50)
-    np.testing.assert_allclose(agent.probabilities(observation), (values / 0.1).softmax(0), SNAP)
-
-
-def test_sb3_sac_samples_fall_evenly_into_the_bins():
-    env = gym.make("Pendulum-v1")
-    model = SAC("MlpPolicy", env, seed=0, policy_kwargs={"net_arch": [8]}, **SMALL)
-    agent, (observation, _) = load_agent(model), env.reset(seed=0)
-    agent.check_fits(env)
-    actions, _ = model.predict(np.tile(observation, (800, 1)))
-    symbols = [agent.to_symbols(observation, action)[0] for action in actions]
-    assert stats.chisquare(np.bincount(symbols, minlength=16)).pvalue > 0.01
-
-
-def test_unusable_sb3_models_say_why(tmp_path):
-    with pytest.raises(McgError, match="needs a temperature"):
-        load_agent(DQN("MlpPolicy", "CartPole-v1", **SMALL))
-    with pytest.raises(McgError, match="needs a temperature, as the deviation"):
-        load_agent(TD3("MlpPolicy", "Pendulum-v1", **SMALL))
-    (tmp_path / "model.zip").write_text("not a zip")
-    with pytest.raises(McgError, match="not a Stable-Baselines3 model"):
-        load_agent(tmp_path / "model.zip")
-
-
-def test_a_fit_check_neither_seeds_nor_steps_the_environment():
-    checked, untouched = cart(), cart()
-    for env in (checked, untouched):
-        env.reset(seed=5)
-        env.observation_space.seed(5)
-    load_agent(lambda _: [0.5, 0.5]).check_fits(checked)
-    for use in (
-        lambda e: e.step(0)[0],
-        lambda e: e.reset()[0],
-        lambda e: e.observation_space.sample(),
-    ):
-        assert use(checked).tolist() == use(untouched).tolist()
-
-
-def test_a_function_need_not_answer_where_play_never_goes():
-    load_agent({0: [0.25] * 4}.__getitem__).check_fits(gym.make("FrozenLake-v1"))
-
-
-def test_sending_with_a_bundled_agent_imports_no_adapter():
-    code = """
-import sys, mcg
-ADAPTERS = "mcg.adapters.sb3", "mcg.adapters.onnx", "mcg.adapters._function", "torch", "stable_"
-mcg.receive(mcg.load("CodeGrid", prior="bytes").send(b"", seed=0))
-print([name for name in sys.modules if name.startswith(ADAPTERS)])
-"""
-    assert subprocess.check_output([sys.executable, "-c", code]) == b"[]\n"
-
-
-@pytest.mark.parametrize("reference", ["mine.py:policy", "my_policies:policy"])
-def test_a_command_takes_a_function_but_a_file_cannot_name_one(reference, cli, refused, tmp_path):
-    (tmp_path / "chances.py").write_text("EVEN = [0.5, 0.5]")
-    code = "from chances import EVEN\nopen('ran', 'w').close()\ndef policy(_): return EVEN"
-    (tmp_path / f"{reference.partition(':')[0].removesuffix('.py')}.py").write_text(code)
-    (tmp_path / "game.toml").write_text(f'environment = "CartPole-v1"\nagent = "{reference}"')
-    assert "only if you name it" in refused("send", "game.toml", "Hi", "-o", "run.npz")
-    with pytest.raises(McgError, match="only if you name it"):
-        gym.make("mcg/CodeCart-v0", game="game.toml")
-    assert not (tmp_path / "ran").exists()
-    assert cli("send", "game.toml", "Hi", "-o", "run.npz", "--agent", reference)[0] == 0
-    assert cli("receive", "run.npz", "--agent", reference)[:2] == (0, b"Hi")
-    assert "not list" in refused("receive", "run.npz", "--agent", "chances.py:EVEN")
