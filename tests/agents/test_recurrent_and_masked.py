@@ -76,7 +76,8 @@ def load(game, agent, **options):
         {"shared_lstm": True, "enable_critic_lstm": False},
     ],
 )
-def test_an_lstm_gives_sb3_contribs_probabilities_across_episodes(options, tmp_path):
+@pytest.mark.parametrize("last", [200, pytest.param(None, marks=pytest.mark.slow)])
+def test_an_lstm_gives_sb3_contribs_probabilities_across_episodes(options, last, tmp_path):
     model = recurrent(env := Anything(Discrete(3)), **options)
     model.save(tmp_path / "model.zip")
     game, policy = load(env, tmp_path / "model.zip"), model.policy
@@ -84,7 +85,7 @@ def test_an_lstm_gives_sb3_contribs_probabilities_across_episodes(options, tmp_p
     assert len(trajectory.returns) > 2
     assert mcg.receive(trajectory, agent=model).message == b"Hello"
     theirs, ours, gaps = (torch.zeros(policy.lstm_hidden_state_shape),) * 2, None, []
-    steps = zip(trajectory.observations[:200], trajectory.episode_starts[:200], strict=True)
+    steps = zip(trajectory.observations[:last], trajectory.episode_starts[:last], strict=True)
     for observation, start in steps:
         batch, starts = torch.tensor(observation[None]), torch.tensor([float(start)])
         expected, theirs = policy.get_distribution(batch, theirs, starts)

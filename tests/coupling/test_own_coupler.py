@@ -62,8 +62,9 @@ def test_it_hides_text(key):
     assert reveal(hide("Hi.", key, coupler=OneByOne()), key, coupler=OneByOne()) == "Hi."
 
 
-def test_workers_play_it_though_they_could_not_import_it():
-    options = {"tokens": [10, 70], "games": 1, "prior": "bytes", "couplers": [coupler_of(End)]}
+@pytest.mark.parametrize("games", [1, pytest.param(2, marks=pytest.mark.slow)])  # A worker each.
+def test_workers_play_it_though_they_could_not_import_it(games):
+    options = {"tokens": [10, 70], "games": games, "prior": "bytes", "couplers": [coupler_of(End)]}
     rows = sweep("CodeCart", **options, jobs=2)
     assert [(row["coupler"], row["error_rate"]) for row in rows] == [("mine", 0), ("mine", 1)]
     assert rows == sweep("CodeCart", **options)

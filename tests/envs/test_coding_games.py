@@ -41,18 +41,20 @@ def test_gymnasium_and_stock_ppo_accept_the_environment(name):
     assert not model.learn(64).policy.action_net.weight.equal(before)
 
 
+@pytest.mark.parametrize("count", [1, pytest.param(3, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", IDS)
-def test_spawned_workers_match_this_process(name):
-    envs = gym.make_vec(f"mcg:{name}", 1, "async", vector_kwargs={"context": "spawn"})
+def test_spawned_workers_match_this_process(name, count):
+    envs = gym.make_vec(f"mcg:{name}", count, "async", vector_kwargs={"context": "spawn"})
     try:
-        envs.reset(seed=[5])
-        observations = envs.step([1])[0]
+        envs.reset(seed=5)
+        observations = envs.step([1] * count)[0]
     finally:
         envs.close()
     env = gym.make(name)
-    env.reset(seed=5)
-    for key, value in env.step(1)[0].items():
-        assert np.array_equal(observations[key][0], value)
+    for index in range(count):
+        env.reset(seed=5 + index)
+        for key, value in env.step(1)[0].items():
+            assert np.array_equal(observations[key][index], value)
 
 
 @pytest.mark.parametrize("coupler", ["arimec", "fimec", "interval"])

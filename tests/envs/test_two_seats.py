@@ -13,6 +13,7 @@ from pettingzoo.utils import parallel_to_aec
 
 import mcg
 from mcg.envs import parallel_env
+from mcg.envs._referee import Referee
 
 GAMES = ["CodeCart", "CodePong", "CodeGrid"]
 DOWN, RIGHT = 1, 2
@@ -44,6 +45,16 @@ def seen_by_receiver(steps):
 def test_pettingzoo_accepts_the_game(game):
     parallel_api_test(parallel_env(game), num_cycles=200)
     parallel_seed_test(lambda: parallel_env(game, noise=0.1), num_cycles=200)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error")
+def test_pettingzoo_accepts_whole_games_of_pong_with_their_guesses(monkeypatch):
+    """Random play loses in about a thousand steps, far more than the quick test plays."""
+    judge, guesses = Referee.judge, []
+    monkeypatch.setattr(Referee, "judge", lambda *given: guesses.append(given) or judge(*given))
+    parallel_api_test(parallel_env("CodePong"), num_cycles=30_000)
+    assert len(guesses) == 2  # The checker plays two games.
 
 
 def test_an_episode_by_hand():

@@ -21,13 +21,15 @@ def register_cart(monkeypatch, steps):
     monkeypatch.setitem(gym.registry, "Short-v0", spec)
 
 
-def test_local_workers_follow_the_working_directory_and_the_registry(tmp_path, monkeypatch):
+@pytest.mark.parametrize("games", [1, pytest.param(2, marks=pytest.mark.slow)])  # A worker each.
+def test_local_workers_follow_the_working_directory_and_the_registry(games, tmp_path, monkeypatch):
+    options = SMALL | {"games": games}
     for name, steps in [("CodeCart", 30), ("CodeCart-cool", 40)]:
         monkeypatch.chdir(
             shutil.copytree(data_folder("agents") / name, tmp_path / name / "a").parent
         )
         register_cart(monkeypatch, steps)
-        one, two = (sweep("Short-v0", agents=["a"], jobs=jobs, **SMALL) for jobs in (1, 2))
+        one, two = (sweep("Short-v0", agents=["a"], jobs=jobs, **options) for jobs in (1, 2))
         assert one == two
         assert two[0]["mean_steps"] == steps
 

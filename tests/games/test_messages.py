@@ -62,7 +62,7 @@ def test_any_message_round_trips(message, coupler, prior, seed):
 
 
 @pytest.mark.parametrize("coupler", ["arimec", "interval"])
-@pytest.mark.parametrize("tokens", [126, 127, 128, 270])
+@pytest.mark.parametrize("tokens", [126, 127, 128, 270, pytest.param(400, marks=pytest.mark.slow)])
 def test_text_around_the_models_context_continues_over_episodes(coupler, tokens):
     vocabulary = load_checkpoint("english").vocabulary
     message = vocabulary.decode(vocabulary.encode(SENTENCES.replace(b"\n", b" "))[:tokens])

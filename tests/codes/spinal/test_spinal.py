@@ -97,7 +97,10 @@ def test_alignment_follows_lost_frames_repeats_and_a_cut_across_the_end_of_the_c
     assert alignment.weights[right].sum() > 0.85 * len(positions)
 
 
-@pytest.mark.parametrize(("size", "dimensions"), [(0, 1), (23, 1), (24, 3), (100, 1)])
+@pytest.mark.parametrize(
+    ("size", "dimensions"),
+    [(0, 1), (23, 1), (24, 3), (100, 1), pytest.param(300, 1, marks=pytest.mark.slow)],
+)
 def test_the_bits_said_to_be_needed_are_enough(size, dimensions):
     code, block = SpinalCode(b"", dimensions), MessageBlock(2, np.random.default_rng(0).bytes(size))
     steps = round(bits_needed(size) / (0.86 * dimensions))  # The channel's capacity.
