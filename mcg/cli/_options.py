@@ -27,7 +27,10 @@ Temperature = Annotated[
 ]
 Prior = Annotated[
     str | None,
-    Option(help="english (the default), bytes, a hub id, a model folder or a GGUF file."),
+    Option(
+        help="english (the default), gpt2, distilgpt2, bytes, a model folder, a GGUF file, or a "
+        "hub id as OWNER/NAME[@REVISION]."
+    ),
 ]
 Prompt = Annotated[str | None, Option(help="Text that the prior sees before the message.")]
 TopK = Annotated[int | None, Option(help="The prior's top k, by default 50. 0 is every token.")]

@@ -84,12 +84,18 @@ def reveal(
     block_bits: _BlockBits = 8,
 ) -> None:
     """Read the message from a cover text, with the options that hid it."""
+    from mcg.models import ignoring_adapters
+
     check_output(output, key, cover)
+    text = read_text(file_or_input(cover, "the cover text as a file,"), limit=_MAX_COVER_BYTES)
+    with ignoring_adapters():
+        cover_model = options.language_model(model, prompt, top_k, temperature)
+        message_prior = options.language_model(prior, prior_prompt, None, None)
     message = mcg.stego.reveal(
-        read_text(file_or_input(cover, "the cover text as a file,"), limit=_MAX_COVER_BYTES),
+        text,
         key,
-        model=options.language_model(model, prompt, top_k, temperature),
-        prior=options.language_model(prior, prior_prompt, None, None),
+        model=cover_model,
+        prior=message_prior,
         coupler=coupler,
         block_bits=block_bits,
         progress=interactive(),

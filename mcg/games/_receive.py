@@ -13,7 +13,7 @@ from mcg.agents import Agent, bundled_agents
 from mcg.codes import Guess, code_for
 from mcg.coupling import COUPLERS, CouplerConfig, CouplerLike
 from mcg.meme import Receiver
-from mcg.models import is_plain_data
+from mcg.models import ignoring_adapters, is_safe_to_load
 from mcg.priors import (
     BYTES,
     LanguageModel,
@@ -57,8 +57,9 @@ def receive(
 ) -> Guess:
     """Read the message from a trajectory. No simulator is needed.
 
-    The header's agent and prior are used if they are on this machine as plain data. Any other
-    must be given, since a header may not choose what is imported, unpickled or downloaded.
+    The header's agent and prior are used if they are on this machine as plain data. The pinned
+    priors, gpt2 and distilgpt2, are downloaded if need be. Any other must be given, since a header
+    may not choose what is imported, unpickled or downloaded.
 
     Args:
         trajectory: From `Game.send` or `Trajectory.load`, or the file's path.
@@ -129,9 +130,10 @@ def _same_prior(header: Header, prior: PriorLike) -> LanguageModel | None:
     sent = header["prior"]
     if prior is None:
         prior = name = sent["name"]
-        if name != BYTES and (_is_remote(name) or not is_plain_data(name)):
+        if name != BYTES and (_is_remote(name) or not is_safe_to_load(name)):
             raise _not_named("prior", name)
-    model = load_prior(prior, **prior_settings(sent))
+    with ignoring_adapters():
+        model = load_prior(prior, **prior_settings(sent))
     for reading in prior_variants(model, header["format_version"]):
         if (key := prior_difference(reading, sent)) is None:
             return reading

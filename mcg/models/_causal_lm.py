@@ -2,6 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -35,7 +36,10 @@ class CausalLM(ABC):
         size: The number of logits.
         context_length: The most tokens that one call may pass.
         stated_length: What the model's files give for that. Fingerprints hold this one.
+        is_causal: False if later tokens change earlier logits, as in BERT.
     """
+
+    is_causal = True
 
     def __init__(self, size: int, positions: int) -> None:
         self.size = size
@@ -70,6 +74,10 @@ class CausalLM(ABC):
     def next_logits(self, texts: list[Tokens], cache: Cache) -> Floats:
         """Return the logits after each text, of shape (texts, size). All texts share `cache`."""
         return np.concatenate([self.logits(tokens) for tokens in texts])
+
+    def tensors(self) -> Iterator[np.ndarray]:
+        """Yield the weights that were loaded from a folder, in any order."""
+        return iter(())
 
     def as_format_1(self) -> Self:
         """Return the model as format 1 loads the same files. For most models that is no change."""

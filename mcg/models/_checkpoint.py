@@ -1,6 +1,7 @@
 """Loading a model and its tokenizer, once per process."""
 
 import hashlib
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -8,13 +9,18 @@ from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from mcg._errors import McgError, first_line
 from mcg._progress import activity
 from mcg.models._causal_lm import CausalLM
+from mcg.models._diagnosis import UnusableModelError, folder_fault
 from mcg.models._folder import needs_no_transformers, read_folder
 from mcg.models._gguf import read_gguf
-from mcg.models._hub import digest_of, listed_digests, weight_files
+from mcg.models._hub import listed_digests
 from mcg.models._locate import find_on_disk, locate
+from mcg.models._model_files import CONFIG, WEIGHTS, digest_of, setting, weight_files
+from mcg.models._pinned import PINNED_MODELS, pinned_model
 from mcg.models._threads import process_lock
 from mcg.models._vocabulary import Vocabulary
 from mcg.portable import snapped_softmax
@@ -49,14 +55,39 @@ class Checkpoint:
         with activity("Checking the prior"):
             return self._fingerprint(map(digest_of, files))
 
-    def fingerprints(self) -> Iterator[str]:
-        """Yield `fingerprint`, and then those of copies with fewer or more unused weight files."""
-        yield self.fingerprint
+    @cached_property
+    def weights_fingerprint(self) -> str:
+        """Do the same for the values of the weights, whichever files and names they have.
+
+        So a copy from `save_pretrained` shares it, though that drops buffers and renames tensors.
+        """
+        if self.path.is_file():
+            return self.fingerprint
+        pinned = pinned_model(self.hub_id or "")
+        if pinned:  # Its files were checked as it was located.
+            return pinned.weights
+        with activity("Checking the prior"):
+            # A set, since a tied weight may be stored once or twice.
+            return self._fingerprint(sorted(set(map(_digest_of_values, self.network.tensors()))))
+
+    def matches(self, fingerprint: str, weights_fingerprint: str | None) -> bool:
+        """Say whether a sender's fingerprints are this model's. Older files have only the first."""
+        return (
+            fingerprint == self.fingerprint
+            or weights_fingerprint == self.weights_fingerprint
+            or fingerprint in self._fingerprints_of_copies()
+        )
+
+    def _fingerprints_of_copies(self) -> Iterator[str]:
+        """Yield the `fingerprint` of other sets of files that have the same weights."""
         if self.path.is_dir():
             yield self._fingerprint(digest_of(self.path / name) for name in weight_files(self.path))
+        for model in PINNED_MODELS:
+            if self.weights_fingerprint == model.weights:
+                yield self._fingerprint([bytes.fromhex(model.files[WEIGHTS])])
         if self.hub_id:
             with suppress(Exception):  # Without the hub, there is just one fewer to offer.
-                yield self._fingerprint(listed_digests(self.hub_id, self.path))
+                yield self._fingerprint(listed_digests(self.hub_id.partition("@")[0], self.path))
 
     @cached_property
     def as_format_1(self) -> "Checkpoint | None":
@@ -88,22 +119,31 @@ def load_checkpoint(name: str) -> Checkpoint:
     """Load the bundled model, a folder, a GGUF file or a hub id."""
     path = locate(name).absolute()
     try:
+        if path.is_dir() and (fault := folder_fault(path)):
+            raise UnusableModelError(fault)
         files = [path] if path.is_file() else sorted(filter(Path.is_file, path.iterdir()))
         state = tuple((file, file.stat().st_size, file.stat().st_mtime_ns) for file in files)
         # Threads that ask together get one copy.
         with activity("Loading the prior"), process_lock("loading"):
-            return _read(path, None if find_on_disk(name) else name, state)
+            checkpoint = _read(path, None if find_on_disk(name) else name, state)
     except McgError:
         raise
     except Exception as error:  # Each library has its own errors for a damaged file.
         raise McgError(f"cannot load the prior {name!r}: {first_line(error)}") from error
+    if not checkpoint.network.is_causal or setting(path / CONFIG, "is_encoder_decoder"):
+        warnings.warn(
+            f"{name!r} is not a causal language model, so it was not trained to continue a text "
+            "and predicts messages badly; a causal one, such as gpt2, takes far fewer bits",
+            stacklevel=2,
+        )
+    return checkpoint
 
 
-def is_plain_data(name: str) -> bool:
-    """Say whether a model is on disk, and can be loaded with no import or download."""
+def is_safe_to_load(name: str) -> bool:
+    """Say whether a file may choose this model: it is pinned, or on disk and needs no import."""
     try:
         path = find_on_disk(name)
-        return bool(path and needs_no_transformers(path))
+        return needs_no_transformers(path) if path else pinned_model(name) is not None
     except Exception:
         return False
 
@@ -116,6 +156,14 @@ def _read(path: Path, hub_id: str | None, _state: tuple[Any, ...]) -> Checkpoint
     return Checkpoint(path, network, Vocabulary(tokenizer, network.size), start, ends, hub_id)
 
 
-def _tokens(setting: int | list[int] | None, size: int) -> list[int]:
-    listed = setting if isinstance(setting, list) else [setting]
+def _digest_of_values(tensor: np.ndarray) -> bytes:
+    """Hash a tensor in float32, unless that would round it."""
+    narrow = np.ascontiguousarray(tensor, "<f4")
+    if tensor.dtype.itemsize > narrow.dtype.itemsize and not np.array_equal(narrow, tensor):
+        return hashlib.sha256(np.ascontiguousarray(tensor, "<f8").data).digest()
+    return hashlib.sha256(narrow.data).digest()
+
+
+def _tokens(given: int | list[int] | None, size: int) -> list[int]:
+    listed = given if isinstance(given, list) else [given]
     return [token for token in listed if token is not None and 0 <= token < size]

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 from tokenizers import Tokenizer
 
 from mcg.models._causal_lm import CausalLM
+from mcg.models._diagnosis import UnusableModelError, weights_fault
 from mcg.models._gpt2 import GPT2
-from mcg.models._hub import CONFIG, TOKENIZER
+from mcg.models._model_files import CONFIG, TOKENIZER, tensor_names
 
 
 class ModelParts(NamedTuple):
@@ -21,14 +22,18 @@ class ModelParts(NamedTuple):
 
 def read_folder(folder: Path) -> ModelParts:
     """Load a transformers folder."""
-    if not (folder / CONFIG).is_file():
-        raise ValueError("the folder has no config.json")
-    if not any(folder.glob("*.safetensors")):
-        raise ValueError("the folder has no .safetensors weights, and pickled ones are never read")
-    config = json.loads((folder / CONFIG).read_bytes())
-    if GPT2.supports(folder, config):
-        return ModelParts(GPT2(folder, config), config, _tokenizer(folder))
-    return read_with_transformers(folder)
+    try:
+        config = json.loads((folder / CONFIG).read_bytes())
+        if GPT2.supports(folder, config):
+            return ModelParts(GPT2(folder, config), config, _tokenizer(folder))
+        return read_with_transformers(folder)
+    except Exception as error:  # A library's own error seldom names what the user must change.
+        if fault := weights_fault(folder):
+            raise UnusableModelError(fault) from error
+        from mcg.models._architectures import check_can_run
+
+        check_can_run(folder, lambda: tensor_names(folder))
+        raise
 
 
 def read_with_transformers(path: Path) -> ModelParts:

@@ -1,5 +1,6 @@
 """The GPT-2 architecture, compiled. Its logits have the same bits on every machine."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Self
 
@@ -7,8 +8,8 @@ import numpy as np
 from safetensors import safe_open
 
 from mcg.models._compiled import Block, CompiledLM, tensor_dtypes
-from mcg.models._hub import WEIGHTS
 from mcg.models._linear import Linear, Weights
+from mcg.models._model_files import WEIGHTS
 from mcg.portable import Floats, exp, inline_kernel, total
 
 _HEAD = "lm_head.weight"
@@ -26,12 +27,14 @@ class GPT2(CompiledLM):
     def __init__(self, folder: Path, config: dict[str, Any]) -> None:
         with safe_open(folder / WEIGHTS, "numpy") as file:
             names = file.keys()
+            self._file = folder / WEIGHTS
+            self._tensor_names: set[str] = set()
             stem = "transformer." if "transformer.wpe.weight" in names else ""
 
             def read(name: str, *shape: int | None) -> Weights:
-                weights = np.asarray(
-                    file.get_tensor(name if name == _HEAD else stem + name), np.float32
-                )
+                name = name if name == _HEAD else stem + name
+                self._tensor_names.add(name)
+                weights = np.asarray(file.get_tensor(name), np.float32)
                 sizes = zip(shape, weights.shape, strict=False)
                 _require(weights.ndim == len(shape) and all(a in (b, None) for a, b in sizes))
                 return weights
@@ -79,6 +82,10 @@ class GPT2(CompiledLM):
             and (folder / WEIGHTS).is_file()
             and not tensor_dtypes(folder / WEIGHTS) & {"BF16", "F64"}
         )
+
+    def tensors(self) -> Iterator[np.ndarray]:
+        with safe_open(self._file, "numpy") as file:
+            yield from map(file.get_tensor, self._tensor_names)
 
     def as_format_1(self) -> Self:
         """Format 1 predicts with the embedding, whatever head is stored."""

@@ -1,62 +1,118 @@
 """Downloading only the needed files of a model from the Hugging Face hub."""
 
-import hashlib
-import json
-from collections.abc import Iterator
-from contextlib import suppress
+import sys
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-CONFIG, WEIGHTS, TOKENIZER = "config.json", "model.safetensors", "tokenizer.json"
-_INDEX = f"{WEIGHTS}.index.json"
-# Without a tokenizer.json, transformers converts one of these sets, with the settings beside it.
+from mcg._errors import McgError
+from mcg.models._diagnosis import UnusableModelError, listing_fault
+from mcg.models._model_files import (
+    ADAPTER_CONFIG,
+    CONFIG,
+    INDEX,
+    TOKENIZER,
+    WEIGHTS,
+    digest_of,
+    setting,
+    weight_files,
+)
+from mcg.models._pinned import PinnedModel
+
+# Without a tokenizer.json, transformers converts one of these sets of files.
 _VOCABULARIES = [["vocab.json", "merges.txt"], ["vocab.txt"], ["*.model"], ["tekken.json"]]
+# It then reads these settings too.
 _SETTINGS = ["tokenizer_config.json", "special_tokens_map.json", "added_tokens.json"]
 
 
-def snapshot(name: str) -> Path:
-    """Return a model's folder in the hub's cache. The hub is asked only if a file is missing."""
-    from huggingface_hub import hf_hub_download, snapshot_download
+def snapshot(repository: str, revision: str | None = None) -> Path:
+    """Return a model's folder in the hub's cache. The hub is asked only if a file is missing.
 
-    try:
-        folder = Path(snapshot_download(name, allow_patterns=[], local_files_only=True))
-    except (OSError, ValueError):
-        _connect(name)
-        folder = Path(hf_hub_download(name, CONFIG)).parent
-    if not _is_complete(folder):
-        listed = list(_listing(name, folder))
-        for file in _needed_files(folder, listed):
-            if file in listed:  # At the cached commit, so that no two versions mix.
-                hf_hub_download(name, file, revision=folder.name)
+    Raises:
+        UnusableModelError: The model cannot run. That is found before its weights are downloaded.
+    """
+    from huggingface_hub import hf_hub_download
+
+    folder = _cached(repository, revision)
+    if folder and _is_complete(folder):
+        return folder
+    # A partial download is completed at its own commit, so that no two versions mix.
+    listed = list(_listing(repository, folder.name if folder else revision))
+    if fault := listing_fault(listed):
+        raise UnusableModelError(fault)
+    if folder is None:
+        folder = Path(hf_hub_download(repository, CONFIG, revision=revision)).parent
+    _download(repository, folder.name, [CONFIG])
+    if setting(folder / CONFIG, "model_type") != "gpt2":  # That one needs no transformers.
+        from mcg.models._architectures import check_can_run
+
+        check_can_run(folder, lambda: _tensor_names(repository, folder.name))
+    _announce(repository)
+    _download(repository, folder.name, (n for n in _needed_files(folder, listed) if n in listed))
     return folder
 
 
-def weight_files(folder: Path) -> list[str]:
-    """Return the names of the weight files that are loaded, in transformers' order of choice."""
-    chosen = _setting(folder / CONFIG, "transformers_weights")
-    if not chosen:
-        chosen = _INDEX if (folder / _INDEX).is_file() else WEIGHTS
-        chosen = WEIGHTS if (folder / WEIGHTS).is_file() else chosen
-    return sorted(set((_setting(folder / chosen, "weight_map") or {"": chosen}).values()))
+def pinned_snapshot(model: PinnedModel) -> Path:
+    """Return a folder in the hub's cache whose files have the pinned hashes."""
+    # Transformers and earlier releases may have downloaded the same files under either name.
+    for repository in (model.repository, model.name):
+        for revision in (model.revision, None):
+            folder = _cached(repository, revision)
+            if folder and _first_wrong_file(model, folder) is None:
+                return folder
+    _connect(model.repository, model.revision)
+    _announce(f"{model.repository} ({model.megabytes} MB)")
+    folder = _download(model.repository, model.revision, model.files)
+    if wrong := _first_wrong_file(model, folder):
+        raise McgError(
+            f"{wrong.name} does not have the hash that {model.name} is pinned to; delete "
+            f"{wrong.resolve()}, and it will be downloaded again"
+        )
+    return folder
 
 
-def listed_digests(name: str, folder: Path) -> list[bytes]:
+def listed_digests(repository: str, folder: Path) -> list[bytes]:
     """Return the SHA-256 of every weight file that the hub has for a snapshot, in name order."""
-    from huggingface_hub import hf_hub_download
-
     return [
         bytes.fromhex(entry.lfs.sha256)
         if entry.lfs
-        else digest_of(Path(hf_hub_download(name, file, revision=folder.name)))
-        for file, entry in sorted(_listing(name, folder).items())
+        else digest_of(_download(repository, folder.name, [file]) / file)
+        for file, entry in sorted(_listing(repository, folder.name).items())
         if file.endswith(".safetensors")
     ]
 
 
-def digest_of(path: Path) -> bytes:
-    """Return a file's SHA-256."""
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").digest()
+def _cached(repository: str, revision: str | None) -> Path | None:
+    from huggingface_hub import snapshot_download
+
+    try:
+        return Path(
+            snapshot_download(
+                repository, revision=revision, allow_patterns=[], local_files_only=True
+            )
+        )
+    except (OSError, ValueError):
+        return None
+
+
+def _first_wrong_file(model: PinnedModel, folder: Path) -> Path | None:
+    for name, digest in model.files.items():
+        if not (folder / name).is_file() or digest_of(folder / name).hex() != digest:
+            return folder / name
+    return None
+
+
+def _announce(what: str) -> None:
+    """A download can take minutes, and a trajectory can start one, so it is never silent."""
+    print(f"Downloading the language model {what} from Hugging Face.", file=sys.stderr)
+
+
+def _download(repository: str, commit: str, files: Iterable[str]) -> Path:
+    """Download files that are not yet cached, with the hub's progress bars. Return their folder."""
+    from huggingface_hub import hf_hub_download
+
+    paths = [hf_hub_download(repository, file, revision=commit) for file in files]
+    return Path(paths[0]).parent
 
 
 def _is_complete(folder: Path) -> bool:
@@ -70,35 +126,35 @@ def _is_complete(folder: Path) -> bool:
 def _needed_files(folder: Path, listed: list[str]) -> Iterator[str]:
     """Yield files in download order. Weights come last, so a partial download is incomplete."""
     yield CONFIG
+    yield ADAPTER_CONFIG
     if TOKENIZER in listed:
         yield TOKENIZER
     else:
         for patterns in [_SETTINGS, *_VOCABULARIES]:
             yield from (file for file in listed if any(map(Path(file).match, patterns)))
-    yield _setting(folder / CONFIG, "transformers_weights") or (
-        WEIGHTS if WEIGHTS in listed else _INDEX
+    yield setting(folder / CONFIG, "transformers_weights") or (
+        WEIGHTS if WEIGHTS in listed else INDEX
     )
     yield from weight_files(folder)
 
 
-def _connect(name: str) -> Any:
+def _connect(repository: str, revision: str | None) -> Any:
     """Return a client, or fail at once. Its other calls keep retrying, and log each try."""
     from huggingface_hub import HfApi
 
     client = HfApi()
-    client.repo_info(name)
+    client.repo_info(repository, revision=revision)
     return client
 
 
-def _listing(name: str, folder: Path) -> dict[str, Any]:
-    """Map the names in the top folder of a snapshot's commit to the hub's entries."""
-    entries = _connect(name).list_repo_tree(name, revision=folder.name)
+def _listing(repository: str, revision: str | None) -> dict[str, Any]:
+    """Map the names in a revision's top folder to the hub's entries."""
+    entries = _connect(repository, revision).list_repo_tree(repository, revision=revision)
     return {entry.path: entry for entry in entries if "/" not in entry.path}
 
 
-def _setting(path: Path, key: str) -> Any:
-    """A damaged file is left for the loader to report."""
-    with suppress(OSError, ValueError, AttributeError):
-        if path.suffix == ".json":
-            return json.loads(path.read_bytes()).get(key)
-    return None
+def _tensor_names(repository: str, commit: str) -> list[str]:
+    """Read only the header of the weights."""
+    from huggingface_hub import get_safetensors_metadata
+
+    return list(get_safetensors_metadata(repository, revision=commit).weight_map)

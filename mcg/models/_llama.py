@@ -7,8 +7,8 @@ import numpy as np
 from safetensors import safe_open
 
 from mcg.models._compiled import Block, CompiledLM, tensor_dtypes
-from mcg.models._hub import WEIGHTS
 from mcg.models._linear import Linear, Weights
+from mcg.models._model_files import WEIGHTS
 from mcg.portable import Floats, exp, kernel, total
 
 _DEFAULT_SETTINGS = {

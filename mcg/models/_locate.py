@@ -4,14 +4,25 @@ from pathlib import Path
 
 from mcg._errors import McgError, first_line
 from mcg._files import data_folder
-from mcg.models._hub import snapshot
+from mcg.models._diagnosis import UnusableModelError
+from mcg.models._hub import pinned_snapshot, snapshot
+from mcg.models._pinned import PINNED_MODELS, pinned_model
 
 DEFAULT_MODEL = "english"
+
+_CHOICES = f"give {DEFAULT_MODEL}, gpt2, a model folder, a GGUF file or a hub id"
+# A library's own error is cut to this many characters inside ours.
+_SHOWN_CHARACTERS = 100
 
 
 def bundled_models() -> list[str]:
     """Return the names of the language models that ship with the package."""
     return sorted(path.parent.name for path in data_folder("priors").glob("*/config.json"))
+
+
+def downloadable_models() -> dict[str, int]:
+    """Return the short name of each pinned model, with its download's size in megabytes."""
+    return {model.name: model.megabytes for model in PINNED_MODELS}
 
 
 def find_on_disk(name: str) -> Path | None:
@@ -26,13 +37,47 @@ def locate(name: str) -> Path:
     """Return a model's folder or file. A hub id is downloaded once, and then cached."""
     if path := find_on_disk(name):
         return path
-    choices = f"give {DEFAULT_MODEL}, a model folder, a GGUF file or a hub id"
-    if name[:1] in "./~" or name.endswith(".gguf") or name.count("/") > 1:
-        raise McgError(f"the prior {name!r} does not exist; {choices}")
+    repository, at, revision = name.partition("@")
+    if repository[:1] in "./~" or name.endswith(".gguf") or repository.count("/") > 1:
+        raise McgError(f"the prior {name!r} does not exist; {_CHOICES}")
+    if at and not revision:
+        raise McgError(f"the prior {name!r} has no revision after its @")
     try:
-        return snapshot(name)
+        if pinned := pinned_model(name):
+            return pinned_snapshot(pinned)
+        if pinned := pinned_model(repository):
+            repository = pinned.repository  # The hub's cache would keep a copy for each name.
+        return snapshot(repository, revision or None)
+    except McgError:
+        raise
+    except UnusableModelError as error:
+        raise McgError(f"cannot load the prior {name!r}: {error}") from error
     except Exception as error:  # The hub's client raises its HTTP library's errors too.
         raise McgError(
-            f"the prior {name!r} is missing or incomplete on disk, and the hub did not provide it "
-            f"({first_line(error)[:100]}); check the connection, or {choices}"
+            f"the prior {name!r} is missing or incomplete on disk, and the hub did not provide "
+            f"it: {_download_fault(error, revision)}"
         ) from error
+
+
+def _download_fault(error: Exception, revision: str) -> str:
+    from huggingface_hub import errors
+
+    wanted = f"the revision {revision!r}" if revision else "it"
+    status = getattr(getattr(error, "response", None), "status_code", None)
+    if isinstance(error, errors.HFValidationError):
+        return f"that is not a valid hub id; {_CHOICES}"
+    if isinstance(error, errors.OfflineModeIsEnabled):
+        return f"HF_HUB_OFFLINE is set; unset that to download {wanted}"
+    if isinstance(error, errors.GatedRepoError):
+        return "the model is gated; accept its terms on the hub, and run hf auth login"
+    if isinstance(error, errors.RevisionNotFoundError):
+        return f"the model has no revision {revision!r}"
+    if isinstance(error, errors.RepositoryNotFoundError) or status == 404:
+        missing = "model or revision" if revision else "model"
+        return f"it has no such {missing}, or the model is private; {_CHOICES}"
+    detail = first_line(error)[:_SHOWN_CHARACTERS]
+    if status:
+        return f"it answered with the HTTP status {status} ({detail})"
+    if isinstance(error, OSError) and error.errno and not isinstance(error, ConnectionError):
+        return f"its cache cannot be written ({detail}); HF_HOME moves the cache"
+    return f"{detail}; check the connection, or {_CHOICES}"

@@ -25,7 +25,7 @@ from transformers import (
 
 from mcg._errors import missing_extra
 from mcg._float64 import float64
-from mcg.models._hub import CONFIG, WEIGHTS
+from mcg.models._model_files import CONFIG, WEIGHTS
 from mcg.models._threads import process_lock, thread_patch
 
 _OFFLINE = {"trust_remote_code": False, "local_files_only": True}

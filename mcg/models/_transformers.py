@@ -1,6 +1,7 @@
 """Any other causal language model, run by transformers wholly in float64."""
 
 import inspect
+from collections.abc import Iterator
 from enum import IntEnum
 from pathlib import Path
 from typing import Any, Self
@@ -49,6 +50,9 @@ class TransformersLM(CausalLM):
         """Write the settings and the weights."""
         save_model(self._model, folder)
 
+    def tensors(self) -> Iterator[np.ndarray]:
+        return (weight.detach().numpy() for weight in self._model.parameters())
+
     def as_format_1(self) -> Self:
         """Format 1 always reuses the cache. Covers still decode, as both ends ask in one order."""
         if self.reuse is Reuse.CACHE and self.context_length == self.stated_length:
@@ -80,6 +84,7 @@ class TransformersLM(CausalLM):
         for self.reuse in [Reuse.NOTHING] if switches else reversed(Reuse):
             try:
                 if self._is_consistent():
+                    self.is_causal = switches or self.reuse is not Reuse.NOTHING
                     return
             except Exception:
                 if self.reuse is Reuse.NOTHING:

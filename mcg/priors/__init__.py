@@ -7,6 +7,7 @@ from mcg.priors._loading import (
     describe_prior,
     load_prior,
     prior_difference,
+    prior_header,
     prior_settings,
     prior_variants,
 )

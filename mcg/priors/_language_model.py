@@ -24,7 +24,8 @@ class LanguageModel(Marginal):
     share one.
 
     Args:
-        model: The bundled "english", a transformers folder, a GGUF file or a hub id such as "gpt2".
+        model: The bundled "english", the pinned "gpt2" or "distilgpt2", a transformers folder, a
+            GGUF file, or a hub id as OWNER/NAME or OWNER/NAME@REVISION.
         prompt: Text that comes before the first token.
         temperature: Divides the logits.
         top_k: How many tokens may follow a prefix. None allows them all.

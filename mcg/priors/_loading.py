@@ -44,11 +44,23 @@ def describe_prior(model: LanguageModel | None) -> dict[str, Any]:
     return model.describe() if model else {"name": BYTES, "fingerprint": BYTES}
 
 
+def prior_header(model: LanguageModel | None) -> dict[str, Any]:
+    """Return `describe_prior` as a trajectory holds it, with a fingerprint of the weights' values.
+
+    Journals have no such entry, since their keys hash the description.
+    """
+    if model is None:
+        return describe_prior(model)
+    return describe_prior(model) | {"weights": model.predictor.checkpoint.weights_fingerprint}
+
+
 def prior_difference(model: LanguageModel | None, description: dict[str, Any]) -> str | None:
     """Return the first key in which a prior differs from a described one. Names may differ."""
     ours = describe_prior(model)
     del ours["name"]
-    if model and description["fingerprint"] in model.predictor.checkpoint.fingerprints():
+    if model and model.predictor.checkpoint.matches(
+        description["fingerprint"], description.get("weights")
+    ):
         del ours["fingerprint"]
     return next((key for key, value in ours.items() if value != description.get(key)), None)
 

@@ -8,6 +8,7 @@ from mcg._files import PathLike
 from mcg._progress import activity, showing_progress
 from mcg.codes import FORMAT_VERSION, Message, Payload
 from mcg.coupling import CouplerLike
+from mcg.models import ignoring_adapters
 from mcg.priors import PriorLike
 from mcg.stego._cover import Cover
 from mcg.stego._key import Key
@@ -71,5 +72,5 @@ def reveal(
     if not isinstance(text, str):
         raise TypeError(f"a cover text is str, not {type(text).__name__}")
     schemes_for = partial(Scheme.variants, key, model, prior, coupler, block_bits)
-    with showing_progress(progress):
+    with showing_progress(progress), ignoring_adapters():
         return read_cover(text, schemes_for, progress)

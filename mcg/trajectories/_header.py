@@ -6,7 +6,7 @@ from mcg._errors import McgError
 from mcg.agents import Agent
 from mcg.codes import FORMAT_VERSION
 from mcg.coupling import CouplerConfig
-from mcg.priors import BYTES, LanguageModel, describe_prior
+from mcg.priors import BYTES, LanguageModel, prior_header
 
 Header = dict[str, Any]
 
@@ -31,7 +31,7 @@ def make_header(
         "seed": config.seed,
         "noise": config.noise,
         "agent": {"name": agent.name, "fingerprint": agent_fingerprint, **agent.header_entries()},
-        "prior": describe_prior(model),
+        "prior": prior_header(model),
     }
 
 

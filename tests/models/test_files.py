@@ -37,6 +37,7 @@ def test_what_was_sent_while_files_were_misread_is_still_read(name, request):
     assert mcg.stego.reveal(cover, model=model, prior=model) == " the"
 
 
+@pytest.mark.filterwarnings("ignore:.* not a causal language model")
 def test_a_cover_that_rests_on_a_wrong_cache_is_still_read(bert):
     cover = (RELEASED / "bert.txt").read_text("utf-8")
     assert mcg.stego.reveal(cover, model=bert, coupler="interval") == "Hi"

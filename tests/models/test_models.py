@@ -46,14 +46,14 @@ def test_gpt2s_real_vocabulary_is_read_exactly(gpt2):
 
 
 def test_a_hub_id_is_read_from_the_hubs_cache(gpt2, tmp_path, monkeypatch):
-    repository = tmp_path / "models--gpt2"
+    repository = tmp_path / "models--someone--gpt2"
     shutil.copytree(gpt2, repository / "snapshots" / ("0" * 40))
     (repository / "refs").mkdir()
     (repository / "refs" / "main").write_text("0" * 40)
     monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path))
-    trajectory = mcg.load("CodeCart", prior="gpt2").send("Hello world", seed=0)
-    assert mcg.receive(trajectory, prior="gpt2").message == "Hello world"
-    with pytest.raises(McgError, match=r"'gpt2', .* only if you name it"):
+    trajectory = mcg.load("CodeCart", prior="someone/gpt2").send("Hello world", seed=0)
+    assert mcg.receive(trajectory, prior="someone/gpt2").message == "Hello world"
+    with pytest.raises(McgError, match=r"'someone/gpt2', .* only if you name it"):
         mcg.receive(trajectory)
 
 

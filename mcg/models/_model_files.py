@@ -1,0 +1,56 @@
+"""The files of a model's folder, as transformers names and chooses them."""
+
+import hashlib
+import json
+from contextlib import suppress
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+from safetensors import safe_open
+
+CONFIG = "config.json"
+WEIGHTS = "model.safetensors"
+TOKENIZER = "tokenizer.json"
+# Lists the shards of weights that are split over several files.
+INDEX = f"{WEIGHTS}.index.json"
+# Marks a fine-tuned adapter, such as LoRA's, which holds only changes to another model's weights.
+ADAPTER_CONFIG = "adapter_config.json"
+
+
+def weight_files(folder: Path) -> list[str]:
+    """Return the names of the weight files that are loaded, in transformers' order of choice."""
+    chosen = setting(folder / CONFIG, "transformers_weights")
+    if not chosen:
+        chosen = INDEX if (folder / INDEX).is_file() else WEIGHTS
+        chosen = WEIGHTS if (folder / WEIGHTS).is_file() else chosen
+    return sorted(set((setting(folder / chosen, "weight_map") or {"": chosen}).values()))
+
+
+def tensor_names(folder: Path) -> list[str]:
+    """Return the names of the tensors in those files."""
+    names = []
+    for file in weight_files(folder):
+        with safe_open(folder / file, "numpy") as tensors:
+            names += tensors.keys()
+    return names
+
+
+def setting(path: Path, key: str) -> Any:
+    """Return a JSON file's entry, or None. A damaged file is left for the loader to report."""
+    with suppress(OSError, ValueError, AttributeError):
+        if path.suffix == ".json":
+            return json.loads(path.read_bytes()).get(key)
+    return None
+
+
+def digest_of(path: Path) -> bytes:
+    """Return a file's SHA-256. A process reads the file again only if it has changed."""
+    status = path.stat()
+    return _digest(path.absolute(), status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+
+
+@lru_cache(maxsize=64)
+def _digest(path: Path, *_version: int) -> bytes:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").digest()
