@@ -21,12 +21,13 @@ _HEADING, _STEPS_A_LINE = " step  probability  receiver's guess", 20
 def demo(
     text: Annotated[str, Argument(help="The message.")] = _SENTENCE,
     game: Annotated[str, Option(help="The game to play.")] = "CodeCart",
+    prior: options.Prior = None,
     coupler: options.Coupler = "arimec",
     seed: options.FixedSeed = 0,
     video: options.Video = None,
 ) -> None:
     """Send a sentence, and watch the receiver's guess sharpen."""
-    loaded = mcg.load(game, coupler=coupler)
+    loaded = mcg.load(game, prior=prior, coupler=coupler)
     receiver, usage = loaded.receiver(seed=seed), SendReport()
     write_output(f"Sending {text!r} through {loaded.name}.\n\n{_HEADING}\n", None)
     steps, verified = 0, False
@@ -43,5 +44,5 @@ def demo(
             write_output(f"{steps:5}  {belief:>11}  {guess.message!r}\n", None)
 
     trajectory = loaded.send(text, seed=seed, video=video, on_step=follow)
-    received = mcg.receive(trajectory).message
+    received = mcg.receive(trajectory, prior=prior).message
     write_output(f"\nReceived {received!r}\n{usage.summary(trajectory)}\n", None)

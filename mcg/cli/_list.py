@@ -6,17 +6,18 @@ def list_bundled() -> None:
     from mcg.agents import bundled_agents
     from mcg.coupling import COUPLERS
     from mcg.envs import bundled_games, find_game
-    from mcg.models import bundled_models
+    from mcg.models import bundled_models, downloadable_models
     from mcg.priors import BYTES
     from mcg.watching import bundled_watchers
 
     print("Games")
     for name in bundled_games():
         print(f"  {name:10}{find_game(name).description}")
+    downloads = [f"{name} ({size} MB download)" for name, size in downloadable_models().items()]
     groups = {
         "Agents": bundled_agents(),
         "Watchers": bundled_watchers(),
-        "Priors": [*bundled_models(), BYTES],
+        "Priors": [*bundled_models(), BYTES, *downloads],
         "Couplers": COUPLERS,
     }
     for title, names in groups.items():
