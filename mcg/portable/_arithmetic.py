@@ -2,6 +2,11 @@
 
 Iterative coupling is chaotic: one differing bit loses the message. So whatever a decision rests on
 uses only IEEE add, multiply and divide in a fixed order, and never the platform's `exp` or `log`.
+Both are computed here in the textbook way: range reduction by a power of two, as in Cody and Waite
+(1980), and then a fixed number of terms of a series.
+
+Other libraries' networks round differently from machine to machine. Their float64 logits are
+therefore *snapped*, which means rounded to a grid that is far coarser than those differences.
 """
 
 import math
@@ -20,38 +25,45 @@ LOGIT_STEPS = 64
 TINY = 1e-300
 """A positive mass is never scaled below this, so that it cannot underflow to impossible."""
 
-_LOG2_E = 1.4426950408889634
-_LN2_HIGH = 0.6931471803691238
-_LN2_LOW = 1.9082149292705877e-10
-_SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
+_LOG2_E = 1.4426950408889634  # 1 / ln 2.
+_LN2_HIGH = 0.6931471803691238  # The leading bits of ln 2, whose small multiples are exact.
+_LN2_LOW = 1.9082149292705877e-10  # The rest of ln 2.
+_SQRT_HALF_BITS = 0x3FE6A09E667F3BCD  # The square root of 1/2, where a reduced mantissa starts.
+_MAX_EXPONENT = 700.0  # Within this, e**x is a normal float64 number.
+_MANTISSA_BITS = 52  # Of a float64 number. The exponent lies above them.
+_EXPONENT_BIAS = 1023  # Of a float64 number.
+# The Taylor series of e**x, from the highest power down.
 _INVERSE_FACTORIALS = tuple(1 / math.factorial(n) for n in range(13, -1, -1))
+# The series of artanh(x) / x in powers of x**2, from the highest down.
 _INVERSE_ODDS = tuple(1 / n for n in range(19, 0, -2))
 
 
 @inline_kernel
 def exp(x: float) -> float:
     """Return e**x to about 1e-16, with `x` clamped to +-700."""
-    x = min(max(x, -700.0), 700.0)
-    twos = np.floor(x * _LOG2_E + 0.5)
-    rest = (x - twos * _LN2_HIGH) - twos * _LN2_LOW
+    x = min(max(x, -_MAX_EXPONENT), _MAX_EXPONENT)
+    exponent = np.floor(x * _LOG2_E + 0.5)
+    remainder = (x - exponent * _LN2_HIGH) - exponent * _LN2_LOW
     series = 0.0
     for coefficient in _INVERSE_FACTORIALS:
-        series = series * rest + coefficient
-    return series * np.int64((np.int64(twos) + 1023) << 52).view(np.float64)
+        series = series * remainder + coefficient
+    power_bits = np.int64((np.int64(exponent) + _EXPONENT_BIAS) << _MANTISSA_BITS)
+    return series * power_bits.view(np.float64)
 
 
 @inline_kernel
 def log2(x: float) -> float:
     """Return the binary logarithm of a positive normal number, to about 1e-16."""
     bits = np.float64(x).view(np.int64)
-    twos = (bits - _SQRT_HALF_BITS) >> 52
-    mantissa = np.int64(bits - (twos << 52)).view(np.float64)
+    exponent = (bits - _SQRT_HALF_BITS) >> _MANTISSA_BITS
+    mantissa = np.int64(bits - (exponent << _MANTISSA_BITS)).view(np.float64)
+    # ln m = 2 artanh((m - 1) / (m + 1)).
     ratio = (mantissa - 1.0) / (mantissa + 1.0)
     square = ratio * ratio
     series = 0.0
     for coefficient in _INVERSE_ODDS:
         series = series * square + coefficient
-    return twos + 2.0 * _LOG2_E * ratio * series
+    return exponent + 2.0 * _LOG2_E * ratio * series
 
 
 @inline_kernel
@@ -85,7 +97,8 @@ def snapped_softmax(logits: Floats) -> Floats:
 
     A logit of -inf gets no mass, and every finite one gets some. NaN gives NaN throughout.
     """
-    _snapped_softmax(logits, masses := np.empty(len(logits)))
+    masses = np.empty(len(logits))
+    _snapped_softmax(logits, masses)
     return masses
 
 
@@ -93,7 +106,8 @@ def snapped_softmax(logits: Floats) -> Floats:
 def _snapped_softmax(logits: Floats, masses: Floats) -> None:
     top = -np.inf
     for index in range(len(logits)):
-        masses[index] = steps = np.floor(logits[index] * LOGIT_STEPS + 0.5)
+        steps = np.floor(logits[index] * LOGIT_STEPS + 0.5)
+        masses[index] = steps
         top = steps if steps > top else top
     for index in range(len(masses)):
         gap = (masses[index] - top) / LOGIT_STEPS

@@ -16,7 +16,7 @@ from numba.extending import typeof_impl
 
 from mcg.portable._kernel_cache import enable_cache
 
-_DEFAULT_FLAGS = Flags().values()
+_DEFAULT_FLAGS = Flags().values()  # Each compiler option's default, read once.
 # `_nrt` is Numba's runtime, which allocates arrays and counts their references.
 _INLINE_OPTIONS = {"forceinline": True, "_nrt": False, "no_rewrites": True}
 
@@ -32,11 +32,10 @@ class Kernel(CPUDispatcher):
     """A function for Python to call. Compiled code calls `callee`, a second copy, in its place."""
 
     def __init__(self, function: Callable[..., object], options: dict[str, Any]) -> None:
-        options = {"nopython": True, "no_cfunc_wrapper": True, **options}
-        own = options | {"nogil": True}
-        super().__init__(function, targetoptions=own, pipeline_class=_Compiler)
-        options |= {"no_cpython_wrapper": True}
-        self.callee = _Callee(function, targetoptions=options, pipeline_class=_CalleeCompiler)
+        shared = {"nopython": True, "no_cfunc_wrapper": True, **options}
+        super().__init__(function, targetoptions=shared | {"nogil": True}, pipeline_class=_Compiler)
+        unwrapped = shared | {"no_cpython_wrapper": True}
+        self.callee = _Callee(function, targetoptions=unwrapped, pipeline_class=_CalleeCompiler)
 
     def __reduce__(self) -> str:
         return self.py_func.__qualname__

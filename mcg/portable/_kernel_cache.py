@@ -23,8 +23,10 @@ from numba.extending import is_jitted
 from mcg._errors import McgError
 from mcg._files import atomic_file
 
-_CHECKSUM_BYTES = 32
+_CHECKSUM_BYTES = 32  # An entry starts with a SHA-256 digest.
+# A change in these modules changes how every kernel is compiled.
 _COMPILER = ("mcg.portable._kernel", "mcg.portable._dispatcher")
+# Numba compiles the values of global variables of these types into a kernel.
 _CONSTANTS = (int, float, tuple, np.generic, np.ndarray)
 
 # Taken at import, since the files may change under a running process.
@@ -73,12 +75,15 @@ class _CacheFiles:
     """A file for each signature and processor, with a checksum of its content and sources."""
 
     def __init__(self, folder: Path, function: Any) -> None:
-        self._folder, self._module, self._name = folder, function.__module__, function.__qualname__
+        self._folder = folder
+        self._module = function.__module__
+        self._name = function.__qualname__
 
     def load(self, key: Any) -> Any:
         with suppress(OSError):
             entry = self._path(key).read_bytes()
-            if entry[:_CHECKSUM_BYTES] == self._checksum(content := entry[_CHECKSUM_BYTES:]):
+            checksum, content = entry[:_CHECKSUM_BYTES], entry[_CHECKSUM_BYTES:]
+            if checksum == self._checksum(content):
                 return pickle.loads(content)
         return None
 
@@ -104,7 +109,7 @@ def _source_hash(name: str) -> bytes:
     """Hash the sources and constants of every module whose kernels this one's can reach."""
     digest = hashlib.sha256(f"{numba.__version__} {np.__version__}".encode())
     modules = [*_COMPILER, name]
-    for module in modules:
+    for module in modules:  # The list grows as callees are found.
         digest.update(_source_digests.get(module, b""))
         for key, value in sorted(vars(sys.modules[module]).items()):
             if isinstance(value, _CONSTANTS):

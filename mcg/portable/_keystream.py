@@ -1,4 +1,9 @@
-"""Randomness that two sides share, and that no library upgrade can change."""
+"""Randomness that two sides share, and that no library upgrade can change.
+
+NumPy does not promise that a seed gives the same numbers in its next version, and a stored
+trajectory must decode for ever. So the stream is SHAKE-256 (FIPS 202) in counter mode: each block
+is the hash of its own index, a purpose and the seed.
+"""
 
 import hashlib
 import operator
@@ -6,7 +11,7 @@ import struct
 
 from mcg._errors import McgError
 
-_BLOCK_WORDS = 128
+_BLOCK_WORDS = 128  # The 64-bit words from one hash. Stored files rest on this.
 _BLOCK_BYTES = 8 * _BLOCK_WORDS
 
 
@@ -34,16 +39,16 @@ class Keystream:
 
     def word(self, index: int) -> int:
         """Return the 64-bit word at `index`."""
-        block_index, place = divmod(index, _BLOCK_WORDS)
+        block_index, offset = divmod(index, _BLOCK_WORDS)
         if block_index != self._block_index:
             self._words = struct.unpack(f">{_BLOCK_WORDS}Q", self._make_block(block_index))
             self._block_index = block_index
-        return self._words[place]
+        return self._words[offset]
 
     def random(self) -> float:
         """Return the next of a sequence of uniform numbers in [0, 1)."""
         self._draws += 1
-        return (self.word(self._draws) >> 11) * 2.0**-53
+        return (self.word(self._draws) >> 11) * 2.0**-53  # The 53 bits that a float64 holds.
 
     def _make_block(self, index: int) -> bytes:
         return hashlib.shake_256(index.to_bytes(8) + self._key).digest(_BLOCK_BYTES)
