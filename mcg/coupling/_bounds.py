@@ -1,4 +1,8 @@
-"""The profile lower bound on the entropy of a coupling (Compton et al., 2023)."""
+"""The profile lower bound on the entropy of a coupling (Compton et al., 2023).
+
+The least entropy is NP-hard to find. This bound is cheap, and tighter than the largest marginal's
+entropy, so it can certify that a coupling is close to the best.
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike

@@ -1,4 +1,9 @@
-"""Testing a coupler on a small problem whose right answers are known."""
+"""Testing a coupler on a small problem whose right answers are known.
+
+A coupler must repeat itself, decode, and keep both marginals. The marginals are tested by counting
+how often each sequence comes up, and a count is refused only if Chernoff's bound makes it all but
+impossible. So a sound coupler does not fail by chance.
+"""
 
 import copy
 import math
@@ -24,8 +29,11 @@ _TREE = {
     (0, 2): [0.7, 0.3],
     (1, 0): [0.25, 0.25, 0.5],
 }
+# The channel goes round these distributions.
 _CHANNELS = [np.array(row) for row in ([0.7, 0.3], [0.0, 1.0], [0.2, 0.0, 0.45, 0.35], [0.5, 0.5])]
-_DECODED_MESSAGES, _DECODING_STEPS = 30, 200
+_DECODED_MESSAGES = 30  # How many messages must be decoded.
+_DECODING_STEPS = 200  # The symbols that each of them gets, which is far more than it needs.
+_NOISE = 0.1  # For a coupler that says that it handles noise.
 _FALSE_ALARM = 1e-9  # The most chance that one count of a sound coupler looks wrong.
 
 
@@ -57,8 +65,10 @@ def check_coupler(coupler: CouplerLike, *, samples: int = 4000, seed: int = 0) -
     if samples < 1:
         raise McgError(f"samples must be at least 1, not {samples}")
     custom = CouplerConfig(coupler).custom
-    for noise in (0.0, 0.1) if getattr(custom, "handles_noise", False) else (0.0,):
-        config, random = CouplerConfig(custom or coupler, noise=noise), uniform_numbers(seed)
+    noises = (0.0, _NOISE) if getattr(custom, "handles_noise", False) else (0.0,)
+    for noise in noises:
+        config = CouplerConfig(custom or coupler, noise=noise)
+        random = uniform_numbers(seed)
         _check_decoding(config, random)
         _check_marginals(config, random, samples)
 
@@ -113,7 +123,8 @@ def _send(
 ) -> tuple[list[int], list[int], list[int]]:
     """Draw a message, and return it with the chosen symbols and those that came out."""
     message, _ = Belief([], _SPACE.source).draw(random)
-    encoder, chosen, executed = config.encoder(_SPACE, message, random), [], []
+    encoder = config.encoder(_SPACE, message, random)
+    chosen, executed = [], []
     for channel in islice(cycle(_CHANNELS), steps):
         symbol = encoder.send(channel)
         chosen.append(symbol)
@@ -150,5 +161,5 @@ def _is_unlikely(count: int, samples: int, mass: float) -> bool:
     if not mass:
         return count > 0
     sides = (count, samples * mass), (samples - count, samples * (1 - mass))
-    divergence = sum(seen * math.log(seen / due) for seen, due in sides if seen)
+    divergence = sum(seen * math.log(seen / expected) for seen, expected in sides if seen)
     return divergence > -math.log(_FALSE_ALARM)

@@ -1,4 +1,9 @@
-"""Couplings of two whole sequences, and their eight queries, on top of the stepwise couplers."""
+"""Couplings of two whole sequences, and their eight queries, on top of the stepwise couplers.
+
+The names are those of Sokota et al. (2024): X is the message and has the marginal `mu`, and Y is
+the channel's sequence and has `nu`. No joint table is ever built. Each query runs a new encoder or
+decoder along the sequence that it is given.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -17,6 +22,7 @@ from mcg.coupling._source import END, Belief, Random, Source, allows
 from mcg.coupling._tracking import TrackedDecoder, TrackedEncoder
 
 Scored = tuple[list[int], float]
+"""A sequence and its natural log-probability."""
 
 _IMPOSSIBLE_X = "x is impossible: mu gives it no probability"
 
@@ -125,7 +131,8 @@ class _IterativeCoupling(_Coupling):
     def _check_mu(self) -> None: ...
 
     @abstractmethod
-    def _side(self, x: Sequence[int] | None, random: Random | None = None) -> SequenceIMEC: ...
+    def _side(self, x: Sequence[int] | None, random: Random | None = None) -> SequenceIMEC:
+        """Return a new sender of `x`, or with None a new receiver."""
 
     def _encoder(self, x: Sequence[int]) -> TrackedEncoder:
         return self._side(self._possible(x), self._random)
@@ -216,8 +223,10 @@ class ARIMEC(_IterativeCoupling):
         branching_of(self.mu, "mu")
 
     def _side(self, x: Sequence[int] | None, random: Random | None = None) -> SequenceIMEC:
-        tree = self._prior(), branching_of(self.mu, "mu"), self._exact_search
-        return PrefixTreeIMEC(*tree, x, merge=self.merge, random=random)
+        root, branching = self._prior(), branching_of(self.mu, "mu")
+        return PrefixTreeIMEC(
+            root, branching, self._exact_search, x, merge=self.merge, random=random
+        )
 
 
 class IntervalCoupling(_Coupling):

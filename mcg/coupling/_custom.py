@@ -14,13 +14,15 @@ from mcg.coupling._tracking import Delivery
 from mcg.portable import Floats
 
 # A message that has not arrived in this many times its own information never will.
-_MAX_OVERHEAD, _GRACE_NATS = 50, 2000
+_MAX_OVERHEAD = 50
+_GRACE_NATS = 2000  # Added to that limit, so that a very short message is not given up too soon.
 
 
 def checked_coupler(coupler: Any) -> Coupler:
     """Return an object with a `Coupler`'s members. A class stands for its default instance."""
-    if missing := [name for name in ("encoder", "decoder") if not hasattr(coupler, name)]:
-        raise TypeError(f"a coupler is a name or a `Coupler`, and {coupler!r} has no {missing[0]}")
+    for method in ("encoder", "decoder"):
+        if not hasattr(coupler, method):
+            raise TypeError(f"a coupler is a name or a `Coupler`, and {coupler!r} has no {method}")
     coupler = coupler() if isinstance(coupler, type) else coupler
     name = getattr(coupler, "name", None)
     if not (isinstance(name, str) and name):

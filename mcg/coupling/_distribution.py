@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from mcg._errors import McgError
 from mcg.portable import Floats, inline_kernel
 
-_FLOAT64 = np.dtype(np.float64)
+_FLOAT64 = np.dtype(np.float64)  # Made once, since every step converts a distribution.
 _SUM_TOLERANCE = 1e-3  # Wide enough for a float32 softmax over a whole vocabulary.
 
 
@@ -25,7 +25,8 @@ def as_distribution(values: ArrayLike, name: str) -> Floats:
 
 def renormalised(masses: Floats) -> Floats:
     """Return the same as `as_distribution`, sooner, for an array that is known to be one."""
-    _normalise(copy := masses.copy())
+    copy = masses.copy()
+    _normalise(copy)
     return copy
 
 
@@ -43,6 +44,7 @@ class ImpossibleMessageError(McgError):
 
 @inline_kernel
 def _normalise(masses: Floats) -> bool:
+    """Scale masses in place to sum to one. Return False, and leave them, if they are far off."""
     total = 0.0
     for mass in masses:
         if not mass >= 0.0:

@@ -20,7 +20,7 @@ from mcg._errors import McgError
 from mcg.coupling._greedy import SparseCoupling, as_coupling, as_marginals, greedy_pair
 from mcg.portable import Floats, Ints, entropy, kernel, log2
 
-_MAX_MASSES = 20
+_MAX_MASSES = 20  # In both marginals together. Each table has an entry for every subset of them.
 _UNIT = 2.0**-62  # The search counts mass in whole units, so the sign of a net mass is exact.
 _NEGLIGIBLE = 2.0**-50  # Wherever a mass this small goes, it moves the entropy by under 1e-13 bits.
 _SLACK = 1e-8  # In bits. Rounding must not cut the greedy coupling off when it is the optimum.

@@ -1,4 +1,9 @@
-"""FIMEC's partition set: one partition for each independent component. TIMEC's has one."""
+"""The partition set of factored IMEC (FIMEC), as in Sokota et al. (2024).
+
+A message is a list of independent components, such as a ciphertext's bytes. Each component gives
+one partition, and each step couples the one with the most posterior entropy. An update touches only
+that component, so the posterior stays factored. Tabular IMEC (TIMEC) is the case of one component.
+"""
 
 import heapq
 from collections.abc import Iterable
@@ -11,12 +16,12 @@ class FactoredPartitions:
     """Keeps the components in a heap by entropy, so that a step barely feels their number."""
 
     def __init__(self, components: Iterable[Floats]) -> None:
-        self._components: list[Floats] = []
-        self._modes: list[int] = []
-        self._surprisals: list[float] = []
-        self._heap: list[tuple[float, int]] = []
+        self._components: list[Floats] = []  # Each one's posterior, of shape (values,).
+        self._modes: list[int] = []  # Each one's likeliest value.
+        self._surprisals: list[float] = []  # Of those values, in bits.
+        self._heap: list[tuple[float, int]] = []  # Minus each one's entropy, and its index.
         self._total_surprisal = 0.0  # Of the likeliest message, in bits.
-        self._mode_changes = 0
+        self._mode_changes = 0  # It serves as the likeliest message's id.
         self._extend(components)
 
     def select(self) -> Floats:

@@ -1,4 +1,9 @@
-"""Greedy minimum-entropy coupling (Kocaoglu et al., 2017)."""
+"""Greedy minimum-entropy coupling (Kocaoglu et al., 2017).
+
+Take the largest remaining mass of each marginal, give their cell the least of those masses, and
+repeat until none is left. The true optimum is NP-hard to find, and for two marginals this is within
+0.531 bits of it (Compton et al., 2023). Every step of iterative coupling uses it.
+"""
 
 from typing import Literal, overload
 
@@ -11,8 +16,9 @@ from mcg.coupling._queue import open_queue, take
 from mcg.portable import Floats, Ints, kernel
 
 SparseCoupling = dict[tuple[int, ...], float]
+"""The mass of each cell that has any, by its index in each marginal."""
 
-_MAX_DENSE_CELLS = 2**29
+_MAX_DENSE_CELLS = 2**29  # 4 GiB of float64.
 
 
 @overload
@@ -41,10 +47,10 @@ def greedy_mec(*marginals: ArrayLike, sparse: bool = False) -> Floats | SparseCo
 
 
 def as_marginals(marginals: tuple[ArrayLike, ...]) -> list[Floats]:
-    """Check positional marginals, naming a bad one by its place."""
+    """Check positional marginals, naming a bad one by its index."""
     if not marginals:
         raise McgError("marginals is empty; give at least one distribution")
-    return [as_distribution(row, f"marginals[{place}]") for place, row in enumerate(marginals)]
+    return [as_distribution(row, f"marginals[{index}]") for index, row in enumerate(marginals)]
 
 
 def as_coupling(
@@ -85,6 +91,7 @@ def greedy_cells(masses: Floats, bounds: Ints) -> tuple[Ints, Floats]:
         for side, queue in enumerate(sides):
             sides[side] = take(keys, items, queue, mass, masses[queue.start + queue.item])
         cell_masses[count] = mass
+        # A remainder without a partner is rounding error, unless it is a whole mass.
         count += live == len(sides) or untouched
 
 
@@ -94,10 +101,11 @@ def greedy_pair(first: Floats, second: Floats) -> tuple[Ints, Ints, Floats]:
 
     Every step of IMEC comes here. With the two queues in registers it takes half the time.
     """
-    room = len(first) + len(second)
-    floats, ints = np.empty(2 * room), np.empty(3 * room, np.int64)
-    keys, masses = floats[:room], floats[room:]
-    items, rows, columns = ints[:room], ints[room : 2 * room], ints[2 * room :]
+    capacity = len(first) + len(second)
+    # Two allocations serve five arrays, since allocating costs as much as a small coupling does.
+    floats, ints = np.empty(2 * capacity), np.empty(3 * capacity, np.int64)
+    keys, masses = floats[:capacity], floats[capacity:]
+    items, rows, columns = ints[:capacity], ints[capacity : 2 * capacity], ints[2 * capacity :]
     row, column = open_queue(keys, items, first, 0), open_queue(keys, items, second, len(first))
     count = 0
     while row.key or column.key:

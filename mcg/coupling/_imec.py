@@ -1,4 +1,10 @@
-"""The paper's generic IMEC loop (Algorithm 3), one channel symbol at a time."""
+"""Iterative minimum-entropy coupling (IMEC), as in Algorithm 3 of Sokota et al. (2024).
+
+There are too many messages to couple them all with a channel. So each step partitions them into a
+few blocks, couples the blocks' posterior greedily with the next symbol's distribution, and updates
+that posterior on the symbol. The sender draws the symbol from the row of its message's block. Only
+the choice of partitions differs between TIMEC, FIMEC and ARIMEC.
+"""
 
 import math
 from collections.abc import Sequence
@@ -119,6 +125,7 @@ class IMEC(Generic[_Partitions]):
     def _couple(
         self, channel: Floats, symbol: int, uniform: float, merge: bool, noise: float
     ) -> tuple[int, float, bool]:
+        """Do one round. The arguments and results are those of `couple_round`."""
         blocks, block = self._select(self._message)
         outcome = couple_round(blocks, channel, block, symbol, uniform, merge, noise)
         if outcome[0] == UNKNOWN:
@@ -128,6 +135,7 @@ class IMEC(Generic[_Partitions]):
         return outcome
 
     def _select(self, message: Any) -> tuple[Floats, int]:
+        """Return a copy of the chosen partition's posterior, and the message's block in it."""
         blocks = as_distribution(self.partitions.select(), "partitions.select()")
         if message is None:
             return blocks, UNKNOWN

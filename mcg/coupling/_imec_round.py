@@ -1,4 +1,9 @@
-"""One round of IMEC, compiled: couple, choose, and update by Bayes' rule."""
+"""One round of IMEC, compiled: couple, choose, and update by Bayes' rule.
+
+Symbols that lead to the same posterior say the same about the message, so the choice among them is
+wasted entropy. With *merging* (Sokota et al., 2024), a round chooses only their group, and the next
+round couples within that group. Without it, a step is always one round.
+"""
 
 import numpy as np
 
@@ -7,6 +12,7 @@ from mcg.coupling._source import pick
 from mcg.portable import TINY, Floats, Ints, inline_kernel, kernel, total
 
 UNKNOWN = -1
+"""In place of a block that a receiver does not know, or of a symbol that is yet to be chosen."""
 
 
 @kernel
@@ -97,6 +103,7 @@ def _merge_symbols(groups: Ints, rows: Ints, columns: Ints, scratch: Ints) -> No
 
 @inline_kernel
 def _condition(channel: Floats, groups: Ints, group: int) -> bool:
+    """Condition the channel in place on one group, and say whether that is a single symbol."""
     members = 0
     for symbol in range(len(channel)):
         if groups[symbol] == group:

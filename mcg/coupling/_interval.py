@@ -5,6 +5,9 @@ channel. The sender draws a point in the message's interval, subtracts a shared 
 and sends the symbols whose interval holds the result. The offset is uniform, so the symbols follow
 the channel for every single message. Its words are drawn only as the units shrink to need them.
 A seed of None means no offset.
+
+Reading symbols off a point is the interval algorithm of Han and Hoshi (1997). It wastes only a few
+bits a message, where iterative coupling wastes some at every step, but it cannot cope with noise.
 """
 
 import math
@@ -30,7 +33,7 @@ from mcg.coupling._subintervals import (
 from mcg.portable import Keystream
 
 NO_NOISE = "the {} coupler cannot update under noise; use arimec or fimec"
-_MIN_CHANNEL_WIDTH = 1 << WORD * CHANNEL_WORDS
+_MIN_CHANNEL_WIDTH = 1 << WORD * CHANNEL_WORDS  # Below this width, the units shrink by a word.
 
 
 class IntervalEncoder:
@@ -45,9 +48,9 @@ class IntervalEncoder:
         # How far the point is into the message's interval, in the finer of the two units.
         self._into_message = self._message.width * self._random_words(2) >> 2 * WORD
         self._point = _words_of(self._start + self._into_message, self._message.words)
-        self._words = 0
-        self._width = 1
-        self._into_channel = 0
+        self._words = 0  # Sets the units of the channel's interval.
+        self._width = 1  # Of the channel's interval.
+        self._into_channel = 0  # How far the shifted point is into that interval.
         while self._width < _MIN_CHANNEL_WIDTH:
             self._refine()
         self._into_channel %= self._width
@@ -85,6 +88,7 @@ class IntervalEncoder:
         return _log_ratio(overlap, message)
 
     def _refine(self) -> None:
+        """Shrink the channel's units by a word, and so take in the next word of the point."""
         if self._words < len(self._point):
             word = self._point[self._words]
         else:
@@ -142,10 +146,11 @@ class IntervalDecoder:
         return 0 if self._layout is None else None
 
     def _window(self) -> tuple[int, int]:
-        """Return the stretch of the prior's interval that the posterior is restricted to."""
+        """Return the range of the prior's interval that the posterior is restricted to."""
         return self._start, self._start + self._width
 
     def _accept_symbols(self) -> None:
+        """Descend the prior's tree for as long as one child holds the whole channel interval."""
         while self._layout is not None:
             edges, rotation = self._layout
             shift = WORD * (self._words - self._message.words)
@@ -200,6 +205,7 @@ def _message_interval(
 
 
 def _join(words: Sequence[int]) -> int:
+    """Return the number that has these 64-bit words, the most significant first."""
     return int.from_bytes(struct.pack(f">{len(words)}Q", *words))
 
 
@@ -225,6 +231,6 @@ def _offset_words(offset: Callable[[int], int], indices: range) -> int:
 
 
 def _log_ratio(part: int, whole: int) -> float:
-    """Stay accurate for integers far beyond a float's range."""
+    """Return log(part / whole), accurately even for integers far beyond a float's range."""
     gap = whole.bit_length() - part.bit_length()
     return math.log((part << gap) / whole) - gap * math.log(2)

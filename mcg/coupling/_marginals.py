@@ -60,8 +60,8 @@ def components_of(marginal: Any, name: str) -> list[Floats] | None:
     """Return the checked components of a factored or tabular marginal, and None for any other."""
     if hasattr(marginal, "component_distributions"):
         return [
-            as_distribution(component, f"{name}.component_distributions[{place}]")
-            for place, component in enumerate(marginal.component_distributions)
+            as_distribution(component, f"{name}.component_distributions[{index}]")
+            for index, component in enumerate(marginal.component_distributions)
         ]
     if hasattr(marginal, "distribution"):
         return [as_distribution(marginal.distribution, f"{name}.distribution")]
@@ -94,7 +94,10 @@ def branching_of(marginal: Any, name: str) -> int:
 
 
 class _PrefixCursor:
-    """One prefix list that moves about the tree, since a copy a call would grow with its length."""
+    """Asks a user's marginal about nodes, with one prefix list that it edits as it moves.
+
+    Building a new list for each call would take time in proportion to the prefix's length.
+    """
 
     def __init__(self, marginal: Any, name: str) -> None:
         self._marginal = marginal

@@ -25,7 +25,7 @@ class MidpointEncoder(IntervalEncoder):
     def __init__(self, prior: Source, message: Sequence[int], random: Random) -> None:
         one_half = partial(next, iter([0.5]), 0.0)  # As a first digit, and then only zeros.
         super().__init__(prior, message, None, one_half)
-        self._sampling = random
+        self._sampling = random  # For the symbols after delivery.
         self._log_likelihood = 0.0
 
     def send(self, channel: ArrayLike) -> int:
@@ -41,7 +41,7 @@ class MidpointEncoder(IntervalEncoder):
 
 
 class MidpointDecoder(IntervalDecoder):
-    """Believes in the messages whose midpoints lie in the symbols' interval, as the prior does."""
+    """Its posterior is the prior, given that a message's midpoint is in the symbols' interval."""
 
     def __init__(self, prior: Source) -> None:
         super().__init__(prior, None)

@@ -1,4 +1,10 @@
-"""ARIMEC's partition set: one partition for each node of the prefix tree."""
+"""The partition set of autoregressive IMEC (ARIMEC), as in Sokota et al. (2024).
+
+Each node of the messages' prefix tree gives a partition: a block for each next symbol, and one for
+all messages that do not have that prefix. So any autoregressive prior can be coupled, such as a
+language model, whose components are not independent. This module drives the compiled search in
+`_tree_search`, and asks the prior about a node whenever that search needs one more.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -47,10 +53,10 @@ class PrefixTreePartitions:
         self.tree = ExploredTree(root, [] if message is None else list(map(int, message)))
         self.visits = 0
         self._max_blocks = max(branching, 1) + 1
-        self._min_mass = 0.0 if exact_search else 0.5
+        self._min_mass = 0.0 if exact_search else 0.5  # Lighter prefixes are not explored.
         self._has_message = message is not None
-        self._is_selected = False
-        self._is_watched = False  # Whoever asks for a candidate asks again after each round.
+        self._is_selected = False  # Whether the working node is the search's current choice.
+        self._tracks_candidates = False  # Whoever asks for a candidate asks again after each round.
         self._has_finished = False  # A receiver that is certain has nothing left to do.
         self._candidate = NONE
 
@@ -76,7 +82,8 @@ class PrefixTreePartitions:
         if self._has_finished:
             return symbol, 1.0, True
         updates = symbol >= 0 or (symbol == UNKNOWN and not noise)
-        tree, searches_after = self.tree, updates and self._is_watched and self._is_selected
+        searches_after = updates and self._tracks_candidates and self._is_selected
+        tree = self.tree
         while True:
             found, outcome, likelihood, finished = advance(
                 tree.masses, tree.nodes, tree.working, self._max_blocks, self._min_mass,
@@ -84,7 +91,7 @@ class PrefixTreePartitions:
                 channel, self._has_message, symbol, uniform, merge, noise,
             )  # fmt: skip
             tree.working, candidate, visits, parent, slot = found
-            if parent != NONE:
+            if parent != NONE:  # The search needs a node that is not explored yet.
                 tree.expand(parent, slot)
             if parent == NONE or outcome != SEARCH_ONLY:
                 break
@@ -99,7 +106,7 @@ class PrefixTreePartitions:
         return outcome, likelihood, finished
 
     def candidate(self) -> int | None:
-        self._is_watched = True
+        self._tracks_candidates = True
         self._search()
         return None if self._candidate == NONE else self.tree.details[self._candidate].serial
 
@@ -142,7 +149,7 @@ class _Posterior(Source):
     """The posterior below an explored node. Below an unexplored one it is the prior."""
 
     tree: ExploredTree
-    current: dict[int, Floats]
+    current: dict[int, Floats]  # Up-to-date partitions of the working node and its ancestors.
     node: int
 
     def probabilities(self) -> Floats:
@@ -150,7 +157,8 @@ class _Posterior(Source):
         if tree.nodes.item(node, FIRST_CHILD) == NO_NODE:
             return END
         children = (self.current[node] if node in self.current else tree.partition(node))[1:]
-        if (symbols := tree.details[node].symbols) is None:
+        symbols = tree.details[node].symbols
+        if symbols is None:
             return children / total(children)
         masses = np.zeros(symbols[-1] + 1)
         masses[symbols] = children / total(children)

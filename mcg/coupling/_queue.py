@@ -1,6 +1,6 @@
 """A priority queue of one marginal's remaining masses, for the greedy coupling.
 
-A queue fills its own stretch of the arrays `keys` (the remainders) and `items` (their indices): a
+A queue fills its own slice of the arrays `keys` (the remainders) and `items` (their indices): a
 max-heap at the start, and a falling run at the end. Most posteriors are nearly sorted, so that the
 heap stays small. Ties go to the lower index.
 """
@@ -13,15 +13,15 @@ _ROUNDING = 2.0**-40  # A remainder this far below its mass is rounding error.
 
 
 class Queue(NamedTuple):
-    """The largest remainder, `key`, is held apart. An empty queue has 0, and its first `item`."""
+    """Where a queue stands. Its largest remainder is held here, and not in the arrays."""
 
-    key: float
-    item: int
-    first_item: int
-    start: int
+    key: float  # The largest remainder, or 0 if the queue is empty.
+    item: int  # That remainder's index in the marginal, or `first_item` if the queue is empty.
+    first_item: int  # The index of the marginal's largest mass.
+    start: int  # Where the heap starts in the arrays.
     heap_size: int
-    run: int
-    stop: int
+    run: int  # Where the rest of the falling run starts.
+    stop: int  # Where that run ends.
 
 
 @inline_kernel
@@ -37,8 +37,8 @@ def open_queue(keys: Floats, items: Ints, masses: Floats, start: int) -> Queue:
         elif mass > 0.0:
             keys[start + size], items[start + size] = mass, item
             size += 1
-    for place in range(size // 2 - 1, -1, -1):
-        _sift_down(keys, items, start, size, place, keys[start + place], items[start + place])
+    for index in range(size // 2 - 1, -1, -1):
+        _sift_down(keys, items, start, size, index, keys[start + index], items[start + index])
     return Queue(head, items[run], items[run], start, size, run + 1, stop)
 
 
@@ -67,31 +67,31 @@ def take(keys: Floats, items: Ints, queue: Queue, mass: float, whole: float) -> 
 
 
 @inline_kernel
-def _sift_up(keys: Floats, items: Ints, start: int, place: int, key: float, item: int) -> None:
-    """Put (key, item) into the heap at `place`, or as far above as it belongs."""
-    while place:
-        parent = start + (place - 1) // 2
+def _sift_up(keys: Floats, items: Ints, start: int, index: int, key: float, item: int) -> None:
+    """Put (key, item) into the heap at `index`, or as far above as it belongs."""
+    while index:
+        parent = start + (index - 1) // 2
         if not _precedes(key, item, keys[parent], items[parent]):
             break
-        keys[start + place], items[start + place] = keys[parent], items[parent]
-        place = parent - start
-    keys[start + place], items[start + place] = key, item
+        keys[start + index], items[start + index] = keys[parent], items[parent]
+        index = parent - start
+    keys[start + index], items[start + index] = key, item
 
 
 @inline_kernel
 def _sift_down(
-    keys: Floats, items: Ints, start: int, size: int, place: int, key: float, item: int
+    keys: Floats, items: Ints, start: int, size: int, index: int, key: float, item: int
 ) -> None:
-    """Put (key, item) into the heap at `place`, or as far below as it belongs."""
-    while 2 * place + 1 < size:
-        child = start + 2 * place + 1
-        if 2 * place + 2 < size:
+    """Put (key, item) into the heap at `index`, or as far below as it belongs."""
+    while 2 * index + 1 < size:
+        child = start + 2 * index + 1
+        if 2 * index + 2 < size:
             child += _precedes(keys[child + 1], items[child + 1], keys[child], items[child])
         if not _precedes(keys[child], items[child], key, item):
             break
-        keys[start + place], items[start + place] = keys[child], items[child]
-        place = child - start
-    keys[start + place], items[start + place] = key, item
+        keys[start + index], items[start + index] = keys[child], items[child]
+        index = child - start
+    keys[start + index], items[start + index] = key, item
 
 
 @inline_kernel

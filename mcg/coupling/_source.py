@@ -51,7 +51,7 @@ class Source(ABC):
 @dataclass(frozen=True, slots=True)
 class _Reweighted(Source):
     node: Source
-    masses: Floats
+    masses: Floats  # Shape (symbols,).
 
     def probabilities(self) -> Floats:
         return self.masses
@@ -64,8 +64,8 @@ class _Reweighted(Source):
 class FactoredSource(Source):
     """Independent symbols, each with its own distribution."""
 
-    components: Sequence[Floats]
-    depth: int = 0
+    components: Sequence[Floats]  # Each has shape (symbols,).
+    depth: int = 0  # The index of the next component.
 
     def probabilities(self) -> Floats:
         return self.components[self.depth] if self.depth < len(self.components) else END

@@ -11,12 +11,12 @@ import numpy as np
 from mcg.coupling._source import END, Source
 from mcg.portable import Floats, Ints, Keystream, kernel
 
-WORD = 64
-MESSAGE_WORDS = 2
+WORD = 64  # In bits.
+MESSAGE_WORDS = 2  # A message's interval is kept at least this many words wide.
 CHANNEL_WORDS = 4  # More, so that a channel interval inside a message's never has coarser units.
 
-CDF_BITS = 62
-_WHOLE = 1 << CDF_BITS
+CDF_BITS = 62  # Probabilities are rounded to this many bits, so that their sums fit an int64.
+_WHOLE = 1 << CDF_BITS  # The count that stands for a probability of one.
 
 
 @kernel
@@ -35,7 +35,7 @@ def quantised_cdf(masses: Floats, rotation: int) -> Ints:
         edges[slot + 1] = edges[slot] + count
         if count > widest_count:
             widest, widest_count = slot, count
-    edges[widest + 1 :] += _WHOLE - edges[-1]
+    edges[widest + 1 :] += _WHOLE - edges[-1]  # The widest slot absorbs the rounding.
     return edges
 
 

@@ -42,12 +42,16 @@ class Delivery:
 
     def arrived(self, decoder: TrackedDecoder) -> bool:
         """Look at the decoder once more, and say whether the message has been its candidate."""
-        if not self._arrived and (candidate := decoder.candidate()) not in (None, self._candidate):
+        if self._arrived:
+            return True
+        candidate = decoder.candidate()
+        if candidate not in (None, self._candidate):
             if self._candidates == self._max_candidates:
                 raise McgError(
                     f"{self._candidates} wrong messages became the likeliest before the right one, "
                     "and a receiver tests no more; try another seed, or less noise"
                 )
-            self._candidate, self._candidates = candidate, self._candidates + 1
+            self._candidate = candidate
+            self._candidates += 1
             self._arrived = decoder.belief().draw(None)[0] == self._message
         return self._arrived

@@ -1,14 +1,12 @@
-"""ARIMEC's lazy posterior and pruned search (Algorithm 4), compiled.
+"""ARIMEC's lazy posterior and pruned search, compiled: Algorithm 4 of Sokota et al. (2024).
 
-Each explored node of the prefix tree has a partition, which is a stretch of the array `masses`.
+The search looks for the node whose partition has the most entropy. It starts at the last choice,
+the *working node*, and crosses an edge only if enough mass lies beyond it to beat the best so far.
+
+Each explored node of the prefix tree has a partition, which is a slice of the array `masses`.
 Slot 0 is the block of messages that do not extend the node, and the other slots are its children
-with mass. A leaf has one more slot, for the message itself. A row of the array `nodes` holds:
-
-- `START` and `STOP`: where the partition is.
-- `PARENT`, and `PARENT_SLOT`, the node's slot there.
-- `FIRST_CHILD` and `NEXT_SIBLING`: a linked list of the explored children. It ends in `UNEXPLORED`.
-- `MESSAGE_SLOT`: the slot that holds the sender's message, or `NONE` if the prior rules it out.
-- `NEXT_PENDING` and `ENTRANCE`: the search's stack, and the slot through which it comes in.
+with mass. A leaf has one more slot, for the message itself. Each node also has a row of the integer
+array `nodes`, whose columns are named below.
 
 Only the working node's partition is current. In any other, the slots that face away from the
 working node are right up to a common factor, which is applied when the search walks in.
@@ -17,12 +15,21 @@ working node are right up to a common factor, which is applied when the search w
 from mcg.coupling._imec_round import UNKNOWN, couple_round
 from mcg.portable import TINY, Floats, Ints, entropy, inline_kernel, kernel, log2, total
 
-START, STOP, PARENT, PARENT_SLOT, FIRST_CHILD, NEXT_SIBLING = range(6)
-MESSAGE_SLOT, NEXT_PENDING, ENTRANCE, FIELDS = range(6, 10)
-UNEXPLORED, NO_NODE = -1, -2
-NONE = -1
-SEARCH_ONLY = -2
-"""In place of a symbol, asks `advance` not to couple."""
+START = 0  # Where the node's partition starts in `masses`.
+STOP = 1  # Where it ends.
+PARENT = 2  # The parent's row, or `NO_NODE` for the root.
+PARENT_SLOT = 3  # The node's slot in its parent's partition.
+FIRST_CHILD = 4  # The head of a linked list of its explored children, or `NO_NODE` for a leaf.
+NEXT_SIBLING = 5  # The next in its parent's list, which ends in `UNEXPLORED`.
+MESSAGE_SLOT = 6  # The slot that holds the sender's message, or `NONE` if the prior rules it out.
+NEXT_PENDING = 7  # The next node on the search's stack.
+ENTRANCE = 8  # The slot through which the search comes in.
+FIELDS = 9  # The number of columns.
+
+UNEXPLORED = -1  # In place of a node that exists, and that the prior has not been asked about.
+NO_NODE = -2  # In place of a node that does not exist.
+NONE = -1  # In place of any other result that is missing.
+SEARCH_ONLY = -2  # In place of a symbol, asks `advance` not to couple.
 
 
 @kernel
@@ -84,7 +91,8 @@ def _search(
     nodes[start, NEXT_PENDING] = nodes[start, ENTRANCE] = NONE
     while pending != NONE:
         node, pending = pending, nodes[pending, NEXT_PENDING]
-        row, entrance = masses[nodes[node, START] : nodes[node, STOP]], nodes[node, ENTRANCE]
+        row = masses[nodes[node, START] : nodes[node, STOP]]
+        entrance = nodes[node, ENTRANCE]
         bits = entropy(row)
         visits += 1
         if bits > best_bits or best_bits == 0.0:

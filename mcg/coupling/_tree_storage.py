@@ -1,4 +1,9 @@
-"""The explored part of a prefix tree: its compiled arrays, and what only Python can hold."""
+"""The explored part of a prefix tree: its compiled arrays, and what only Python can hold.
+
+A long message explores many nodes, and soon rules most of them out. So whenever the arrays have
+doubled, the nodes that still have mass are copied to the front and the others are dropped, as in a
+compacting garbage collector. Memory then follows the posterior's spread, not the message's length.
+"""
 
 from dataclasses import dataclass
 
@@ -19,7 +24,8 @@ from mcg.coupling._tree_search import (
 )
 from mcg.portable import Floats, Ints
 
-_FIRST_NODES, _FIRST_MASSES = 256, 2**15
+_FIRST_NODES = 256  # The rows that `nodes` starts with.
+_FIRST_MASSES = 2**15  # The length that `masses` starts with.
 
 # A linked list of (shorter prefix, last symbol). It outlives the node's ancestors.
 _Prefix = tuple["_Prefix", int] | None
@@ -27,20 +33,20 @@ _Prefix = tuple["_Prefix", int] | None
 
 @dataclass(slots=True)
 class _Node:
-    """`symbols` are those of the children with mass, or None if all have some."""
+    """What a node has beyond its row of integers."""
 
     source: Source
     prefix: _Prefix
     depth: int
-    symbols: Ints | None
-    serial: int
+    symbols: Ints | None  # Of the children with mass, shape (children,). None if all have some.
+    serial: int  # An id that outlasts renumbering.
 
 
 class ExploredTree:
     """Takes one number for each child of each node that the posterior has not ruled out.
 
     Attributes:
-        masses: The nodes' partitions, as `_tree_search` describes them.
+        masses: The nodes' partitions end to end, as in `_tree_search`. Shape (capacity,).
         nodes: Shape (capacity, fields), likewise.
         details: The rest of each node.
         working: The node whose partition is current.
@@ -51,7 +57,9 @@ class ExploredTree:
         self.masses = np.empty(_FIRST_MASSES)
         self.nodes = np.empty((_FIRST_NODES, search.FIELDS), np.int64)
         self.details: list[_Node] = []
-        self.working = self.expansions = self._used = 0
+        self.working = 0
+        self.expansions = 0
+        self._used = 0  # How much of `masses` holds partitions.
         self._next_collection = _FIRST_MASSES // 2
         self._message = message
         self._attach(root, None, 0, NO_NODE, 0)
@@ -132,7 +140,8 @@ class ExploredTree:
         node = self.working
         reached = {node}
         while self.masses[starts[node]] > 0.0:
-            reached.add(node := int(parents[node]))
+            node = int(parents[node])
+            reached.add(node)
         children = np.flatnonzero(parents >= 0)
         children = children[self.masses[starts[parents[children]] + slots[children]] > 0.0]
         for child, parent in zip(children.tolist(), parents[children].tolist(), strict=True):
