@@ -12,8 +12,8 @@ from mcg.codes._length_prefixed import LengthPrefixed, LengthPrefixedPartitions
 from mcg.codes._message import MAX_CANDIDATES, MAX_MESSAGE_BYTES, Payload
 from mcg.coupling import MessageSpace
 
-SIZE_BYTES = 3
-_MAX_BLOCK_BITS = 16
+SIZE_BYTES = 3  # Of the field that holds a message's size and type.
+_MAX_BLOCK_BITS = 16  # Each step couples a distribution over all of a block's values.
 
 FORMAT_VERSION = 2
 """The format of new trajectories and covers. Format 1 has no compression."""
@@ -47,13 +47,16 @@ class LengthPrefixedCode(Code):
         self._prior = LengthPrefixed(2**block_bits, header_length, self._body_length)
 
     @abstractmethod
-    def _pack(self, payload: Payload) -> bytes: ...
+    def _pack(self, payload: Payload) -> bytes:
+        """Return the header and all that follows it."""
 
     @abstractmethod
-    def _packed_size(self, header: bytes) -> int: ...
+    def _packed_size(self, header: bytes) -> int:
+        """Return the length of the packed bytes that start with this header."""
 
     @abstractmethod
-    def _unpack(self, packed: bytes) -> tuple[Payload, bool]: ...
+    def _unpack(self, packed: bytes) -> tuple[Payload, bool]:
+        """Undo `_pack` as far as the bytes go, and say whether they pass their check."""
 
     def space(self) -> MessageSpace:
         factored = partial(LengthPrefixedPartitions, self._prior)
@@ -61,8 +64,9 @@ class LengthPrefixedCode(Code):
 
     def encode(self, payload: Payload) -> list[int]:
         packed = self._pack(payload)
-        filled = np.frombuffer(packed + secrets.token_bytes(_MAX_BLOCK_BITS // 8), np.uint8)
-        bits = np.unpackbits(filled, count=self._blocks_for(len(packed)) * self._block_bits)
+        # The last block is padded with random bits, so that it is uniform too.
+        padded = np.frombuffer(packed + secrets.token_bytes(_MAX_BLOCK_BITS // 8), np.uint8)
+        bits = np.unpackbits(padded, count=self._blocks_for(len(packed)) * self._block_bits)
         return (bits.reshape(-1, self._block_bits) @ (1 << self._shifts())).tolist()
 
     def decode(self, symbols: Sequence[int]) -> tuple[Payload, bool]:

@@ -8,7 +8,10 @@ from typing import Any
 from mcg._errors import McgError
 from mcg.codes._message import MAX_MESSAGE_BYTES
 
-STORED, DEFLATE, BZIP2, XZ = range(4)
+STORED = 0  # The bytes as they are.
+DEFLATE = 1  # It has the least overhead, so it suits short messages.
+BZIP2 = 2  # It suits long tables and text.
+XZ = 3  # It finds repeats that lie far apart.
 _RAW_DEFLATE = -15  # No header and no checksum, since the message has its own.
 
 

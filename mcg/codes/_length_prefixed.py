@@ -9,7 +9,7 @@ import numpy as np
 from mcg.coupling import END, FactoredPartitions, Source
 from mcg.portable import Floats
 
-_SETTLED_BITS = 2.0**-32
+_SETTLED_BITS = 2.0**-32  # The length counts as known once no header symbol has this much entropy.
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,7 @@ class LengthPrefixed:
 
     @cached_property
     def uniform(self) -> Floats:
+        """One symbol's distribution, of shape (alphabet,)."""
         return np.full(self.alphabet, 1 / self.alphabet)
 
     def source(self) -> Source:
@@ -53,7 +54,7 @@ class _Header(Source):
 class UniformSource(Source):
     """A given number of symbols from one distribution."""
 
-    masses: Floats
+    masses: Floats  # Shape (alphabet,).
     remaining: int
 
     def probabilities(self) -> Floats:
@@ -73,7 +74,8 @@ class LengthPrefixedPartitions(FactoredPartitions):
 
     def update(self, posterior: Floats) -> None:
         super().update(posterior)
-        if not self._has_body and -self._heap[0][0] < _SETTLED_BITS:
+        most_entropy = -self._heap[0][0]
+        if not self._has_body and most_entropy < _SETTLED_BITS:
             self._has_body = True
             self._extend([self._prior.uniform] * self._prior.body_length(self._modes))
 

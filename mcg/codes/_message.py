@@ -7,8 +7,8 @@ from mcg._errors import McgError
 
 Message = str | bytes
 
-MAX_MESSAGE_BYTES = 2**20
-CHECK_BYTES = 5
+MAX_MESSAGE_BYTES = 2**20  # Decompression stops here too.
+CHECK_BYTES = 5  # So much of a SHA-256 digest follows each message.
 MAX_CANDIDATES = 2**8
 """A receiver tests at most this many against 40 bits, so a wrong one passes with 2**-32."""
 
@@ -32,6 +32,7 @@ class Payload(NamedTuple):
         return payload
 
     def check(self) -> bytes:
+        """Return the hash by which a receiver verifies the bytes and the type."""
         return hashlib.sha256(bytes([self.is_text]) + self.data).digest()[:CHECK_BYTES]
 
     def message(self) -> Message:

@@ -1,7 +1,8 @@
 """Encoding any message under a language model: as tokens, or as bytes if that is shorter.
 
 The first symbol is the kind. Then come the raw code's symbols, or tokens, `end` and the check.
-A token outside the top k is `escape`, its group of neighbouring ids, and its place in the group.
+A token outside the top k is `escape`, its group of neighbouring ids, and its index in the group.
+So any text can be sent, and yet no step has to couple a distribution over the whole vocabulary.
 """
 
 import math
@@ -19,12 +20,14 @@ from mcg.models import Context, Predictor, keep_top_k
 from mcg.portable import Floats, log2, normalised, total
 from mcg.priors import LanguageModel
 
-_STR, _BYTES, _RAW = range(3)
-_KINDS = np.array([7 / 8, 1 / 16, 1 / 16])
-_BYTE = np.full(256, 1 / 256)
+_STR = 0  # The kind of a `str` that is sent as tokens.
+_BYTES = 1  # The kind of `bytes` that are sent as tokens.
+_RAW = 2  # The kind of either, sent by the raw code.
+_KINDS = np.array([7 / 8, 1 / 16, 1 / 16])  # The prior over those three.
+_BYTE = np.full(256, 1 / 256)  # The prior over one byte of the check.
 # People type what the model finds unlikely. These floors bound the price.
-_END_FLOOR = 2.0**-9
-_ESCAPE_FLOOR = 2.0**-8
+_END_FLOOR = 2.0**-9  # The mass that is added to the end marker.
+_ESCAPE_FLOOR = 2.0**-8  # The mass that is spread over the vocabulary, for escaped tokens.
 _MAX_EXCESS_BITS = 4096  # This far behind plain bytes, the rest of a message is not scored.
 
 
@@ -34,7 +37,8 @@ class TextCode(Code):
     def __init__(self, predictor: Predictor, raw: RawCode) -> None:
         self.raw = raw
         self.predictor = predictor
-        self.end, self.escape = predictor.size, predictor.size + 1
+        self.end = predictor.size  # The two extra symbols follow the vocabulary's.
+        self.escape = predictor.size + 1
         self.group_size = math.isqrt(predictor.size - 1) + 1
         self._has_bytes = np.array([bool(piece) for piece in predictor.vocabulary.pieces])
 
@@ -43,7 +47,8 @@ class TextCode(Code):
         return MessageSpace(_Kind(self, []), branching, max_candidates=MAX_CANDIDATES)
 
     def encode(self, payload: Payload) -> list[int]:
-        raw, kind = self.raw.encode(payload), _STR if payload.is_text else _BYTES
+        raw = self.raw.encode(payload)
+        kind = _STR if payload.is_text else _BYTES
         budget = 8 * (len(raw) - CHECK_BYTES) + log2(_KINDS[kind] / _KINDS[_RAW])
         tokens = self.predictor.vocabulary.encode(payload.data)
         symbols = None if tokens is None else self._encode_within(tokens, budget)
@@ -58,7 +63,12 @@ class TextCode(Code):
         return payload, bytes(check) == payload.check()
 
     def split(self, masses: Floats) -> tuple[Floats, Floats]:
-        """Turn the model's distribution into masses for the next symbol, and for an escape's."""
+        """Split the model's distribution, of shape (vocabulary,), by the top k.
+
+        Returns:
+            The next symbol's masses, of shape (vocabulary + 2,), and those of the tokens that
+            follow an escape, of shape (vocabulary,). Neither is normalised.
+        """
         ending = total(masses[self.predictor.checkpoint.ends])
         masses = masses * self._has_bytes
         likely = keep_top_k(masses, self.predictor.top_k)
@@ -69,7 +79,8 @@ class TextCode(Code):
     def _encode_within(self, tokens: list[int], budget: float) -> list[int] | None:
         """Return the symbols of the tokens and the end, unless they cost over `budget` bits."""
         symbols: list[int] = []
-        context, bits, plain_bits = self.predictor.start.expecting(tokens), 0.0, 0
+        context = self.predictor.start.expecting(tokens)
+        bits, plain_bits = 0.0, 0
         for token in [*tokens, self.end]:
             direct, escaped = self.split(self.predictor.probabilities(context))
             symbols += [token] if direct[token] else [self.escape, *divmod(token, self.group_size)]
@@ -112,8 +123,10 @@ def code_for(
 
 @dataclass(frozen=True, slots=True)
 class _Kind(Source):
+    """The root of the prior's tree."""
+
     code: TextCode
-    expected: list[int]
+    expected: list[int]  # The tokens that will be asked about, so that the model can batch them.
 
     def probabilities(self) -> Floats:
         return _KINDS
@@ -130,6 +143,8 @@ class _Kind(Source):
 
 @dataclass(frozen=True, slots=True)
 class _Token(Source):
+    """A node at which a token, an escape or the end comes next."""
+
     code: TextCode
     context: Context
 
@@ -149,6 +164,8 @@ class _Token(Source):
 
 @dataclass(frozen=True, slots=True)
 class _Escape(Source):
+    """A node after an escape. Its group comes next or, once that is known, the index in it."""
+
     origin: _Token
     group: int | None
 

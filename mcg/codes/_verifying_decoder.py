@@ -8,7 +8,7 @@ from mcg.codes._message import MAX_CANDIDATES, Message
 from mcg.coupling import CouplerConfig
 from mcg.portable import Floats
 
-_GUESS_FLOOR = math.log(0.05)
+_GUESS_FLOOR = math.log(0.05)  # An unverified guess is cut where it would be less likely than this.
 
 
 @dataclass(frozen=True)
