@@ -13,5 +13,5 @@ def channels_first(shape: tuple[int, ...]) -> tuple[int, ...]:
 def oriented(values: Any, shape: tuple[int, ...]) -> np.ndarray:
     """Move an image's channels to the front, if that gives it `shape`."""
     values = np.asarray(values)
-    moves = values.shape != shape and channels_first(values.shape) == shape
-    return values.transpose(2, 0, 1) if moves else values
+    needs_transposing = values.shape != shape and channels_first(values.shape) == shape
+    return values.transpose(2, 0, 1) if needs_transposing else values

@@ -58,7 +58,7 @@ def flat_size(layout: Layout) -> int:
 
 
 def flat_parts(layout: Layout) -> Iterator[tuple[Any, Layout, slice]]:
-    """Yield each key of a dict, its layout, and its place in the vector that `flatten` makes."""
+    """Yield each key of a dict, its layout, and its slice of the vector that `flatten` makes."""
     stop = 0
     for key, part in zip(layout.get("keys", ()), layout.get("parts", ()), strict=False):
         start, stop = stop, stop + flat_size(part)
@@ -71,7 +71,7 @@ def numbers_of(layout: Layout, observation: Any) -> list[Any]:
 
 
 def flatten(layout: Layout, observation: Any) -> Floats:
-    """Turn an observation into a vector, with discrete values one-hot."""
+    """Turn an observation into a vector of shape (flat_size,), with discrete values one-hot."""
     try:
         if "parts" not in layout:
             return _flat_leaf(layout, observation)
@@ -92,13 +92,12 @@ def fits(space: gym.Space[Any], layout: Layout, transposing: bool = True) -> boo
         if found["type"] != wanted["type"]:
             return False
         if "parts" not in wanted:
-            turned = found | {"shape": list(channels_first(tuple(found.get("shape", ()))))}
-            return found == wanted or (transposing and turned == wanted)
-        ours, theirs = (
-            dict(zip(it.get("keys", itertools.count()), it["parts"], strict=False))
-            for it in (found, wanted)
-        )
-        return ours.keys() == theirs.keys() and all(matches(ours[at], theirs[at]) for at in ours)
+            transposed = found | {"shape": list(channels_first(tuple(found.get("shape", ()))))}
+            return found == wanted or (transposing and transposed == wanted)
+        found_parts, wanted_parts = _parts_by_key(found), _parts_by_key(wanted)
+        if found_parts.keys() != wanted_parts.keys():
+            return False
+        return all(matches(part, wanted_parts[key]) for key, part in found_parts.items())
 
     try:
         return matches(layout_of(space), layout)
@@ -118,7 +117,13 @@ def describe(layout: Layout) -> str:
     return f"{layout['type']}({', '.join(parts)})"
 
 
+def _parts_by_key(layout: Layout) -> dict[Any, Layout]:
+    """Return a dict's parts by their keys, or a tuple's by their indices."""
+    return dict(zip(layout.get("keys", itertools.count()), layout["parts"], strict=False))
+
+
 def _leaves(layout: Layout, value: Any) -> Iterator[tuple[Layout, Any]]:
+    """Yield each innermost part's layout with its value, in the layout's order."""
     if "parts" not in layout:
         yield layout, value
         return

@@ -1,4 +1,4 @@
-"""The walk over nested spaces."""
+"""Visiting the innermost parts of Dict and Tuple spaces."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +10,7 @@ from mcg._errors import McgError
 
 
 def parts_of(space: gym.Space[Any]) -> dict[Any, gym.Space[Any]] | None:
-    """Return a Dict's or a Tuple's spaces by their keys or places, and None for any other."""
+    """Return a Dict's or a Tuple's spaces by their keys or indices, and None for any other."""
     if isinstance(space, gym.spaces.Dict):
         return dict(space.spaces)
     return dict(enumerate(space.spaces)) if isinstance(space, gym.spaces.Tuple) else None
