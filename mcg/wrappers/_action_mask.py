@@ -7,7 +7,8 @@ import numpy as np
 
 from mcg._errors import McgError
 
-OBSERVATION, ACTION_MASK = "observation", "action_mask"
+OBSERVATION = "observation"  # The key of the game's own observation.
+ACTION_MASK = "action_mask"  # The key of the mask, in an observation and in an `info`.
 
 
 class _MaskedSpace(gym.spaces.Dict):
@@ -42,12 +43,15 @@ class ActionMask(gym.Wrapper[Any, Any, Any, Any]):
     def _mask(self, info: dict[str, Any]) -> np.ndarray:
         if self.env.has_wrapper_attr("action_masks"):
             mask = self.env.get_wrapper_attr("action_masks")()
-        elif (mask := info.get(ACTION_MASK)) is None:
+        elif info.get(ACTION_MASK) is not None:
+            mask = info[ACTION_MASK]
+        else:
             raise McgError(
                 "the agent needs action masks, and the environment has neither action_masks() nor "
                 'info["action_mask"]'
             )
-        if len(mask := flat_mask(mask)) != self._size:
+        mask = flat_mask(mask)
+        if len(mask) != self._size:
             raise McgError(
                 f"the action mask has {len(mask)} entries, where {self._size} are needed"
             )
@@ -70,11 +74,13 @@ def random_action(space: Any, masked: dict[str, Any] | None) -> Any:
     if masked is None:
         return space.sample()
     masks = np.split(masked[ACTION_MASK], np.cumsum(_sizes(space))[:-1])
-    places = [space.np_random.choice(np.flatnonzero(mask)) for mask in masks]
-    return (np.reshape(places, space.shape) + getattr(space, "start", 0)).astype(space.dtype)[()]
+    indices = [space.np_random.choice(np.flatnonzero(mask)) for mask in masks]
+    action = np.reshape(indices, space.shape) + getattr(space, "start", 0)
+    return action.astype(space.dtype)[()]  # For Discrete, a scalar and not an array.
 
 
 def _sizes(space: Any) -> list[int]:
+    """Return how many values each dimension of an action has."""
     if isinstance(space, gym.spaces.Discrete):
         return [int(space.n)]
     if not isinstance(space, gym.spaces.MultiDiscrete | gym.spaces.MultiBinary):

@@ -13,8 +13,9 @@ Boxes = dict[Any, gym.spaces.Box]
 
 ChannelsOrder = str | dict[Any, str | None] | None
 
-_AXES = {"first": 0, "last": -1}
-_NEARLY_ZERO = np.finfo(np.float32).tiny
+_AXES = {"first": 0, "last": -1}  # The axis that each `channels_order` stacks along.
+_MAX_FRAMES = 1024  # A file names the number, and must not ask for much memory.
+_NEARLY_ZERO = np.finfo(np.float32).tiny  # It marks a real frame of zeros.
 
 
 class VecFrameStack(gym.ObservationWrapper[Any, Any, Any]):
@@ -39,17 +40,23 @@ class VecFrameStack(gym.ObservationWrapper[Any, Any, Any]):
         layout: Layout | None = None,
     ) -> None:
         super().__init__(env)
-        if type(n_stack) is not int or not 0 < n_stack <= 1024:
-            raise ValueError(f"n_stack must be a whole number from 1 to 1,024, not {n_stack}")
-        self._marks_zeros, self._frames = marks_zeros, deque[dict[Any, Any]](maxlen=n_stack)
-        self._axes, self._types, stacked = {}, {}, {}
+        if type(n_stack) is not int or not 0 < n_stack <= _MAX_FRAMES:
+            raise ValueError(
+                f"n_stack must be a whole number from 1 to {_MAX_FRAMES:,}, not {n_stack}"
+            )
+        self._marks_zeros = marks_zeros
+        self._frames: deque[dict[Any, np.ndarray]] = deque(maxlen=n_stack)
+        self._axes: dict[Any, int] = {}
+        self._dtypes: dict[Any, np.dtype] = {}
+        stacked = {}
         for key, box in boxes_of(env.observation_space).items():
             order = channels_order.get(key) if isinstance(channels_order, dict) else channels_order
             axis = _AXES[order or fitting_orders(box, n_stack, layout, key)[0]]
-            self._axes[key] = axis
-            self._types[key] = kind = np.result_type(box.dtype, *[np.float32] * marks_zeros)
-            low, high = (np.concatenate([it] * n_stack, axis) for it in (box.low, box.high))
-            stacked[key] = gym.spaces.Box(low.astype(kind), high.astype(kind), dtype=kind.type)
+            dtype = np.result_type(box.dtype, np.float32) if marks_zeros else np.dtype(box.dtype)
+            self._axes[key], self._dtypes[key] = axis, dtype
+            low = np.concatenate([box.low] * n_stack, axis).astype(dtype)
+            high = np.concatenate([box.high] * n_stack, axis).astype(dtype)
+            stacked[key] = gym.spaces.Box(low, high, dtype=dtype.type)
         self.observation_space = space_of(stacked)
 
     def reset(self, **options: Any) -> tuple[Any, dict[str, Any]]:
@@ -58,8 +65,8 @@ class VecFrameStack(gym.ObservationWrapper[Any, Any, Any]):
 
     def observation(self, observation: Any) -> Any:
         frame = {
-            key: np.array(observation if key is None else observation[key], kind)
-            for key, kind in self._types.items()
+            key: np.array(observation if key is None else observation[key], dtype)
+            for key, dtype in self._dtypes.items()
         }
         for values in frame.values():
             if self._marks_zeros and not values.any():

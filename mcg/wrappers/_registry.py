@@ -26,6 +26,7 @@ _ZOO = (
     *("ActionSmoothingWrapper", "FrameSkip", "HistoryWrapper", "MaskVelocityWrapper"),
     "TimeFeatureWrapper",
 )
+# The module that defines each wrapper.
 _MODULES = {
     **dict.fromkeys(_GYMNASIUM, "gymnasium.wrappers"),
     **dict.fromkeys(_ATARI, "stable_baselines3.common.atari_wrappers"),
@@ -33,11 +34,13 @@ _MODULES = {
     "VecFrameStack": "mcg.wrappers._frame_stack",
     "ActionMask": "mcg.wrappers._action_mask",
 }
-_OTHER_NAMES = {
+# Older and variant names, and the wrapper that does the same.
+_ALIASES = {
     "GrayScaleObservation": "GrayscaleObservation",
     "HistoryWrapperObsDict": "HistoryWrapper",
     "YAMLCompatResizeObservation": "ResizeObservation",
 }
+# These resize images.
 _NEED_OPENCV = ("AtariPreprocessing", "AtariWrapper", "ResizeObservation", "WarpFrame")
 # These record, check, or change only rewards or training. A policy plays alike without them.
 _NEUTRAL = (
@@ -63,6 +66,7 @@ _ATTRIBUTES = {
     "TimeFeatureWrapper": {"max_steps": "_max_steps", "test_mode": "_test_mode"},
     "WarpFrame": {"width": "width", "height": "height"},
 }
+_MAX_JSON_CHARACTERS = 2**16  # YAML's aliases can make a small file's options vast.
 
 WrapperLike = str | Mapping[str, Mapping[str, Any] | None]
 """A name, a call such as "VecFrameStack(n_stack=4)", or `{name: options}` as the zoo writes it."""
@@ -93,13 +97,10 @@ class WrapperSpec:
         try:
             if isinstance(wrapper, Mapping):
                 [(path, options)] = wrapper.items()
-            elif isinstance(call := ast.parse(wrapper.strip(), mode="eval").body, ast.Call):
-                path = wrapper if call.args else ast.unparse(call.func)
-                options = {str(it.arg): ast.literal_eval(it.value) for it in call.keywords}
             else:
-                path, options = wrapper.strip(), {}
+                path, options = _parse_call(wrapper)
             if not path.replace(".", "").isidentifier():
-                raise ValueError("options need their names")
+                raise ValueError("it has no name")
             options = as_json(dict(options or {}))
         except (SyntaxError, ValueError, TypeError, AttributeError) as error:
             example = "a name, or a call with keyword arguments such as VecFrameStack(n_stack=4)"
@@ -114,8 +115,11 @@ class WrapperSpec:
         try:
             if self.name.startswith("Rescale"):
                 box: Any = env.action_space if "Action" in self.name else env.observation_space
-                options = {key: np.full(box.shape, it, box.dtype) for key, it in options.items()}
-            elif (shape := options.get("shape")) is not None:
+                options = {
+                    key: np.full(box.shape, bound, box.dtype) for key, bound in options.items()
+                }
+            elif options.get("shape") is not None:
+                shape = options["shape"]  # One number stands for a square.
                 options["shape"] = tuple(np.broadcast_to(shape, np.shape(shape) or 2).tolist())
             return pkgutil.resolve_name(f"{_MODULES[self.name]}:{self.name}")(env, **options)
         except (TypeError, ValueError, AssertionError, AttributeError, KeyError) as error:
@@ -166,11 +170,23 @@ def as_json(value: Any) -> Any:
 
     text = ""
     for piece in json.JSONEncoder(default=as_list).iterencode(value):
-        if len(text := text + piece) > 2**16:  # YAML's aliases can make a small file vast.
+        text += piece
+        if len(text) > _MAX_JSON_CHARACTERS:
             raise ValueError("it is too large")
     return json.loads(text)
 
 
+def _parse_call(text: str) -> tuple[str, dict[str, Any]]:
+    """Split a name, or a call with literal keyword arguments. Nothing in it is run."""
+    call = ast.parse(text.strip(), mode="eval").body
+    if not isinstance(call, ast.Call):
+        return text.strip(), {}
+    if call.args:
+        raise ValueError("options need their names")
+    options = {str(keyword.arg): ast.literal_eval(keyword.value) for keyword in call.keywords}
+    return ast.unparse(call.func), options
+
+
 def _known_name(path: str) -> str:
     name = path.rpartition(".")[2]
-    return _OTHER_NAMES.get(name, name)
+    return _ALIASES.get(name, name)

@@ -11,7 +11,7 @@ from mcg._errors import McgError
 from mcg.spaces import Layout, fits
 from mcg.wrappers._registry import WrapperSpec, class_names
 
-_MASK = WrapperSpec("ActionMask")
+_MASK = WrapperSpec("ActionMask")  # It always goes outermost, so it is kept apart from the others.
 
 
 @dataclass(frozen=True)
@@ -33,45 +33,56 @@ class TrainingEnv:
     @classmethod
     def from_json(cls, table: dict[str, Any]) -> "TrainingEnv":
         """Undo `to_json`."""
-        wrappers = tuple(WrapperSpec(name, dict(it)) for name, it in table.get("wrappers", ()))
-        name, options = table.get("id") and str(table["id"]), dict(table.get("options", {}))
-        return cls(wrappers, name, options, bool(table.get("masked")))
+        listed = table.get("wrappers", ())
+        wrappers = tuple(WrapperSpec(name, dict(options)) for name, options in listed)
+        environment = table.get("id") and str(table["id"])
+        return cls(wrappers, environment, dict(table.get("options", {})), bool(table.get("masked")))
 
     @classmethod
     def from_view(cls, time_feature: bool = False, frames: int = 1) -> "TrainingEnv":
         """Read the `view` of an agent folder of format 2, which knows just these two wrappers."""
         if type(time_feature) is not bool or type(frames) is not int or frames < 1:
             raise McgError("a view needs true or false, and a whole number above 0")
-        stack = [WrapperSpec("VecFrameStack", {"n_stack": frames})] * (frames > 1)
-        return cls((*[WrapperSpec("TimeFeatureWrapper")] * time_feature, *stack))
+        wrappers = []
+        if time_feature:
+            wrappers.append(WrapperSpec("TimeFeatureWrapper"))
+        if frames > 1:
+            wrappers.append(WrapperSpec("VecFrameStack", {"n_stack": frames}))
+        return cls(tuple(wrappers))
 
     def to_json(self) -> dict[str, Any]:
         """Describe whatever changes the game. The id matters only to the options."""
-        table = {"wrappers": [[it.name, it.options] for it in self.wrappers]}
-        others = {"id": self.options and self.id, "options": self.options, "masked": self.is_masked}
-        return {key: value for key, value in (table | others).items() if value}
+        table = {
+            "wrappers": [[wrapper.name, wrapper.options] for wrapper in self.wrappers],
+            "id": self.id if self.options else None,
+            "options": self.options,
+            "masked": self.is_masked,
+        }
+        return {key: value for key, value in table.items() if value}
 
     def to_view(self) -> dict[str, Any] | None:
         """Undo `from_view`, or return None if format 2 cannot say all of this."""
-        frames = {it.name: it.options for it in self.wrappers}.get("VecFrameStack", {})
-        view = {"time_feature": self.has("TimeFeatureWrapper"), "frames": frames.get("n_stack", 1)}
-        said = TrainingEnv.from_view(**view).marking_zeros(frames.get("marks_zeros", False))
-        return view if said.to_json() == self.to_json() else None
+        options = {wrapper.name: wrapper.options for wrapper in self.wrappers}
+        stack = options.get("VecFrameStack", {})
+        view = {"time_feature": self.has("TimeFeatureWrapper"), "frames": stack.get("n_stack", 1)}
+        per_frame = stack.get("marks_zeros", False)
+        read_back = TrainingEnv.from_view(**view).marking_zeros(per_frame)
+        return view if read_back.to_json() == self.to_json() else None
 
     def stating(self, wrappers: list[WrapperSpec]) -> "TrainingEnv":
         """Return the same with a user's own wrappers, which may include `ActionMask`."""
         others = tuple(wrapper for wrapper in wrappers if wrapper != _MASK)
         return replace(self, wrappers=others, is_masked=self.is_masked or _MASK in wrappers)
 
-    def marking_zeros(self, wanted: bool) -> "TrainingEnv":
-        """Tell the frame stack, if `wanted`, that its frames are normalised one by one."""
-        marked = (
-            WrapperSpec(it.name, it.options | {"marks_zeros": True})
-            if wanted and it.name == "VecFrameStack"
-            else it
-            for it in self.wrappers
+    def marking_zeros(self, per_frame: bool) -> "TrainingEnv":
+        """Tell the frame stack, if `per_frame`, that its frames are normalised one by one."""
+        wrappers = (
+            WrapperSpec(wrapper.name, wrapper.options | {"marks_zeros": True})
+            if per_frame and wrapper.name == "VecFrameStack"
+            else wrapper
+            for wrapper in self.wrappers
         )
-        return replace(self, wrappers=tuple(marked))
+        return replace(self, wrappers=tuple(wrappers))
 
     def has(self, *names: str) -> bool:
         """Say whether any of these is among the wrappers."""
@@ -87,23 +98,30 @@ class TrainingEnv:
 
     def wrap(self, env: gym.Env[Any, Any], layout: Layout | None = None) -> gym.Env[Any, Any]:
         """Add the wrappers that `env` lacks. `layout` is that of the network's observations."""
-        present, missing = Counter(class_names(env)), []
+        present = Counter(class_names(env))
         if self.is_masked and present[_MASK.name]:
             return env
+        missing = []
         for wrapper in self.wrappers:
-            present[wrapper.name] -= 1
-            missing += [wrapper] * (present[wrapper.name] < 0)
+            if present[wrapper.name]:
+                present[wrapper.name] -= 1
+            else:
+                missing.append(wrapper)
         # If the observations fit already, wrappers of the user's own have given them their shape.
-        keeps_shape = bool(missing and layout and fits(env.observation_space, layout))
+        fits_already = bool(missing and layout and fits(env.observation_space, layout))
         for wrapper in missing:
             more = {"layout": layout} if wrapper.name == "VecFrameStack" else {}
-            with suppress(*[McgError] * keeps_shape):
+            if not fits_already:
+                env = wrapper.around(env, **more)
+                continue
+            with suppress(McgError):  # Add only those that leave the shape as it is.
                 wrapped = wrapper.around(env, **more)
-                if not keeps_shape or fits(wrapped.observation_space, layout or {}):
+                if fits(wrapped.observation_space, layout or {}):
                     env = wrapped
         return _MASK.around(env) if self.is_masked else env
 
 
 def _game_name(environment: str) -> str:
+    """Return a Gymnasium id without its module and its version."""
     name = environment.rpartition(":")[2]
     return name.rpartition("-v")[0] or name

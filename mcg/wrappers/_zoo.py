@@ -13,6 +13,8 @@ import numpy as np
 from mcg.wrappers._frame_stack import boxes_of, space_of
 
 _Step = tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]
+_MAX_HORIZON = 1024  # A file names the horizon, and must not ask for much memory.
+# The indices of the velocities in each game's observation.
 _VELOCITIES = {
     "CartPole": [1, 3],
     "MountainCar": [1],
@@ -36,8 +38,8 @@ class _VectorWrapper(gym.ObservationWrapper[Any, Any, Any]):
             raise ValueError(f"it needs a vector as the observation, not {space}")
 
     def _set_bounds(self, low: Any, high: Any) -> None:
-        kind: Any = self._box.dtype
-        self._box = gym.spaces.Box(np.array(low, kind), np.array(high, kind), dtype=kind)
+        dtype: Any = self._box.dtype
+        self._box = gym.spaces.Box(np.array(low, dtype), np.array(high, dtype), dtype=dtype)
         self.observation_space = space_of(self._parts | {self._key: self._box})
 
     def observation(self, observation: Any) -> Any:
@@ -76,19 +78,22 @@ class HistoryWrapper(_VectorWrapper):
 
     def __init__(self, env: gym.Env[Any, Any], horizon: int = 2) -> None:
         super().__init__(env)
-        if type(horizon) is not int or not 0 < horizon <= 1024:
-            raise ValueError(f"horizon must be a whole number from 1 to 1,024, not {horizon}")
-        boxes = self._box, boxes_of(env.action_space)[None]
-        self._blanks = [[np.zeros(box.shape, box.dtype)] * horizon for box in boxes]
-        self._seen, self._played = (deque(blanks, horizon) for blanks in self._blanks)
-        low, high = ([getattr(box, end) for box in boxes] for end in ("low", "high"))
-        self._set_bounds(
-            *(np.concatenate([np.tile(it, horizon) for it in end]) for end in (low, high))
-        )
+        if type(horizon) is not int or not 0 < horizon <= _MAX_HORIZON:
+            raise ValueError(
+                f"horizon must be a whole number from 1 to {_MAX_HORIZON:,}, not {horizon}"
+            )
+        observations, actions = self._box, boxes_of(env.action_space)[None]
+        self._no_observations = [np.zeros(observations.shape, observations.dtype)] * horizon
+        self._no_actions = [np.zeros(actions.shape, actions.dtype)] * horizon
+        self._seen = deque(self._no_observations, horizon)
+        self._played = deque(self._no_actions, horizon)
+        low = np.concatenate([np.tile(observations.low, horizon), np.tile(actions.low, horizon)])
+        high = np.concatenate([np.tile(observations.high, horizon), np.tile(actions.high, horizon)])
+        self._set_bounds(low, high)
 
     def reset(self, **options: Any) -> tuple[Any, dict[str, Any]]:
-        self._seen.extend(self._blanks[0])
-        self._played.extend(self._blanks[1])
+        self._seen.extend(self._no_observations)
+        self._played.extend(self._no_actions)
         return super().reset(**options)
 
     def step(self, action: Any) -> _Step:
