@@ -31,7 +31,7 @@ class FunctionAgent(NetworkAgent):
     A function with two required arguments is recurrent. It also takes a state, which is None at an
     episode's first step, and returns its output and the next state.
 
-    Logarithms are snapped to a grid, which hides float64 rounding and moves a probability by at
+    Logarithms are rounded to a grid, which hides float64 rounding and moves a probability by at
     most 1.6%. Zeros stay zero. A function that works in float32 may differ between machines by
     more than the grid hides.
 
@@ -49,17 +49,21 @@ class FunctionAgent(NetworkAgent):
         self._squashed = squashed
 
     def for_env(self, env: gym.Env[Any, Any]) -> NetworkAgent:
-        return self._with(make_distribution(self.wrap(env).action_space, squashed=self._squashed))
+        return self._with_distribution(
+            make_distribution(self.wrap(env).action_space, squashed=self._squashed)
+        )
 
     def for_header(self, sent: dict[str, Any]) -> Agent:
         distribution: ActionDistribution = _ANY_NUMBER
         if actions := sent.get("actions"):
             space = actions_from_header(actions)
             distribution = make_distribution(space, squashed=actions.get("squashed"))
-        return NetworkAgent.for_header(self._with(distribution), sent)
+        return NetworkAgent.for_header(self._with_distribution(distribution), sent)
 
-    def _with(self, distribution: ActionDistribution) -> NetworkAgent:
-        agent, actions = copy.copy(self), actions_to_header(distribution)
+    def _with_distribution(self, distribution: ActionDistribution) -> NetworkAgent:
+        """Return a copy that reads the function's outputs as this distribution's parameters."""
+        agent = copy.copy(self)
+        actions = actions_to_header(distribution)
         agent.network = copy.copy(self.network)
         if isinstance(distribution, Gaussian):
             actions["squashed"] = distribution.squashed
@@ -72,7 +76,8 @@ class FunctionAgent(NetworkAgent):
 
     def check_fits(self, env: gym.Env[Any, Any]) -> None:
         """Try the function on a sample of the observation space, which leaves `env` untouched."""
-        space, agent = copy.deepcopy(without_mask(env.observation_space)), self.for_env(env)
+        space = copy.deepcopy(without_mask(env.observation_space))
+        agent = self.for_env(env)
         space.seed(0)
         try:
             with np.errstate(all="ignore"):

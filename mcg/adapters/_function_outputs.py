@@ -19,7 +19,7 @@ from mcg.agents import (
 )
 from mcg.portable import TINY, Floats, kernel
 
-_SUM_TOLERANCE = 1e-3
+_SUM_TOLERANCE = 1e-3  # How far probabilities may be from summing to one, as float32's are.
 
 
 class ShapeError(McgError):
@@ -36,12 +36,14 @@ class FunctionNetwork(Network):
         self.observations = {}  # A function takes any.
         self.fingerprint = secrets.token_hex(8)  # Names repeat, so none may stand for another.
         self.is_recurrent = _required_arguments(function) == 2
-        self._function, self._lock = function, PicklableLock()
+        self._function = function
+        self._lock = PicklableLock()
         self.distribution: ActionDistribution | None = None  # None is any number of actions.
 
     def step(self, observation: Any, state: Any) -> tuple[Floats, Any]:
+        arguments = (observation, state) if self.is_recurrent else (observation,)
         with self._lock:  # It may keep its last result, as a Stable-Baselines3 policy does.
-            output = self._function(observation, *[state] * self.is_recurrent)
+            output = self._function(*arguments)
         if self.is_recurrent:
             is_pair = isinstance(output, tuple | list) and len(output) == 2
             # Two bare probabilities look like a pair too.
@@ -69,20 +71,21 @@ class FunctionNetwork(Network):
         return np.concatenate(list(map(self._logits, np.split(masses, np.cumsum(sizes)[:-1]))))
 
     def _gaussian(self, output: Any, gaussian: Gaussian) -> Floats:
-        """Read a mean and a deviation: before tanh if squashed, or else in the action's units."""
-        is_pair, size = isinstance(output, tuple | list) and len(output) == 2, gaussian.low.size
+        """Read a mean and a standard deviation: before tanh if squashed, or in action units."""
+        is_pair = isinstance(output, tuple | list) and len(output) == 2
+        size = gaussian.low.size
         parts = [self._numbers(part).ravel() for part in output] if is_pair else []
         if not parts or len(parts[0]) != size or len(parts[1]) not in (1, size):
-            expected = "a mean of that shape and a deviation, as a pair"
+            expected = "a mean of that shape and a standard deviation, as a pair"
             raise self._misshapen(f"Box{gaussian.low.shape}", expected)
-        mean, deviation = parts
-        if not (deviation > 0).all():
+        mean, std = parts
+        if not (std > 0).all():
             raise McgError(
-                f"policy {self.name} must return deviations above 0, and not their logarithms; "
-                f"it returned {deviation.round(4).tolist()}"
+                f"policy {self.name} must return standard deviations above 0, and not their "
+                f"logarithms; it returned {std.round(4).tolist()}"
             )
         bias, scale = action_bias_and_scale(gaussian.low, gaussian.high, gaussian.squashed)
-        return np.concatenate([(mean - bias) / scale, _logarithms(deviation / scale)])
+        return np.concatenate([(mean - bias) / scale, _logarithms(std / scale)])
 
     def _logits(self, output: Any) -> Floats:
         masses = self._numbers(output)
@@ -117,8 +120,8 @@ def _required_arguments(function: Callable[..., Any]) -> int:
         parameters = inspect.signature(getattr(function, "forward", function)).parameters
     except (TypeError, ValueError):
         return 1
-    positional = (it for it in parameters.values() if it.kind <= it.POSITIONAL_OR_KEYWORD)
-    return sum(it.default is it.empty for it in positional)
+    positional = (each for each in parameters.values() if each.kind <= each.POSITIONAL_OR_KEYWORD)
+    return sum(each.default is each.empty for each in positional)
 
 
 @kernel

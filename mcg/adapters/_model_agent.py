@@ -51,15 +51,17 @@ def model_distribution(
 ) -> ActionDistribution:
     """Return a model's distribution at a user's temperature, which a deterministic one needs."""
     if is_deterministic and temperature is None:
-        is_box = isinstance(actions, gym.spaces.Box)
-        use = "as the deviation of its actions" if is_box else "to turn values into probabilities"
+        if isinstance(actions, gym.spaces.Box):
+            use = "as the standard deviation of its actions"
+        else:
+            use = "to turn values into probabilities"
         raise McgError(
             f"{name} is deterministic, so it needs a temperature, {use}; give one, or let "
             "`mcg import` search for it"
         )
     options = {
         "squashed": False,
-        "scales": "deviation" if is_deterministic else "variance",
+        "scales": "std" if is_deterministic else "variance",
     } | options
     return make_distribution(actions, 1.0 if temperature is None else temperature, **options)
 

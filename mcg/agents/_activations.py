@@ -18,10 +18,24 @@ ACTIVATIONS = (
 )
 """As `torch.nn` names them, each with its default parameters. `activate` takes an index."""
 
-_IDENTITY, _SILU, _RELU, _TANH, _LEAKY_RELU, _ELU, _GELU, _SIGMOID, _SOFTPLUS, _MISH = range(10)
+# Compiled code names each by its index.
+_IDENTITY = ACTIVATIONS.index("Identity")
+_SILU = ACTIVATIONS.index("SiLU")
+_RELU = ACTIVATIONS.index("ReLU")
+_TANH = ACTIVATIONS.index("Tanh")
+_LEAKY_RELU = ACTIVATIONS.index("LeakyReLU")
+_ELU = ACTIVATIONS.index("ELU")
+_GELU = ACTIVATIONS.index("GELU")
+_SIGMOID = ACTIVATIONS.index("Sigmoid")
+_SOFTPLUS = ACTIVATIONS.index("Softplus")
+
 COMMON_ACTIVATIONS = frozenset(ACTIVATIONS[: _TANH + 1])
-_LN_2 = 0.6931471805599453
-_NORMAL_PEAK = 1 / math.sqrt(2 * math.pi)
+"""A network that has only these need not wait for the others to be compiled."""
+
+_LEAKY_SLOPE = 0.01  # PyTorch's default.
+_LN_2 = 0.6931471805599453  # Written out, since the platform's logarithm may differ.
+_NORMAL_PEAK = 1 / math.sqrt(2 * math.pi)  # The standard normal density at zero.
+_NORMAL_RANGE = 8.0  # Beyond this, the normal distribution function is within 1e-15 of 0 or 1.
 
 
 @kernel
@@ -39,7 +53,7 @@ def activate(values: Floats, function: int, has_rare: bool | None = True) -> Non
             values[index] = 0.0 if values[index] < 0.0 else values[index]
     elif has_rare is not None and function != _IDENTITY:
         for index in range(len(values)):
-            values[index] = _rarer(values[index], function)
+            values[index] = _rare_activation(values[index], function)
 
 
 @inline_kernel
@@ -55,23 +69,23 @@ def log(x: float) -> float:
 
 
 @inline_kernel
-def _rarer(x: float, function: int) -> float:
+def _rare_activation(x: float, function: int) -> float:
     if function == _LEAKY_RELU:
-        return 0.01 * x if x < 0.0 else x
+        return _LEAKY_SLOPE * x if x < 0.0 else x
     if function == _ELU:
         return exp(x) - 1.0 if x < 0.0 else x
     if function == _GELU:
-        return x * _normal_below(x)
+        return x * _normal_cdf(x)
     if function == _SIGMOID:
         return 1.0 / (1.0 + exp(-x))
     softplus = max(x, 0.0) + log(1.0 + exp(-abs(x)))
-    return softplus if function == _SOFTPLUS else x * tanh(softplus)
+    return softplus if function == _SOFTPLUS else x * tanh(softplus)  # The last is Mish.
 
 
 @inline_kernel
-def _normal_below(x: float) -> float:
+def _normal_cdf(x: float) -> float:
     """The normal distribution function, as 1/2 + density * (x + x^3/3 + x^5/15 + ...)."""
-    if not abs(x) < 8.0:
+    if not abs(x) < _NORMAL_RANGE:
         return 1.0 if x > 0.0 else 0.0
     term, series, odd = x, x, 1.0
     while abs(term) > 1e-17 * abs(series):

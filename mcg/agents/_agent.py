@@ -14,13 +14,13 @@ from mcg.portable import Floats
 from mcg.spaces import Layout, describe, fits, layout_of
 from mcg.wrappers import ACTION_MASK, OBSERVATION, TrainingEnv, flat_mask
 
-_NUMBERED = DiscreteActions.counting(1)
+_NUMBERED = DiscreteActions.counting(1)  # Reads actions that are integers from zero, however many.
 
 
 class StepPolicy(NamedTuple):
     """The policy at one step. Its fields are `Agent`'s methods, given the observation."""
 
-    probabilities: Floats
+    probabilities: Floats  # Shape (actions,), or (dimensions, values) with zeros as padding.
     to_action: Callable[[list[int], np.random.Generator], Any]
     to_symbols: Callable[[Any], list[int]]
 
@@ -29,7 +29,7 @@ class Network(ABC):
     """Maps an observation to the parameters of an action distribution."""
 
     observations: Layout
-    outputs: int
+    outputs: int  # How many parameters it gives.
     fingerprint: str
     is_recurrent = False
     transposes_images = False  # Whether it takes them with their channels last, too.
@@ -75,8 +75,9 @@ class Agent(ABC):
 
         :meta private:
         """
-        methods = partial(self.to_action, observation), partial(self.to_symbols, observation)
-        return StepPolicy(self.probabilities(observation), *methods), None
+        to_action = partial(self.to_action, observation)
+        to_symbols = partial(self.to_symbols, observation)
+        return StepPolicy(self.probabilities(observation), to_action, to_symbols), None
 
     def observed(self, observation: Any, episode_start: bool | None, action_mask: Any) -> Any:
         """Check what a user's own loop gives at a step, and return it as one observation.

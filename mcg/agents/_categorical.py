@@ -30,7 +30,8 @@ class Categorical:
 
     def __post_init__(self) -> None:
         if self.min_probability is not None:
-            if not 0 <= (least := self.min_probability) < 1:
+            least = self.min_probability
+            if not 0 <= least < 1:
                 raise McgError(f"min_probability must be from 0 to below 1, not {least}")
             self.min_probability = float(least)
         self.counts = self.actions.counts
@@ -69,12 +70,13 @@ class Categorical:
         if math.isnan(masses.item(0)):
             raise McgError("the policy returned NaN or infinity")
         if self.min_probability is not None:
-            _cut(masses, self.min_probability)
+            _drop_rare_actions(masses, self.min_probability)
         return masses
 
 
 @inline_kernel
-def _cut(masses: Floats, min_probability: float) -> None:
+def _drop_rare_actions(masses: Floats, min_probability: float) -> None:
+    """Zero the masses below `min_probability`, except the largest, and normalise in place."""
     top = 0.0
     for mass in masses:
         top = mass if mass > top else top

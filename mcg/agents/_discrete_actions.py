@@ -19,7 +19,7 @@ class DiscreteActions:
     Attributes:
         sizes: The number of values of each dimension.
         starts: The lowest value of each.
-        shape: An action's. It is empty for a single integer.
+        shape: The shape of an action. It is empty for a single integer.
         dtype: An action's number type.
         joint: Whether one symbol names a whole action, rather than one dimension.
     """
@@ -62,7 +62,8 @@ class DiscreteActions:
 
     def to_json(self) -> dict[str, Any]:
         """Describe the actions in JSON's types."""
-        return {key: list(it) if type(it) is tuple else it for key, it in asdict(self).items()}
+        fields = asdict(self).items()
+        return {key: list(value) if type(value) is tuple else value for key, value in fields}
 
     @property
     def counts(self) -> tuple[int, ...]:
@@ -78,8 +79,8 @@ class DiscreteActions:
         """Return the action that `symbols` stand for."""
         if not self.shape:
             return symbols[0] + self.starts[0]
-        places = np.unravel_index(symbols[0], self.sizes) if self.joint else symbols
-        return np.add(places, self.starts).astype(self.dtype).reshape(self.shape)
+        indices = np.unravel_index(symbols[0], self.sizes) if self.joint else symbols
+        return np.add(indices, self.starts).astype(self.dtype).reshape(self.shape)
 
     def to_symbols(self, action: Any) -> list[int]:
         """Return an action's symbols. They are out of range if the action is."""
@@ -91,13 +92,14 @@ class DiscreteActions:
         # Stable-Baselines3 gives MultiBinary actions as floats.
         if values.shape != self.shape or values.dtype.kind not in "biuf" or (values % 1).any():
             raise McgError(f"the agent's actions are in {self}, and {values.tolist()} is not")
-        places = values.ravel().astype(np.int64) - self.starts
+        indices = values.ravel().astype(np.int64) - self.starts
         if not self.joint:
-            return places.tolist()
-        is_inside = ((places >= 0) & (places < self.sizes)).all()
-        return [int(np.ravel_multi_index(tuple(places), self.sizes)) if is_inside else -1]
+            return indices.tolist()
+        is_inside = ((indices >= 0) & (indices < self.sizes)).all()
+        return [int(np.ravel_multi_index(tuple(indices), self.sizes)) if is_inside else -1]
 
     def __str__(self) -> str:
-        sizes, starts = (np.reshape(it, self.shape).tolist() for it in (self.sizes, self.starts))
+        sizes = np.reshape(self.sizes, self.shape).tolist()
+        starts = np.reshape(self.starts, self.shape).tolist()
         start = f", start={starts}" if any(self.starts) else ""
         return f"{'Multi' if self.shape else ''}Discrete({sizes}{start})"

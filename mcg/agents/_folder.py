@@ -18,7 +18,8 @@ from mcg.agents.graph import Graph
 from mcg.wrappers import TrainingEnv
 
 AGENT_FOLDERS = FolderKind("agent", format=3)
-_MOMENTS, _CONSTANT = "moments.", "constant."
+_MOMENTS = "moments."  # Starts the name of each tensor of normalisation statistics.
+_CONSTANT = "constant."  # Starts the name of each of a graph's constants.
 
 
 def bundled_agents() -> list[str]:
@@ -31,15 +32,22 @@ def write_agent(
 ) -> None:
     """Write an agent's folder atomically. `card` and `training` are notes for people to read."""
     actions, newer = agent.distribution.to_json()
-    newer = newer if agent.temperature == 1 else {"temperature": agent.temperature, **newer}
+    if agent.temperature != 1:
+        newer = {"temperature": agent.temperature, **newer}
     parts, tensors = _network_parts(agent)
-    if environment := agent.training_env.to_json():
+    environment = agent.training_env.to_json()
+    if environment:
         view = agent.training_env.to_view()
         parts |= {"view": view} if view else {"environment": environment}
     # The oldest format that can hold the agent, so that older releases open what they can.
-    is_format_2 = bool(newer or parts or "variance.bias" in tensors)
+    if "graph" in parts or "environment" in parts:
+        version = 3
+    elif newer or parts or "variance.bias" in tensors:
+        version = 2
+    else:
+        version = 1
     description = {
-        "format": 3 if parts.keys() & {"graph", "environment"} else 2 if is_format_2 else 1,
+        "format": version,
         "observations": agent.network.observations,
         "actions": actions | newer,
         **parts,
@@ -50,22 +58,30 @@ def write_agent(
 
 
 def _network_parts(agent: NetworkAgent) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the network's entries in agent.json, and its tensors by name."""
     network = agent.network
     if isinstance(network, Graph):
         # As a tensor, since a long program would make agent.json unreadable.
         program = np.frombuffer(json.dumps(network.program).encode(), np.uint8)
         parts: dict[str, Any] = {"graph": {"constants": len(network.constants)}}
-        tensors = {f"{_CONSTANT}{index}": it for index, it in enumerate(network.constants)}
+        tensors = {f"{_CONSTANT}{index}": array for index, array in enumerate(network.constants)}
         tensors["program"] = program
     elif isinstance(network, MLP):
-        parts, tensors = {"network": network.options} if network.options else {}, {}
+        parts = {"network": network.options} if network.options else {}
+        tensors = {}
         for name, layer in [*enumerate(network.layers), ("variance", network.variance)]:
-            tensors |= {f"{name}.weight": layer[0], f"{name}.bias": layer[1]} if layer else {}
+            if layer:
+                tensors[f"{name}.weight"], tensors[f"{name}.bias"] = layer
     else:
         raise McgError(f"agent {agent.name} is not a plain network, so it cannot be written")
-    if statistics := network.statistics:
-        parts["statistics"] = {"keys": list(statistics.moments), "per_frame": statistics.per_frame}
-        parts["statistics"] |= {"clip": statistics.clip, "epsilon": statistics.epsilon}
+    statistics = network.statistics
+    if statistics:
+        parts["statistics"] = {
+            "keys": list(statistics.moments),
+            "per_frame": statistics.per_frame,
+            "clip": statistics.clip,
+            "epsilon": statistics.epsilon,
+        }
         for index, moments in enumerate(statistics.moments.values()):
             tensors[f"{_MOMENTS}{index}"] = np.ascontiguousarray(moments, "<f8")
     return parts, tensors
@@ -97,7 +113,8 @@ def _network(description: dict[str, Any], tensors: dict[str, Any]) -> MLP | Grap
         moments: Any = {key: tuple(tensors.pop(f"{_MOMENTS}{index}")) for index, key in keys}
         statistics = Normaliser(moments, **settings)
     if "graph" in description:
-        count, program = description["graph"]["constants"], json.loads(tensors["program"].tobytes())
+        count = description["graph"]["constants"]
+        program = json.loads(tensors["program"].tobytes())
         constants = [tensors[f"{_CONSTANT}{index}"] for index in range(count)]
         return Graph(description["observations"], program, constants, statistics)
     names = {key.partition(".")[0] for key in tensors}

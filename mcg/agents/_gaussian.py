@@ -1,4 +1,9 @@
-"""The distribution of continuous actions: a bounded Gaussian, cut into equally likely bins."""
+"""The distribution of continuous actions: a bounded Gaussian, cut into equally likely bins.
+
+A coupler needs a finite channel. So each dimension of the action is cut at the Gaussian's
+quantiles, and the message picks a bin. The action is drawn within that bin by inverse transform
+sampling, so actions still follow the Gaussian. A receiver needs only the bin that each lies in.
+"""
 
 from dataclasses import dataclass
 from functools import partial
@@ -14,21 +19,23 @@ from mcg.agents._activations import log
 from mcg.agents._agent import StepPolicy, check_space
 from mcg.portable import LOGIT_STEPS, Floats, exp, kernel
 
-DEFAULT_BINS = 16
-_MAX_BINS = 4096
+DEFAULT_BINS = 16  # Each dimension then carries 4 bits a step.
+_MAX_BINS = 4096  # Every step computes each bin's edge.
 _GRID = 2.0**16  # Steps a unit, for means and normal quantiles.
-_MIN_LOG_STD, _MAX_LOG_STD = -20.0, 2.0  # As is usual for SAC.
+_MIN_LOG_STD = -20.0  # The least log standard deviation, as is usual for SAC.
+_MAX_LOG_STD = 2.0  # The greatest for a squashed policy, likewise.
+_MIN_LEVEL = 1e-12  # A level keeps this far from 0 and 1, whose quantiles are infinite.
 _NORMAL = NormalDist()
 
-_Singles = NDArray[np.float32]
+_Float32s = NDArray[np.float32]
 
 
 @dataclass(eq=False)
 class Gaussian:
-    """An action is `Normal(mean, deviation)`, brought within `low` and `high`.
+    """An action is `Normal(mean, std)`, brought within `low` and `high`.
 
-    The network gives each dimension's mean and then each one's log deviation, in units where the
-    bounds are -1 and 1. A draw is `squashed` by tanh, or else clipped.
+    The network gives each dimension's mean and then each one's log standard deviation, in units
+    where the bounds are -1 and 1. A draw is `squashed` by tanh, or else clipped.
 
     A symbol names one of a dimension's `bins`. Their edges are float32 numbers that every machine
     computes alike, so a stored action lies in the same bin everywhere. At the bounds, bins too
@@ -38,25 +45,29 @@ class Gaussian:
     is played as it is has one of the others. Stored trajectories rest on that difference.
     """
 
-    low: Any
-    high: Any
+    low: Any  # It has the shape of an action.
+    high: Any  # Likewise.
     bins: int = DEFAULT_BINS
     squashed: bool = True
     temperature: float = 1.0
-    scales: Literal["snapped variance", "variance", "deviation"] = "snapped variance"
+    scales: Literal["snapped variance", "variance", "std"] = "snapped variance"
 
     def __post_init__(self) -> None:
         self.low, self.high = _float32_within(self.low, self.high)
-        if not isinstance(bins := self.bins, int) or not 2 <= bins <= _MAX_BINS:
+        bins, dimensions = self.bins, self.low.size
+        if not isinstance(bins, int) or not 2 <= bins <= _MAX_BINS:
             raise McgError(f"bins must be a whole number from 2 to {_MAX_BINS}, not {bins}")
-        self.squashed, size = bool(self.squashed), self.low.size
-        self.counts, self.parameters = (bins,) * size, 2 * size
+        self.squashed = bool(self.squashed)
+        self.counts = (bins,) * dimensions
+        self.parameters = 2 * dimensions
         quantiles = np.array([_NORMAL.inv_cdf(edge / bins) for edge in range(1, bins)])
-        self._quantiles = np.round(quantiles * _GRID) / _GRID
+        self._quantiles = np.round(quantiles * _GRID) / _GRID  # Shape (bins - 1,).
+        # Shape (2, dimensions).
         self._bounds = np.array([self.low.ravel(), self.high.ravel()], np.float64)
-        widening = log(float(self.temperature)) / (1 if self.scales == "deviation" else 2)
+        # The temperature adds this to each log standard deviation, before or after it is rounded.
+        widening = log(float(self.temperature)) / (1 if self.scales == "std" else 2)
         self._after_snap = widening if self.scales == "snapped variance" else 0.0
-        self._before_snap = np.repeat([0.0, widening - self._after_snap], size)
+        self._before_snap = np.repeat([0.0, widening - self._after_snap], dimensions)
 
     def at(self, outputs: Floats) -> StepPolicy:
         """Return the policy, whose shape is (dimensions, bins)."""
@@ -65,8 +76,9 @@ class Gaussian:
         bounds, squashed = self._bounds, self.squashed
         gaussian = _gaussian(outputs + self._before_snap, self._after_snap, bounds, squashed)
         edges = _edges(gaussian, self._quantiles, bounds, squashed)
-        draw, find = partial(self._draw, gaussian, edges), partial(self._bins_of, edges)
-        return StepPolicy(_masses(edges), draw, find)
+        to_action = partial(self._draw, gaussian, edges)
+        to_symbols = partial(self._bins_of, edges)
+        return StepPolicy(_masses(edges), to_action, to_symbols)
 
     def check_fits(self, agent: str, space: gym.Space[Any]) -> None:
         """Raise `McgError` unless `space` has this shape and takes all of these actions."""
@@ -89,15 +101,15 @@ class Gaussian:
         return [self.low.tolist(), self.high.tolist(), self.bins, *newer]
 
     def _draw(
-        self, gaussian: Floats, edges: _Singles, symbols: list[int], rng: np.random.Generator
-    ) -> _Singles:
+        self, gaussian: Floats, edges: _Float32s, symbols: list[int], rng: np.random.Generator
+    ) -> _Float32s:
         chosen = np.array(symbols, np.int64)
         levels = _levels(edges, chosen, rng.random(len(edges)))
         deviates = np.array([_NORMAL.inv_cdf(level) for level in levels.tolist()])
         action = _within_bins(gaussian, deviates, self._bounds, self.squashed, edges, chosen)
         return action.reshape(self.low.shape)
 
-    def _bins_of(self, edges: _Singles, action: Any) -> list[int]:
+    def _bins_of(self, edges: _Float32s, action: Any) -> list[int]:
         values, low, high = np.asarray(action, np.float32), self.low, self.high
         if values.shape != low.shape or not np.all((low <= values) & (values <= high)):
             raise McgError(f"the action {values.tolist()} is outside the agent's action space")
@@ -112,7 +124,7 @@ def action_bias_and_scale(low: ArrayLike, high: ArrayLike, squashed: bool) -> tu
     return (low + high) / 2, np.where(low < high, (high - low) / 2, 1.0)
 
 
-def _float32_within(low: ArrayLike, high: ArrayLike) -> tuple[_Singles, _Singles]:
+def _float32_within(low: ArrayLike, high: ArrayLike) -> tuple[_Float32s, _Float32s]:
     """Round bounds inward, so that every action is one that the environment takes."""
     low, high = np.asarray(low, np.float64), np.asarray(high, np.float64)
     largest = np.finfo(np.float32).max
@@ -127,17 +139,18 @@ def _float32_within(low: ArrayLike, high: ArrayLike) -> tuple[_Singles, _Singles
 
 @kernel
 def _gaussian(outputs: Floats, widening: float, bounds: Floats, squashed: bool) -> Floats:
-    """Return a mean and a deviation for each dimension, snapped to hide rounding."""
+    """Return shape (dimensions, 2): each mean and standard deviation, rounded to its grid."""
     dimensions = bounds.shape[1]
     gaussian = np.empty((dimensions, 2))
     for row in range(dimensions):
-        grid, log_deviation = _GRID, np.rint(outputs[dimensions + row] * LOGIT_STEPS) / LOGIT_STEPS
+        grid = _GRID
+        log_std = np.rint(outputs[dimensions + row] * LOGIT_STEPS) / LOGIT_STEPS
         if squashed:
-            log_deviation = min(log_deviation, _MAX_LOG_STD)
+            log_std = min(log_std, _MAX_LOG_STD)
         else:  # A clipped policy works in the action's own units, however wide the bounds are.
             grid *= max(1.0, np.floor((bounds[1, row] - bounds[0, row]) / 2))
         gaussian[row, 0] = np.rint(outputs[row] * grid) / grid
-        gaussian[row, 1] = exp(max(log_deviation + widening, _MIN_LOG_STD))
+        gaussian[row, 1] = exp(max(log_std + widening, _MIN_LOG_STD))
     return gaussian
 
 
@@ -151,39 +164,40 @@ def _action(gaussian: Floats, deviate: float, low: float, high: float, squashed:
 
 
 @kernel
-def _edges(gaussian: Floats, quantiles: Floats, bounds: Floats, squashed: bool) -> _Singles:
+def _edges(gaussian: Floats, quantiles: Floats, bounds: Floats, squashed: bool) -> _Float32s:
     """Return shape (dimensions, bins + 1). Bin k runs from edge k to just below edge k + 1."""
     edges = np.empty((len(gaussian), len(quantiles) + 2), np.float32)
-    for row, line in enumerate(edges):
+    for row, row_edges in enumerate(edges):
         low, high = bounds[0, row], bounds[1, row]
-        line[0], line[-1] = low, np.nextafter(np.float32(high), np.float32(np.inf))
+        row_edges[0], row_edges[-1] = low, np.nextafter(np.float32(high), np.float32(np.inf))
         for index, quantile in enumerate(quantiles):
             edge = _action(gaussian[row], quantile, low, high, squashed)
-            line[index + 1] = max(np.float32(edge), line[index])
+            row_edges[index + 1] = max(np.float32(edge), row_edges[index])
     return edges
 
 
 @kernel
-def _masses(edges: _Singles) -> Floats:
+def _masses(edges: _Float32s) -> Floats:
+    """Return shape (dimensions, bins). An empty bin gives its mass to the next one up."""
     bins = edges.shape[1] - 1
     masses = np.zeros((len(edges), bins))
-    for row, line in enumerate(edges):
+    for row, row_edges in enumerate(edges):
         merged = 0
         for index in range(bins):
             merged += 1
-            if line[index] < line[index + 1]:
+            if row_edges[index] < row_edges[index + 1]:
                 masses[row, index], merged = merged / bins, 0
     return masses
 
 
 @kernel
-def _levels(edges: _Singles, chosen: NDArray[np.int64], uniforms: Floats) -> Floats:
+def _levels(edges: _Float32s, chosen: NDArray[np.int64], uniforms: Floats) -> Floats:
     """Draw a value of the distribution function in each chosen bin, or in those merged with it."""
     levels = np.empty(len(edges))
-    for row, line in enumerate(edges):
-        first = np.searchsorted(line, line[chosen[row]])
-        level = (first + (chosen[row] + 1 - first) * uniforms[row]) / (len(line) - 1)
-        levels[row] = min(max(level, 1e-12), 1 - 1e-12)
+    for row, row_edges in enumerate(edges):
+        first = np.searchsorted(row_edges, row_edges[chosen[row]])
+        level = (first + (chosen[row] + 1 - first) * uniforms[row]) / (len(row_edges) - 1)
+        levels[row] = min(max(level, _MIN_LEVEL), 1 - _MIN_LEVEL)
     return levels
 
 
@@ -193,12 +207,13 @@ def _within_bins(
     deviates: Floats,
     bounds: Floats,
     squashed: bool,
-    edges: _Singles,
+    edges: _Float32s,
     chosen: NDArray[np.int64],
-) -> _Singles:
+) -> _Float32s:
+    """Return each deviate's action, of shape (dimensions,), kept in its bin despite rounding."""
     actions = np.empty(len(edges), np.float32)
-    for row, line in enumerate(edges):
-        lower, upper = line[chosen[row]], line[chosen[row] + 1]
+    for row, row_edges in enumerate(edges):
+        lower, upper = row_edges[chosen[row]], row_edges[chosen[row] + 1]
         action = _action(gaussian[row], deviates[row], bounds[0, row], bounds[1, row], squashed)
         actions[row] = min(max(np.float32(action), lower), np.nextafter(upper, lower))
     return actions

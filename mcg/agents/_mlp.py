@@ -1,4 +1,9 @@
-"""A multilayer perceptron that gives the same bits on every machine."""
+"""A multilayer perceptron that gives the same bits on every machine.
+
+A linear algebra library orders its sums by the processor that it runs on, which changes the last
+bits. Here each output adds its inputs one after another, in float64, and the loop is vectorised
+across the outputs instead.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -25,8 +30,9 @@ class MLP(Network):
         layers: From the input to the output.
         activations: One of `ACTIVATIONS` after each layer but the last. The default is SiLU.
         limit: Clips the last layer's values, on both sides of zero.
-        variance: gSDE's layer, from the squares of the last one's inputs to variances. Their log
-            deviations follow the other outputs.
+        variance: The layer of generalised state-dependent exploration (gSDE), from the squares of
+            the last one's inputs to variances. Their log standard deviations follow the other
+            outputs.
         statistics: Standardises each observation first.
     """
 
@@ -43,23 +49,35 @@ class MLP(Network):
             raise McgError("the network has no layers")
         if limit is not None and not limit > 0:
             raise McgError(f"the network's limit must be above 0, not {limit}")
-        usual = ["SiLU"] * (len(layers) - 1)
-        self.observations, self.limit, self.statistics = observations, limit, statistics
-        self.activations = usual if activations is None else list(activations)
+        default_activations = ["SiLU"] * (len(layers) - 1)
+        self.observations = observations
+        self.limit = limit
+        self.statistics = statistics
+        self.activations = default_activations if activations is None else list(activations)
         self._packed = _PackedLayers(flat_size(observations), layers, self.activations)
-        self.layers, widths = self._packed.layers, self._packed.widths.tolist()
+        self.layers = self._packed.layers
+        widths = self._packed.widths.tolist()
         self._noise = _PackedLayers(widths[-2], [variance], []) if variance else None
         self.variance = self._noise.layers[0] if self._noise else None
         self.outputs = widths[-1] + (len(self.variance[1]) if self.variance else 0)
 
-        options = {"activations": self.activations != usual and self.activations, "limit": limit}
-        self.options = {key: value for key, value in options.items() if value}
-        extras: list[Any] = [self.options] if self.options else []
-        extras += [self._noise.packed.tobytes()] if self._noise else []
-        extras += [list(statistics.moments), statistics.identity()] if statistics else []
-        self.fingerprint = fingerprint_of(
-            observations, widths, self._packed.packed.tobytes(), *extras
-        )
+        self.options: dict[str, Any] = {}  # Those that differ from the defaults.
+        if self.activations != default_activations:
+            self.options["activations"] = self.activations
+        if limit:
+            self.options["limit"] = limit
+        self.fingerprint = self._fingerprint()
+
+    def _fingerprint(self) -> str:
+        """Hash only the parts that it has, so that an older agent keeps its fingerprint."""
+        parts = [self.observations, self._packed.widths.tolist(), self._packed.packed.tobytes()]
+        if self.options:
+            parts.append(self.options)
+        if self._noise:
+            parts.append(self._noise.packed.tobytes())
+        if self.statistics:
+            parts += [list(self.statistics.moments), self.statistics.identity()]
+        return fingerprint_of(*parts)
 
     def step(self, observation: Any, state: Any) -> tuple[Floats, Any]:
         if self.statistics:
@@ -74,7 +92,13 @@ class MLP(Network):
 
 
 class _PackedLayers:
-    """Checked layers, packed for the kernel."""
+    """Checked layers, packed for the kernel.
+
+    Attributes:
+        layers: Each weight and bias, in float32.
+        widths: Of the input and then of each layer's output. Shape (layers + 1,).
+        packed: Each layer's bias and then its transposed weight, end to end. Shape (parameters,).
+    """
 
     def __init__(self, inputs: int, layers: Sequence[Layer], activations: list[str]) -> None:
         self.layers = [(np.array(w, "<f4", order="C"), np.array(b, "<f4")) for w, b in layers]
@@ -111,6 +135,7 @@ def _forward(
     has_rare: bool | None,
     values: Floats,
 ) -> tuple[Floats, Floats]:
+    """Run packed layers on `values`, and return the last layer's inputs and outputs."""
     start, inputs = 0, values
     for layer, width in enumerate(widths[1:]):
         inputs, values = values, packed[start : start + width].astype(np.float64)
@@ -119,6 +144,7 @@ def _forward(
         for unit in range(0, len(inputs), 2):  # Two at a time, which halves the loads and stores.
             other = unit + 1 if unit + 1 < len(inputs) else unit
             a, b = inputs[unit], inputs[other] if other > unit else 0.0
+            # Unsigned indices spare a check for negative ones, and two zero inputs are skipped.
             first, second = np.uint64(start + unit * width), np.uint64(start + other * width)
             for output in range(np.uint64(width if a != 0.0 or b != 0.0 else 0)):
                 value = values[output] + a * np.float64(packed[first + output])

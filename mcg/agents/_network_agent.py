@@ -30,10 +30,14 @@ class NetworkAgent(Agent):
         distribution: ActionDistribution,
         training_env: TrainingEnv | None = None,
     ) -> None:
-        if network.outputs != (needed := distribution.parameters):
+        needed = distribution.parameters
+        if network.outputs != needed:
             raise McgError(f"the network has {network.outputs} outputs, and its actions {needed}")
-        self.name, self.network, self.distribution = name, network, distribution
-        self.training_env, self.is_recurrent = training_env or TrainingEnv(), network.is_recurrent
+        self.name = name
+        self.network = network
+        self.distribution = distribution
+        self.training_env = training_env or TrainingEnv()
+        self.is_recurrent = network.is_recurrent
         self.description: dict[str, Any] = {}
         newer = [] if self.temperature == 1 else [{"temperature": self.temperature}]
         self.fingerprint = fingerprint_of(network.fingerprint, *distribution.identity(), *newer)
@@ -93,7 +97,8 @@ class NetworkAgent(Agent):
         return self.description | ({"environment": environment} if environment else {})
 
     def for_header(self, sent: dict[str, Any]) -> Agent:
-        agent, environment = copy.copy(self), sent.get("environment")
+        agent = copy.copy(self)
+        environment = sent.get("environment")
         is_masked = isinstance(environment, dict) and bool(environment.get("masked"))
         agent.training_env = replace(self.training_env, is_masked=is_masked)
         return agent

@@ -1,4 +1,7 @@
-"""Observation normalisation, with the statistics that training ended on."""
+"""Observation normalisation, with the statistics that training ended on.
+
+It does what Stable-Baselines3's `VecNormalize` does once that has stopped updating.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -17,7 +20,8 @@ class Normaliser:
 
     Attributes:
         moments: The mean and variance of each key of a dict, or under None those of an array.
-        clip: The most deviations that an input may lie from its mean.
+            Each has the shape of that part of the observation, or of one frame of it.
+        clip: The most standard deviations that an input may lie from its mean.
         epsilon: Added to each variance.
         per_frame: Whether frames were stacked afterwards, so that the moments are one frame's.
     """
@@ -44,7 +48,7 @@ class Normaliser:
             if self.per_frame:
                 parts = self._by_frame(raw)
             else:
-                parts = {key: self._standard(key, values) for key, values in raw.items()}
+                parts = {key: self._standardise(key, values) for key, values in raw.items()}
         except (ValueError, TypeError, LookupError) as error:
             raise McgError(f"cannot normalise the observation: {first_line(error)}") from error
         return {**observation, **parts} if is_dict else parts[None]
@@ -54,7 +58,7 @@ class Normaliser:
         moments = [[mean.tolist(), variance.tolist()] for mean, variance in self.moments.values()]
         return [moments, self.clip, self.epsilon, *(["per frame"] if self.per_frame else [])]
 
-    def _standard(self, key: str | None, values: np.ndarray) -> np.ndarray:
+    def _standardise(self, key: str | None, values: np.ndarray) -> np.ndarray:
         mean, variance = self.moments[key]
         if mean.shape != values.shape and mean.shape == channels_first(values.shape):
             mean, variance = mean.transpose(1, 2, 0), variance.transpose(1, 2, 0)
@@ -64,14 +68,15 @@ class Normaliser:
         return np.minimum(np.maximum(standard, -self.clip), self.clip).astype(np.float32)
 
     def _by_frame(self, raw: Mapping[str | None, np.ndarray]) -> dict[str | None, np.ndarray]:
-        """The zeros that fill a new episode's stack were never standardised, so they stay."""
+        """Standardise each real frame. The zeros that pad a new episode's stack stay zeros."""
         stacks = {key: _split(values, self.moments[key][0].shape) for key, values in raw.items()}
+        # The newest frame is always real, and so is each one from the first that is not all zeros.
         *earlier, _ = zip(*(frames for frames, _ in stacks.values()), strict=True)
-        real = (age for age, parts in enumerate(earlier) if any(part.any() for part in parts))
+        real = (index for index, parts in enumerate(earlier) if any(part.any() for part in parts))
         first = next(real, len(earlier))
         return {
             key: np.concatenate(
-                [*frames[:first], *(self._standard(key, frame) for frame in frames[first:])],
+                [*frames[:first], *(self._standardise(key, frame) for frame in frames[first:])],
                 axis,
                 dtype=np.float32,
             )

@@ -130,7 +130,7 @@ def test_a_functions_gaussian_may_go_through_tanh():
 @pytest.mark.parametrize(
     ("space", "answer", "cause"),
     [
-        (TORQUES, [0.2, 0.3, 0.5], "a mean of that shape and a deviation"),
+        (TORQUES, [0.2, 0.3, 0.5], "a mean of that shape and a standard deviation"),
         (TORQUES, ([0, 1], [-1, -1]), "not their logarithms"),
         (Box(-np.inf, np.inf, (1,)), (0, 1), "finite bounds"),
         (MultiDiscrete([2, 3]), [[0.2, 0.3, 0.5], [0.5, 0.5]], r"MultiDiscrete\(\[2, 3\]\)"),

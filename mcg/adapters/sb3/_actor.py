@@ -1,4 +1,4 @@
-"""Running a policy in float64, so that snapping hides its rounding."""
+"""Running a policy in float64, so that rounding its outputs to a grid hides a machine's quirks."""
 
 import copy
 from typing import Any
@@ -29,7 +29,7 @@ class Actor(Network):
     """A frozen float64 copy of a policy, from one observation to a distribution's parameters.
 
     For discrete actions those are the logits of each dimension in turn. For continuous ones they
-    are the means and then the log deviations, in units where the bounds are -1 and 1.
+    are the means and then the log standard deviations, in units where the bounds are -1 and 1.
 
     Args:
         policy: Of any family that `family_of` knows.
@@ -38,8 +38,8 @@ class Actor(Network):
 
     Attributes:
         is_deterministic: Whether the policy has no distribution of its own.
-        policy: The copy.
-        space: The policy's observations.
+        policy: The float64 copy.
+        space: The policy's observation space.
         squashed: Whether tanh brings a drawn action within its bounds, or else clipping.
     """
 
@@ -65,7 +65,7 @@ class Actor(Network):
             observation = self._statistics(observation)
         try:
             images = map_leaves(
-                lambda part, it: oriented(it, part.shape or ()), self.space, observation
+                lambda part, values: oriented(values, part.shape or ()), self.space, observation
             )
             batch, _ = policy.obs_to_tensor(images)
             with self._lock, torch.no_grad(), float64():
@@ -89,9 +89,11 @@ class Actor(Network):
             rows = np.split(own - copied, np.cumsum(DiscreteActions.of(actions).sizes)[:-1])
             gaps = np.array([np.ptp(row) for row in rows])
         else:
+            # SAC clips its log standard deviations, and a copy leaves that to its distribution.
             ends = np.repeat([[-np.inf, LOG_STD_MIN], [np.inf, LOG_STD_MAX]], len(own) // 2, axis=1)
             gaps = own.clip(*ends) - copied.clip(*ends)
-        if not (gap := np.abs(gaps).max()) <= tolerance * (1 + np.abs(copied).max()):
+        gap = np.abs(gaps).max()
+        if not gap <= tolerance * (1 + np.abs(copied).max()):
             raise McgError(
                 f"a plain copy of the policy differs from it by {gap:.2g}, so it has parts that "
                 "are not built-in ones"
@@ -115,8 +117,8 @@ class Actor(Network):
         if self.is_deterministic:
             mean = ((outputs - centre) / scale).clip(-1, 1)
             return np.concatenate([mean, np.zeros(len(mean))])
-        mean, log_deviation = outputs.reshape(2, -1)
-        return np.concatenate([(mean - centre) / scale, log_deviation - np.log(scale)])
+        mean, log_std = outputs.reshape(2, -1)
+        return np.concatenate([(mean - centre) / scale, log_std - np.log(scale)])
 
 
 def action_units(policy: Any) -> tuple[Floats, Floats]:

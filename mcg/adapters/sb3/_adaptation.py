@@ -10,6 +10,7 @@ from mcg.adapters.sb3._model import TrainedModel
 from mcg.spaces import fits, layout_of
 from mcg.wrappers import TrainingEnv, likely_wrappers, same_bounds
 
+# Ends each warning about a guess.
 _ADVICE = "state its wrappers with wrappers=, `mcg import --wrapper` or a zoo config.yml"
 
 
@@ -28,7 +29,7 @@ def adapt(model: TrainedModel, env: gym.Env[Any, Any]) -> Adaptation:
     # That cannot be done if another wrapper works on the model's own.
     rescales = training_env.has("RescaleAction")
     if rescales and not training_env.has("ActionSmoothingWrapper", "HistoryWrapper"):
-        others = tuple(it for it in training_env.wrappers if it.name != "RescaleAction")
+        others = tuple(each for each in training_env.wrappers if each.name != "RescaleAction")
         training_env = replace(training_env, wrappers=others)
     wrapped = replace(training_env, is_masked=False).wrap(env, layout)
     inferred, guesses = _infer_wrappers(model, wrapped)
@@ -39,6 +40,7 @@ def adapt(model: TrainedModel, env: gym.Env[Any, Any]) -> Adaptation:
 
 
 def _infer_wrappers(model: TrainedModel, env: gym.Env[Any, Any]) -> tuple[TrainingEnv, list[str]]:
+    """Return the wrappers that would make `env`'s observations fit, and any warnings."""
     trained = model.policy.observation_space
     layout, statistics = layout_of(trained), model.statistics
     if fits(env.observation_space, layout):
@@ -66,6 +68,7 @@ def _infer_wrappers(model: TrainedModel, env: gym.Env[Any, Any]) -> tuple[Traini
 def _action_space(
     model: TrainedModel, game: Any, rescales: bool
 ) -> tuple[gym.Space[Any], list[str]]:
+    """Return the space to act in, which is the model's own or the game's, and any warnings."""
     own = model.policy.action_space
     are_boxes = isinstance(own, gym.spaces.Box) and isinstance(game, gym.spaces.Box)
     if not (are_boxes and own.shape == game.shape and game.is_bounded()):

@@ -37,12 +37,15 @@ class SB3Agent(ModelAgent):
         is_masked = model.training_env.is_masked or family_of(model.policy).is_masked
         training_env = replace(model.training_env, is_masked=is_masked)
         self._model = replace(model, policy=actor.policy, training_env=training_env)
-        self._temperature, self._is_for_import = temperature, is_for_import
-        self.name, self.network, self.is_deterministic = model.name, actor, actor.is_deterministic
+        self._temperature = temperature
+        self._is_for_import = is_for_import
+        self.name = model.name
+        self.network = actor
+        self.is_deterministic = actor.is_deterministic
         super().__init__(
             self.name, actor, self._distribution(model.policy.action_space), training_env
         )
-        self._act_in(model.policy.action_space)
+        self._set_action_space(model.policy.action_space)
         # Under Atari's wrappers an episode is a life, and its return is not the training's score.
         is_comparable = not training_env.has("AtariWrapper", "ClipRewardEnv", "EpisodicLifeEnv")
         self.training_return = model.mean_return if is_comparable else None
@@ -56,7 +59,7 @@ class SB3Agent(ModelAgent):
         agent = copy.copy(self)
         agent.training_env, actions, guesses = adapt(self._model, env)
         agent.guesses = self._known_guesses + guesses
-        agent._act_in(actions)  # noqa: SLF001
+        agent._set_action_space(actions)  # noqa: SLF001
         return agent
 
     def for_header(self, sent: dict[str, Any]) -> Agent:
@@ -65,7 +68,7 @@ class SB3Agent(ModelAgent):
             rescaled: Any = actions_from_header(sent["actions"])
             is_alike = isinstance(rescaled, gym.spaces.Box) and rescaled.shape == actions.shape
             actions = rescaled if is_alike else actions
-        agent._act_in(actions)  # noqa: SLF001
+        agent._set_action_space(actions)  # noqa: SLF001
         return ModelAgent.for_header(agent, sent)
 
     def wrap(self, env: gym.Env[Any, Any]) -> gym.Env[Any, Any]:
@@ -77,9 +80,9 @@ class SB3Agent(ModelAgent):
         if other_game:
             warnings.warn(f"agent {self.name} {other_game}", stacklevel=2)
         present = class_names(env)
-        if lacking := [
-            it for it in self._model.other_wrappers if it.rpartition(".")[2] not in present
-        ]:
+        recorded = self._model.other_wrappers
+        lacking = [path for path in recorded if path.rpartition(".")[2] not in present]
+        if lacking:
             cause = f"{self.name} was trained inside {', '.join(lacking)}"
             if self._is_for_import:
                 raise McgError(
@@ -108,7 +111,7 @@ class SB3Agent(ModelAgent):
             self.name, actions, self._temperature, self.is_deterministic, **options
         )
 
-    def _act_in(self, actions: Any) -> None:
+    def _set_action_space(self, actions: Any) -> None:
         """Take the model's own action space, or a Box that its actions are rescaled to."""
         self.distribution, self.fingerprint = self._distribution(actions), self.network.fingerprint
         if not isinstance(actions, gym.spaces.Discrete) or actions.start:
@@ -117,15 +120,19 @@ class SB3Agent(ModelAgent):
         self.description = {} if is_own else {"actions": actions_to_header(self.distribution)}
 
     def _other_game(self, env: gym.Env[Any, Any]) -> str:
-        """Games such as Walker2d and HalfCheetah have the same spaces, so names count too."""
+        """Return a warning if the model was trained on another game, or raise it if that is sure.
+
+        Games such as Walker2d and HalfCheetah have the same spaces, so names count too.
+        """
         spec, trained_on = env.unwrapped.spec, self.training_env
         if not (spec and trained_on.is_other_game(spec.id)):
             return ""
         known = gym.registry.values()
-        if not (makers := [it.entry_point for it in known if not trained_on.is_other_game(it.id)]):
+        entry_points = [each.entry_point for each in known if not trained_on.is_other_game(each.id)]
+        if not entry_points:
             return ""  # A file's name only looked like an id.
         cause = f"was trained on {trained_on.id}, and this is {spec.id}"
         is_gymnasiums = str(spec.entry_point).startswith("gymnasium.")
-        if is_gymnasiums and spec.entry_point not in makers and not self._model.is_live:
+        if is_gymnasiums and spec.entry_point not in entry_points and not self._model.is_live:
             raise McgError(f"agent {self.name} does not fit the environment: it {cause}")
         return cause

@@ -1,4 +1,9 @@
-"""Rebuilding a policy of built-in parts from their names, and from its weights."""
+"""Rebuilding a policy of built-in parts from their names, and from its weights.
+
+Stable-Baselines3 loads a model by unpickling its classes, which can run any code. But beside each
+pickle its file has a readable text. Those texts name the parts, and only the parts that are listed
+here are built from them.
+"""
 
 import importlib
 import math
@@ -18,6 +23,7 @@ from mcg.adapters.sb3._metadata import (
     space_of,
 )
 
+# The main policy class of each module that a file may name.
 _CLASSES = {
     "stable_baselines3.common.policies": "ActorCriticPolicy",
     "stable_baselines3.dqn.policies": "DQNPolicy",
@@ -45,9 +51,11 @@ _VARIANTS: dict[str, dict[str, Any]] = {
     "MultiInputActorCriticPolicy": _COMBINED,
     "ARSLinearPolicy": {"net_arch": [], "with_bias": False, "squash_output": False},
 }
+# The modules whose layers a policy's options may name.
 _PARTS = {module.__name__: module for module in (torch.nn.modules.activation, torch_layers)}
 _PARTS["torch.nn.modules.linear"] = torch.nn.modules.linear  # For Identity.
 _COST_OF_A_TENSOR = 1000  # In numbers. Its module takes memory too.
+# These options do not change how a trained policy acts.
 _FOR_TRAINING = ("optimizer_class", "optimizer_kwargs", "log_std_init", "ortho_init", "device")
 
 
@@ -79,14 +87,16 @@ def build_policy(
     policy_class: type, spaces: Any, options: dict[str, Any], use_sde: bool, weights: dict[str, Any]
 ) -> Any:
     """Make a policy, and give it the weights that it acts by."""
-    learns = not any(parent.__name__ == "ARSPolicy" for parent in policy_class.__mro__)
-    arguments = (*spaces, lambda _: 0.0) if learns else spaces
+    takes_schedule = not any(parent.__name__ == "ARSPolicy" for parent in policy_class.__mro__)
+    arguments = (*spaces, lambda _: 0.0) if takes_schedule else spaces  # Of the learning rate.
+    if use_sde:
+        options = {"use_sde": True} | options
     with torch.random.fork_rng(devices=[]):  # New layers draw their weights.
-        policy = policy_class(*arguments, **({"use_sde": True} if use_sde else {}) | options)
+        policy = policy_class(*arguments, **options)
     part = family_of(policy).hashed
     prefix = f"{part}." if part else ""
     wanted = policy.get_submodule(part).state_dict()
-    own = {key.removeprefix(prefix): it for key, it in weights.items() if key.startswith(prefix)}
+    own = {key.removeprefix(prefix): weights[key] for key in weights if key.startswith(prefix)}
     for key in [key for key in wanted if key not in own]:
         renamed = _saved_name(key)
         if renamed in own:
@@ -132,4 +142,4 @@ def _part(key: str, value: Any) -> Any:
 
 
 def _no_optimizer(*_: Any, **__: Any) -> None:
-    """Making a real one takes PyTorch seconds of imports."""
+    """Stand in for an optimiser, since making a real one takes PyTorch seconds of imports."""

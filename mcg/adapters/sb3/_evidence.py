@@ -1,4 +1,10 @@
-"""Evidence of normalisation: a model's last observations are all that shows a `VecNormalize`."""
+"""Telling from a model's last observations whether it was trained under `VecNormalize`.
+
+A zip file does not record that wrapper, and a policy without its statistics plays badly in silence.
+But a model keeps its last observations, both as it saw them and as "originals". An on-policy model
+has originals only under `VecNormalize`. An off-policy model always has them, so there the two are
+compared: one step of play changes an observation far less than standardising it does.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -21,10 +27,11 @@ class Evidence:
     """Evidence about a model's training.
 
     Attributes:
-        normalised: Whether its observations were. None is unknown.
-        is_suspect: Whether, unknown as that is, they look so.
-        mean_return: That of its last episodes, if it kept any.
-        last: An off-policy model's last observations, as it saw them.
+        normalised: Whether its observations were normalised. None means that this is unknown.
+        is_suspect: Whether they look normalised, where it is unknown.
+        mean_return: The mean return of its last episodes, if it kept any.
+        last: An off-policy model's last observations, as it saw them. Each array has shape
+            (environments, ...).
         original: The same before `VecNormalize`, or without that the ones before them.
     """
 
@@ -36,13 +43,16 @@ class Evidence:
 
     @classmethod
     def of(cls, data: dict[str, Any], policy: Any) -> "Evidence":
-        """Read those in a zip file's `data`, or in a live model's attributes."""
-        is_off_policy, space = "buffer_size" in data, policy.observation_space
+        """Read the evidence in a zip file's `data`, or in a live model's attributes."""
+        is_off_policy = "buffer_size" in data
+        space = policy.observation_space
         has_original = data.get("_last_original_obs") is not None
         try:
-            last, original = (_batches(data.get(f"_last{key}_obs")) for key in ("", "_original"))
+            last = _batches(data.get("_last_obs"))
+            original = _batches(data.get("_last_original_obs"))
             episodes = members_of(value_of(data.get("ep_info_buffer"))) or []
-            returns, lengths = ([float(array_of(it[key])) for it in episodes] for key in "rl")
+            returns = [float(array_of(episode["r"])) for episode in episodes]
+            lengths = [float(array_of(episode["l"])) for episode in episodes]
             mean_return = float(np.mean(returns)) if returns else None
             if not has_original:
                 return cls(False if last else None, mean_return=mean_return)
@@ -52,6 +62,7 @@ class Evidence:
                 return cls(True, mean_return=mean_return)
             if _differ_in_kind(space, last, original):
                 return cls(True, False, mean_return, last, original)
+            # Across a reset, two observations in a row are far apart in any case.
             steps = data["num_timesteps"] / data["n_envs"]
             was_reset = sum(lengths) == steps or (len(set(lengths)) == 1 and not steps % lengths[0])
             is_suspect = not was_reset and _are_far_apart(last, original)
@@ -66,22 +77,23 @@ class Evidence:
         """
         if not self.last or not self.original:
             return None
-        last, raw = (
-            {key: rows[0] for key, rows in it.items()} for it in (self.last, self.original)
-        )
+        last = {key: rows[0] for key, rows in self.last.items()}
+        raw = {key: rows[0] for key, rows in self.original.items()}
         try:
             standard = statistics(raw.get(None, raw))
         except McgError:
             return np.inf, 0.0
-        with_them, without = (
-            max(float(np.abs(parts[key] - last[key]).max()) for key in last)
-            for parts in (standard if isinstance(standard, dict) else {None: standard}, raw)
-        )
-        return with_them, without
+
+        def gap_to_last(parts: _Batches) -> float:
+            return max(float(np.abs(parts[key] - last[key]).max()) for key in last)
+
+        standard_parts = standard if isinstance(standard, dict) else {None: standard}
+        return gap_to_last(standard_parts), gap_to_last(raw)
 
 
 def _batches(entry: Any) -> _Batches:
-    if (value := value_of(entry)) is None:
+    value = value_of(entry)
+    if value is None:
         return {}
     parts = entries_of(value)
     if isinstance(parts, dict) and parts:
@@ -96,13 +108,13 @@ def _may_be_normalised(space: gym.Space[Any], last: _Batches) -> bool:
 
 
 def _differ_in_kind(space: Any, last: _Batches, original: _Batches) -> bool:
-    """Without VecNormalize, an off-policy model's original is merely the observation before."""
+    """Say whether the two differ in size, type or bounds, as no two steps of one game would."""
     for key, rows in last.items():
         box, earlier = space if key is None else space[key], original[key]
         if rows.size != earlier.size or (rows.dtype == np.float32 != earlier.dtype):
             return True
         if isinstance(box, gym.spaces.Box) and not _share_a_number(rows, earlier):
-            inside = [((box.low <= it) & (it <= box.high)).all() for it in (earlier, rows)]
+            inside = [((box.low <= each) & (each <= box.high)).all() for each in (earlier, rows)]
             if inside == [True, False] and rows.all():  # A new stack's zeros may lie outside.
                 return True
     return False

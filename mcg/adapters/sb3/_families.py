@@ -9,6 +9,7 @@ from torch.distributions import Bernoulli, Normal
 
 from mcg._errors import McgError
 
+# Those whose policies `_FAMILIES` covers, for an error message.
 _ALGORITHMS = "PPO, RecurrentPPO, MaskablePPO, A2C, TRPO, DQN, QR-DQN, SAC, TQC, TD3, DDPG or ARS"
 
 
@@ -43,7 +44,9 @@ class PolicyFamily:
             state = state or (torch.zeros(policy.lstm_hidden_state_shape, dtype=torch.float64),) * 2
             distribution, state = policy.get_distribution(batch, state, torch.zeros(1))
             return _parameters(distribution), state
-        return self.head(policy, batch) if self.head else getattr(policy, self.path[0])(batch), None
+        if self.head:
+            return self.head(policy, batch), None
+        return getattr(policy, self.path[0])(batch), None
 
 
 def family_of(policy: Any) -> PolicyFamily:
@@ -78,10 +81,10 @@ def _quantiles(policy: Any, batch: Any) -> torch.Tensor:
 
 
 def _soft_actor(policy: Any, batch: Any) -> torch.Tensor | Normal:
-    mean, log_deviation, latent = policy.actor.get_action_dist_params(batch)
+    mean, log_std, latent = policy.actor.get_action_dist_params(batch)
     if not latent:
-        return torch.cat([mean, log_deviation], dim=1)
-    return policy.actor.action_dist.proba_distribution(mean, log_deviation, **latent).distribution
+        return torch.cat([mean, log_std], dim=1)
+    return policy.actor.action_dist.proba_distribution(mean, log_std, **latent).distribution
 
 
 def _random_search(policy: Any, batch: Any) -> torch.Tensor:
@@ -91,6 +94,7 @@ def _random_search(policy: Any, batch: Any) -> torch.Tensor:
 _ACTOR_CRITIC_PATH = ("pi_features_extractor", "mlp_extractor.policy_net", "action_net")
 _RECURRENT_PATH = (_ACTOR_CRITIC_PATH[0], "lstm_actor", *_ACTOR_CRITIC_PATH[1:])
 _SOFT_PATH = ("actor.features_extractor", "actor.latent_pi", "actor.mu")
+# By the name of the policy's class, or of one that it derives from.
 _FAMILIES = {
     "ActorCriticPolicy": PolicyFamily(_ACTOR_CRITIC_PATH, _actor_critic),
     "RecurrentActorCriticPolicy": PolicyFamily(_RECURRENT_PATH, is_shimmed=True),
@@ -100,8 +104,12 @@ _FAMILIES = {
     "CategoricalPolicy": PolicyFamily(("actor",)),
     "DQNPolicy": PolicyFamily(("q_net",), is_deterministic=True),
     "SACPolicy": PolicyFamily(_SOFT_PATH, _soft_actor),
-    "TQCPolicy": PolicyFamily(_SOFT_PATH, _soft_actor, "actor"),
+    "TQCPolicy": PolicyFamily(_SOFT_PATH, _soft_actor, hashed="actor"),
     "TD3Policy": PolicyFamily(("actor",), hashed="actor", is_deterministic=True),
-    "QRDQNPolicy": PolicyFamily(("quantile_net",), _quantiles, "quantile_net", True),
-    "ARSPolicy": PolicyFamily(("action_net",), _random_search, "action_net", True),
+    "QRDQNPolicy": PolicyFamily(
+        ("quantile_net",), _quantiles, hashed="quantile_net", is_deterministic=True
+    ),
+    "ARSPolicy": PolicyFamily(
+        ("action_net",), _random_search, hashed="action_net", is_deterministic=True
+    ),
 }

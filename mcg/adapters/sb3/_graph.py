@@ -30,7 +30,7 @@ def needs_graph(policy: Any) -> bool:
     """Say whether a policy is more than a multilayer perceptron on a flat observation."""
     space = policy.observation_space
     has_images = isinstance(space, gym.spaces.Dict) and any(map(is_image_space, space.values()))
-    return has_images or any(isinstance(it, nn.Conv2d | nn.LSTM) for it in modules_of(policy))
+    return has_images or any(isinstance(each, nn.Conv2d | nn.LSTM) for each in modules_of(policy))
 
 
 def graph_copy(policy: Any, observations: gym.Space[Any], statistics: Normaliser | None) -> Graph:
@@ -97,11 +97,12 @@ def _activation(name: str, x: Value) -> Value:
 
 
 def _lstm(lstm: nn.LSTM, x: Value) -> tuple[Value, list[tuple[Tensor, Value]]]:
+    """Take one step. Return the output, and each hidden state's placeholder with its next value."""
     states = []
     for layer in lstm.all_weights:
-        inward, onward, *biases = map(as_array, layer)
+        input_weight, hidden_weight, *biases = map(as_array, layer)
         hidden, cell = (Tensor(np.zeros((1, lstm.hidden_size))) for _ in range(2))
-        gates = matmul(x, inward.T) + matmul(hidden, onward.T) + sum(biases)
+        gates = matmul(x, input_weight.T) + matmul(hidden, hidden_weight.T) + sum(biases)
         x, next_cell = lstm_cell(gates, cell, "ifco")
         states += [(hidden, x), (cell, next_cell)]
     return x, states

@@ -15,14 +15,19 @@ from mcg.adapters.sb3._model import TrainedModel, statistics_of
 from mcg.spaces import Layout, layout_of
 from mcg.wrappers import TrainingEnv, WrapperSpec, as_json, boxes_of, fitting_orders, read_wrapper
 
-_Wrapper = WrapperSpec | str | None
-_CLOCKS = ("TimeAwareObservation", "TimeFeatureWrapper")
+_Wrapper = WrapperSpec | str | None  # As `read_wrapper` gives it.
+_TIME_FEATURES = (
+    "TimeAwareObservation",
+    "TimeFeatureWrapper",
+)  # These show the time to the policy.
 
 
 def read_live_model(model: Any) -> TrainedModel:
     """Look at a model. Its statistics are copied as they are now."""
-    name, normaliser = type(model).__name__, model.get_vec_normalize_env()
-    evidence, vector = Evidence.of(vars(model), model.policy), model.get_env()
+    name = type(model).__name__
+    normaliser = model.get_vec_normalize_env()
+    evidence = Evidence.of(vars(model), model.policy)
+    vector = model.get_env()
     has_played = vector is not None and vars(model).get("_last_obs") is not None
     if evidence.normalised and normaliser is None and not has_played:
         warnings.warn(
@@ -40,9 +45,9 @@ def read_live_model(model: Any) -> TrainedModel:
     trained = TrainedModel(name, model.policy, mean_return=evidence.mean_return, is_live=True)
     spec, inner = _first_environment(vector)
     if inner is not None:
-        has_clock = any(getattr(wrapper, "name", "") in _CLOCKS for wrapper in inner)
+        sees_time = any(getattr(wrapper, "name", "") in _TIME_FEATURES for wrapper in inner)
         training_env = (
-            TrainingEnv((), spec.id, _options(spec, has_clock)) if spec else TrainingEnv()
+            TrainingEnv((), spec.id, _options(spec, sees_time)) if spec else TrainingEnv()
         )
         trained = replace(trained, training_env=training_env)
     trained = replace(trained.inside((inner or []) + outer), knows_wrappers=inner is not None)
@@ -81,7 +86,8 @@ def _stack_options(vector: VecFrameStack, layout: Layout) -> dict[str, Any]:
 
 def _first_environment(vector: Any) -> tuple[Any, list[_Wrapper] | None]:
     """Return its spec and its wrappers, from the innermost out. None is unknown."""
-    if isinstance(env := getattr(vector, "envs", [None])[0], gym.Env):
+    env = getattr(vector, "envs", [None])[0]
+    if isinstance(env, gym.Env):
         return env.unwrapped.spec and env.spec, list(_wrappers_of(env))[::-1]
     with suppress(Exception):  # There is none, or it lies in a process that may have ended.
         [spec] = vector.get_attr("spec", 0)
@@ -89,8 +95,10 @@ def _first_environment(vector: Any) -> tuple[Any, list[_Wrapper] | None]:
         def attribute(name: str) -> Any:
             return vector.get_attr(name, 0)[0]
 
-        paths = ((it.entry_point.replace(":", "."), it.kwargs) for it in spec.additional_wrappers)
-        return spec, [read_wrapper(path, options, attribute) for path, options in paths]
+        return spec, [
+            read_wrapper(wrapper.entry_point.replace(":", "."), wrapper.kwargs, attribute)
+            for wrapper in spec.additional_wrappers
+        ]
     return None, None
 
 
@@ -100,11 +108,15 @@ def _wrappers_of(env: Any) -> Iterator[_Wrapper]:
         env = env.env
 
 
-def _options(spec: Any, has_clock: bool) -> dict[str, Any]:
+def _options(spec: Any, sees_time: bool) -> dict[str, Any]:
     """Return what `gym.make` was given. A time limit matters only if the policy sees the time."""
-    usual = gym.registry.get(spec.id)
-    given = spec.kwargs | ({"max_episode_steps": spec.max_episode_steps} if has_clock else {})
-    defaults = (usual.kwargs | {"max_episode_steps": usual.max_episode_steps}) if usual else given
+    registered = gym.registry.get(spec.id)
+    given = spec.kwargs | ({"max_episode_steps": spec.max_episode_steps} if sees_time else {})
+    defaults = (
+        (registered.kwargs | {"max_episode_steps": registered.max_episode_steps})
+        if registered
+        else given
+    )
     options = {}
     for key, value in given.items():
         with suppress(TypeError, ValueError):  # The game must be given any other by its user.

@@ -15,7 +15,10 @@ from mcg.adapters.sb3._restricted_unpickler import (
     unpickle_as_data,
 )
 
-_PICKLED, _TYPE = ":serialized:", ":type:"
+_PICKLED = ":serialized:"  # The key of an entry's pickle, in base 64.
+_TYPE = ":type:"  # The key of the text of its class.
+_NUMBERS = ("low", "high", "n", "nvec", "start")  # The attributes that define a space.
+
 DAMAGE_ERRORS = (ValueError, LookupError, TypeError, AttributeError, AssertionError, RecursionError)
 """What reading a damaged value can raise."""
 
@@ -61,14 +64,12 @@ def space_of(entry: dict[str, Any]) -> gym.Space[Any]:
     texts = readable(entry)
     numbers = {key: _parsed(str(texts[key])) for key in _NUMBERS if key in texts}
     shape = texts.get("_shape", texts.get("shape"))
-    shaped = {key: it if key == "n" else it.reshape(shape) for key, it in numbers.items()}
+    shaped = {key: array if key == "n" else array.reshape(shape) for key, array in numbers.items()}
     return _space(name, np.dtype(texts["dtype"]), shaped)
 
 
-_NUMBERS = ("low", "high", "n", "nvec", "start")
-
-
 def _parsed(text: str) -> np.ndarray:
+    """Read the numbers in the printed form of an array."""
     return np.array(re.sub(r"[][(),]", " ", text).split(), float).squeeze()
 
 

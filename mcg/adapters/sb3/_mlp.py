@@ -17,6 +17,7 @@ from mcg.portable import Floats
 from mcg.spaces import Layout, layout_of, oriented
 
 Layer = tuple[Floats, Floats]
+"""A weight of shape (outputs, inputs), and a bias of shape (outputs,)."""
 
 
 def portable_copy(
@@ -36,10 +37,11 @@ def portable_copy(
     if scaling:
         weight, bias = weight / scaling[1], bias - weight @ (scaling[0] / scaling[1])
     elif isinstance(observations, gym.spaces.Box):
-        space, places = policy.observation_space, np.arange(observations.low.size)
-        places = oriented(places.reshape(observations.shape), space.shape).ravel()
+        # Transposing and scaling an image are linear, so the first layer takes them in.
+        space, indices = policy.observation_space, np.arange(observations.low.size)
+        indices = oriented(indices.reshape(observations.shape), space.shape).ravel()
         brightest = 255.0 if policy.normalize_images and is_image_space(space) else 1.0
-        weight = weight[:, np.argsort(places)] / brightest
+        weight = weight[:, np.argsort(indices)] / brightest
     copy.layers[0] = weight, bias
     copy.layers[-1] = copy.layers[-1][0] * sharpen, copy.layers[-1][1] * sharpen
     return MLP(layout_for(policy, observations), **vars(copy), statistics=statistics)
@@ -93,16 +95,17 @@ def weights_of(policy: Any, modules: list[nn.Module]) -> _Weights:
         bias = bias.reshape(-1, actions.n).mean(axis=0)
     copy.layers.append((weight, bias))
     if isinstance(actions, gym.spaces.Box) and family.is_deterministic:
-        # One more layer bounds the action, and adds log deviations of zero.
+        # One more layer bounds the action, and adds log standard deviations of zero.
         copy.activations.append("Tanh" if policy.squash_output else "Identity")
         copy.layers.append((np.eye(2 * len(bias), len(bias)), np.zeros(2 * len(bias))))
         copy.limit = 1.0
     elif isinstance(actions, gym.spaces.Box):
-        _add_deviations(copy, getattr(policy, "actor", policy), scale)
+        _add_log_stds(copy, getattr(policy, "actor", policy), scale)
     return copy
 
 
 def _chain(modules: list[nn.Module]) -> _Weights:
+    """Read linear layers, with at most one activation after each."""
     layers: list[Layer] = []
     activations: list[str] = []
     for module in modules:
@@ -117,11 +120,12 @@ def _chain(modules: list[nn.Module]) -> _Weights:
     return _Weights(layers, activations)
 
 
-def _add_deviations(copy: _Weights, owner: Any, scale: Floats) -> None:
+def _add_log_stds(copy: _Weights, owner: Any, scale: Floats) -> None:
+    """Make the copy give log standard deviations after its means. `owner` has the `log_std`."""
     weight, bias = copy.layers[-1]
     if owner.use_sde:
-        deviations = as_array(owner.action_dist.get_std(owner.log_std)).T / scale[:, None]
-        copy.variance = deviations**2, owner.action_dist.epsilon / scale**2
+        stds = as_array(owner.action_dist.get_std(owner.log_std)).T / scale[:, None]
+        copy.variance = stds**2, owner.action_dist.epsilon / scale**2
         return
     if isinstance(owner.log_std, nn.Linear):
         more_weight, more_bias = _layer(owner.log_std)

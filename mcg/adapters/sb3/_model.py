@@ -21,13 +21,13 @@ class TrainedModel:
     """All that it takes to play a model.
 
     Attributes:
-        name: The algorithm's, or the file's.
-        policy: The model's own, or one rebuilt from its file.
-        statistics: Those of its `VecNormalize`.
+        name: The name of its algorithm, or of its file.
+        policy: The model's own policy, or one rebuilt from its file.
+        statistics: The statistics of its `VecNormalize`.
         training_env: Its wrappers and options, as far as they are recorded.
         knows_wrappers: Whether they are recorded at all, or stated.
         other_wrappers: The recorded ones that no agent can apply.
-        mean_return: That of its last episodes of training, if it kept any.
+        mean_return: The mean return of its last episodes of training, if it kept any.
         guesses: A sentence for each thing that could not be read for sure.
         suspicion: A sentence, if it looks normalised and no statistics were found.
         is_live: Whether it is a model object, and not a file.
@@ -55,13 +55,17 @@ class TrainedModel:
         """Add statistics: of the policy's whole input, or of each frame of it."""
         if statistics is None:
             return self
-        space, ratios = self.policy.observation_space, set()
+        space = self.policy.observation_space
         parts: Any = space.spaces if isinstance(space, gym.spaces.Dict) else {None: space}
-        for key, (mean, _) in statistics.moments.items():
-            ratios.add(np.prod(parts[key].shape) / max(mean.size, 1) if key in parts else 0)
-        if len(ratios) != 1 or (ratio := ratios.pop()) < 1 or ratio % 1:
+        # Every part must hold the same whole number of frames.
+        counts = {
+            np.prod(parts[key].shape) / max(mean.size, 1) if key in parts else 0
+            for key, (mean, _) in statistics.moments.items()
+        }
+        frames = counts.pop() if len(counts) == 1 else 0
+        if frames < 1 or frames % 1:
             raise McgError(f"the normalisation statistics do not fit {self.name}'s observations")
-        return replace(self, statistics=replace(statistics, per_frame=bool(ratio > 1)))
+        return replace(self, statistics=replace(statistics, per_frame=bool(frames > 1)))
 
 
 def statistics_of(normaliser: Any) -> Normaliser | None:
@@ -69,9 +73,11 @@ def statistics_of(normaliser: Any) -> Normaliser | None:
     state = attributes_of(normaliser)
     if not state["norm_obs"]:
         return None
-    parts = entries_of(running := state["obs_rms"])
+    parts = entries_of(state["obs_rms"])
+    if not (isinstance(parts, dict) and parts):
+        parts = {None: state["obs_rms"]}
     moments = {
         key: (array_of(attributes_of(part)["mean"]), array_of(attributes_of(part)["var"]))
-        for key, part in (parts if isinstance(parts, dict) and parts else {None: running}).items()
+        for key, part in parts.items()
     }
     return Normaliser(moments, *(array_of(state[key]).item() for key in ("clip_obs", "epsilon")))

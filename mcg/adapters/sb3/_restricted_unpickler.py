@@ -1,4 +1,9 @@
-"""A restricted unpickler, which gives only data. Nothing that a pickle names is ever run."""
+"""A restricted unpickler, which gives only data. Nothing that a pickle names is ever run.
+
+A pickle can run code only through the classes and functions that `find_class` hands it, as the
+documentation of `pickle` explains. Here each of those is an inert stand-in that records what it is
+given. Arrays and spaces are then rebuilt from those records by our own code.
+"""
 
 import io
 import pickle
@@ -12,7 +17,7 @@ class PickledObject:
     """What a pickle says about an object, in place of the object.
 
     Attributes:
-        name: That of its class, or of the function that would make it, without the module.
+        name: The name of its class, or of the function that would make it, without the module.
         arguments: What that would be called with.
         state: Usually its attributes, as a dict.
         entries: Its items, if it is a mapping.
@@ -82,15 +87,15 @@ def array_of(value: Any) -> np.ndarray:
         return np.array(value, float if isinstance(value, tuple | list) else None)
     axes = None
     match value:
-        case PickledObject("_reconstruct", _, (_, shape, kind, is_fortran, data)):
+        case PickledObject("_reconstruct", _, (_, shape, dtype, is_fortran, data)):
             order = "F" if is_fortran else "C"
-        case PickledObject("_frombuffer", (data, kind, shape, order, *more)):
+        case PickledObject("_frombuffer", (data, dtype, shape, order, *more)):
             order, axes = ("C", *more) if order == "K" else (order, None)
-        case PickledObject("scalar", (kind, data)):
+        case PickledObject("scalar", (dtype, data)):
             shape, order = (), "C"
         case _:
             raise ValueError("an array is missing")
-    values = np.frombuffer(data, dtype_of(kind)).reshape(shape, order=order)  # type: ignore[call-overload]
+    values = np.frombuffer(data, dtype_of(dtype)).reshape(shape, order=order)  # type: ignore[call-overload]
     return (values.transpose(axes) if axes else values).astype(values.dtype.newbyteorder("="))
 
 

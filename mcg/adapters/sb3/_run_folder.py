@@ -13,10 +13,11 @@ from mcg.adapters.sb3._restricted_unpickler import unpickle_as_data
 from mcg.adapters.sb3._zoo_settings import ARGUMENTS, CONFIG, ZooSettings
 from mcg.agents import Normaliser
 
-WEIGHTS = "policy.pth"
-_STATISTICS, _MAX_STATISTICS_BYTES = "vecnormalize.pkl", 2**30
-_SAME_RUN = re.compile(r"best_model|rl_model_\d+_steps")
-_NO_GAP = 1e-3
+WEIGHTS = "policy.pth"  # The member of a zip file that holds the policy's tensors.
+_STATISTICS = "vecnormalize.pkl"  # The zoo's name for a saved `VecNormalize`.
+_MAX_STATISTICS_BYTES = 2**30  # A larger file is refused before it is read.
+_SAME_RUN = re.compile(r"best_model|rl_model_\d+_steps")  # What callbacks save during a run.
+_NO_GAP = 1e-3  # Statistics that give a model's last observation this closely are its own.
 
 
 def model_in(source: Path) -> Path:
@@ -31,7 +32,8 @@ def model_in(source: Path) -> Path:
         if len(found) == 1:
             return found[0]
     if not models:
-        models = [it.parent for pattern in (WEIGHTS, f"*/{WEIGHTS}") for it in source.glob(pattern)]
+        unpacked = [*source.glob(WEIGHTS), *source.glob(f"*/{WEIGHTS}")]
+        models = [path.parent for path in unpacked]
     if len(models) > 1:
         names = ", ".join(sorted(path.name for path in models))
         raise McgError(f"{source} holds several models ({names}); name one of them")
@@ -56,13 +58,18 @@ class RunFolder:
     """
 
     def __init__(self, model: Path) -> None:
-        self._model, folder = model, model.parent
-        self._stem = stem = model.name if model.is_dir() else model.stem
-        self._own = folder / stem
-        if _SAME_RUN.fullmatch(stem) and len(found := list(folder.glob(f"*/{CONFIG}"))) == 1:
-            self._own = found[0].parent
+        folder = model.parent
+        stem = model.name if model.is_dir() else model.stem
+        self._model, self._stem = model, stem
+        self._own = folder / stem  # The folder of the model's settings.
+        if _SAME_RUN.fullmatch(stem):
+            configs = list(folder.glob(f"*/{CONFIG}"))
+            if len(configs) == 1:
+                self._own = configs[0].parent
+        own = [self._own / _STATISTICS]
         checkpoint = re.sub(r"(_\d+_steps)$", r"_vecnormalize\1", stem)
-        own = [folder / f"{checkpoint}.pkl"] * (checkpoint != stem) + [self._own / _STATISTICS]
+        if checkpoint != stem:
+            own.insert(0, folder / f"{checkpoint}.pkl")
         self.own_statistics = [path for path in own if path.is_file()]
         shared = folder / _STATISTICS, folder / "vec_normalize.pkl"
         self.shared_statistics = [path for path in shared if path.is_file()]
@@ -98,11 +105,13 @@ class RunFolder:
     def _with_shared_statistics(
         self, model: TrainedModel, evidence: Evidence, is_normalised: bool
     ) -> TrainedModel:
+        """Apply statistics that may be another model's if the evidence is for it, or else warn."""
         path = self.shared_statistics[0]
-        if (statistics := read_statistics(path)) is None:
+        statistics = read_statistics(path)
+        if statistics is None:
             return model
         gaps = evidence.gaps(statistics)
-        runs = {it.stem for it in _zip_files(path.parent) if not _SAME_RUN.fullmatch(it.stem)}
+        runs = {file.stem for file in _zip_files(path.parent) if not _SAME_RUN.fullmatch(file.stem)}
         if (gaps and gaps[0] < _NO_GAP) or (is_normalised and runs <= {self._stem}):
             return model.normalised(statistics)
         are_applied = is_normalised or not gaps or gaps[0] < gaps[1]

@@ -22,8 +22,9 @@ from mcg.adapters.sb3._metadata import CustomPartError
 from mcg.adapters.sb3._model import MissingStatisticsError, TrainedModel
 from mcg.adapters.sb3._run_folder import WEIGHTS, RunFolder, model_in, read_statistics
 
-_MAX_BYTES = 2**31
-_MAX_EXPANSION, _ALWAYS_ALLOWED_BYTES = 20, 2**25  # Trained weights hardly compress at all.
+_MAX_BYTES = 2**31  # Of a model, packed or unpacked.
+_MAX_EXPANSION = 20  # Trained weights hardly compress, so a greater ratio marks a zip bomb.
+_ALWAYS_ALLOWED_BYTES = 2**25  # Up to this size, any ratio is harmless.
 
 
 def read_model(source: Any, *, trusted: bool = False) -> TrainedModel:
@@ -33,8 +34,9 @@ def read_model(source: Any, *, trusted: bool = False) -> TrainedModel:
     """
     if hasattr(source, "predict"):
         return read_live_model(source)
-    if isinstance(name := getattr(source, "name", None), str) and hasattr(source, "read"):
-        source = name if Path(name).is_file() else source
+    name = getattr(source, "name", None)
+    if hasattr(source, "read") and isinstance(name, str) and Path(name).is_file():
+        source = name  # With its path, the files around it can be found too.
     if hasattr(source, "read"):
         source.seek(0)
         bare, evidence = _rebuild(Path("model.zip"), source.read(_MAX_BYTES), trusted)
@@ -54,7 +56,9 @@ def released_readings(source: Path, *, trusted: bool = False) -> Iterator[Traine
     Earlier releases chose otherwise, sometimes wrongly, and their trajectories must decode.
     """
     path = model_in(source)
-    (bare, evidence), folder, fault = _read(path, trusted), RunFolder(path), None
+    bare, evidence = _read(path, trusted)
+    folder = RunFolder(path)
+    fault = None
     try:
         yield folder.complete(bare, evidence)
     except McgError as error:
@@ -119,7 +123,8 @@ def _members(content: bytes) -> tuple[bytes, bytes]:
 
 
 def _check_sizes(entries: list[zipfile.ZipInfo], packed: int) -> None:
-    if any(it.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for it in entries):
+    methods = {entry.compress_type for entry in entries}
+    if not methods <= {zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED}:
         raise ValueError("its compression could expand without limit; unpack it, and name that")
     size = sum(entry.file_size for entry in entries)
     if size > min(max(_MAX_EXPANSION * packed, _ALWAYS_ALLOWED_BYTES), _MAX_BYTES):

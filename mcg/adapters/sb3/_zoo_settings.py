@@ -13,9 +13,10 @@ from mcg.adapters.sb3._metadata import DAMAGE_ERRORS
 from mcg.adapters.sb3._model import TrainedModel
 from mcg.wrappers import TrainingEnv, WrapperSpec, as_json, read_wrapper
 
-CONFIG, ARGUMENTS = "config.yml", "args.yml"
-_MAX_BYTES = 2**20
-_NOTHING = ("", "null", "none", "~", "false", "no", "off")
+CONFIG = "config.yml"  # A run's hyperparameters and wrappers.
+ARGUMENTS = "args.yml"  # Its command line.
+_MAX_BYTES = 2**20  # A larger file is refused before it is read.
+_NOTHING = ("", "null", "none", "~", "false", "no", "off")  # Values that leave a setting off.
 
 
 class ZooSettings:
@@ -28,7 +29,8 @@ class ZooSettings:
     @property
     def normalises(self) -> bool | None:
         """Whether observations were normalised. None is unknown."""
-        if not (setting := self.config.get("normalize")):
+        setting = self.config.get("normalize")
+        if not setting:
             return None
         # It is true, a table, or a table's Python text.
         text = str(setting.get("norm_obs") if isinstance(setting, dict) else setting)
@@ -39,25 +41,32 @@ class ZooSettings:
         config = self.config
         wrappers: list[WrapperSpec | str | None] = []
         options, guesses = self._options(model.name)
-        name = env if isinstance(env := self._arguments.get("env"), str) else stem
+        name = self._arguments.get("env")
+        if not isinstance(name, str):
+            name = stem
         if "NoVel-v" in name:  # The zoo registers these games itself.
             name, wrappers = name.replace("NoVel", ""), [WrapperSpec("MaskVelocityWrapper")]
         for entry in [*_listed(config.get("env_wrapper")), *_listed(config.get("vec_env_wrapper"))]:
-            path, given = (
-                next(iter(entry.items()), ("", None)) if isinstance(entry, dict) else (entry, None)
-            )
+            path, given = entry, None
+            if isinstance(entry, dict):  # A class's path, with its options.
+                path, given = next(iter(entry.items()), ("", None))
             wrappers.append(read_wrapper(str(path), given))
             if str(path).endswith(".TimeLimit") and isinstance(given, dict):
                 options |= given
-        if not (frames := str(config.get("frame_stack", 1))).isdecimal() or not int(frames):
+        frames = str(config.get("frame_stack", 1))
+        if not frames.isdecimal() or not int(frames):
             raise McgError(f"{self._folder / CONFIG}: frame_stack must be a whole number above 0")
-        wrappers += [WrapperSpec("VecFrameStack", {"n_stack": int(frames)})] * (int(frames) > 1)
+        if int(frames) > 1:
+            wrappers.append(WrapperSpec("VecFrameStack", {"n_stack": int(frames)}))
         training_env = TrainingEnv((), name if re.fullmatch(r".+-v\d+", name) else None, options)
         model = replace(model, training_env=training_env, guesses=(*model.guesses, *guesses))
         return replace(model.inside(wrappers), knows_wrappers=bool(config))
 
     def _options(self, name: str) -> tuple[dict[str, Any], list[str]]:
-        """The command line's options replace those of the configuration, as they do in the zoo."""
+        """Return the environment's options, and a warning for each that had to be left out.
+
+        The command line's options replace those of the configuration, as they do in the zoo.
+        """
         given = self._arguments.get("env_kwargs") or self.config.get("env_kwargs")
         given = given or _table(self._folder / "env_kwargs.yml", keeps_all=True)
         options, guesses = {}, []

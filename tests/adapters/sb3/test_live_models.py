@@ -91,7 +91,7 @@ def test_sb3_sac_samples_fall_evenly_into_the_bins():
 def test_unusable_sb3_models_say_why(tmp_path):
     with pytest.raises(McgError, match="needs a temperature"):
         load_agent(DQN("MlpPolicy", "CartPole-v1", **SMALL))
-    with pytest.raises(McgError, match="needs a temperature, as the deviation"):
+    with pytest.raises(McgError, match="needs a temperature, as the standard deviation"):
         load_agent(TD3("MlpPolicy", "Pendulum-v1", **SMALL))
     (tmp_path / "model.zip").write_text("not a zip")
     with pytest.raises(McgError, match="not a Stable-Baselines3 model"):
