@@ -11,8 +11,11 @@ from mcg.priors import BYTES, LanguageModel, prior_header
 Header = dict[str, Any]
 
 _NUMBER = (int, float)
+# The type of each field that every header has.
 _FIELDS = {"game": str, "coupler": str, "seed": int, "noise": _NUMBER, "agent": dict, "prior": dict}
+# Those within its agent and its prior.
 _NAMED_FIELDS = {"name": str, "fingerprint": str}
+# Those that a prior adds if it is a language model.
 _SETTING_FIELDS = {"prompt": str, "temperature": _NUMBER, "top_k": (int, type(None))}
 
 

@@ -14,6 +14,7 @@ from mcg._files import PathLike, atomic_file
 MAX_TYPE_CHARACTERS = 2**20
 """Of an array's description. NumPy's own limit holds only a few hundred fields."""
 
+# Such a file was probably meant for `mcg watch`, and the error says so.
 _FOOTAGE_SUFFIXES = (".mp4", ".mov", ".m4v", ".mkv", ".webm", ".avi", ".gif", ".csv", ".tum")
 
 
@@ -51,8 +52,8 @@ def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
     if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
         raise ValueError(f"{name} is compressed by a method that NumPy does not use")
     with archive.open(entry) as file:
-        old = npy.read_magic(file) == (1, 0)
-        read_header = npy.read_array_header_1_0 if old else npy.read_array_header_2_0
+        is_version_1 = npy.read_magic(file) == (1, 0)
+        read_header = npy.read_array_header_1_0 if is_version_1 else npy.read_array_header_2_0
         shape, _, dtype = read_header(file, max_header_size=MAX_TYPE_CHARACTERS)
         if dtype.hasobject:
             raise ValueError(f"{name} holds pickled objects, which are never loaded")

@@ -13,8 +13,8 @@ from mcg.trajectories._rows import from_row
 from mcg.trajectories._schema import schema_of
 from mcg.trajectories._trajectory import MAX_HEADER_BYTES, Trajectory
 
-_CHUNK_STEPS = 1024
-_REWARD_AND_START_BYTES = 9
+_CHUNK_STEPS = 1024  # Steps are packed into arrays this often, which take less memory than lists.
+_REWARD_AND_START_BYTES = 9  # What a float64 and a boolean add to each step in the file.
 
 
 class Recorder:
@@ -27,12 +27,12 @@ class Recorder:
     def __init__(self, space: Any = None) -> None:
         self._space = space
         self._schema: Any = None  # The first observation fixes it.
-        self._first: Any = None
+        self._first: Any = None  # The first observation's cells.
         self._steps = 0
-        self._cells: list[Any] = []
-        self._actions: list[np.ndarray] = []
-        self._chunks: list[tuple[np.ndarray, np.ndarray]] = []
-        self._room = _trajectory.MAX_UNPACKED_BYTES - MAX_HEADER_BYTES
+        self._cells: list[Any] = []  # Of each observation since the last chunk.
+        self._actions: list[np.ndarray] = []  # Likewise.
+        self._chunks: list[tuple[np.ndarray, np.ndarray]] = []  # Packed observations and actions.
+        self._max_bytes = _trajectory.MAX_UNPACKED_BYTES - MAX_HEADER_BYTES
 
     def __len__(self) -> int:
         return self._steps
@@ -55,7 +55,7 @@ class Recorder:
         return self._as_read(self._first)
 
     def last_observation(self) -> Any:
-        """Return the same of the latest."""
+        """Return a new copy of the latest observation, exactly as a receiver will read it."""
         return self._as_read(self._cells[-1])
 
     def last_row(self) -> np.ndarray:
@@ -65,11 +65,12 @@ class Recorder:
     def add_action(self, action: Any) -> None:
         """End the step with its executed action."""
         is_int = type(action) is int  # The usual case, which needs no copy.
-        self._actions.append(stored := action if is_int else np.array(action))
+        stored = action if is_int else np.array(action)
+        self._actions.append(stored)
         step_bytes = self._schema.dtype.itemsize + _REWARD_AND_START_BYTES
         step_bytes += 8 if is_int else stored.nbytes
         self._steps += 1
-        if self._steps * step_bytes > self._room:
+        if self._steps * step_bytes > self._max_bytes:
             raise McgError(
                 f"the trajectory would pass the limit of {_trajectory.MAX_UNPACKED_BYTES:,} "
                 "bytes; send the message in parts"

@@ -11,8 +11,10 @@ from typing import Any
 
 import numpy as np
 
+# A record needs a field, so an empty tuple or dict gets this one.
 EMPTY_FIELDS: dict[type, str] = {tuple: "#()", dict: "#{}"}
-_MARK, _LITERAL = "#", "#="
+_MARK = "#"  # Starts the name of every field that is not a dict's own key.
+_LITERAL = "#="  # Starts a name whose rest is a key's `repr`.
 _TEXT_GUARD = "\x01"  # NumPy drops a string's trailing NULs, unless something follows them.
 
 
@@ -27,9 +29,9 @@ def field_name(key: Any) -> str:
     return name
 
 
-def tuple_field(place: int) -> str:
+def tuple_field(index: int) -> str:
     """Return the field for a tuple's part."""
-    return f"{_MARK}{place}"
+    return f"{_MARK}{index}"
 
 
 def guarded(text: str) -> str:
@@ -58,8 +60,10 @@ def leaves(rows: np.ndarray) -> list[np.ndarray]:
 
 @lru_cache(maxsize=4096)
 def _key(name: str) -> Any:
+    """Undo `field_name`."""
     if name.startswith(_LITERAL):
         with suppress(ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
-            hash(key := ast.literal_eval(name.removeprefix(_LITERAL)))
+            key = ast.literal_eval(name.removeprefix(_LITERAL))
+            hash(key)  # Raises `TypeError` for what cannot be a key, such as a list.
             return key
     return name

@@ -13,7 +13,9 @@ from gymnasium import spaces
 from mcg._errors import McgError, first_line
 from mcg.trajectories._rows import EMPTY_FIELDS, field_name, guarded, tuple_field
 
+# A value of these is one array, even if the environment gives it as a tuple.
 _ARRAY_SPACES = (spaces.Box, spaces.MultiBinary, spaces.MultiDiscrete)
+# A value of these has no fixed size, so no row can hold it.
 _VARYING_SPACES = (spaces.Sequence, spaces.Graph, spaces.OneOf)
 
 
@@ -52,6 +54,7 @@ class _Numbers(Schema):
         self._type, self._shape = first.dtype, first.shape
         if declared is not None and declared.kind in "biuf":
             both = np.promote_types(first.dtype, declared)
+            # NumPy promotes int64 with uint64 to a float, which would lose digits.
             mixed_signs = both.kind == "f" and "f" not in (first.dtype.kind, declared.kind)
             self._type = declared if mixed_signs else both
         self._type = np.dtype(self._type.str)  # A file cannot tell `long` from `long long`.
@@ -115,8 +118,10 @@ class _Record(Schema):
             raise _unstorable(self._path, f"{cause}, and now has others") from error
         parts = self._parts.values()
         cells = tuple(part.cells(value) for part, value in zip(parts, values, strict=True))
-        if (types := [part.dtype for part in parts]) != self._types:
-            self._types, self.dtype = types, np.dtype(list(zip(self._names, types, strict=True)))
+        types = [part.dtype for part in parts]
+        if types != self._types:  # At the first step, and whenever a text grows.
+            self._types = types
+            self.dtype = np.dtype(list(zip(self._names, types, strict=True)))
         return cells or (False,)
 
 

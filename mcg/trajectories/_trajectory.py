@@ -12,8 +12,8 @@ from mcg.trajectories._header import Header, check_header
 from mcg.trajectories._npz import read_arrays, write_arrays
 from mcg.trajectories._rows import leaves
 
-MAX_UNPACKED_BYTES = 2**30
-MAX_HEADER_BYTES = 2**22
+MAX_UNPACKED_BYTES = 2**30  # A small file from a stranger must not unpack to more than this.
+MAX_HEADER_BYTES = 2**22  # Of that, the most that the header may take.
 # NumPy's letters for the number types that each array may have.
 _KINDS = {"observations": "biufU", "actions": "iuf", "rewards": "iuf", "episode_starts": "biu"}
 
@@ -93,8 +93,9 @@ def _check_rows(name: str, rows: np.ndarray, steps: int, kinds: str) -> None:
             raise McgError(f"{name} has the wrong type, {leaf.dtype}")
         if leaf.dtype.kind == "f":
             # An unbounded Box holds infinity, and no space holds NaN.
-            bad, kind = np.isnan(leaf), "NaN"
-            if name != "observations":
+            if name == "observations":
+                bad, kind = np.isnan(leaf), "NaN"
+            else:
                 bad, kind = ~np.isfinite(leaf), "NaN or infinity"
             if bad.any():
                 step = bad.reshape(steps, -1).any(axis=1).argmax()
