@@ -36,7 +36,8 @@ class ModelInterface(ABC):
         `deterministic` is ignored. Returns the action, in a batch if that was, and `state`.
         """
         start = None if episode_start is None else bool(np.any(episode_start))
-        observation, is_batch = self._agent.observed(observation, start, action_masks), False
+        observation = self._agent.observed(observation, start, action_masks)
+        is_batch = False
         # A missing mask is left for `act` to report.
         if isinstance(observation, Mapping) or not self._agent.training_env.is_masked:
             observation, is_batch = unbatched(self._observations, observation)

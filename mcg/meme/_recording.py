@@ -1,4 +1,8 @@
-"""A sender that keeps its steps, so that they can be saved as a trajectory."""
+"""A sender that keeps its steps, so that they can be saved as a trajectory.
+
+A receiver must get the same probabilities from the stored observations as the sender did. So each
+step's policy leaves a checksum, and the agent is asked again before a trajectory is handed out.
+"""
 
 import zlib
 from array import array
@@ -16,6 +20,7 @@ from mcg.meme._predict import ModelInterface
 from mcg.meme._sides import Sender
 from mcg.trajectories import Header, Recorder, Trajectory, from_row
 
+# So many steps are asked about again, if the agent has no state and saw the stored observations.
 _SPOT_CHECKS = 8
 
 
@@ -38,11 +43,13 @@ class RecordingSender(Sender, ModelInterface):
         cannot be stored is an error. Otherwise it sees the caller's own objects.
         """
         super().__init__(agent, coupler, space, message)
-        self._header_for, self._observations, self._as_stored = header_for, observations, as_stored
+        self._header_for = header_for
+        self._observations = observations
+        self._as_stored = as_stored
         self._recorder = Recorder(observations)
-        self._fault: McgError | None = None
-        self._checksums = array("L")
-        self._starts: list[int] = []
+        self._fault: McgError | None = None  # Why the steps could not be kept, if so.
+        self._checksums = array("L")  # Of each step's probabilities.
+        self._starts: list[int] = []  # The steps that were said to start an episode.
 
     def act(
         self, observation: Any, *, episode_start: bool | None = None, action_mask: Any = None
@@ -89,21 +96,21 @@ class RecordingSender(Sender, ModelInterface):
         if not self.done:
             raise McgError("the message is not through yet; play on until the sender is `done`")
         steps = len(self._recorder)
-        told = np.isin(np.arange(steps), [0, *self._starts])
+        resets = np.isin(np.arange(steps), [0, *self._starts])
         if episode_starts is None:
-            episode_starts = told
-        elif self._agent.is_recurrent and not np.array_equal(
-            np.array(episode_starts, bool)[1:], told[1:]
-        ):
-            raise McgError("episode_starts are not those at which the agent's state was reset")
+            episode_starts = resets
+        elif self._agent.is_recurrent:
+            stated = np.array(episode_starts, bool)
+            if not np.array_equal(stated[1:], resets[1:]):
+                raise McgError("episode_starts are not those at which the agent's state was reset")
         header = self._header_for(self._agent.fingerprint_at(self._recorder.first_observation()))
         if rewards is None:
             rewards, header = np.zeros(steps), header | {"has_rewards": False}
         trajectory = self._recorder.finish(header, rewards, episode_starts)
-        spots = np.unique(np.linspace(0, steps - 1, _SPOT_CHECKS).astype(int))
-        self._check_replay(
-            trajectory, spots if self._as_stored and not self._agent.is_recurrent else range(steps)
-        )
+        checked: Iterable[int] = range(steps)
+        if self._as_stored and not self._agent.is_recurrent:
+            checked = np.unique(np.linspace(0, steps - 1, _SPOT_CHECKS).astype(int))
+        self._check_replay(trajectory, checked)
         return trajectory
 
     def last_observation(self) -> Any:
@@ -114,6 +121,7 @@ class RecordingSender(Sender, ModelInterface):
         return self._recorder.last_observation()
 
     def _record(self, add: Callable[[Any], None], value: Any) -> None:
+        """Keep a value. A user's own loop may never want a trajectory, so there a fault waits."""
         try:
             if not self._fault:
                 add(value)

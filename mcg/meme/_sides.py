@@ -1,4 +1,9 @@
-"""MEME: each step couples the belief about the message with the policy's distribution."""
+"""The sender and the receiver of MEME (maximum entropy, minimum entropy; Sokota et al., 2022).
+
+At each step both sides ask the agent for its policy, and couple that with their shared posterior
+over messages. The sender draws the action given its message, and the receiver updates on that
+action. Over the prior's messages, actions follow the policy, so the expected return is unchanged.
+"""
 
 import math
 from collections.abc import Sequence
@@ -12,7 +17,7 @@ from mcg.codes import Code, Guess, VerifyingDecoder
 from mcg.coupling import CouplerConfig, MessageSpace, allows, as_distribution
 from mcg.portable import Floats, Keystream
 
-_POLICY = "the agent's policy"
+_POLICY = "the agent's policy"  # What an error calls it.
 
 
 def channels(policy: StepPolicy) -> list[Floats]:
@@ -24,6 +29,7 @@ def channels(policy: StepPolicy) -> list[Floats]:
 
 
 def _possible_steps(policy: StepPolicy, action: Any, noise: float) -> list[tuple[Floats, int]]:
+    """Return each dimension's channel and symbol, or refuse an action that cannot happen."""
     steps = list(zip(channels(policy), policy.to_symbols(action), strict=True))
     if not all(allows(channel, symbol, noise) for channel, symbol in steps):
         raise McgError(f"the action {action} is impossible: the agent never takes it there")
@@ -48,10 +54,10 @@ class Sender:
         private = Keystream(coupler.seed, "sender")
         self._encoder = coupler.encoder(space, message, private.random)
         self._rng = np.random.default_rng(private.word(0))
-        self._awaits_outcome = False
-        self._done: bool | None = None
-        self._policy: StepPolicy | None = None
-        self._state: Any = None
+        self._awaits_outcome = False  # Under noise, from `act` until `observe`.
+        self._done: bool | None = None  # None until the encoder is first asked.
+        self._policy: StepPolicy | None = None  # That of the last step.
+        self._state: Any = None  # The agent's hidden state.
         self._last_symbols: list[int] | None = None
 
     @property
@@ -75,12 +81,14 @@ class Sender:
         if self._awaits_outcome:
             raise McgError("under noise, call observe() with the executed action after each act()")
         policy, state = self._agent.policy_at(observation, None if episode_start else self._state)
-        self._policy, symbols = policy, []
+        self._policy = policy
+        symbols = []
         for channel in channels(policy):
             symbols.append(self._encoder.send(channel))
             self.choice_bits -= math.log2(channel.item(symbols[-1]))
             if not self._noise:  # Delivery is checked after every symbol, as the receiver does.
-                self.bits, self._done = self.choice_bits, self._encoder.delivered()
+                self.bits = self.choice_bits
+                self._done = self._encoder.delivered()
         self._awaits_outcome = self._noise > 0
         self._last_symbols, self._state = symbols, state
         return policy.to_action(symbols, self._rng)
@@ -127,7 +135,8 @@ class Receiver:
             raise McgError(f"step {self._steps}: {error}") from error
         for channel, symbol in steps:
             self._decoder.observe(channel, symbol)
-        self._steps, self._state = self._steps + 1, state
+        self._steps += 1
+        self._state = state
 
     @property
     def rejected(self) -> int:
