@@ -1,4 +1,4 @@
-"""The paper's Markov coding game, from the sender's seat."""
+"""The Markov coding game of Sokota et al. (2022), as a Gymnasium environment for the sender."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, SupportsFloat
@@ -16,6 +16,7 @@ from mcg.meme import Sender
 from mcg.priors import LanguageModel
 
 EpisodeReceiver = Callable[[list[Any], list[Any]], Sequence[int]]
+"""Maps an episode's observations and actions to a guess at its message."""
 
 
 class MarkovCodingGame(gym.Wrapper, gym.utils.RecordConstructorArgs):
@@ -59,10 +60,18 @@ class MarkovCodingGame(gym.Wrapper, gym.utils.RecordConstructorArgs):
         noise: float = 0.0,
         temperature: float | None = None,
     ) -> None:
-        options: dict[str, Any] = {"agent": agent, "prior": prior, "message_length": message_length}
-        options |= {"priority": priority, "distance": distance, "coupler": coupler, "noise": noise}
+        options: dict[str, Any] = {
+            "agent": agent,
+            "prior": prior,
+            "message_length": message_length,
+            "priority": priority,
+            "distance": distance,
+            "coupler": coupler,
+            "noise": noise,
+        }
         # Gymnasium refuses a stored spec that lacks a recorded option, and older ones lack this.
-        options |= {} if temperature is None else {"temperature": temperature}
+        if temperature is not None:
+            options["temperature"] = temperature
         record = gym.utils.RecordConstructorArgs.__init__
         record(self, _disable_deepcopy=True, **options, receiver=receiver)
         gym.Wrapper.__init__(self, env)
@@ -119,12 +128,10 @@ class MarkovCodingGame(gym.Wrapper, gym.utils.RecordConstructorArgs):
 def make_coding_game(game: Any, **options: Any) -> gym.Env:
     """The entry point of every registered id."""
     spec = find_game(game)
-    given, agent = options.get("agent"), None
-    name = (
-        given
-        if "agent" in options or options.get("receiver")
-        else spec.receiver_agent or spec.agent
-    )
+    given = options.get("agent")
+    needs_default = "agent" not in options and not options.get("receiver")
+    name = (spec.receiver_agent or spec.agent) if needs_default else given
+    agent = None
     if name is not None:  # A game's file is not trusted to run code.
         temperature = options.pop("temperature", None)
         agent = resolve_agent(name, temperature=temperature, trusted=given is not None)

@@ -9,8 +9,10 @@ from numpy.typing import NDArray
 from mcg._errors import McgError
 
 _MOVES = ((0, -1), (1, 0), (0, 1), (-1, 0))  # (rows, columns), in FrozenLake's order.
+# Of an empty cell, the goal and the agent.
 _COLOURS = {".": (235, 235, 235), "G": (90, 180, 110), "A": (50, 100, 200)}
-_CELL_PIXELS, _LINE_PIXELS = 64, 2
+_CELL_PIXELS = 64  # The side of a cell.
+_LINE_PIXELS = 2  # The width of each cell's black border.
 
 
 class GridEnv(gym.Env[int, int]):
@@ -68,9 +70,10 @@ class GridEnv(gym.Env[int, int]):
         cells.flat[self._state % cells.size] = "A"
         if self.render_mode == "ansi":
             return "".join(" ".join(row) + "\n" for row in cells)
-        return _picture(cells) if self.render_mode == "rgb_array" else None
+        return _draw(cells) if self.render_mode == "rgb_array" else None
 
     def _outcome(self, state: int, move: tuple[int, int]) -> tuple[float, int, float, bool]:
+        """Return an entry of `P`: the probability, the next state, the reward and the end."""
         size, last = self._size, self._size - 1
         steps, cell = divmod(state, size**2)
         row, column = divmod(cell, size)
@@ -82,7 +85,8 @@ class GridEnv(gym.Env[int, int]):
         return 1.0, successor, float(won), won or steps + 1 == self._max_steps
 
 
-def _picture(cells: NDArray[np.str_]) -> NDArray[np.uint8]:
+def _draw(cells: NDArray[np.str_]) -> NDArray[np.uint8]:
+    """Draw letters of shape (size, size) as an image of shape (height, width, 3)."""
     colours = np.array([[_COLOURS[cell] for cell in row] for row in cells], np.uint8)
     inside = np.pad(np.ones((_CELL_PIXELS - 2 * _LINE_PIXELS,) * 2, np.uint8), _LINE_PIXELS)
     return np.kron(colours, inside[:, :, None]).astype(np.uint8)

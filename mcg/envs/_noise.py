@@ -18,7 +18,8 @@ class ActuatorNoise(gym.Wrapper, gym.utils.RecordConstructorArgs):
         gym.Wrapper.__init__(self, env)
         if not isinstance(env.action_space, gym.spaces.Discrete):
             raise McgError("actuator noise needs discrete actions")
-        self._first, self._count = int(env.action_space.start), int(env.action_space.n)
+        self._first = int(env.action_space.start)
+        self._count = int(env.action_space.n)
         self._noise = checked_noise(noise)
         self._random = uniform_numbers(None)
 

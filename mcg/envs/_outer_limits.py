@@ -12,11 +12,13 @@ from gymnasium.wrappers import TimeLimit
 
 def limits_around(env: gym.Env) -> list[TimeLimit]:
     """Return the time limits through which `env` is being called."""
-    limits, frame = [], inspect.currentframe()
-    while frame := frame and frame.f_back:
+    limits = []
+    frame = inspect.currentframe()
+    while frame:
         caller = frame.f_locals.get("self") if frame.f_code is TimeLimit.reset.__code__ else None
         if caller is not None and caller.unwrapped is env.unwrapped:
             limits.append(caller)
+        frame = frame.f_back
     return limits
 
 

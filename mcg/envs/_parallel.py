@@ -1,4 +1,4 @@
-"""Making the two-seat game, whose class needs PettingZoo."""
+"""Making the two-player game, whose class needs PettingZoo."""
 
 import contextlib
 import importlib
@@ -13,10 +13,10 @@ from mcg.envs._setup import GameSetup
 from mcg.envs._spec import CODING_GAME, bundled_games, find_game, make_base
 
 if TYPE_CHECKING:
-    from mcg.envs._two_seats import TwoSeatGame
+    from mcg.envs._two_players import TwoPlayerGame
 
 
-def parallel_env(game: Any, **options: Any) -> "TwoSeatGame":
+def parallel_env(game: Any, **options: Any) -> "TwoPlayerGame":
     """Make a Markov coding game for PettingZoo, with the agents `sender` and `receiver`.
 
     The sender observes `state` and `message`, and plays the base environment. The receiver
@@ -24,7 +24,7 @@ def parallel_env(game: Any, **options: Any) -> "TwoSeatGame":
     during play, and 2 once the base episode is over. One more step then takes the receiver's
     action as its guess. Both get the base rewards, and `priority` for a right guess.
 
-    Beside PettingZoo's methods, `meme_action(agent)` returns MEME's action for either seat, and
+    Beside PettingZoo's methods, `meme_action(agent)` returns MEME's action for either player, and
     `meme_belief()` returns its receiver's posterior so far.
 
     Args:
@@ -34,24 +34,25 @@ def parallel_env(game: Any, **options: Any) -> "TwoSeatGame":
             `receiver`. Any other goes to the base environment.
     """
     try:
-        from mcg.envs._two_seats import TwoSeatGame
+        from mcg.envs._two_players import TwoPlayerGame
     except ImportError as error:
-        raise missing_extra("the two-seat game", "pettingzoo") from error
+        raise missing_extra("the two-player game", "pettingzoo") from error
     if "receiver" in options:
-        raise McgError("the two-seat game takes no receiver=; its guess is the receiver's action")
+        raise McgError("the two-player game takes no receiver=; its guess is the receiver's action")
     options = {"game": game, **_registered_options(game), **options}
     options.pop("receiver", None)
     spec = find_game(options.pop("game"))
     env, options = make_base(spec, Referee, options)
-    if "agent" not in options and (name := spec.receiver_agent or spec.agent):
+    name = spec.receiver_agent or spec.agent
+    if "agent" not in options and name:
         own = resolve_agent(name, temperature=options.pop("temperature", None))
         with contextlib.suppress(McgError):  # Two learners need no agent, as with `pixels=True`.
             options["agent"] = GameSetup(env, own).agent
-    return TwoSeatGame(Referee(env, **options))
+    return TwoPlayerGame(Referee(env, **options))
 
 
 def _registered_options(game: Any) -> dict[str, Any]:
-    """Return those of the one-seat game of this name, if there is one."""
+    """Return the options of the Gymnasium coding game of this name, if there is one."""
     if not isinstance(game, str):
         return {}
     module, _, name = game.rpartition(":")

@@ -44,9 +44,11 @@ def play(
     """
     agent = agent.for_env(env)
     agent.check_noise(noise)
-    sampler, total_reward, steps = _Sampler(agent, seed, stray, noise), 0.0, 0
+    sampler = _Sampler(agent, seed, stray, noise)
+    total_reward, steps = 0.0, 0
     for step in islice(rollout(agent.wrap(env), sampler, seed), max_steps):
-        total_reward, steps = total_reward + step.reward, steps + 1
+        total_reward += step.reward
+        steps += 1
         if step.episode_end:
             break
     return EpisodeStats(total_reward, steps, sampler.bits)
@@ -55,10 +57,11 @@ def play(
 class _Sampler:
     """Draws actions from an agent's policy, and adds up its entropy in `bits`."""
 
-    def __init__(self, agent: Agent, seed: int, stray: float = 0.0, noise: float = 0.0) -> None:
-        self._agent, self._counts = agent, np.array(agent.symbol_counts(), np.int64)
+    def __init__(self, agent: Agent, seed: int, epsilon: float = 0.0, noise: float = 0.0) -> None:
+        self._agent = agent
+        self._counts = np.array(agent.symbol_counts(), np.int64)
         self._rng = np.random.default_rng([seed, 1])  # Not Gymnasium's stream for this seed.
-        self._mixture = float(stray), float(noise)
+        self._mixture = float(epsilon), float(noise)
         self._state: Any = None
         self.bits = 0.0
 
@@ -74,9 +77,18 @@ class _Sampler:
 
 @kernel
 def _draw(
-    policy: Floats, counts: Ints, stray: float, noise: float, uniforms: Floats, bits: float
+    policy: Floats, counts: Ints, epsilon: float, noise: float, uniforms: Floats, bits: float
 ) -> tuple[Ints, float]:
-    """Return a symbol for each row, and `bits` plus the policy's entropy."""
+    """Return a symbol for each dimension of the action, and `bits` plus the policy's entropy.
+
+    Args:
+        policy: Shape (dimensions, values).
+        counts: Each row's length without its padding, or empty if no row has any.
+        epsilon: The share of a uniform choice among the allowed values.
+        noise: The share of a uniform choice among all values.
+        uniforms: Shape (dimensions,), each in [0, 1).
+        bits: The entropy of the earlier steps.
+    """
     symbols = np.empty(len(policy), np.int64)
     for row in range(len(policy)):
         masses = policy[row, : counts[row]] if len(counts) else policy[row]
@@ -86,7 +98,7 @@ def _draw(
             allowed += mass > 0
         cumulative, so_far = np.empty(len(masses)), 0.0
         for symbol, mass in enumerate(masses):
-            mixed = (1 - stray) * mass + stray * (mass > 0) / allowed
+            mixed = (1 - epsilon) * mass + epsilon * (mass > 0) / allowed
             so_far += (1 - noise) * mixed + noise / len(masses)
             cumulative[symbol] = so_far
         symbols[row] = np.searchsorted(cumulative, uniforms[row] * so_far, side="right")

@@ -11,21 +11,27 @@ from mcg._errors import McgError
 
 Features = NDArray[np.float32]
 
-_FRAMES_PER_STEP = 4
+_FRAMES_PER_STEP = 4  # The usual frame skip for Atari.
 _MAX_FRAMES = 108_000  # Half an hour of play, the usual Atari limit.
 
-# RAM addresses: ball x, ball y, own paddle, opponent's paddle; then the ball's speed.
-_POSITIONS = [49, 54, 51, 50]
-_LEFTWARD_SPEED, _DOWNWARD_SPEED = 58, 56
+# RAM addresses.
+_POSITIONS = [49, 54, 51, 50]  # The ball's x and y, the own paddle's y, and the opponent's.
+_LEFTWARD_SPEED = 58  # The ball's, as a signed byte.
+_DOWNWARD_SPEED = 56  # Likewise.
 
 # The court, in the RAM's coordinates.
-_CENTRE, _TOP, _BOTTOM, _PADDLE_X, _HALF_PADDLE = 126, 44, 207, 188, 6
+_CENTRE = 126  # On both axes.
+_TOP = 44  # The y at which the ball bounces off the upper wall.
+_BOTTOM = 207  # The y at which it bounces off the lower wall.
+_PADDLE_X = 188  # The x at which it meets the own paddle.
+_HALF_PADDLE = 6  # From a paddle's y to its middle.
 
 # By action: NOOP, FIRE, UP, DOWN, UP with FIRE, DOWN with FIRE.
-_DIRECTION = (0, 0, -1, 1, -1, 1)
-_FIRE = (0, 1, 0, 0, 1, 1)
+_DIRECTION = (0, 0, -1, 1, -1, 1)  # Where the paddle moves, with 1 for down.
+_FIRE = (0, 1, 0, 0, 1, 1)  # Whether the button is pressed.
 
-_FEATURE_COUNT, _FEATURE_LIMIT = 19, 3.0
+_FEATURE_COUNT = 19  # `PongEnv` lists them.
+_FEATURE_LIMIT = 3.0  # Each is clipped to this, on both sides of zero.
 
 
 def make_pong(
@@ -139,6 +145,7 @@ class PongEnv(gym.Env[Features, int]):
 
 
 def _arrival_features(x: int, y: int, rightward: int, downward: int, paddle: int) -> list[float]:
+    """Return features 14 to 18, which say when and where the ball will reach the paddle."""
     if rightward <= 0 or y == 0:  # The ball's y is zero between points.
         return [0.0] * 5
     frames = max(_PADDLE_X - x, 0) / rightward

@@ -1,4 +1,8 @@
-"""The rules of the paper's Markov coding game, whoever plays the sender and the receiver."""
+"""The rules of a Markov coding game (Sokota et al., 2022), whoever plays its two sides.
+
+The Gymnasium game, the PettingZoo game and the vector environment all go through this one class, so
+they draw the same messages from a seed and give the same rewards.
+"""
 
 import copy
 import os
@@ -12,7 +16,7 @@ import numpy as np
 from mcg._errors import McgError
 from mcg.agents import MLP, Agent, NetworkAgent
 from mcg.coupling import Belief, CouplerConfig, CouplerLike, MessageSpace, components_of, source_of
-from mcg.envs._meme_seats import MemeReceiver, PendingGuess
+from mcg.envs._meme_players import MemeReceiver, PendingGuess
 from mcg.envs._noise import ActuatorNoise
 from mcg.envs._rollout import EXECUTED
 from mcg.envs._setup import GameSetup
@@ -21,6 +25,7 @@ from mcg.portable import Keystream
 from mcg.priors import LanguageModel, Tabular, UniformBytes, load_prior
 
 Distance = Callable[[np.ndarray, np.ndarray], float]
+"""Takes a message and a guess, each of shape (length,)."""
 
 
 class Referee:
@@ -31,12 +36,12 @@ class Referee:
     Attributes:
         env: The base environment, inside the agent's wrappers.
         config: The coupler of MEME's sender and receiver.
-        distance: As it was given.
+        distance: What scores a guess, or None if only a right one is rewarded.
         prior: The messages' marginal.
-        messages: Their space.
-        sender_space: That of the observations that `reset` and `step` return.
+        messages: The space of messages.
+        sender_space: The space of the observations that `reset` and `step` return.
         message: This episode's, of shape (length,). It is empty before the first `reset`.
-        shared_seed: Randomness that both seats may use, which is new in each episode.
+        shared_seed: Randomness that both players may use, which is new in each episode.
         states: Copies of the episode's observations so far.
         actions: Its executed actions, which are one fewer.
     """
@@ -56,7 +61,8 @@ class Referee:
         self._agent = None if agent is None else GameSetup(env, agent, temperature).agent
         if self._agent:
             self._agent.check_noise(noise)
-        self.env = env = self._agent.wrap(env) if self._agent else env
+            env = self._agent.wrap(env)
+        self.env = env
         if not priority >= 0:
             raise McgError(f"priority must be at least 0, not {priority}")
         # Kept out of the wrapper stack, so that remaking it from its spec adds no second one.
@@ -83,7 +89,8 @@ class Referee:
         shared_seed = int(self._draws.random() * 2**53)
         if message is None:
             message, _ = Belief([], source_of(self.prior, "prior")).draw(self._draws.random)
-        self.message, self.shared_seed = self.symbols_of(message, "message"), shared_seed
+        self.message = self.symbols_of(message, "message")
+        self.shared_seed = shared_seed
         state, info = self._actuated.reset(seed=seed, options=options or None)
         self.states, self.actions = [copy.deepcopy(state)], []
         return self.sender_observation(state), info
@@ -136,9 +143,10 @@ class Referee:
             pending.ask_agent()
         return pending
 
-    def _shared(self, seat: str) -> tuple[Agent, CouplerConfig, MessageSpace]:
+    def _shared(self, player: str) -> tuple[Agent, CouplerConfig, MessageSpace]:
+        """Return what MEME's sender and receiver both start from."""
         if self._agent is None or not len(self.message):
-            raise McgError(f"MEME's {seat} needs an agent=, and an episode that has been reset")
+            raise McgError(f"MEME's {player} needs an agent=, and an episode that has been reset")
         return self._agent, self.config.seeded(self.shared_seed), MessageSpace.of(self.prior)
 
 

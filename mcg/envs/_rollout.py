@@ -39,8 +39,11 @@ def rollout(env: gym.Env, act: Callable[[Any, bool], Any], seed: int) -> Iterato
         action = act(observation, start)
         # The environment may change an action in place.
         outcome = env.step(action.copy() if isinstance(action, np.ndarray) else action)
-        after, reward, terminated, truncated, info = outcome
-        action, ending = info.get(EXECUTED, action), (bool(terminated), bool(truncated))
-        yield Transition(observation, action, float(reward), after, start, *ending, info)
+        next_observation, reward, terminated, truncated, info = outcome
+        executed = info.get(EXECUTED, action)
+        ending = bool(terminated), bool(truncated)
+        yield Transition(
+            observation, executed, float(reward), next_observation, start, *ending, info
+        )
         start = any(ending)
-        observation = env.reset()[0] if start else after
+        observation = env.reset()[0] if start else next_observation

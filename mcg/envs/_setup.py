@@ -20,6 +20,9 @@ from mcg.wrappers import as_json
 
 GameLike = PathLike | GameSpec | gym.Env
 
+_DEFAULT_RATE = 30  # Steps a second, for an environment that states no frame rate.
+
+# A lock for each user's environment that is in use, by its id.
 _locks: WeakValueDictionary[int, Any] = WeakValueDictionary()
 _locks_lock = threading.Lock()
 
@@ -31,7 +34,7 @@ class GameSetup:
 
     Attributes:
         source: The game's description, or the user's environment.
-        name: The game's.
+        name: The game's name.
         agent: The policy. It plays in `agent.wrap(env)`.
         game_observations: The game's own observation space.
         agent_observations: The space that the agent sees, through its wrappers.
@@ -39,17 +42,22 @@ class GameSetup:
     """
 
     def __init__(self, game: GameLike, agent: Any = None, temperature: float | None = None) -> None:
-        self.source = source = game if isinstance(game, gym.Env) else find_game(game)
+        source = game if isinstance(game, gym.Env) else find_game(game)
+        self.source = source
         self.name = source.name if isinstance(source, GameSpec) else type(source.unwrapped).__name__
         self.agent_was_given = agent is not None  # One that a game's file names is not trusted.
-        if agent is None and not (agent := isinstance(source, GameSpec) and source.agent):
+        if agent is None and isinstance(source, GameSpec):
+            agent = source.agent or None
+        if agent is None:
             name = source.name if isinstance(source, GameSpec) else "GAME"
             raise McgError(
                 f"this game has no agent of its own; make one with `mcg train {name} -o DIR` or "
                 "`mcg import`, and pass it as --agent, or as agent= in Python"
             )
         loaded = resolve_agent(agent, temperature=temperature, trusted=self.agent_was_given)
-        self._made = with_options_of(loaded, source) if isinstance(source, GameSpec) else None
+        self._spec_with_options = (
+            with_options_of(loaded, source) if isinstance(source, GameSpec) else None
+        )
         with self.open() as env:
             self.agent = loaded.for_env(env)
             wrapped = self.agent.wrap(env)
@@ -57,13 +65,13 @@ class GameSetup:
             _compare_options(self.agent, env)
             self.game_observations = env.observation_space
             self.agent_observations = wrapped.observation_space
-            self.rate = float(env.metadata.get("render_fps") or 30)
+            self.rate = float(env.metadata.get("render_fps") or _DEFAULT_RATE)
 
     @contextmanager
     def open(self, render_mode: str | None = None) -> Iterator[gym.Env]:
         """Make the environment and close it, or borrow the user's, one thread after another."""
         if isinstance(self.source, GameSpec):
-            with (self._made or self.source).make_env(render_mode) as env:
+            with (self._spec_with_options or self.source).make_env(render_mode) as env:
                 yield env
             return
         with _locks_lock:
@@ -73,7 +81,7 @@ class GameSetup:
 
     @cached_property
     def fingerprint(self) -> str:
-        """The agent's, in this game. The first use resets the environment."""
+        """The agent's fingerprint in this game. The first use resets the environment."""
         return self.agent.fingerprint_at(self._first_observation)
 
     @cached_property
@@ -94,7 +102,11 @@ def with_options_of(agent: Agent, game: GameSpec) -> GameSpec:
 
 
 def _compare_options(agent: Agent, env: gym.Env) -> None:
-    if not agent.training_env.options or not (spec := env.spec):
+    """Warn of each option that the agent was trained with, and the environment has otherwise."""
+    if not agent.training_env.options:
+        return
+    spec = env.spec
+    if not spec:
         return
     given = {"max_episode_steps": spec.max_episode_steps} | spec.kwargs
     for key, value in agent.training_env.options_for(spec.id).items():

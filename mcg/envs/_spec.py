@@ -16,6 +16,7 @@ from mcg._files import PathLike, data_folder, read_text
 CODING_GAME = "mcg.envs._coding:make_coding_game"
 """The entry point of every registered coding game."""
 
+# The keys of a game's TOML file.
 _KEY_TYPES = {
     "environment": str,
     "agent": str,
@@ -24,7 +25,7 @@ _KEY_TYPES = {
     "options": dict,
     "train": dict,
 }
-_MAX_FILE_BYTES = 2**20
+_MAX_FILE_BYTES = 2**20  # Anything larger was not meant as a game's file.
 
 
 @dataclass(frozen=True)
@@ -67,14 +68,15 @@ def make_registered(
         raise McgError(f"cannot make {game.environment}: {first_line(error)}") from error
 
 
-def make_base(game: GameSpec, taker: type, options: dict[str, Any]) -> tuple[gym.Env, dict]:
-    """Build a base environment with the options that `taker` does not take. Return the rest.
+def make_base(game: GameSpec, game_class: type, options: dict[str, Any]) -> tuple[gym.Env, dict]:
+    """Return a base environment made with the options that `game_class` lacks, and the others.
 
     The option `episode_steps` replaces the base environment's own time limit.
     """
-    taken = inspect.signature(taker).parameters
+    taken = inspect.signature(game_class).parameters
     base = {name: value for name, value in options.items() if name not in taken}
-    if (episode_steps := base.pop("episode_steps", None)) is not None:
+    episode_steps = base.pop("episode_steps", None)
+    if episode_steps is not None:
         base["max_episode_steps"] = episode_steps
     render_mode = base.pop("render_mode", None)
     env = replace(game, options=game.options | base).make_env(render_mode)
@@ -126,6 +128,6 @@ def _read_spec(path: Path) -> GameSpec:
     if "environment" not in table:
         raise McgError(f"{path}: the key 'environment' is missing; set it to a Gymnasium id")
     for key in ("agent", "receiver_agent"):
-        if table.get(key) and (beside := path.parent / table[key]).exists():
-            table[key] = str(beside.resolve())
+        if table.get(key) and (path.parent / table[key]).exists():
+            table[key] = str((path.parent / table[key]).resolve())
     return GameSpec(name=path.stem, **table)

@@ -1,4 +1,9 @@
-"""Gymnasium's vector of a coding game: the same games, which share the language model's work."""
+"""A vector environment of coding games, which share the language model's work.
+
+Most of a step's time goes on the prior: drawing each episode's message, and decoding the guess at
+its end. Each message has a random stream of its own, so the next ones are known ahead and can be
+predicted in one batch. Whether a guess is right is usually certain after a few symbols.
+"""
 
 import copy
 from collections.abc import Callable, Generator
@@ -14,12 +19,12 @@ from mcg._locks import PicklableLock
 from mcg.coupling import pick
 from mcg.envs._coding import MarkovCodingGame
 from mcg.envs._lazy_info import LazyInfo
-from mcg.envs._meme_seats import PendingGuess
+from mcg.envs._meme_players import PendingGuess
 from mcg.envs._referee import Referee
 from mcg.envs._spec import CODING_GAME
 from mcg.models import SharedPredictor, in_lockstep
 
-_VECTOR_OPTIONS = ("copy", "observation_mode", "autoreset_mode")
+_VECTOR_OPTIONS = ("copy", "observation_mode", "autoreset_mode")  # Those of `SyncVectorEnv`.
 
 
 class CodingGameVector(SyncVectorEnv):
@@ -41,7 +46,8 @@ class CodingGameVector(SyncVectorEnv):
         self._referees = [referee for referee in offers if referee]
         if self._referees:
             prior = copy.copy(self._referees[0].prior)
-            prior.predictor = self._predictor = SharedPredictor(prior.predictor)
+            self._predictor = SharedPredictor(prior.predictor)
+            prior.predictor = self._predictor
             for referee in self._referees:
                 referee.prior = prior
             self._length = prior.length
@@ -83,7 +89,8 @@ class CodingGameVector(SyncVectorEnv):
         """Predict the next message of one game, and of others that will need theirs later."""
         order = [*range(first, self.num_envs), *range(first)]
         due = [i for i in order if self._predicted_during[i] is not self._referees[i].message]
-        due = due[: max(self._batch_size - (self.num_envs - len(due)), 1)]
+        already_cached = self.num_envs - len(due)
+        due = due[: max(self._batch_size - already_cached, 1)]
         self._predict([self._referees[index].next_draws() for index in due])
         for index in due:
             self._predicted_during[index] = self._referees[index].message
@@ -102,9 +109,11 @@ class CodingGameVector(SyncVectorEnv):
     def _score(
         self, finished: dict[int, PendingGuess], rewards: np.ndarray, infos: dict[str, Any]
     ) -> dict[str, Any]:
+        """Add each finished game's bonus to `rewards`, and return the infos with its verdict."""
         is_final = self.autoreset_mode == AutoresetMode.SAME_STEP
         verdicts = infos["final_info"] if is_final else infos
-        if needs_guess := self._referees[0].distance is not None:
+        needs_guess = self._referees[0].distance is not None
+        if needs_guess:
             self._guesses(finished)
         for index, pending in finished.items():
             guess = pending.whole() if needs_guess else pending.decisive_part()
@@ -118,7 +127,8 @@ class CodingGameVector(SyncVectorEnv):
 
     def _guesses(self, finished: dict[int, PendingGuess]) -> np.ndarray:
         """Finish the receivers' work side by side, and return shape (environments, length)."""
-        guesses, episodes = np.zeros((self.num_envs, self._length), np.int64), [*finished.items()]
+        guesses = np.zeros((self.num_envs, self._length), np.int64)
+        episodes = list(finished.items())
 
         def guess(index: int, pending: PendingGuess) -> Generator[None, None, None]:
             guesses[index] = pending.whole()

@@ -1,4 +1,4 @@
-"""The paper's Markov coding game, with a player in each seat."""
+"""The Markov coding game as a PettingZoo environment, in which the receiver is a player too."""
 
 import copy
 from collections.abc import Mapping
@@ -10,26 +10,34 @@ from pettingzoo import ParallelEnv
 
 from mcg._errors import McgError
 from mcg.coupling import Belief
-from mcg.envs._meme_seats import MemeReceiver, MemeSender
+from mcg.envs._meme_players import MemeReceiver, MemeSender
 from mcg.envs._referee import Referee
 
-SENDER, RECEIVER = SEATS = "sender", "receiver"
-_START, _PLAY, _GUESS = _PHASES = range(3)
+SENDER = "sender"
+RECEIVER = "receiver"
+PLAYERS = (SENDER, RECEIVER)  # PettingZoo calls them agents.
 
-BySeat = dict[str, Any]
+# The `phase` that the receiver observes.
+_START = 0  # No action has been taken yet.
+_PLAY = 1  # The base episode is under way.
+_GUESS = 2  # It is over, and the receiver's next action is its guess.
+_PHASES = (_START, _PLAY, _GUESS)
+
+ByPlayer = dict[str, Any]
 
 
-class TwoSeatGame(ParallelEnv):
+class TwoPlayerGame(ParallelEnv):
     """What `parallel_env` returns."""
 
     def __init__(self, referee: Referee) -> None:
-        self._referee, env = referee, referee.env
+        self._referee = referee
+        env = referee.env
         self._meme_sender: MemeSender | None = None
         self._meme_receiver: MemeReceiver | None = None
         self._phase = _START
         self.metadata = {**env.metadata, "name": "markov_coding_game"}
         self.render_mode = env.render_mode
-        self.possible_agents = list(SEATS)
+        self.possible_agents = list(PLAYERS)
         self.agents: list[str] = []
         # The copies let each space be seeded apart from the others.
         self.action_spaces = {
@@ -42,36 +50,38 @@ class TwoSeatGame(ParallelEnv):
             phase=gym.spaces.Discrete(len(_PHASES)),
         )
         self.observation_spaces = {SENDER: self._referee.sender_space, RECEIVER: receiver_space}
-        self._placeholders = {seat: _fixed_member(self.action_spaces[seat]) for seat in SEATS}
+        self._placeholders = {
+            player: _fixed_member(self.action_spaces[player]) for player in PLAYERS
+        }
 
     def observation_space(self, agent: str) -> gym.Space[Any]:
-        """Return the space of a seat's observations."""
-        return self.observation_spaces[_checked_seat(agent)]
+        """Return the space of a player's observations."""
+        return self.observation_spaces[_checked_player(agent)]
 
     def action_space(self, agent: str) -> gym.Space[Any]:
         """Return the base environment's actions for the sender, and messages for the receiver."""
-        return self.action_spaces[_checked_seat(agent)]
+        return self.action_spaces[_checked_player(agent)]
 
     def reset(
         self, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[BySeat, BySeat]:
+    ) -> tuple[ByPlayer, ByPlayer]:
         """Start an episode. The message is drawn from the prior, or is `options["message"]`."""
         observation, info = self._referee.reset(seed, options)
-        self.agents, self._phase = list(SEATS), _START
+        self.agents, self._phase = list(PLAYERS), _START
         self._meme_sender = self._meme_receiver = None
         return self._observations(observation), {SENDER: info, RECEIVER: {}}
 
-    def step(self, actions: BySeat) -> tuple[BySeat, BySeat, BySeat, BySeat, BySeat]:
+    def step(self, actions: ByPlayer) -> tuple[ByPlayer, ByPlayer, ByPlayer, ByPlayer, ByPlayer]:
         """Play the sender's action or, once the base episode is over, the receiver's guess.
 
-        The other seat's action is ignored, and may be left out.
+        The other player's action is ignored, and may be left out.
         """
         if not self.agents:
             raise McgError("no episode is under way; call reset() first")
-        referee, seat = self._referee, self._seat_to_move()
-        if not isinstance(actions, Mapping) or seat not in actions:
-            raise McgError(f"it is the {seat}'s turn, but the actions have no key {seat!r}")
-        if seat == SENDER:
+        referee, player = self._referee, self._player_to_move()
+        if not isinstance(actions, Mapping) or player not in actions:
+            raise McgError(f"it is the {player}'s turn, but the actions have no key {player!r}")
+        if player == SENDER:
             action = _member_of(self.action_spaces[SENDER], actions[SENDER])
             observation, reward, terminated, truncated, info = referee.step(action)
             self._phase = _GUESS if terminated or truncated else _PLAY
@@ -80,19 +90,19 @@ class TwoSeatGame(ParallelEnv):
             guess = referee.symbols_of(actions[RECEIVER], "guess")
             reward, verdict = referee.judge(guess, referee.message)
             observation = referee.sender_observation(copy.deepcopy(referee.states[-1]))
-            infos = {each: copy.deepcopy(verdict) for each in SEATS}
+            infos = {each: copy.deepcopy(verdict) for each in PLAYERS}
             self.agents = []
         return (
             self._observations(observation),
-            dict.fromkeys(SEATS, float(reward)),
-            dict.fromkeys(SEATS, not self.agents),
-            dict.fromkeys(SEATS, False),  # Nothing follows the guess, so no value is cut off.
+            dict.fromkeys(PLAYERS, float(reward)),
+            dict.fromkeys(PLAYERS, not self.agents),
+            dict.fromkeys(PLAYERS, False),  # Nothing follows the guess, so no value is cut off.
             infos,
         )
 
     def meme_action(self, agent: str) -> Any:
-        """Return what MEME would do now in a seat. As the sender, it must play every step."""
-        if _checked_seat(agent) != self._seat_to_move():
+        """Return what MEME would do now as a player. As the sender, it must play every step."""
+        if _checked_player(agent) != self._player_to_move():
             return copy.deepcopy(self._placeholders[agent])
         if agent == RECEIVER:
             return np.array(self.meme_belief().draw(None)[0])
@@ -112,10 +122,10 @@ class TwoSeatGame(ParallelEnv):
         """Close the base environment."""
         self._referee.env.close()
 
-    def _seat_to_move(self) -> str:
+    def _player_to_move(self) -> str:
         return RECEIVER if self._phase == _GUESS else SENDER
 
-    def _observations(self, sender_observation: dict[str, Any]) -> BySeat:
+    def _observations(self, sender_observation: dict[str, Any]) -> ByPlayer:
         states, actions = self._referee.states, self._referee.actions
         action = actions[-1] if actions else self._placeholders[SENDER]
         receiver_observation = {
@@ -126,8 +136,8 @@ class TwoSeatGame(ParallelEnv):
         return {SENDER: sender_observation, RECEIVER: receiver_observation}
 
 
-def _checked_seat(agent: str) -> str:
-    if agent not in SEATS:
+def _checked_player(agent: str) -> str:
+    if agent not in PLAYERS:
         raise McgError(f"the agents are {SENDER!r} and {RECEIVER!r}, not {agent!r}")
     return agent
 

@@ -41,9 +41,9 @@ class MemeReceiver:
     def __init__(self, agent: Agent, config: CouplerConfig, space: MessageSpace) -> None:
         self._agent, self._noise = agent, config.noise
         self._decoder = config.decoder(space)
-        self._hidden: Any = None
-        self._steps = 0
-        self._unread: deque[tuple[Floats, int]] = deque()
+        self._hidden: Any = None  # The agent's hidden state.
+        self._steps = 0  # How many the agent has been asked about.
+        self._unread: deque[tuple[Floats, int]] = deque()  # Channels and symbols not yet decoded.
 
     def belief(self, states: list[Any], actions: list[Any]) -> Belief:
         """Return the posterior after `actions`, each taken in the state of the same index."""
@@ -89,7 +89,7 @@ class PendingGuess:
     def __init__(
         self, receiver: MemeReceiver, states: list[Any], actions: list[Any], message: np.ndarray
     ) -> None:
-        self.message = message
+        self.message = message  # Shape (length,).
         self._receiver, self._record = receiver, (states, actions)
         self._guess: list[int] | None = None
 

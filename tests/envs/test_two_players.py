@@ -1,4 +1,4 @@
-"""The two-seat game, as multi-agent code uses it."""
+"""The two-player game, as multi-agent code uses it."""
 
 import collections
 import pickle
@@ -20,20 +20,22 @@ DOWN, RIGHT = 1, 2
 
 
 def play(env, seed=None, message=None, **players):
-    """Return each step's results, starting with the reset's. MEME takes any empty seat."""
+    """Return each step's results, starting with the reset's. MEME takes any empty player."""
     observations, infos = env.reset(seed, {"message": message})
     steps = [(observations, {}, {}, {}, infos)]
     while env.agents:
         actions = {
-            seat: players[seat](steps[-1][0][seat]) if seat in players else env.meme_action(seat)
-            for seat in env.agents
+            player: players[player](steps[-1][0][player])
+            if player in players
+            else env.meme_action(player)
+            for player in env.agents
         }
         steps.append(env.step(actions))
     return steps
 
 
-def total(steps, seat):
-    return sum(rewards[seat] for _, rewards, *_ in steps[1:])
+def total(steps, player):
+    return sum(rewards[player] for _, rewards, *_ in steps[1:])
 
 
 def seen_by_receiver(steps):
@@ -66,12 +68,12 @@ def test_an_episode_by_hand():
     assert [each["state"] for each in seen] == [0, 20, 40, 60, 77, 94, 111, 111]
     assert [each["action"] for each in seen[1:7]] == moves
     assert [each["phase"] for each in seen] == [0, 1, 1, 1, 1, 1, 2, 2]
-    for seat in env.possible_agents:
-        assert all(each[seat] in env.observation_space(seat) for each in observations)
-        assert [each[seat] for each in rewards[1:]] == [0, 0, 0, 0, 0, 1, 5]
-        assert [each[seat] for each in terminated[1:]] == [False] * 6 + [True]
-        assert not any(each[seat] for each in truncated[1:])
-        assert infos[-1][seat] == {"guess": [7], "correct": True}
+    for player in env.possible_agents:
+        assert all(each[player] in env.observation_space(player) for each in observations)
+        assert [each[player] for each in rewards[1:]] == [0, 0, 0, 0, 0, 1, 5]
+        assert [each[player] for each in terminated[1:]] == [False] * 6 + [True]
+        assert not any(each[player] for each in truncated[1:])
+        assert infos[-1][player] == {"guess": [7], "correct": True}
 
 
 @pytest.mark.parametrize(
@@ -174,7 +176,9 @@ def test_registered_options_carry_over():
 @pytest.mark.parametrize(("game", "options"), [("Pendulum-v1", {}), ("CodePong", {"pixels": True})])
 def test_two_learners_need_no_agent(game, options):
     env = parallel_env(game, prior=2, episode_steps=3, **options)
-    players = {seat: lambda _, s=seat: env.action_space(s).sample() for seat in env.possible_agents}
+    players = {
+        player: lambda _, s=player: env.action_space(s).sample() for player in env.possible_agents
+    }
     steps = play(env, 0, **players)
     assert len(steps) == 5
     assert all(step[0]["receiver"] in env.observation_space("receiver") for step in steps)
@@ -187,9 +191,9 @@ def test_the_game_renders_pickles_and_takes_turns():
     turns = parallel_to_aec(env)
     turns.reset(seed=0)
     assert turns.render().startswith("A . . .")
-    for seat in turns.agent_iter():
+    for player in turns.agent_iter():
         _, _, terminated, _, info = turns.last()
-        turns.step(None if terminated else env.meme_action(seat))
+        turns.step(None if terminated else env.meme_action(player))
     assert info["correct"]
 
 
@@ -234,6 +238,6 @@ def test_misuse_is_named():
 
 def test_without_pettingzoo_the_error_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "pettingzoo", None)
-    monkeypatch.delitem(sys.modules, "mcg.envs._two_seats", raising=False)
+    monkeypatch.delitem(sys.modules, "mcg.envs._two_players", raising=False)
     with pytest.raises(mcg.McgError, match=r"markov-coding-games\[pettingzoo\]"):
         parallel_env("CodeGrid")
