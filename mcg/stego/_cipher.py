@@ -1,4 +1,9 @@
-"""Authenticated encryption to bytes that all look uniform: nonce, masked size, ciphertext, tag."""
+"""Authenticated encryption to bytes that all look uniform: nonce, masked size, ciphertext, tag.
+
+A cover text follows its model only if the message follows its prior, which here is uniform bytes.
+ChaCha20-Poly1305 (RFC 8439) gives those, except for the size that a reader needs first. So the size
+is masked with a value that is derived from the key and the nonce.
+"""
 
 import secrets
 
@@ -8,7 +13,8 @@ from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 from mcg.codes import SIZE_BYTES, LengthPrefixedCode, Payload, pack_size, unpack_size, xor
 from mcg.stego._key import Key
 
-_NONCE_BYTES, _TAG_BYTES = 12, 16
+_NONCE_BYTES = 12  # As RFC 8439 sets it.
+_TAG_BYTES = 16  # Poly1305's authentication tag.
 _HEADER_BYTES = _NONCE_BYTES + SIZE_BYTES
 
 

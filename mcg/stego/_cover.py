@@ -1,5 +1,8 @@
 """A language model as a channel of bytes, so that no tokeniser has to read the text back.
 
+Written text may split into other tokens than those that were drawn, and a reader that tokenised it
+would then lose the message. So the coupler chooses bytes, and the reader needs only those.
+
 The next byte's probability adds up every parse of the text so far into tokens. To bound their
 number, parses that finish a token at the same byte are merged into the likeliest of them.
 """
@@ -16,16 +19,16 @@ from mcg.portable import Floats, Ints, normalised, total
 from mcg.priors import LanguageModel
 from mcg.stego._white_space import FRAGILE, PLAIN_WHITE_SPACE
 
-_MAX_LEADING_SPACE = 16
+_MAX_LEADING_SPACE = 16  # In bytes, for a model that would go on with white space for ever.
 
 
 class _TokenBytes(NamedTuple):
     """Each token's bytes are `data[starts[token]:stops[token]]`."""
 
-    data: np.ndarray
-    starts: Ints
-    stops: Ints
-    usable: np.ndarray
+    data: np.ndarray  # Shape (bytes,).
+    starts: Ints  # Shape (vocabulary,).
+    stops: Ints  # Shape (vocabulary,).
+    usable: np.ndarray  # Whether a cover may hold each token. Shape (vocabulary,).
 
 
 class _Parse(NamedTuple):
@@ -33,8 +36,8 @@ class _Parse(NamedTuple):
 
     context: Context
     offset: int
-    tokens: Ints
-    masses: Floats
+    tokens: Ints  # Shape (candidates,).
+    masses: Floats  # The joint probability of this parse and each token. Shape (candidates,).
 
 
 class Cover:
@@ -80,7 +83,8 @@ class Cover:
         finished: list[tuple[float, Context]] = []
         for parse in self._parses:
             matches = self._next_bytes(parse) == byte
-            tokens, masses, offset = parse.tokens[matches], parse.masses[matches], parse.offset + 1
+            tokens, masses = parse.tokens[matches], parse.masses[matches]
+            offset = parse.offset + 1
             evidence += total(masses)
             whole = token_bytes.starts[tokens] + offset == token_bytes.stops[tokens]
             for token, mass in zip(tokens[whole].tolist(), masses[whole].tolist(), strict=True):
@@ -100,6 +104,7 @@ class Cover:
         self._needs_first_character = True
 
     def _continue(self, finished: list[tuple[float, Context]]) -> list[_Parse]:
+        """Begin a token after the likeliest finished parses. The first takes the others' mass."""
         finished.sort(reverse=True)
         masses = np.array([mass for mass, _ in finished])
         if len(finished) > self._contexts:

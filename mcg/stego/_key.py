@@ -12,9 +12,10 @@ from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 from mcg._errors import McgError
 from mcg._files import PathLike, read_text
 
-_FORMAT = 1
-_SECRET_BYTES = 32
-_KEY_LINE = re.compile(r"mcg-key-(\d{1,9}):(\S+)")
+_FORMAT = 1  # The newest format of a key file.
+_SECRET_BYTES = 32  # The size of ChaCha20's key.
+_KEY_LINE = re.compile(r"mcg-key-(\d{1,9}):(\S+)")  # Its groups are the format and the secret.
+_MAX_FILE_BYTES = 4096  # Anything larger was not meant as a key.
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class Key:
     def load(cls, path: PathLike) -> "Key":
         """Read a key file."""
         try:
-            line = _KEY_LINE.fullmatch(read_text(path, limit=4096).strip())
+            line = _KEY_LINE.fullmatch(read_text(path, limit=_MAX_FILE_BYTES).strip())
         except McgError as error:
             raise McgError(f"not a key file: {error}") from error
         if line and int(line[1]) > _FORMAT:

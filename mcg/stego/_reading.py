@@ -20,7 +20,8 @@ def read_cover(text: str, schemes_for: Callable[[int], list[Scheme]], progress: 
     faults, rejected = [], 0
     for scheme, cover, data in _attempts(text, schemes_for):
         decoder = VerifyingDecoder(scheme.code, scheme.config, rejected)  # One bound for all.
-        supports, rejected = _follow(cover, decoder, data, progress), decoder.rejected
+        supports = _follow(cover, decoder, data, progress)
+        rejected = decoder.rejected
         if len(supports) < len(data):
             position = len(data[: len(supports)].decode(errors="ignore")) + 1
             fault = (
@@ -37,15 +38,19 @@ def read_cover(text: str, schemes_for: Callable[[int], list[Scheme]], progress: 
             return decoder.guess().message
         else:
             fault = "the end of the text was edited"
-        faults.append(((decoder.symbols is not None, len(supports) - len(data)), fault))
-    raise McgError(max(faults, key=lambda entry: entry[0])[1])  # Of the furthest attempt.
+        how_far = decoder.symbols is not None, len(supports) - len(data)
+        faults.append((how_far, fault))
+    _, furthest_fault = max(faults, key=lambda entry: entry[0])
+    raise McgError(furthest_fault)
 
 
 def _attempts(
     text: str, schemes_for: Callable[[int], list[Scheme]]
 ) -> Iterator[tuple[Scheme, Cover, bytes]]:
+    """Yield each way in which the text may have been written, with the bytes that it then had."""
     [scheme] = schemes_for(2)
-    cover, body = Cover(scheme.model, version=2), trimmed(text).encode(errors="replace")
+    cover = Cover(scheme.model, version=2)
+    body = trimmed(text).encode(errors="replace")
     indent = bytes(cover.text)
     yield scheme, cover, body
     for scheme in schemes_for(1):

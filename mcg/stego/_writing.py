@@ -1,4 +1,9 @@
-"""Choosing a cover text's bytes. The choice can be repeated by whoever holds the message."""
+"""Choosing a cover text's bytes, by coupling the message with the cover model.
+
+This is steganography by minimum-entropy coupling, as in Sokota et al. (2024). The writer's own
+randomness is derived from the message's symbols and the key. So a reader who has decoded those can
+write the text again, and will notice an edit even in the last words, which carry no message.
+"""
 
 import codecs
 import hashlib
@@ -17,10 +22,12 @@ from mcg.priors import LanguageModel, PriorLike, load_prior, prior_variants
 from mcg.stego._cipher import CipherCode
 from mcg.stego._key import Key
 
-_SENTENCE_ENDS = (".", "!", "?")
-_TRIMMED_ENDS = ("", " ", "\t", "\n")  # The first is an unfinished character.
-_MAX_TAIL_BYTES = 120
-_STALL_BYTES, _STALL_BITS = 4000, 4.0
+_SENTENCE_ENDS = (".", "!", "?")  # Once the message is delivered, the text stops at one of these.
+# A text never stops at these, as a reader trims them. The first is an unfinished character.
+_TRIMMED_ENDS = ("", " ", "\t", "\n")
+_MAX_TAIL_BYTES = 120  # So long after delivery, it stops even in the middle of a sentence.
+_STALL_BYTES = 4000  # Writing is given up if so many bytes carry less than `_STALL_BITS`.
+_STALL_BITS = 4.0
 
 
 @dataclass(frozen=True)
@@ -74,7 +81,7 @@ class CoverWriter:
         random = Keystream(seed, "writer").random
         self._encoder = scheme.config.encoder(scheme.code.space(), symbols, random)
         self._characters = codecs.getincrementaldecoder("utf-8")()
-        self._tail = 0
+        self._tail = 0  # The bytes since delivery.
         self._idle_bytes, self._idle_bits = 0, 0.0
         self.finished = False
 
