@@ -1,7 +1,6 @@
 """A game with its agent, prior and coupler: all that it takes to send a message."""
 
 import secrets
-from collections import deque
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -35,8 +34,11 @@ class Game:
         self, setup: GameSetup, model: LanguageModel | None, config: CouplerConfig
     ) -> None:
         setup.agent.check_noise(config.noise)
-        self.name, self.agent = setup.name, setup.agent
-        self._setup, self._model, self._config = setup, model, config
+        self.name = setup.name
+        self.agent = setup.agent
+        self._setup = setup
+        self._model = model
+        self._config = config
 
     def sender(self, message: Message, *, seed: int = 0) -> RecordingSender:
         """Return a sender for your own loop. Its receiver needs the same `seed`."""
@@ -76,15 +78,17 @@ class Game:
                 yield played
 
         with self._setup.open("rgb_array" if video else None) as base:
-            env, noise = self.agent.wrap(base), self._config.noise
-            env = ActuatorNoise(env, noise) if noise else env
+            env = self.agent.wrap(base)
+            if self._config.noise:
+                env = ActuatorNoise(env, self._config.noise)
             if video:
                 from mcg.games._video import record_video
 
                 steps = (last_step(sender, played) for played in play(env))
                 record_video(steps, env, self._setup.rate, self.receiver(seed=seed), video)
             else:
-                deque(play(env), maxlen=0)
+                for _ in play(env):
+                    pass
         return sender.trajectory(rewards, starts)
 
     def broadcast(self, message: Message, path: PathLike, **options: Any) -> "Broadcast":

@@ -12,7 +12,8 @@ from mcg._errors import McgError
 from mcg.envs import EXECUTED, Transition, rollout
 from mcg.meme import RecordingSender
 
-_STALL_STEPS, _STALL_BITS = 5000, 4.0
+_STALL_STEPS = 5000  # A send is given up if so many steps carry less than `_STALL_BITS`.
+_STALL_BITS = 4.0
 _MAX_STEPS_AFTER_DELIVERY = 100_000  # For environments whose episodes never end.
 
 
@@ -21,9 +22,9 @@ class Step:
     """One step of a send.
 
     Attributes:
-        observation: That on which the action was chosen.
+        observation: The observation on which the action was chosen.
         action: The executed action.
-        reward: The environment's.
+        reward: The environment's reward.
         starts_episode: Whether this is an episode's first step.
         bits: The information of all actions so far.
         delivered: Whether a receiver has the message by now.
@@ -39,7 +40,7 @@ class Step:
 
 def play_until_delivered(env: gym.Env, sender: RecordingSender, seed: int) -> Iterator[Transition]:
     """Play to the end of the episode in which the message arrives."""
-    spare_steps, earlier_bits = 0, 0.0
+    steps_since_delivery, earlier_bits = 0, 0.0
     steps = rollout(env, lambda seen, start: sender.act(seen, episode_start=start), seed)
     for index, step in enumerate(steps):
         if EXECUTED in step.info:
@@ -48,8 +49,8 @@ def play_until_delivered(env: gym.Env, sender: RecordingSender, seed: int) -> It
             raise McgError(f"step {index}: the environment's reward is {step.reward}")
         yield step
         if sender.done:
-            spare_steps += 1
-            if step.episode_end or spare_steps == _MAX_STEPS_AFTER_DELIVERY:
+            steps_since_delivery += 1
+            if step.episode_end or steps_since_delivery == _MAX_STEPS_AFTER_DELIVERY:
                 return
         elif (index + 1) % _STALL_STEPS == 0:
             if sender.choice_bits - earlier_bits < _STALL_BITS:
