@@ -15,10 +15,10 @@ from mcg.wrappers import OBSERVATION, TrainingEnv, likely_wrappers
 
 
 class EpisodeData(NamedTuple):
-    """`observations` has one row more than `steps`, the rows of the trajectory."""
+    """One episode of a trajectory, with its ending."""
 
-    steps: np.ndarray
-    observations: np.ndarray
+    steps: np.ndarray  # The indices of its rows in the trajectory. Shape (steps,).
+    observations: np.ndarray  # With the one after the last action. Shape (steps + 1, ...).
     terminated: bool
 
 
@@ -41,9 +41,11 @@ def replay(trajectory: Trajectory, game: gym.Env[Any, Any]) -> tuple[list[Episod
         layout = None
         with suppress(McgError):  # Text has none.
             layout = layout_of(space_around(rows[OBSERVATION] if stated.is_masked else rows))
-        for wrappers in chain([stated], likely_wrappers(game, layout) if layout else ()):
+        inferred = likely_wrappers(game, layout) if layout else ()
+        for wrappers in chain([stated], inferred):
             env = wrappers.wrap(game, layout)
-            if episodes := _replayed_episodes(trajectory, env):
+            episodes = _replayed_episodes(trajectory, env)
+            if episodes:
                 return episodes, env
     return None, None
 
@@ -72,7 +74,7 @@ def _replayed_episodes(trajectory: Trajectory, env: gym.Env[Any, Any]) -> list[E
     return episodes
 
 
-def cut_episodes(trajectory: Trajectory) -> list[EpisodeData]:
+def truncated_episodes(trajectory: Trajectory) -> list[EpisodeData]:
     """Count each episode as truncated, and repeat its last observation."""
     rows = trajectory.observations
     return [EpisodeData(steps, rows[[*steps, steps[-1]]], False) for steps in _split(trajectory)]
@@ -94,4 +96,5 @@ def space_around(columns: Any) -> gym.Space[Any]:
 
 
 def _split(trajectory: Trajectory) -> list[np.ndarray]:
+    """Return the indices of each episode's rows."""
     return np.split(np.arange(len(trajectory)), np.flatnonzero(trajectory.episode_starts[1:]) + 1)

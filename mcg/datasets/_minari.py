@@ -12,12 +12,23 @@ import numpy as np
 
 from mcg._errors import McgError, first_line, missing_extra
 from mcg._files import PathLike, atomic_folder
-from mcg.datasets._episodes import EpisodeData, cut_episodes, replay, space_around, training_env_of
+from mcg.datasets._episodes import (
+    EpisodeData,
+    replay,
+    space_around,
+    training_env_of,
+    truncated_episodes,
+)
 from mcg.envs import bundled_games, find_game
 from mcg.trajectories import Recorder, Trajectory, from_row
 
-_HEADER, _FIELDS, _HAS_ENDINGS = "mcg_header", "mcg_fields", "mcg_has_endings"
-_FAULTS = (ValueError, TypeError, LookupError, AssertionError, NotImplementedError, OSError)
+# Our keys in a dataset's metadata.
+_HEADER = "mcg_header"  # The trajectory's header, as JSON.
+_FIELDS = "mcg_fields"  # How an observation is nested, with each dict's keys in their order.
+_HAS_ENDINGS = "mcg_has_endings"  # Whether the episodes' endings come from playing them again.
+
+# What Minari and HDF5 raise for data that they cannot write or read.
+_MINARI_ERRORS = (ValueError, TypeError, LookupError, AssertionError, NotImplementedError, OSError)
 
 
 def to_minari(
@@ -55,7 +66,7 @@ def to_minari(
         try:
             _write(temporary / "data", dataset_id, trajectory, episodes, env if episodes else None)
             _check_same(_read(temporary / "data"), trajectory)
-        except _FAULTS as error:
+        except _MINARI_ERRORS as error:
             raise McgError(f"Minari cannot hold this trajectory: {first_line(error)}") from error
     namespace = dataset_id.rpartition("/")[0]
     if namespace and namespace not in minari.namespace.list_local_namespaces():
@@ -70,11 +81,12 @@ def from_minari(dataset_id: str) -> Trajectory:
         raise McgError(f"there is no local Minari dataset {dataset_id}")
     try:
         return _read(path)
-    except _FAULTS as error:
+    except _MINARI_ERRORS as error:
         raise McgError(f"cannot read the dataset {dataset_id}: {first_line(error)}") from error
 
 
 def _make(game: PathLike, trajectory: Trajectory) -> gym.Env:
+    """Make the game with the options that the sender's agent gave it."""
     spec = find_game(game)
     options = training_env_of(trajectory).options_for(spec.environment)
     return replace(spec, options=options | spec.options).make_env()
@@ -95,15 +107,20 @@ def _write(
         env.spec if env else None,
         jpeg_encoding=False,  # One changed pixel would lose the message.
     )
-    metadata = {"dataset_id": dataset_id, "minari_version": minari.__version__}
-    metadata |= {"algorithm_name": "MEME", _HEADER: json.dumps(trajectory.header)}
-    # HDF5 sorts a dict's keys, and a policy may depend on their order.
-    metadata[_FIELDS] = json.dumps(_nested(lambda _: None, observations))
-    storage.update_metadata(metadata | {_HAS_ENDINGS: episodes is not None})
-    for steps, rows, terminated in episodes or cut_episodes(trajectory):
+    metadata = {
+        "dataset_id": dataset_id,
+        "minari_version": minari.__version__,
+        "algorithm_name": "MEME",
+        _HEADER: json.dumps(trajectory.header),
+        # HDF5 sorts a dict's keys, and a policy may depend on their order.
+        _FIELDS: json.dumps(_map_columns(lambda _: None, observations)),
+        _HAS_ENDINGS: episodes is not None,
+    }
+    storage.update_metadata(metadata)
+    for steps, rows, terminated in episodes or truncated_episodes(trajectory):
         is_last = steps == steps[-1]
         buffer = minari.data_collector.EpisodeBuffer(
-            observations=_nested(_storable, from_row(rows)),
+            observations=_map_columns(_storable, from_row(rows)),
             actions=trajectory.actions[steps],
             rewards=trajectory.rewards[steps],
             terminations=is_last & terminated,
@@ -135,15 +152,17 @@ def _check_same(read: Trajectory, written: Trajectory) -> None:
             raise McgError(f"its {name} would come back changed")
 
 
-def _nested(change: Any, columns: Any) -> Any:
+def _map_columns(change: Any, columns: Any) -> Any:
+    """Apply `change` to each array in nested dicts and tuples."""
     if isinstance(columns, dict):
-        return {key: _nested(change, part) for key, part in columns.items()}
+        return {key: _map_columns(change, part) for key, part in columns.items()}
     if isinstance(columns, tuple):
-        return tuple(_nested(change, part) for part in columns)
+        return tuple(_map_columns(change, part) for part in columns)
     return change(columns)
 
 
 def _at_step(fields: Any, columns: Any, step: int) -> Any:
+    """Return one step's observation, nested and ordered as `fields` is."""
     if isinstance(fields, dict):
         return {key: _at_step(part, columns[key], step) for key, part in fields.items()}
     if isinstance(fields, list):
