@@ -1,4 +1,9 @@
-"""Keeping other libraries' PyTorch models in float64, so that snapping hides their rounding."""
+"""Keeping other libraries' PyTorch models in float64.
+
+Their logits are rounded to a grid, which hides the differences between machines only if those are
+as small as float64's. `model.double()` is not enough, since models also cast and create tensors as
+they run. So a `TorchFunctionMode` intercepts each call, and widens whatever would be float32.
+"""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
@@ -39,8 +44,8 @@ class _Float64(TorchFunctionMode):
             result = _call(func, _wide_type, args, kwargs | {"dtype": torch.float64})
             if result is not NotImplemented:
                 return result
-        chooses = func in (torch.where, torch.Tensor.where)  # Its condition must stay boolean.
-        return _call(func, _wide_number if chooses else _wide_tensor, args, kwargs)
+        is_where = func in (torch.where, torch.Tensor.where)  # Its condition must stay boolean.
+        return _call(func, _wide_number if is_where else _wide_tensor, args, kwargs)
 
 
 def _has_default_type(result: Any, args: Any, kwargs: dict[str, Any]) -> bool:

@@ -17,8 +17,10 @@ Tensors = dict[str, np.ndarray]
 _Noun = Literal["agent", "watcher"]
 _Built = TypeVar("_Built")
 
-_WEIGHTS, _CARD = "weights.safetensors", "README.md"
-_MAX_DESCRIPTION_BYTES, _MAX_WEIGHT_BYTES = 2**20, 2**30
+_WEIGHTS = "weights.safetensors"
+_CARD = "README.md"  # The model card, for people to read.
+_MAX_DESCRIPTION_BYTES = 2**20  # A larger JSON file is refused before it is read.
+_MAX_WEIGHT_BYTES = 2**30  # So are larger weights.
 
 
 @dataclass(frozen=True)

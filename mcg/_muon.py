@@ -1,4 +1,8 @@
-"""Muon (Jordan et al., 2024) in float32. PyTorch's own works in bfloat16, which is slow on CPUs."""
+"""The Muon optimiser (Jordan et al., 2024), in float32.
+
+It is momentum, with each matrix's update replaced by a nearly orthogonal one, so that weak
+directions learn as fast as strong ones. PyTorch's own works in bfloat16, which is slow on CPUs.
+"""
 
 from collections.abc import Iterable
 from typing import Any

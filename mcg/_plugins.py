@@ -19,7 +19,8 @@ def load_object(reference: str, role: str) -> Any:
     source, _, name = reference.rpartition(":")
     if not source:
         raise McgError(f"give the {role} as FILE.py:NAME or module:NAME, not {reference!r}")
-    path, is_file = Path(source).expanduser(), source.endswith(".py")
+    path = Path(source).expanduser()
+    is_file = source.endswith(".py")
     # A file may import its neighbours, and a module may lie in the working directory.
     folder = str(path.resolve().parent if is_file else Path.cwd())
     sys.path.append(folder)
@@ -34,4 +35,5 @@ def load_object(reference: str, role: str) -> Any:
         cause = f"it has no {name!r}" if is_absent else first_line(error)
         raise McgError(f"cannot load the {role} from {source}: {cause}") from error
     finally:
+        # Remove the last entry for the folder, since the user may have an earlier one.
         del sys.path[len(sys.path) - 1 - sys.path[::-1].index(folder)]

@@ -7,7 +7,8 @@ from contextvars import ContextVar
 from functools import partial
 from typing import Any
 
-_DELAY_SECONDS, _TICK_SECONDS = 2.0, 1.0
+_DELAY_SECONDS = 2.0  # Work that ends sooner shows no clock.
+_TICK_SECONDS = 1.0  # The time between two redrawings.
 _wanted = ContextVar("progress", default=False)
 
 
@@ -33,24 +34,24 @@ def ticking(bar: Any) -> AbstractContextManager[None]:
 
 @contextmanager
 def _in_background(show: Callable[[threading.Event], None]) -> Iterator[None]:
-    over = threading.Event()
-    clock = threading.Thread(target=show, args=[over], name="mcg-clock", daemon=True)
+    finished = threading.Event()
+    clock = threading.Thread(target=show, args=[finished], name="mcg-clock", daemon=True)
     clock.start()
     try:
         yield
     finally:
-        over.set()
+        finished.set()
         clock.join()
 
 
-def _show_late(label: str, over: threading.Event) -> None:
+def _show_late(label: str, finished: threading.Event) -> None:
     from tqdm import tqdm
 
-    if not over.wait(_DELAY_SECONDS):
+    if not finished.wait(_DELAY_SECONDS):
         with tqdm(desc=label, bar_format="{desc} [{elapsed}]", leave=False) as bar:
-            _tick(bar, over)
+            _tick(bar, finished)
 
 
-def _tick(bar: Any, over: threading.Event) -> None:
-    while not over.wait(_TICK_SECONDS):
+def _tick(bar: Any, finished: threading.Event) -> None:
+    while not finished.wait(_TICK_SECONDS):
         bar.refresh()

@@ -18,7 +18,7 @@ _MARKED_ENCODINGS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
-_MAX_LINE = 2**20
+_MAX_LINE = 2**20  # In characters. A file with no line breaks must not be read whole.
 
 
 class StandardInput:

@@ -1,4 +1,8 @@
-"""Writing outputs atomically."""
+"""Writing outputs atomically.
+
+An output is written under a temporary name beside its target, and then renamed. So an interrupted
+command leaves the earlier file or folder whole.
+"""
 
 import os
 import secrets
@@ -43,7 +47,7 @@ def atomic_file(path: PathLike) -> Iterator[BinaryIO]:
                 yield stream
             return
         target = Path(path).resolve()
-        temporary = _beside(target)
+        temporary = _temporary_beside(target)
         try:
             with temporary.open("xb") as file:
                 if target.exists():
@@ -63,7 +67,7 @@ def atomic_folder(path: PathLike) -> Iterator[Path]:
     What the earlier folder held under other names is kept.
     """
     target = Path(path).resolve()
-    temporary, earlier = _beside(target), _beside(target)
+    temporary, earlier = _temporary_beside(target), _temporary_beside(target)
     with _naming_write_errors(path):
         try:
             temporary.mkdir()
@@ -91,7 +95,7 @@ def _is_stream(path: Path) -> bool:
     return path.is_char_device() or path.is_fifo()
 
 
-def _beside(path: Path) -> Path:
+def _temporary_beside(path: Path) -> Path:
     return path.with_name(f".mcg-{secrets.token_hex(6)}.tmp")
 
 
