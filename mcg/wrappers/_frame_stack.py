@@ -110,7 +110,8 @@ def fitting_orders(frame: gym.spaces.Box, count: int, layout: Layout | None, key
     is_channels_first = is_image and np.argmin(frame.shape) == 0
     orders = ["first", "last"] if is_channels_first else ["last", "first"]  # The default leads.
     wanted = tuple(_part(layout, key).get("shape", ()))
-    likely, unlikely = [], []
+    likely: list[str] = []
+    unlikely: list[str] = []
     for order in orders:
         shape = list(frame.shape)
         shape[_AXES[order]] *= count

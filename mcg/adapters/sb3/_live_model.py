@@ -56,7 +56,8 @@ def read_live_model(model: Any) -> TrainedModel:
 
 def _stack_options(vector: VecFrameStack, layout: Layout) -> dict[str, Any]:
     """Return a frame stack's options, with its axis wherever the shapes leave that open."""
-    stack, inner = vector.stacked_obs, vector.venv
+    stack = vector.stacked_obs
+    inner: Any = vector.venv
     frames = boxes_of(inner.observation_space)
     # We stack the game's own frames and transpose last, so look behind any earlier transposition.
     game_frames = frames
