@@ -13,8 +13,8 @@ from mcg.envs import EpisodeStats, play
 from mcg.portable import Floats
 from mcg.wrappers import random_action
 
-_FEWEST_GAMES = 8
-_MAX_EPISODE_STEPS = 10_000
+_FEWEST_GAMES = 8  # An evaluation starts with so many games, and grows by at least as many.
+_MAX_EPISODE_STEPS = 10_000  # For environments whose episodes never end.
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,9 @@ class Evaluation:
     """One agent's episodes on consecutive seeds, each played when it is first needed."""
 
     def __init__(self, agent: Agent, env: gym.Env[Any, Any], first_seed: int) -> None:
-        self.agent, self._env, self._first_seed = agent, env, first_seed
+        self.agent = agent
+        self._env = env
+        self._first_seed = first_seed
         self.episodes: list[EpisodeStats] = []
 
     def of(self, agent: Agent) -> "Evaluation":
@@ -37,7 +39,7 @@ class Evaluation:
         return Evaluation(agent, self._env, self._first_seed)
 
     def returns(self, count: int | None = None) -> Floats:
-        """Return those of the first `count` games, or else of all so far."""
+        """Return the returns of the first `count` games, or else of all so far: shape (games,)."""
         while len(self.episodes) < (count or 0):
             seed = self._first_seed + len(self.episodes)
             self.episodes.append(play(self.agent, self._env, seed, max_steps=_MAX_EPISODE_STEPS))
@@ -58,7 +60,7 @@ class Evaluation:
         return count >= budget.games or steps >= budget.steps
 
     def all_within(self, budget: Budget) -> Floats:
-        """Spend the whole budget."""
+        """Spend the whole budget, and return the returns: shape (games,)."""
         return list(self.growing(budget))[-1]
 
 

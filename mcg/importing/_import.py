@@ -21,7 +21,8 @@ from mcg.importing._temperature_grid import GREEDY, TemperatureGrid
 from mcg.portable import checked_seed
 from mcg.wrappers import WrapperLike
 
-_VISITED_STEPS, _CHECKED_STEPS = 1000, 200
+_VISITED_STEPS = 1000  # Of greedy play, from which the outputs' usual scale is taken.
+_CHECKED_STEPS = 200  # On so many of those, the copy must match the model.
 
 
 def import_agent(
@@ -86,8 +87,10 @@ def import_agent(
         "environment": spec.environment,
         "options": spec.options,
         "source": model.name,
+        "keep": float(keep),
+        "seed": seed,
+        **figures,
     }
-    notes |= {"keep": float(keep), "seed": seed, **figures}
     card = "\n\n".join([heading, *model.guesses, *concerns]) + "\n"
     write_agent(output, found.agent, card=card, training=notes)
     say(f"Wrote {output}, at {result}")
@@ -129,6 +132,7 @@ def _stored(distribution: ActionDistribution) -> ActionDistribution:
 
 @contextmanager
 def _advising(model: ModelAgent) -> Iterator[None]:
+    """Add to an error in copying a model that it can still be played as it is."""
     try:
         yield
     except McgError as error:

@@ -1,4 +1,4 @@
-"""One network's agents, from the coldest to the one that carries the most bits."""
+"""One network's agents, from the lowest temperature to the one that carries the most bits."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,13 +11,16 @@ from mcg.portable import Floats, entropy
 GREEDY = 1e-24
 """A temperature at which an agent takes the model's best action."""
 
-_SPREADS = 2.0 ** np.arange(-14, 8, 1 / 8)  # Temperatures, over the usual spread of the logits.
-_DEVIATIONS = 2.0 ** np.arange(-10, 2, 1 / 4)  # Where the bounds are -1 and 1.
+# The temperatures to try for discrete actions, as multiples of the logits' usual range.
+_RELATIVE_TEMPERATURES = 2.0 ** np.arange(-14, 8, 1 / 8)
+# The standard deviations to try for continuous ones, in units where the bounds are -1 and 1.
+_STDS = 2.0 ** np.arange(-10, 2, 1 / 4)
 # Equally likely bins carry the same bits however narrow they are. So their number grows with the
-# deviation, which keeps their width, and lets return be traded for bits.
-_BINS_A_DEVIATION, _MOST_BINS = 1024, 256
-_SAMPLED_EVERY = 7
-_WORTHWHILE = 1.01  # The factor in bits that a wider deviation must bring.
+# standard deviation, which keeps their width, and lets return be traded for bits.
+_BINS_PER_STD = 1024
+_MOST_BINS = 256  # That is 8 bits a dimension.
+_SAMPLED_EVERY = 7  # Neighbouring steps are alike, so only one in so many is looked at.
+_WORTHWHILE = 1.01  # The factor in bits that a larger standard deviation must bring.
 
 
 @dataclass(frozen=True)
@@ -28,17 +31,17 @@ class TemperatureGrid:
 
     @property
     def is_continuous(self) -> bool:
-        """Whether the actions are."""
+        """Whether the actions are continuous."""
         return isinstance(self.base.distribution, Gaussian)
 
     def at(self, temperature: float, **bins: Any) -> NetworkAgent:
-        """Return one of them."""
+        """Return the agent at a temperature. For continuous actions, `bins=` may be given too."""
         base = self.base
         distribution = replace(base.distribution, temperature=temperature, **bins)
         return NetworkAgent(base.name, base.network, distribution, base.training_env)
 
     def parameters_along(self, steps: list[tuple[Any, bool]]) -> Floats:
-        """Return the distribution's parameters at some of these steps, one row for each."""
+        """Return the distribution's parameters at some of these steps: (samples, parameters)."""
         rows, state = [], None
         for observation, episode_start in steps:
             parameters, state = self.base.parameters_at(
@@ -48,30 +51,32 @@ class TemperatureGrid:
         return np.array(rows[::_SAMPLED_EVERY])
 
     def scale(self, outputs: Floats) -> float:
-        """Return the usual deviation at temperature 1, or else the usual spread of the logits."""
+        """Return the usual standard deviation at temperature 1, or else the logits' usual range."""
         if self.is_continuous:
-            return float(np.exp(np.median(outputs[:, outputs.shape[1] // 2 :]).clip(-20, 20)))
-        spreads = [np.ptp(row[np.isfinite(row)]) for row in outputs]  # Masked logits are -inf.
-        return float(np.mean(spreads)) or 1.0
+            log_stds = outputs[:, outputs.shape[1] // 2 :]
+            return float(np.exp(np.median(log_stds).clip(-20, 20)))
+        ranges = [np.ptp(row[np.isfinite(row)]) for row in outputs]  # Masked logits are -inf.
+        return float(np.mean(ranges)) or 1.0
 
-    def candidates(self, outputs: Floats, coldest: float) -> list[NetworkAgent]:
-        """Return agents from about the temperature `coldest` up, each with more bits."""
+    def candidates(self, outputs: Floats, lowest: float) -> list[NetworkAgent]:
+        """Return agents from about the temperature `lowest` up, each with more bits."""
         scale = self.scale(outputs)
         if not self.is_continuous:
-            return [self.at(it) for it in _from(coldest, scale * _SPREADS)]
+            return list(map(self.at, _starting_at(lowest, scale * _RELATIVE_TEMPERATURES)))
         candidates: list[NetworkAgent] = []
         most_bits = -1.0
-        for temperature in _from(coldest, (_DEVIATIONS / scale) ** 2):
-            bins = round(_BINS_A_DEVIATION * scale * temperature**0.5)
+        for temperature in _starting_at(lowest, (_STDS / scale) ** 2):
+            bins = round(_BINS_PER_STD * scale * temperature**0.5)
             agent = self.at(temperature, bins=min(max(bins, DEFAULT_BINS), _MOST_BINS))
-            # Bins merge at the bounds, so a wider deviation may well carry less.
-            bits = sum(entropy(agent.distribution.at(it).probabilities.ravel()) for it in outputs)
+            # Bins merge at the bounds, so a larger standard deviation may well carry less.
+            bits = sum(entropy(agent.distribution.at(row).probabilities.ravel()) for row in outputs)
             if bits > most_bits * _WORTHWHILE:
                 candidates.append(agent)
                 most_bits = bits
         return candidates
 
 
-def _from(coldest: float, temperatures: np.ndarray) -> list[float]:
-    hotter = [float(f"{it:.3g}") for it in temperatures if it > coldest]
-    return hotter if coldest == GREEDY else [coldest, *hotter]
+def _starting_at(lowest: float, temperatures: np.ndarray) -> list[float]:
+    """Return those above `lowest`, rounded to three digits, after it unless it is `GREEDY`."""
+    higher = [float(f"{each:.3g}") for each in temperatures if each > lowest]
+    return higher if lowest == GREEDY else [lowest, *higher]
