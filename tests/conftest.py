@@ -12,6 +12,8 @@ os.environ.update(HF_HUB_OFFLINE="1", OMP_NUM_THREADS="1", SDL_VIDEODRIVER="dumm
 # Dozens of tests start a process, and each would compile the package's source again.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
+from huggingface_hub import constants
+
 from mcg._files import data_folder
 from mcg.cli import main
 
@@ -34,6 +36,14 @@ def pytest_collection():
 def private_cache(tmp_path_factory, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path_factory.mktemp("minari")))
+
+
+@pytest.fixture
+def real_hub(monkeypatch):
+    """Let a slow test, and the processes that it starts, download into the user's own cache."""
+    monkeypatch.setattr(constants, "HF_HUB_OFFLINE", False)
+    monkeypatch.delenv("HF_HUB_OFFLINE")
+    monkeypatch.setenv("HF_HUB_CACHE", constants.HF_HUB_CACHE)
 
 
 @pytest.fixture
