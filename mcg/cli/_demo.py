@@ -15,7 +15,9 @@ if TYPE_CHECKING:
 _SENTENCE = (
     "The pole never falls, and yet every push of the cart tells you a little more of this message."
 )
-_HEADING, _STEPS_A_LINE = " step  probability  receiver's guess", 20
+_HEADING = " step  probability  receiver's guess"
+# The receiver's guess is shown once in this many steps.
+_STEPS_A_LINE = 20
 
 
 def demo(

@@ -16,8 +16,14 @@ from mcg.portable import Floats, normalised
 from mcg.priors import LanguageModel, UniformBytes
 from mcg.stego import Cover, writable_tokens
 
+# Efficiency is measured with a ciphertext of 1,000 bits.
 _CIPHERTEXT_BYTES = 125
-_TEXT_BYTES, _TEXT_TOKENS, _REFERENCE_CONTEXTS = 100, 30, 16
+# The length of each text on which the cost of joining tokenisations is measured.
+_TEXT_BYTES = 100
+# The length of each text on which the other departures are measured.
+_TEXT_TOKENS = 30
+# The reference for that cost keeps this many tokenisations apart.
+_REFERENCE_CONTEXTS = 16
 
 
 def cover_efficiency(

@@ -16,6 +16,7 @@ from mcg.eval._plan import Plan, check_fingerprints, fingerprints_of
 from mcg.eval._worker import Batches, Result, Worker
 from mcg.priors import LanguageModel, load_prior
 
+# A worker process keeps its loaded game and prior from task to task, under the payload's hash.
 _workers: dict[bytes, Worker] = {}
 _worker_lock = threading.Lock()  # Dask may call from several threads, and a `Worker` has state.
 

@@ -12,6 +12,7 @@ from mcg.envs import GameSpec
 from mcg.eval._trial import Outcome
 from mcg.portable import fingerprint_of
 
+# Marks a file as a journal, and gives its format.
 _FIRST_LINE = b'{"mcg_journal": 1}'
 
 
@@ -30,7 +31,8 @@ class Journal:
             raise McgError(f"{path} is not a sweep's journal; choose another path")
         for line in data.splitlines()[1:]:
             with suppress(ValueError, TypeError):  # A line that a crash cut short is played again.
-                if isinstance(entry := json.loads(line), dict):
+                entry = json.loads(line)
+                if isinstance(entry, dict):
                     self._games |= entry
                 else:
                     key, *outcome = entry
@@ -64,7 +66,8 @@ class Journal:
 
 def cached_journal(name: str) -> Path | None:
     """Return a journal's path in the user's cache, if there is one. A damaged file is removed."""
-    if (folder := cache_folder()) is None:
+    folder = cache_folder()
+    if folder is None:
         return None
     path = folder / f"sweep-{name}.jsonl"
     if path.exists() and not read_bytes(path).startswith(_FIRST_LINE):

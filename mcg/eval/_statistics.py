@@ -8,7 +8,8 @@ from scipy import stats
 
 Row = dict[str, Any]
 
-_RESAMPLES = 4000  # Of the bootstrap.
+# The bootstrap draws this many resamples.
+_RESAMPLES = 4000
 
 
 def estimate(name: str, samples: ArrayLike, *, is_rate: bool = False) -> Row:

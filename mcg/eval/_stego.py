@@ -14,6 +14,7 @@ from mcg.eval._statistics import Row, estimate
 from mcg.models import in_lockstep
 from mcg.priors import Factored, LanguageModel, Tabular, UniformBytes
 
+# Trials may take turns with these marginals, since a call leaves no state in them.
 _STATELESS_MARGINALS = (Factored, LanguageModel, Tabular, UniformBytes)
 
 

@@ -21,7 +21,7 @@ class Condition(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """One game's results."""
+    """One game's results. The bits are the information of the message, and of the actions."""
 
     wrong_tokens: int
     total_reward: float

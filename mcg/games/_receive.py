@@ -26,6 +26,7 @@ from mcg.priors import (
 )
 from mcg.trajectories import Header, Trajectory, from_row
 
+# An error shows at most this much of a guess, or of a name from a file.
 _SHOWN_CHARACTERS = 200
 
 
@@ -134,9 +135,10 @@ def _same_prior(header: Header, prior: PriorLike) -> LanguageModel | None:
             raise _not_named("prior", name)
     with ignoring_adapters():
         model = load_prior(prior, **prior_settings(sent))
-    for reading in prior_variants(model, header["format_version"]):
-        if (key := prior_difference(reading, sent)) is None:
-            return reading
+    for variant in prior_variants(model, header["format_version"]):
+        key = prior_difference(variant, sent)
+        if key is None:
+            return variant
     part = {"fingerprint": "prior", "tokenizer": "tokenizer"}.get(str(key), f"prior's {key}")
     raise _differs(part, sent["name"], describe_prior(model)["name"])
 

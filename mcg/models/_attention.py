@@ -1,11 +1,17 @@
-"""Causal attention over a tree of texts, with every sum in a fixed order."""
+"""Causal attention (Vaswani et al., 2017) over a tree of texts, with every sum in a fixed order.
+
+A coupler moves back and forth between prefixes that branch from each other. So the key-value cache
+is a prefix tree, and a text is a path through its slots.
+"""
 
 import numpy as np
 
 from mcg.models._causal_lm import Tokens
 from mcg.portable import Floats, Ints, exp, inline_kernel
 
+# A cache has room for this many positions beyond its text, for branches and for growth.
 SPARE_SLOTS = 256
+# Stands for the slot before a text's first token.
 _ROOT = -1
 
 
@@ -16,7 +22,7 @@ class KeyValueCache:
 
     Attributes:
         stored: Shape (blocks, slots, size). A slot holds one position's keys, and then its values.
-        path: The slot of each position of the latest text.
+        path: The slot of each position of the latest text, of shape (tokens,).
     """
 
     def __init__(self, blocks: int, size: int) -> None:

@@ -16,7 +16,9 @@ Tokens = tuple[int, ...]
 MAX_CONTEXT = 1024
 """Longer contexts are not used, so that the cost of a token stays bounded."""
 
-_TOLERANCE = 1e-10  # Rounding is near 1e-13, and one operation in float32 near 1e-7.
+# Logits agree if their relative difference is below this. Rounding in float64 gives about 1e-13,
+# and a single operation in float32 about 1e-7.
+_TOLERANCE = 1e-10
 
 
 @dataclass

@@ -25,6 +25,7 @@ from mcg.models._threads import process_lock
 from mcg.models._vocabulary import Vocabulary
 from mcg.portable import snapped_softmax
 
+# Format 1 took a tokenizer from any of these that lay beside a GGUF file.
 _TOKENIZER_FILES = ("*token*", "vocab*", "merges.txt", "*.model", "tekken.json")
 
 
@@ -119,7 +120,8 @@ def load_checkpoint(name: str) -> Checkpoint:
     """Load the bundled model, a folder, a GGUF file or a hub id."""
     path = locate(name).absolute()
     try:
-        if path.is_dir() and (fault := folder_fault(path)):
+        fault = folder_fault(path) if path.is_dir() else None
+        if fault:
             raise UnusableModelError(fault)
         files = [path] if path.is_file() else sorted(filter(Path.is_file, path.iterdir()))
         state = tuple((file, file.stat().st_size, file.stat().st_mtime_ns) for file in files)
@@ -150,6 +152,7 @@ def is_safe_to_load(name: str) -> bool:
 
 @lru_cache(maxsize=2)
 def _read(path: Path, hub_id: str | None, _state: tuple[Any, ...]) -> Checkpoint:
+    """`_state` is only part of the cache's key, so that changed files are read again."""
     network, config, tokenizer = read_gguf(path) if path.is_file() else read_folder(path)
     ends = _tokens(config.get("eos_token_id"), network.size)
     start = [*_tokens(config.get("bos_token_id"), network.size), *ends, 0][0]

@@ -18,14 +18,27 @@ from mcg.models._linear import Linear, Weights
 from mcg.models._lockstep import batched
 from mcg.portable import Floats, Ints
 
-_LARGE = 2**22  # Weights. With fewer, a pass costs little beside the rest of a step.
-_MAX_BATCH_SIZE = 32  # More gain little.
-_CACHE_BYTES = 2**30  # For all the texts of a batch.
-_SHARED_BYTES = 2**27  # For the prefixes that many texts have in common.
+# With fewer weights than this, a pass costs little beside the rest of a step, so none is batched.
+_LARGE = 2**22
+# At most this many texts share a pass, since more gain little.
+_MAX_BATCH_SIZE = 32
+# The keys and values of all the texts of a batch may take this much memory.
+_CACHE_BYTES = 2**30
+# This much more is kept for the prefixes that many texts have in common.
+_SHARED_BYTES = 2**27
 
 
 class Block(NamedTuple):
-    """The weights of a pre-norm transformer block. A norm has a gain, and perhaps a bias."""
+    """The weights of a pre-norm transformer block.
+
+    Attributes:
+        attention_norm: A gain and perhaps a bias, each of shape (width,).
+        qkv: From the width to the queries, keys and values, side by side.
+        output: From the attended values back to the width.
+        mlp_norm: Like `attention_norm`.
+        up: From the width to the hidden layer of the MLP.
+        down: From that layer's activations back to the width.
+    """
 
     attention_norm: tuple[Weights, ...]
     qkv: Linear
@@ -36,7 +49,15 @@ class Block(NamedTuple):
 
 
 class _Request(NamedTuple):
-    """A text whose positions from `start` on are computed. The last `wanted` give logits."""
+    """A text whose positions from `start` on are computed.
+
+    Attributes:
+        stored: The text's key-value cache, of shape (blocks, slots, keys and values).
+        path: The slot of each position, of shape (tokens,).
+        tokens: The whole text.
+        start: The first position that the cache lacks.
+        wanted: How many of the last positions give logits.
+    """
 
     stored: Floats
     path: Ints

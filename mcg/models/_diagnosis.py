@@ -7,6 +7,7 @@ from pathlib import Path
 
 from mcg.models._model_files import ADAPTER_CONFIG, CONFIG, tensor_names, weight_files
 
+# Why a folder with an adapter is refused, and what to do.
 _ADAPTER_FAULT = (
     f"it holds a fine-tuned adapter ({ADAPTER_CONFIG}), and adapters are not applied; merge it "
     "into its base model with PEFT's merge_and_unload() and save that to a new folder, or give a "

@@ -23,8 +23,11 @@ from mcg.models._model_files import CONFIG, TOKENIZER, WEIGHTS, digest_of
 if TYPE_CHECKING:
     from mcg.models._transformers import TransformersLM
 
+# Holds the hash of a copy's other files, so that a damaged copy is noticed.
 _CHECKSUM_FILE = "sha256"
+# The cache keeps this many copies, those that were used last.
 _KEPT_MODELS = 3
+# A copy's logits are compared with the original's on a text of this many tokens.
 _PROBE_TOKENS = 8
 
 
@@ -33,7 +36,8 @@ def read_gguf(path: Path) -> ModelParts:
     with path.open("rb") as file:
         if file.read(4) != b"GGUF":
             raise ValueError("it is neither a model folder nor a GGUF file")
-    if (cache := cache_folder()) is None:
+    cache = cache_folder()
+    if cache is None:
         return read_with_transformers(path)
     folder = cache / "gguf" / f"{digest_of(path).hex()[:32]}-{version('transformers')}"
     with suppress(Exception):

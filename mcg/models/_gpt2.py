@@ -1,4 +1,8 @@
-"""The GPT-2 architecture, compiled. Its logits have the same bits on every machine."""
+"""The GPT-2 architecture (Radford et al., 2019), compiled.
+
+It is the paper's prior, and the bundled model is a small one. Unlike transformers' version, its
+logits have the same bits on every machine, and it needs no PyTorch.
+"""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,12 +16,15 @@ from mcg.models._linear import Linear, Weights
 from mcg.models._model_files import WEIGHTS
 from mcg.portable import Floats, exp, inline_kernel, total
 
+# The output layer. Most files leave it out, as it is tied to the embedding.
 _HEAD = "lm_head.weight"
+# A model that changes one of these settings is left to transformers.
 _DEFAULT_SETTINGS = {
     "scale_attn_weights": True,
     "scale_attn_by_inverse_layer_idx": False,
     "tie_word_embeddings": True,
 }
+# The factor in the tanh form of GELU, doubled since that is written as a sigmoid.
 _TWICE_SQRT_2_OVER_PI = 1.5957691216057308
 
 
@@ -35,8 +42,9 @@ class GPT2(CompiledLM):
                 name = name if name == _HEAD else stem + name
                 self._tensor_names.add(name)
                 weights = np.asarray(file.get_tensor(name), np.float32)
-                sizes = zip(shape, weights.shape, strict=False)
-                _require(weights.ndim == len(shape) and all(a in (b, None) for a, b in sizes))
+                _require(weights.ndim == len(shape))
+                for wanted, found in zip(shape, weights.shape, strict=True):
+                    _require(wanted in (found, None))
                 return weights
 
             def norm(name: str) -> tuple[Weights, Weights]:
@@ -46,25 +54,28 @@ class GPT2(CompiledLM):
                 weight = read(f"{name}.weight", rows, columns)
                 return Linear(weight, read(f"{name}.bias", weight.shape[1]))
 
+            def block(name: str) -> Block:
+                up = linear(f"{name}.mlp.c_fc", width, None)
+                return Block(
+                    attention_norm=norm(f"{name}.ln_1"),
+                    qkv=linear(f"{name}.attn.c_attn", width, 3 * width),
+                    output=linear(f"{name}.attn.c_proj", width, width),
+                    mlp_norm=norm(f"{name}.ln_2"),
+                    up=up,
+                    down=linear(f"{name}.mlp.c_proj", up.shape[1], width),
+                )
+
             self._positions = read("wpe.weight", None, None)
             width = self._positions.shape[1]
             # As in transformers, a stored head counts even if the settings call it tied.
             embedding = read("wte.weight" if f"{stem}wte.weight" in names else _HEAD, None, width)
             tied = self._head = Linear(embedding.T)
-            if _HEAD in names and (embedding != (head := read(_HEAD, *embedding.shape))).any():
-                self._head = Linear(head.T)
+            if _HEAD in names:
+                head = read(_HEAD, *embedding.shape)
+                if (head != embedding).any():
+                    self._head = Linear(head.T)
             self._final_norm = norm("ln_f")
-            self._blocks = [
-                Block(
-                    norm(f"h.{block}.ln_1"),
-                    linear(f"h.{block}.attn.c_attn", width, 3 * width),
-                    linear(f"h.{block}.attn.c_proj", width, width),
-                    norm(f"h.{block}.ln_2"),
-                    up := linear(f"h.{block}.mlp.c_fc", width, None),
-                    linear(f"h.{block}.mlp.c_proj", up.shape[1], width),
-                )
-                for block in range(config["n_layer"])
-            ]
+            self._blocks = [block(f"h.{depth}") for depth in range(config["n_layer"])]
         super().__init__(tied, len(self._positions), width)
         self._heads = int(config["n_head"])
         self._epsilon = float(config.get("layer_norm_epsilon", 1e-5))
@@ -100,11 +111,14 @@ class GPT2(CompiledLM):
         return super()._embed(tokens, positions) + self._positions[positions]
 
     def _norm(self, hidden: Floats, weights: tuple[Weights, ...]) -> Floats:
-        _layer_norm(normed := hidden.copy(), weights[0], weights[1], self._epsilon)
+        gain, bias = weights
+        normed = hidden.copy()
+        _layer_norm(normed, gain, bias, self._epsilon)
         return normed
 
     def _activate(self, wide: Floats) -> Floats:
-        _gelu(flat := wide.ravel())
+        flat = wide.ravel()
+        _gelu(flat)
         return flat.reshape(wide.shape)
 
 
@@ -116,9 +130,9 @@ def _layer_norm(rows: Floats, gain: Weights, bias: Weights, epsilon: float) -> N
         mean, squares = total(row) / len(row), 0.0
         for i in range(len(row)):
             squares += (row[i] - mean) * (row[i] - mean)
-        deviation = np.sqrt(squares / len(row) + epsilon)
+        standard_deviation = np.sqrt(squares / len(row) + epsilon)
         for i in range(len(row)):
-            row[i] = (row[i] - mean) / deviation * gain[i] + bias[i]
+            row[i] = (row[i] - mean) / standard_deviation * gain[i] + bias[i]
 
 
 @inline_kernel

@@ -1,4 +1,9 @@
-"""A linear layer whose sums keep one order, however many inputs and cores share the work."""
+"""A linear layer whose sums keep one order, however many inputs and cores share the work.
+
+A linear algebra library orders its sums by the processor and the batch, which changes the last bits
+of a logit. Here the weights are stored in panels of neighbouring columns, and vector
+instructions only ever work on different outputs.
+"""
 
 from functools import partial
 from typing import Any
@@ -15,10 +20,15 @@ from mcg.portable import Floats, inline_kernel
 
 Weights = NDArray[np.float32]
 
-_LANES = 16  # Columns in a panel. One row of it is a cache line.
-_MIN_WEIGHTS_PER_CORE = 2**18  # Weights. Fewer are read sooner than another thread wakes.
-_FETCH_AHEAD = 128  # Rows.
+# The columns in a panel. One row of a panel is then one cache line.
+_LANES = 16
+# Fewer weights than this are read sooner than another thread wakes.
+_MIN_WEIGHTS_PER_CORE = 2**18
+# The processor is asked to fetch the weights this many rows ahead.
+_FETCH_AHEAD = 128
+# The type of LLVM's `prefetch`.
 _PREFETCH = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+# Its arguments: for reading, into the second-level cache, and of data.
 _READ_INTO_L2 = [cgutils.int32_t(setting) for setting in (0, 2, 1)]
 
 
@@ -105,7 +115,7 @@ def _tile(
             )
             return code.bitcast(item, kind.as_pointer())
 
-        def spread(value: Any) -> Any:
+        def broadcast(value: Any) -> Any:
             vector = code.insert_element(wide(None), value, number(0))
             return code.shuffle_vector(vector, vector, everywhere)
 
@@ -122,7 +132,7 @@ def _tile(
                 code.call(prefetch, [ahead, *_READ_INTO_L2])
             for position, running in zip(positions, sums, strict=True):
                 factors = [code.load(address(0, ir.DoubleType(), position, row)) for row in rows]
-                a, b, c, d = map(code.fmul, map(spread, factors), weights)
+                a, b, c, d = map(code.fmul, map(broadcast, factors), weights)
                 four = code.fadd(code.fadd(a, b), code.fadd(c, d))
                 code.store(code.fadd(code.load(running), four), running)
         for running, target in zip(sums, targets, strict=True):

@@ -1,4 +1,8 @@
-"""The Llama architecture, compiled, for the files that are unpacked from a GGUF file."""
+"""The Llama architecture (Touvron et al., 2023), compiled.
+
+It runs the folders that are unpacked from a GGUF file, so that later runs need no PyTorch. It
+differs from GPT-2 in its RMS norm, its rotary position embeddings and its gated MLP.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -11,6 +15,7 @@ from mcg.models._linear import Linear, Weights
 from mcg.models._model_files import WEIGHTS
 from mcg.portable import Floats, exp, kernel, total
 
+# A model that changes one of these settings is left to transformers.
 _DEFAULT_SETTINGS = {
     "model_type": "llama",
     "hidden_act": "silu",

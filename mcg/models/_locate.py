@@ -10,6 +10,7 @@ from mcg.models._pinned import PINNED_MODELS, pinned_model
 
 DEFAULT_MODEL = "english"
 
+# Ends an error about a name.
 _CHOICES = f"give {DEFAULT_MODEL}, gpt2, a model folder, a GGUF file or a hub id"
 # A library's own error is cut to this many characters inside ours.
 _SHOWN_CHARACTERS = 100
@@ -43,9 +44,11 @@ def locate(name: str) -> Path:
     if at and not revision:
         raise McgError(f"the prior {name!r} has no revision after its @")
     try:
-        if pinned := pinned_model(name):
+        pinned = pinned_model(name)
+        if pinned:
             return pinned_snapshot(pinned)
-        if pinned := pinned_model(repository):
+        pinned = pinned_model(repository)
+        if pinned:
             repository = pinned.repository  # The hub's cache would keep a copy for each name.
         return snapshot(repository, revision or None)
     except McgError:

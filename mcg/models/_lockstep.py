@@ -47,11 +47,15 @@ def in_lockstep(loops: Iterable[Generator[_Value, None, None]]) -> Generator[_Va
 
 
 class _Call(NamedTuple):
+    """A loop waits for `answer` to be given its `request`."""
+
     answer: Callable[[list[Any]], list[Any]]
     request: Any
 
 
 class _Result(NamedTuple):
+    """A loop has yielded `value`."""
+
     value: Any
 
 
@@ -60,6 +64,8 @@ class _Stop(BaseException):
 
 
 class _Task(threading.Thread):
+    """Runs one loop, and only between a call of `resume` and the loop's next `pause`."""
+
     def __init__(self, loop: Generator[Any, None, None]) -> None:
         super().__init__(name="mcg-task", daemon=True)
         self._loop, self._variables = loop, copy_context()
@@ -76,7 +82,8 @@ class _Task(threading.Thread):
 
     def pause(self, event: _Call | _Result) -> Any:
         self._outbox.put(event)
-        if (answer := self._inbox.get()) is _Stop:
+        answer = self._inbox.get()
+        if answer is _Stop:
             self._inbox.put(_Stop)  # In case the loop calls again as it unwinds.
             raise _Stop
         return answer

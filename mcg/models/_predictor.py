@@ -15,12 +15,13 @@ from mcg.models._threads import PerThread
 from mcg.models._top_k import keep_top_k
 from mcg.portable import Floats, Ints, normalised, snapped_softmax
 
+# A known text is scored this many tokens at a time.
 _BATCH = 32
+# A thread's cache of predictions holds about this many numbers.
 _CACHED_NUMBERS = 2**22
 
-
 TopRow = tuple[Ints, Floats]
-"""The top k tokens in ascending order, and their probabilities."""
+"""The top k tokens in ascending order, and their probabilities. Both have shape (k,)."""
 
 
 class Context(NamedTuple):

@@ -28,6 +28,7 @@ from mcg._float64 import float64
 from mcg.models._model_files import CONFIG, WEIGHTS
 from mcg.models._threads import process_lock, thread_patch
 
+# With these options transformers neither runs a model's own code nor contacts the hub.
 _OFFLINE = {"trust_remote_code": False, "local_files_only": True}
 
 
@@ -65,7 +66,8 @@ def save_model(model: Any, folder: Path) -> None:
     for name, weight in model.state_dict(keep_vars=True).items():
         if id(weight) not in seen:  # A tied weight goes under its first name.
             seen.add(id(weight))
-            fits = weight.is_floating_point() and torch.equal(narrow := weight.float(), weight)
+            narrow = weight.float()
+            fits = weight.is_floating_point() and torch.equal(narrow, weight)
             weights[name] = (narrow if fits else weight).detach().contiguous()
     save_file(weights, folder / WEIGHTS, {"format": "pt"})
     with quietly():

@@ -36,7 +36,8 @@ class SharedPredictor(Predictor):
         """Return `top_row` for the tokens of each of several contexts, in one forward pass."""
         cache = self._shared_rows
         rows = {window: cache.use(window) for window in windows if window in cache}
-        if missing := [window for window in dict.fromkeys(windows) if window not in rows]:
+        missing = [window for window in dict.fromkeys(windows) if window not in rows]
+        if missing:
             logits = checked_logits(self._network.next_logits(missing, self._keys_and_values))
             for window, row in zip(missing, logits / self.temperature, strict=True):
                 cache[window] = self._cut(snapped_softmax(row))

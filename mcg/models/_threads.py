@@ -10,6 +10,7 @@ from itertools import pairwise
 from typing import Any, Generic, TypeVar
 
 _Value = TypeVar("_Value")
+# Each lock, by its name and the id of the process that made it.
 _LOCKS: dict[tuple[str, int], AbstractContextManager[Any]] = {}
 
 

@@ -13,6 +13,7 @@ def keep_top_k(masses: Floats, count: int | None) -> Floats:
     top = (masses >= least).nonzero()[0]
     kept = np.zeros(len(masses))
     kept[top] = masses[top]
-    if surplus := len(top) - count:
+    surplus = len(top) - count
+    if surplus:  # Several tokens tie for the last place.
         kept[top[masses[top] == least][-surplus:]] = 0.0
     return kept

@@ -13,6 +13,7 @@ from tokenizers import Tokenizer
 _PRINTABLE = [*range(0x21, 0x7F), *range(0xA1, 0xAD), *range(0xAE, 0x100)]
 _UNPRINTABLE = sorted(set(range(256)) - set(_PRINTABLE))
 _TO_LATIN_1 = {256 + place: byte for place, byte in enumerate(_UNPRINTABLE)}
+# SentencePiece writes a byte that no other token covers like this.
 _BYTE_TOKEN = re.compile(r"<0x([0-9A-F]{2})>")
 
 

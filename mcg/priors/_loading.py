@@ -8,7 +8,9 @@ from mcg._files import PathLike
 from mcg.models import DEFAULT_MODEL, Predictor
 from mcg.priors._language_model import LanguageModel
 
+# The name of the prior that takes every byte as equally likely.
 BYTES = "bytes"
+# The options of a `LanguageModel` that a header records.
 _SETTINGS = ("prompt", "temperature", "top_k")
 _Model = TypeVar("_Model", bound=LanguageModel | None)
 PriorLike = PathLike | LanguageModel | None
@@ -32,7 +34,10 @@ def load_prior(prior: PriorLike, **settings: Any) -> LanguageModel | None:
 
 def prior_variants(model: _Model, version: int) -> list[_Model]:
     """Return each way in which a sender of this format may have loaded it, the likeliest first."""
-    if model is None or version > 1 or (older := model.predictor.checkpoint.as_format_1) is None:
+    if model is None or version > 1:
+        return [model]
+    older = model.predictor.checkpoint.as_format_1
+    if older is None:
         return [model]
     variant, ours = copy.copy(model), model.predictor
     variant.predictor = Predictor(older, ours.prompt, ours.temperature, ours.top_k)
