@@ -13,8 +13,17 @@ from mcg.envs import find_game
 from mcg.train import play
 
 FIRST_SEED = 1_000_000_000  # Far from any that training uses.
+# Each game's best return.
 PERFECT = {"CodeCart": 500, "CodeGrid": 1, "CodePong": 21}
-BARE, STRAY, ALWAYS_STRAY, NOISE = {}, {"stray": 0.05}, {"stray": 1.0}, {"noise": 0.05}
+# The options of `play` for the policy as it is.
+BARE = {}
+# It strays on one step in twenty.
+STRAY = {"stray": 0.05}
+# It strays on every step.
+ALWAYS_STRAY = {"stray": 1.0}
+# One action in twenty is replaced by a uniform one.
+NOISE = {"noise": 0.05}
+# Each agent, its number of games, and the ways in which it plays them.
 TRIALS = [
     ("CodeCart", 1000, [BARE, STRAY, NOISE]),
     ("CodeCart-cool", 1000, [BARE, STRAY, NOISE]),

@@ -21,8 +21,15 @@ from mcg.envs import find_game, parallel_env
 from mcg.eval import estimate, plot_curves
 from mcg.train import train
 
-SEEDS, TUNING_SEED, GAMES = range(5), 100, 512
+# The results are from these seeds.
+SEEDS = range(5)
+# Settings are chosen on seeds from this one upward.
+TUNING_SEED = 100
+# MEME plays this many games for each seed.
+GAMES = 512
+# MEME is tuned over these.
 TEMPERATURES = (0.02, 0.08, 0.11, 0.13, 0.15, 0.2, 0.3)
+# The learned sender is tuned over these.
 SETTINGS = [
     learned_sender.Settings(learning_rate, temperature, exploration, first_value)
     for first_value in (1, 0)
@@ -30,6 +37,7 @@ SETTINGS = [
     for temperature in (0.01, 0.2)
     for exploration in (0, 0.2)
 ]
+# The game's transition table.
 TABLE = find_game("CodeGrid").make_env().unwrapped.P
 
 

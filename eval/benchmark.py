@@ -15,6 +15,7 @@ from workload import FreshSteps, FreshText, Steps, Text, cartpole_channel
 
 from mcg import coupling
 
+# Each workload is timed on this many messages, after one to warm up.
 MESSAGES = 10
 
 

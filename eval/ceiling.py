@@ -10,7 +10,12 @@ from common import save
 
 from mcg.eval import estimate
 
-PARTICLES, STARTS, STEPS = 50_000, 10, 500
+# The size of each population in sequential Monte Carlo.
+PARTICLES = 50_000
+# The count is repeated from this many starting states.
+STARTS = 10
+# The length of a perfect game.
+STEPS = 500
 
 
 def bits_from(seed: int) -> float:

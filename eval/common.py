@@ -10,7 +10,9 @@ from typing import Any
 
 from mcg.priors import LanguageModel
 
+# Every script writes its figures here.
 RESULTS = Path(__file__).parent / "results"
+# Short English messages, written for this project.
 SENTENCES = (Path(__file__).parent / "data" / "everyday.txt").read_text("utf-8").splitlines()
 # The midpoint coupler does not keep a cover's distribution, so steganography refuses it.
 STEGO_COUPLERS = ("arimec", "arimec-exact", "fimec", "interval")

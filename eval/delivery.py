@@ -25,6 +25,7 @@ def rare_text(rng: random.Random) -> str:
     return "".join(rng.choices(words[:50], k=20))
 
 
+# Each kind of message, as a function of a random generator.
 MESSAGES = {
     "sentence": lambda rng: rng.choice(SENTENCES),
     "1,000 characters": lambda rng: " ".join(rng.sample(SENTENCES, 40))[:1000],

@@ -16,6 +16,7 @@ GRIDS = {
         "fimec": [290, 315, 330, 345, 360, 385],
     },
 }
+# The agents that play each game by default.
 AGENTS = {"CodeCart": ["CodeCart", "CodeCart-cool"], "CodePong": ["CodePong-2"]}
 
 options = parser(__doc__, samples=100)

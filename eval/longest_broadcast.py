@@ -34,10 +34,18 @@ from mcg.watching import Broadcast, Sighting, UnreadError, broadcast, train_watc
 
 Row = dict[str, Any]
 
+# No agent for Pendulum is bundled, so the tests' is used.
 PENDULUM_AGENT = Path(__file__).resolve().parent.parent / "tests" / "golden" / "agent"
 FIRST_SEED = 80_000  # Training and tuning use none of these.
+# The standard deviation of the noise in each of CartPole's four observations.
 CART_NOISE = [0.05, 0.035, 0.004, 0.03]
-PONG_RATE, CLIP_STEPS, LATEST_START = 15, 450, 1200
+# Frames a second.
+PONG_RATE = 15
+# The length of a clip, which is 30 s.
+CLIP_STEPS = 450
+# A clip starts at a random step before this one.
+LATEST_START = 1200
+# The options of each broadcast.
 ONE_EPISODE = {"episodes": 1, "crf": 28, "read_back": False}
 
 
@@ -92,6 +100,7 @@ class Footage(NamedTuple):
     sizes: list[int]
 
 
+# The parts that search for the longest message, by name.
 FOOTAGE = {
     "pong-game": Footage(
         "CodePong, a game", "CodePong", "seen.mp4", whole_game, [80, 186, 193, 196, 197, 198, 200]
@@ -118,7 +127,8 @@ def play_one_more(footage: Footage, row: Row, seed: int) -> None:
     """Broadcast random bytes, and count the outcome. Readable bits are of the games read."""
     message = np.random.default_rng([seed, row["bytes"]]).bytes(row["bytes"])
     row["games"] += 1
-    if played := footage.make(footage.game, footage.path, message, seed):
+    played = footage.make(footage.game, footage.path, message, seed)
+    if played:
         row["total_return"] = row.get("total_return", 0) + round(played.returns[0])
     result = attempt(footage.game, footage.path)
     if isinstance(result, Sighting):
@@ -276,6 +286,7 @@ def run(part: str, seeds: range) -> None:
         save(stem_of(part), list(OTHER_PARTS[part](seeds)))
 
 
+# The other parts, by name.
 OTHER_PARTS = {
     part.__name__.replace("_", "-"): part for part in (absent, returns, text, other_games, speed)
 }

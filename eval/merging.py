@@ -9,7 +9,9 @@ from mcg.eval import (
 )
 from mcg.priors import Factored, LanguageModel
 
+# The information in the message, and about that in the cover.
 BITS = 80
+# Each curve's coupler, and whether it merges.
 METHODS = {
     "fimec": ("fimec", False),
     "fimec, merging": ("fimec", True),

@@ -12,6 +12,7 @@ from pathlib import Path
 
 from common import save
 
+# The message of each timed send.
 SENTENCE = "Meet me at the old bridge at noon, and bring the map."
 
 

@@ -17,8 +17,13 @@ from mcg.envs import find_game, parallel_env
 from mcg.eval import estimate, plot_curves
 from mcg.priors import Factored
 
+# The file in `data` that each game sends.
 PICTURES = {"CodeCart": "boat.txt", "CodePong": "lighthouse.txt"}
-NOISES, DRAWN_NOISES = (0, 0.05, 0.1, 0.15, 0.2, 0.25), (0, 0.1, 0.25)
+# The levels of actuator noise that are measured.
+NOISES = (0, 0.05, 0.1, 0.15, 0.2, 0.25)
+# The receiver's belief is drawn at these levels.
+DRAWN_NOISES = (0, 0.1, 0.25)
+# It is drawn after these steps.
 DRAWN_STEPS = (0, 50, 100, 200, 300, 400)
 BLOCK = 8  # Pixels in a symbol of the message. The last may have fewer.
 PIXELS = np.arange(2**BLOCK)[:, None] >> np.arange(BLOCK) & 1  # Those of each symbol.

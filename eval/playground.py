@@ -17,8 +17,11 @@ RATE = 50
 """Control steps a second."""
 
 _ACTION_SCALE = 0.5  # Radians of a joint's target for each unit of action.
+# The commanded velocity changes after this many steps.
 _COMMAND_STEPS = 5 * RATE
+# The frequency of the gait's phase, which the humanoids observe.
 _GAIT_HZ = 1.5
+# The size of the noise in each kind of observation.
 _SENSOR_NOISE = {"velocity": 0.1, "gyro": 0.2, "gravity": 0.05, "angles": 0.03, "speeds": 1.5}
 
 
@@ -34,6 +37,7 @@ class _Model(NamedTuple):
     sensor_suffix: str = ""
 
 
+# The robots, by name.
 ROBOTS = {
     "go1": _Model("go1", 0, 0.004, (1.5, 0.8, 1.2), 0.25, 0.5, biped=False),
     "bh": _Model("berkeley_humanoid", 0, 0.002, (1.0, 1.0, 1.0), 0.5, 0.5),

@@ -12,6 +12,7 @@ import mcg
 from mcg.priors import LanguageModel
 from mcg.stego import Key, hide, reveal
 
+# A message goes through a game, and through a cover with and without a key.
 MODES = ("game", "keyed", "linguistic")
 
 options = parser(__doc__, samples=200)

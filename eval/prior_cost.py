@@ -14,7 +14,11 @@ from matplotlib.cbook import get_sample_data
 from mcg.codes import message_bits
 from mcg.priors import LanguageModel
 
-CHECK_BITS, SIZE = 40, 2000
+# A message's check is left out, as the compressors have none.
+CHECK_BITS = 40
+# Each file is cut to this many characters.
+SIZE = 2000
+# The general compressors, by name.
 COMPRESSORS = {
     "deflate": lambda data: zlib.compress(data, 9, wbits=-15),
     "bzip2": bz2.compress,

@@ -25,6 +25,7 @@ import mcg
 from mcg.importing import import_agent
 from mcg.watching import train_watcher
 
+# The game of each kind of model.
 GAMES = {"recurrent": "CartPole-v1", "masked": "short/Taxi-v0"}
 gym.register(GAMES["masked"], gym.spec("Taxi-v4").entry_point, max_episode_steps=50)
 

@@ -25,7 +25,9 @@ from workload import Steps, Text, cartpole_channel
 import mcg
 from mcg.coupling import ARIMEC, FIMEC, IntervalCoupling, greedy_mec
 
+# This checkout.
 ROOT = Path(__file__).resolve().parents[1]
+# The start of each timed `mcg send`.
 SEND = ["send", "CodeCart", "-o", "run.npz", "--seed", "0"]
 
 

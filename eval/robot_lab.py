@@ -16,9 +16,17 @@ from scipy.spatial.transform import Rotation
 from mcg.stego import Key
 from mcg.watching import UnreadError, Watcher, signal, train_watcher_from_recordings, watch
 
-VARIATION, CLOCK_ERROR, LOST_FRAMES = 0.15, 0.002, 0.005
+# A robot's masses, gains and friction are off by up to this share.
+VARIATION = 0.15
+# A capture's clock is off by up to this share.
+CLOCK_ERROR = 0.002
+# It loses this share of its frames.
+LOST_FRAMES = 0.005
 LEAD_SECONDS = 2  # A capture starts 1 to 2 s into its walk.
-CALIBRATION, CALIBRATION_SECONDS = range(5), 240
+# The seeds of the robots that a watcher is trained on.
+CALIBRATION = range(5)
+# Each of them walks this long.
+CALIBRATION_SECONDS = 240
 
 
 class Setting(NamedTuple):
@@ -98,7 +106,8 @@ class Lab:
         """Write the log and the signal of each calibration walk."""
         pairs = []
         for seed in CALIBRATION:
-            self.signal(seed, CALIBRATION_SECONDS, path := self._cache / f"signal-{seed}.csv")
+            path = self._cache / f"signal-{seed}.csv"
+            self.signal(seed, CALIBRATION_SECONDS, path)
             pairs.append((self.capture(seed, CALIBRATION_SECONDS), path))
         return pairs
 

@@ -26,6 +26,7 @@ from mcg import McgError
 from mcg.watching import UnreadError, broadcast, detect, watch
 
 TESTS = range(1000, 1100)  # Seeds, one for each robot.
+# This many clips are searched for a message that they do not hold.
 NULL_CLIPS = 1000
 LENGTHS = np.geomspace(2, 128, 25).round(1).tolist()  # Seconds, each 19% more than the last.
 
@@ -58,7 +59,8 @@ def nulls(labs: Labs) -> Rows:
             key = signed.key if is_other else key_of(str(clip))
             sought = identifier(10**6 + clip if is_other else seed)
             p_values.append(detect(signed.watcher, log, sought, key=key).p_value)
-            if (message := signed.read(log, key)) is not None:
+            message = signed.read(log, key)
+            if message is not None:
                 is_right = is_other and message == identifier(seed)
                 right, wrong = right + is_right, wrong + (not is_right)
         yield {
@@ -172,7 +174,8 @@ def walking(labs: Labs, setting: Setting, seeds: range) -> dict[str, Any]:
 def plot() -> None:
     """Draw the median and the range of the seconds that 8 bytes take."""
     rows = load("robots-grid")
-    axes = (figure := Figure((6, 3.8), layout="constrained")).subplots()
+    figure = Figure((6, 3.8), layout="constrained")
+    axes = figure.subplots()
     for noise in sorted({row["noise"] for row in rows}):
         own = [row for row in rows if row["noise"] == noise and row["seconds"]]
         low, middle, high = np.array([row["seconds"][::3] for row in own], float).T
@@ -187,7 +190,8 @@ def plot() -> None:
     }
     axes.set(xscale="log", yscale="log", xlabel="Deviation", ylabel="Seconds to read 8 bytes")
     axes.set_xticks(list(kept), kept.values())
-    axes.set_yticks(ticks := [2, 5, 10, 20, 50, 100], map(str, ticks))
+    ticks = [2, 5, 10, 20, 50, 100]
+    axes.set_yticks(ticks, map(str, ticks))
     axes.minorticks_off()
     axes.margins(x=0.15)
     axes.grid(alpha=0.3)
@@ -206,7 +210,8 @@ def main() -> None:
     options.add_argument("--cache", type=Path, help="keeps walks and watchers for later runs")
     given = options.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
-        (cache := given.cache or Path(scratch)).mkdir(parents=True, exist_ok=True)
+        cache = given.cache or Path(scratch)
+        cache.mkdir(parents=True, exist_ok=True)
         for name in given.parts:
             rows = []
             for row in parts[name](partial(Lab, given.playground, cache)):

@@ -21,7 +21,9 @@ from common import update
 
 from mcg.watching import UnreadError, broadcast, watch
 
+# The virtual screen's width and height, in pixels.
 DESKTOP = 1280, 720
+# Training and the other measurements use none of these.
 FIRST_SEED = 90_000
 SHOWN = {"CodePong": (1, 200, 450, 2), "CodeCart": (2, 0, 1000, 1)}
 """Episodes, the first step and the count of steps that are shown, and the window's zoom."""

@@ -13,7 +13,10 @@ from common import save
 
 import mcg
 
-MESSAGE_BYTES, REPEATS = 10_000, 5
+# The size of the message.
+MESSAGE_BYTES = 10_000
+# Sending and bare play are each timed this often.
+REPEATS = 5
 
 game, env, rng = mcg.load("CodeCart", prior="bytes"), gym.make("CartPole-v1"), random.Random(0)
 

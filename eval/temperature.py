@@ -15,7 +15,9 @@ from mcg.envs import find_game
 from mcg.eval import estimate
 from mcg.train import play, train
 
+# The most bits that a perfect game can carry, from `ceiling.py`.
 CEILING = round(json.loads((RESULTS / "ceiling.json").read_text())["results"][0]["bits"])
+# An agent is trained at each of these.
 TEMPERATURES = (0.1, 0.3, 1, 3, 6, 12, 30)
 
 options = argparse.ArgumentParser(description=__doc__)

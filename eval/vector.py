@@ -11,7 +11,10 @@ import numpy as np
 from common import save
 from gymnasium.utils.env_checker import data_equivalence
 
-ENVIRONMENTS, STEPS_A_TURN = 64, 25
+# The copies of the game in each vector.
+ENVIRONMENTS = 64
+# The two modes take turns of this many steps, so that drift falls on both.
+STEPS_A_TURN = 25
 
 
 def play(envs: gym.vector.VectorEnv, actions: np.ndarray, reads_guess: bool) -> tuple[float, list]:

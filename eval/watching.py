@@ -9,6 +9,7 @@ from common import update
 
 from mcg.eval import watch_sweep
 
+# Each part's options for `watch_sweep`.
 PARTS = {
     "pong": {"game": "CodePong", "seconds": 30},
     "pong-other-seed": {"game": "CodePong", "seconds": 30, "seed": 1},

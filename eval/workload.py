@@ -12,6 +12,7 @@ import numpy as np
 
 import mcg
 
+# Shape (rows, 50).
 _ROWS = np.load(Path(__file__).parent / "data" / "top50.npy").astype(np.float64)
 _ROWS /= _ROWS.sum(axis=1, keepdims=True)
 _REMEMBERED = 100  # Symbols. A checksum of more would make the prior's own cost grow.

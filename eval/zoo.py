@@ -43,7 +43,8 @@ def stock_returns(run: Path, game: str, games: int) -> np.ndarray:
     [settings] = run.glob("*/config.yml")
     wrap = TimeFeatureWrapper if "TimeFeature" in settings.read_text() else gym.Wrapper
     env: VecEnv = DummyVecEnv([lambda: wrap(gym.make(game))] * games)
-    if (statistics := settings.with_name("vecnormalize.pkl")).exists():
+    statistics = settings.with_name("vecnormalize.pkl")
+    if statistics.exists():
         env = VecNormalize.load(str(statistics), env)
         env.training = env.norm_reward = False
     name = run.parent.name.upper()
@@ -113,7 +114,8 @@ options.add_argument("--messages", type=int, default=20)
 options.add_argument("--bytes", type=int, help="send random bytes, in place of sentences")
 given = options.parse_args()
 for game in given.ids:
-    if not (runs := runs_of(given.checkout, game, given.algorithms)):
+    runs = runs_of(given.checkout, game, given.algorithms)
+    if not runs:
         options.error(f"{given.checkout} holds no model for {game}")
     floor = random_return(game, given.games)
     for run in runs:

@@ -11,7 +11,10 @@ from scipy.stats import entropy
 
 from mcg.coupling import greedy_mec
 
-STATES, SAMPLES = 8, 100_000
+# Each variable takes this many values.
+STATES = 8
+# The joint distribution is estimated from this many draws.
+SAMPLES = 100_000
 
 
 def model_bits(counts: NDArray[np.float64]) -> float:

@@ -4,7 +4,12 @@ import gymnasium as gym
 from stable_baselines3 import PPO
 from stable_baselines3.common.env_util import make_vec_env
 
-MESSAGES, STEPS, GAMES = 4, 10_000, 200
+# The sender has one of this many messages.
+MESSAGES = 4
+# It trains for this many steps.
+STEPS = 10_000
+# It is then tested in this many games.
+GAMES = 200
 
 
 def make_game() -> gym.Env:

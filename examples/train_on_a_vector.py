@@ -4,7 +4,10 @@ import gymnasium as gym
 import numpy as np
 from scipy.special import expit
 
-GAMES, STEPS = 64, 12
+# This many games are played side by side.
+GAMES = 64
+# Each lasts this many steps.
+STEPS = 12
 options = {"message_length": 1, "episode_steps": STEPS, "priority": 20.0, "coupler": "midpoint"}
 envs = gym.make_vec("mcg:mcg/CodeCart-v0", GAMES, **options)
 # The logit of pushing right is linear in the state, plus a term for each token and step.

@@ -8,6 +8,7 @@ from mcg import load_agent
 from mcg.train import train_safe
 
 # Pressing a button costs 0.001, which hardly sways the first agent and makes the second sparing.
+# The temperature of each agent.
 TEMPERATURES = {"CodePong-2": 0.01, "CodePong-2-cool": 0.0006}
 
 agents, model, first = Path(__file__).parent.parent / "agents", PongModel(), load_agent("CodePong")

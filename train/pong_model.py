@@ -14,16 +14,30 @@ Fields = tuple[int, ...]
 Integers, Singles = NDArray[np.int64], NDArray[np.float32]
 Steps = tuple[Integers, Singles, Singles, NDArray[np.bool_]]
 
-# By action: NOOP, FIRE, UP, DOWN, UP with FIRE, DOWN with FIRE.
-DIRECTION, FIRE = (0, 0, -1, 1, -1, 1), (0, 1, 0, 0, 1, 1)
+# Which way each action moves the paddle: NOOP, FIRE, UP, DOWN, UP with FIRE, DOWN with FIRE.
+DIRECTION = (0, 0, -1, 1, -1, 1)
+# Whether each presses the button.
+FIRE = (0, 1, 0, 0, 1, 1)
 
-# A state's fields. The ball: x, y, its two speeds, the opponent, the frame modulo 8 and the frames
-# until a serve. The player: the paddle, the controller's dial in 100 ohms, and the button.
-BITS, LOWEST = (8, 8, 4, 3, 8, 3, 6, 8, 13, 1), (0, 0, -4, -3, 0, 0, 0, 0, 0, 0)
+# The width of each of a state's fields. The ball: x, y, its two speeds, the opponent, the frame
+# modulo 8 and the frames until a serve. The player: the paddle, the controller's dial in 100 ohms,
+# and the button.
+BITS = (8, 8, 4, 3, 8, 3, 6, 8, 13, 1)
+# The lowest value of each field.
+LOWEST = (0, 0, -4, -3, 0, 0, 0, 0, 0, 0)
+# The state in which a game starts.
 START = (0, 60, 0, 0, 22, 7, 59, 109, 4088, 0)
 
-NEAR, FAR = 188, 192  # The span of x in which the paddle can hit.
-MISS_COST, RALLY_COST, BUTTON_COST = 1.0, 0.2, 0.001
+# The paddle can hit the ball from this x on.
+NEAR = 188
+# Beyond this x, it has missed.
+FAR = 192
+# The reward that is lost by missing the ball.
+MISS_COST = 1.0
+# That lost by a hit which the opponent will return.
+RALLY_COST = 0.2
+# That lost by each move of the paddle, and each press of the button.
+BUTTON_COST = 0.001
 
 
 class PongModel:

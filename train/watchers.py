@@ -5,6 +5,7 @@ from pathlib import Path
 
 from mcg.watching import train_watcher
 
+# Each watcher's game, kind of footage, tracker and number of simulated steps.
 WATCHERS = {
     "CodeCart-states": ("CodeCart", "states", None, 100_000),
     "CodeCart-video": ("CodeCart", "video", "built-in", 120_000),
