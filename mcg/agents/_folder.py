@@ -101,7 +101,9 @@ def _build(name: str, description: dict[str, Any], tensors: dict[str, Any]) -> N
         training_env = TrainingEnv.from_json(dict(description["environment"]))
     else:
         per_frame = bool(network.statistics and network.statistics.per_frame)
-        training_env = TrainingEnv.from_view(**description.get("view", {})).marking_zeros(per_frame)
+        training_env = TrainingEnv.from_view(
+            **description.get("view", {})
+        ).with_per_frame_normalisation(per_frame)
     return NetworkAgent(name, network, distribution, training_env)
 
 

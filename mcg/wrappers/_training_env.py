@@ -66,7 +66,7 @@ class TrainingEnv:
         stack = options.get("VecFrameStack", {})
         view = {"time_feature": self.has("TimeFeatureWrapper"), "frames": stack.get("n_stack", 1)}
         per_frame = stack.get("marks_zeros", False)
-        read_back = TrainingEnv.from_view(**view).marking_zeros(per_frame)
+        read_back = TrainingEnv.from_view(**view).with_per_frame_normalisation(per_frame)
         return view if read_back.to_json() == self.to_json() else None
 
     def stating(self, wrappers: list[WrapperSpec]) -> "TrainingEnv":
@@ -74,7 +74,7 @@ class TrainingEnv:
         others = tuple(wrapper for wrapper in wrappers if wrapper != _MASK)
         return replace(self, wrappers=others, is_masked=self.is_masked or _MASK in wrappers)
 
-    def marking_zeros(self, per_frame: bool) -> "TrainingEnv":
+    def with_per_frame_normalisation(self, per_frame: bool) -> "TrainingEnv":
         """Tell the frame stack, if `per_frame`, that its frames are normalised one by one."""
         wrappers = (
             WrapperSpec(wrapper.name, wrapper.options | {"marks_zeros": True})

@@ -36,7 +36,7 @@ def adapt(model: TrainedModel, env: gym.Env[Any, Any]) -> Adaptation:
     training_env = replace(training_env, wrappers=training_env.wrappers + inferred.wrappers)
     per_frame = bool(model.statistics and model.statistics.per_frame)
     actions, more = _action_space(model, wrapped.action_space, rescales)
-    return Adaptation(training_env.marking_zeros(per_frame), actions, guesses + more)
+    return Adaptation(training_env.with_per_frame_normalisation(per_frame), actions, guesses + more)
 
 
 def _infer_wrappers(model: TrainedModel, env: gym.Env[Any, Any]) -> tuple[TrainingEnv, list[str]]:
