@@ -11,11 +11,11 @@ from mcg._errors import McgError
 from mcg._files import PathLike
 from mcg._folders import FolderKind
 from mcg.portable import fingerprint_of
-from mcg.watching._features import FeatureKind
-from mcg.watching._kinds import Kind
-from mcg.watching._motion import MotionKind
-from mcg.watching._pixels import PixelKind
-from mcg.watching._playing import View
+from mcg.watching._backend import Kind, Trained
+from mcg.watching.features import FeatureKind
+from mcg.watching.motion import MotionKind
+from mcg.watching.pixels import PixelKind
+from mcg.watching.playing import View
 
 FOLDERS = FolderKind("watcher", format=2)
 KINDS: dict[str, type[Kind]] = {"features": FeatureKind, "motion": MotionKind, "pixels": PixelKind}
@@ -76,6 +76,11 @@ class Watcher:
         if not (kind := KINDS.get(self._about.get("kind", "features"))):
             raise McgError("the watcher is of a newer kind; upgrade markov-coding-games")
         return kind(self._about | {"bits": self.bits}, self._tensors)
+
+
+def watcher_of(view: View, trained: Trained) -> Watcher:
+    """Make a watcher of what training returned."""
+    return Watcher(view, round(max(trained.bits, 0.0), 4), trained.config, trained.tensors)
 
 
 def _hash(about: dict[str, Any], tensors: dict[str, np.ndarray]) -> str:

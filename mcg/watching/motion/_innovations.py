@@ -5,7 +5,7 @@ from scipy import fft, special
 
 from mcg.codes.spinal import MAX_DRIFT, MAX_RATE_ERROR
 from mcg.portable import Floats, Ints
-from mcg.watching.motion._features import PHASES
+from mcg.watching.motion._motion_features import PHASES
 
 _ORDER = 6  # Of the autoregression, in steps.
 _MAX_CHANNELS, _MAX_FITTED = 24, 20_000

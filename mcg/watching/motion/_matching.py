@@ -12,8 +12,8 @@ import numpy as np
 
 from mcg.codes.spinal import find_clock
 from mcg.portable import Floats, Ints
-from mcg.watching.motion._features import PHASES
 from mcg.watching.motion._innovations import first_match, innovations_of, lagged, ridge
+from mcg.watching.motion._motion_features import PHASES
 
 _WINDOWS = (512, 1024, 2048, 4096, 8192)  # In steps. A faint signal shows only in a long one.
 _LAGS = range(-1, 4)

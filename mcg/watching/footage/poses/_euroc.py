@@ -5,8 +5,8 @@ Times are in nanoseconds, and the titles say that the quaternion has w first.
 
 import re
 
+from mcg.watching.footage.poses._column_names import metres_per_unit, pose_first
 from mcg.watching.footage.poses._text import Layout, Rows, lines_after
-from mcg.watching.footage.poses._titles import metres_per_unit, pose_first
 
 _TIME = re.compile(r"#? ?time ?(stamp)? ?(\[ns\])?")
 _POSITION_X = re.compile(r"p_[a-z]+_[a-z]_x\b.*")  # As in "p_RS_R_x [m]".

@@ -11,9 +11,9 @@ from itertools import islice, pairwise
 
 from mcg._errors import McgError
 from mcg.portable import Floats
-from mcg.watching.footage._cells import number
+from mcg.watching.footage.logs import number
+from mcg.watching.footage.poses._column_names import METRES
 from mcg.watching.footage.poses._text import Layout, Row, Rows, cell_at, lines_after
-from mcg.watching.footage.poses._titles import METRES
 
 _BODY_TYPES = {"Rigid Body", "Bone"}
 _MAX_HEADER_ROWS = 16

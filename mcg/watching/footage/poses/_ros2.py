@@ -9,7 +9,7 @@ import math
 from functools import partial
 from itertools import chain, dropwhile
 
-from mcg.watching.footage._cells import number
+from mcg.watching.footage.logs import number
 from mcg.watching.footage.poses._text import Layout, Row, Rows, cell_at, lines_after
 
 # Each message's count of fields, and the column at which its pose begins.

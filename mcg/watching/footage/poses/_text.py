@@ -11,7 +11,7 @@ import numpy as np
 from mcg._errors import McgError
 from mcg._files import PathLike, read_lines
 from mcg.portable import Floats
-from mcg.watching.footage._cells import number
+from mcg.watching.footage.logs import number
 from mcg.watching.footage.poses._body import Body
 
 Row = list[str]

@@ -11,9 +11,9 @@ from itertools import chain, islice
 
 from mcg._errors import McgError
 from mcg.portable import Floats
-from mcg.watching.footage._cells import number
+from mcg.watching.footage.logs import number
+from mcg.watching.footage.poses._column_names import METRES
 from mcg.watching.footage.poses._text import Layout, Row, Rows, cell_at, lines_after
-from mcg.watching.footage.poses._titles import METRES
 
 _POSE_SECTIONS = ("Objects", "Segments")
 _OTHER_SECTIONS = ("Devices", "Events", "Joints", "Model Outputs", "Trajectories")

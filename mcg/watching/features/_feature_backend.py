@@ -1,0 +1,87 @@
+"""The kind of watcher that reads a few numbers a step: a log's, or a tracker's from each frame."""
+
+import heapq
+from collections.abc import Iterator
+
+import numpy as np
+
+from mcg._errors import McgError
+from mcg.codes.spinal import FRAME_SKIPS, SoftDecisions
+from mcg.portable import Floats
+from mcg.watching._backend import Kind, Segment, Source, Tracker
+from mcg.watching.features._log_timeline import log_samples, log_timelines
+from mcg.watching.features._timeline import Sample, cut_into_segments, timelines
+from mcg.watching.features._trackers import track, tracker_named
+from mcg.watching.features._windows import Windows, biases_of
+from mcg.watching.footage import poses
+from mcg.watching.footage.logs import Log
+from mcg.watching.footage.video import Screen, read_video
+
+_SEGMENT_BITS, _SEGMENT_STEPS = 2000, (2048, 16384)  # A faint broadcast shows only in a long one.
+_TIMELINES_TRIED, _BATCH = 3, 1024
+
+
+class FeatureKind(Kind):
+    """A perceptron over a window of steps. It runs in NumPy."""
+
+    def segments(self, source: Source) -> Iterator[Segment]:
+        """Read a log, or track a video."""
+        tracker = tracker_named(self.about["tracker"], source.tracker)
+        if source.body is not None or poses.is_bag(source.path):
+            raise McgError("a ROS bag, or --body, is for a watcher that is trained from recordings")
+        samples = self._tracked(source, tracker) if tracker else self._log_samples(source)
+        steps = int(np.clip(_SEGMENT_BITS / max(self.about["bits"], 1e-3), *_SEGMENT_STEPS))
+        return (  # A step may have several frames, or none.
+            Segment(min(len(times), np.ptp(times) + 1), self._readings(times, rows))
+            for times, rows in cut_into_segments(samples, steps)
+        )
+
+    def cause(self) -> str:
+        """Name what a tracker or a log's columns rest on."""
+        if self.about["screen"]:
+            return "the picture is too distorted, or not as the watcher and its tracker know it"
+        return "the columns or their units are not the observation's"
+
+    def predict(self, rows: Floats) -> SoftDecisions:
+        """Say what consecutive steps show. `rows` has shape (steps, columns), NaN if unseen."""
+        windows = Windows(rows, self.about["columns"], self.tensors["scales"])
+        batches = np.split(np.arange(len(rows)), range(_BATCH, len(rows), _BATCH))
+        logits = np.vstack([self._forward(windows.at(batch)) for batch in batches])
+        numbers, skips = np.split(logits, [-FRAME_SKIPS], axis=1)
+        masses = _softmax(numbers.reshape(len(rows), self.dimensions, -1))
+        return SoftDecisions(masses * masses.shape[2], _softmax(skips.astype(np.float64)))
+
+    def _log_samples(self, source: Source) -> Iterator[Sample]:
+        log = Log(source.path, len(self.about["columns"]), source.columns)
+        yield from log_samples(log, self.game)
+
+    def _tracked(self, source: Source, tracker: Tracker) -> Iterator[Sample]:
+        screen = Screen(**self.about["screen"])
+        for time, frame in read_video(source.path, screen, source.frame_rate):
+            yield time * screen.rate, track(tracker, frame, len(self.about["columns"]))
+
+    def _readings(self, times: Floats, rows: Floats) -> Iterator[SoftDecisions]:
+        """Yield the likeliest readings: of the rows as they are, and then without their biases."""
+        biases = biases_of(rows, self.about["columns"], self.tensors["scales"])
+        ways = timelines if self.about["screen"] else log_timelines
+        for version in [rows, rows - biases] if biases.any() else [rows]:
+            readings = map(self.predict, ways(times, version))
+            yield from heapq.nlargest(_TIMELINES_TRIED, readings, key=_smoothness)
+
+    def _forward(self, values: np.ndarray) -> np.ndarray:
+        # Nothing rests on the last bit here, so BLAS and NumPy's tanh will do.
+        for layer in range(len(self.tensors) // 2):
+            if layer:
+                values = values * (1 + np.tanh(values / 2)) / 2  # SiLU.
+            values = values @ self.tensors[f"{layer}.weight"].T + self.tensors[f"{layer}.bias"]
+        return values
+
+
+def _smoothness(reading: SoftDecisions) -> float:
+    """On the right timeline, each row looks one step on from the last."""
+    return float(np.log(np.asarray(reading.skips)[:, 1] + 1e-3).mean())
+
+
+def _softmax(logits: np.ndarray) -> np.ndarray:
+    masses = np.exp((logits - logits.max(axis=-1, keepdims=True)).clip(-40))
+    return masses / masses.sum(axis=-1, keepdims=True)

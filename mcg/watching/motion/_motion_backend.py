@@ -1,0 +1,68 @@
+"""The kind of watcher that is trained from recordings, and reads a signal from a robot's motion."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mcg._errors import McgError
+from mcg.codes.spinal import SoftDecisions, bits_needed
+from mcg.portable import Floats
+from mcg.watching._backend import NO_TRACKER_FOR_STATES, Kind, Segment, Source
+from mcg.watching.motion._motion_features import PHASES, standardised
+from mcg.watching.motion._motion_log import MotionLog
+from mcg.watching.motion._motion_network import densities_of, predict
+
+# One clock must fit a whole segment. A short one allows more drift and loses less at a restart, and
+# a long one finds a signal that is fainter than in training. So a log is cut in several ways.
+_SEGMENT_BITS, _SEGMENT_STEPS, _LONGER = 300, (256, 8192), (1, 4, 16)
+
+
+class MotionKind(Kind):
+    """A convolutional network over a log's columns, with a search for the controller's clock."""
+
+    def segments(self, source: Source) -> Iterator[Segment]:
+        """Read a log."""
+        if source.tracker:
+            raise McgError(NO_TRACKER_FOR_STATES)
+        return self._segments(source)
+
+    def cause(self) -> str:
+        """Name what the network and the clock's search rest on."""
+        what = "pose" if self.about["pose"] else "columns"
+        return (
+            f"the robot, the {what} or the units are not as in the watcher's recordings, or the "
+            f"log's times do not give {self.rate:.4g} steps a second"
+        )
+
+    def card(self) -> str:
+        """Say what it was trained on, and what it reads."""
+        training = self.about["training"]
+        lines = [
+            f"- {each['name']}: {each['seconds']:,.0f} s match its signal, at an offset of "
+            f"{each['offset']:,} rows and {each['rate']:.3f} Hz\n"
+            for each in training["recordings"]
+        ]
+        speed = self.about["bits"] * self.about["rate"]
+        wait = f", so 8 bytes take about {bits_needed(8) / speed:,.1f} s" if speed else ""
+        return (
+            f"It reads a signal of {self.dimensions} dimensions from "
+            f"{'a pose' if self.about['pose'] else 'a log'}, and was trained on recordings.\n\n"
+            f"{''.join(lines)}\nIt reads {speed:,.1f} bits a second of held-out steps{wait}.\n"
+        )
+
+    def _segments(self, source: Source) -> Iterator[Segment]:
+        log = MotionLog(source, self.about["columns"], self.about["pose"])
+        shortest = np.clip(_SEGMENT_BITS / max(self.about["bits"], 1e-3), *_SEGMENT_STEPS)
+        lengths = np.minimum(shortest * np.array(_LONGER), _SEGMENT_STEPS[1])
+        for features in log.features(self.about["rate"], lengths[-1]):
+            values, seen = standardised(features, self.tensors["scales"])
+            gaussians = predict(self.tensors, values) * seen[:, None, None]
+            counts = np.maximum(np.round(len(seen) / PHASES / lengths), 1).astype(int)
+            for count in dict.fromkeys(counts):
+                for part in np.array_split(np.arange(len(seen)), count):
+                    steps = seen[part].sum() / PHASES
+                    readings = self._readings(gaussians[part]) if steps else iter(())
+                    yield Segment(steps if count == counts[0] else 0, readings)
+
+    def _readings(self, gaussians: Floats) -> Iterator[SoftDecisions]:
+        yield SoftDecisions(densities_of(gaussians), None, PHASES)

@@ -1,0 +1,130 @@
+"""Finding the game in a scene, and its clock, by what a pixel network makes of a few short clips.
+
+None of this looks at the key or the code. The pilots then choose among the few readings that are
+left, such as a game and its mirror image.
+"""
+
+from collections.abc import Generator, Sequence
+from itertools import groupby, product
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from mcg.codes.spinal import SoftDecisions
+from mcg.portable import Floats
+from mcg.watching.pixels._canvas import displaced, filling
+from mcg.watching.pixels._frame_clock import clocks
+from mcg.watching.pixels._patches import ORIENTATIONS, SPAN, Patches, motion_patches, turn
+from mcg.watching.pixels._pixel_network import OFFSET_UNIT, Outputs, PixelNetwork
+from mcg.watching.pixels._scene import Scene
+
+_ZOOM_STEP, _MAX_ZOOM = 1.35, 1.4
+_MIN_FRAMES = 16
+_CLOCK_PRIOR = 0.01  # In nats a step. A less likely clock must look this much smoother.
+_MIN_DETAIL = 0.5  # The picture's pixels for each of the canvas's.
+_GLANCE, _PROBE = (6, 10), (10, 16)  # So many clips, of so many steps.
+_REFINEMENTS, _POSES, _CLOCKS = 3, 3, 3
+_CLOSE, _RECOGNISED = 2.5, 2.5  # In log-odds of being upright.
+
+
+class _Pose(NamedTuple):
+    score: float
+    matrix: Floats
+
+
+def readings(
+    network: PixelNetwork, side: int, frames: Sequence[np.ndarray], times: Floats, rate: float
+) -> Generator[SoftDecisions, None, bool]:
+    """Yield a reading for each likely pose and clock, and return whether the game was recognised.
+
+    Args:
+        network: A trained one.
+        side: That of its canvas, in pixels.
+        frames: Grey, and all of one size.
+        times: Each frame's, in seconds.
+        rate: The game's nominal steps a second.
+    """
+    if len(frames) < _MIN_FRAMES or not (scene := Scene(frames)).changes().any():
+        return False
+    return (yield from _Search(network, side, scene, times, rate).readings())
+
+
+class _Search:
+    def __init__(
+        self, network: PixelNetwork, side: int, scene: Scene, times: Floats, rate: float
+    ) -> None:
+        self._network, self._side, self._scene = network, side, scene
+        self._times, self._rate = times, rate
+        self._clock = clocks(times, scene.changes(), rate)[0]
+
+    def readings(self) -> Generator[SoftDecisions, None, bool]:
+        """Yield each step's densities and frame skips, for each likely pose and clock in turn."""
+        rough = self._rough_poses()[:_POSES]
+        # Refining is costly, so the unlikely poses wait until the likely ones have failed.
+        for is_likely, alike in groupby(rough, lambda each: each.score > rough[0].score - _CLOSE):
+            refined = sorted(map(self._refined, alike), key=lambda each: -each.score)
+            ways = self._clocks(refined[0].matrix)[: _CLOCKS if is_likely else 1]
+            for clock, pose in product(ways, refined):
+                yield self._read(pose.matrix, clock)
+        return rough[0].score > _RECOGNISED
+
+    def _rough_poses(self) -> list[_Pose]:
+        """Return the best of a range of sizes for each orientation, from the best down."""
+        whole = filling(*self._scene.shape)
+        poses, radius = [whole], whole[0, 0] * _MAX_ZOOM
+        while radius >= _MIN_DETAIL * self._side / 2:
+            poses.append(self._scene.around_motion(radius))
+            radius /= _ZOOM_STEP
+        glances = [self._patches(pose, self._clock, *_GLANCE) for pose in poses]
+        patches = Patches(*map(np.concatenate, zip(*glances, strict=True)))
+        found = []
+        for orientation in range(ORIENTATIONS):
+            scores = self._run(patches.turned(orientation)).upright.reshape(len(poses), -1).mean(1)
+            matrix = poses[int(scores.argmax())] @ turn(orientation).T
+            found.append(_Pose(float(scores.max()), matrix))
+        return sorted(found, key=lambda each: -each.score)
+
+    def _refined(self, pose: _Pose) -> _Pose:
+        """Move the canvas to where the network sees the game's corners, a few times over."""
+        matrix = pose.matrix
+        for _ in range(_REFINEMENTS):
+            outputs = self._run(self._patches(matrix, self._clock, *_PROBE))
+            offsets = outputs.corners.mean((0, 1)).numpy().reshape(4, 2) * OFFSET_UNIT
+            matrix = matrix @ displaced(offsets.clip(-0.4, 0.4))
+        return _Pose(float(outputs.upright.mean()), matrix)
+
+    def _clocks(self, pose: Floats) -> list[Floats]:
+        """On the right clock, each frame looks one step on from the last."""
+
+        def roughness(clock: Floats) -> float:
+            skips = self._run(self._patches(pose, clock, *_PROBE)).skips
+            return -float(skips.log_softmax(-1)[..., 1].mean())
+
+        ways = clocks(self._times, self._scene.changes(pose), self._rate)
+        if len(ways) == 1:
+            return ways
+        costs = [roughness(way) + _CLOCK_PRIOR * rank for rank, way in enumerate(ways)]
+        return [ways[index] for index in np.argsort(costs)]
+
+    def _read(self, pose: Floats, clock: Floats) -> SoftDecisions:
+        outputs = self._run(self._patches(pose, clock, 1, len(clock)))
+        masses = outputs.numbers[0].softmax(-1).numpy()
+        return SoftDecisions(
+            masses * masses.shape[-1], outputs.skips[0].double().softmax(-1).numpy()
+        )
+
+    def _patches(self, pose: Floats, clock: Floats, clips: int, steps: int) -> Patches:
+        """Return the patches of clips that are spread evenly over the scene."""
+        steps = min(steps, len(clock))
+        starts = (np.arange(clips) + 0.5) / clips * (len(clock) - steps)
+        frames = np.pad(clock, (1, SPAN - 2), "edge")
+        parts = [
+            motion_patches(self._scene.canvases(pose, frames[i:][: steps + SPAN - 1], self._side))
+            for i in starts.astype(int)
+        ]
+        return Patches(*map(np.stack, zip(*parts, strict=True)))
+
+    def _run(self, patches: Patches) -> Outputs:
+        with torch.inference_mode():
+            return self._network(patches)

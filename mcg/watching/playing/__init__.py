@@ -1,0 +1,12 @@
+"""Playing a game so that given uniform variates choose the actions."""
+
+from mcg.watching.playing._broadcaster import (
+    Broadcaster,
+    broadcast_numbers,
+    drawn_seed,
+    new_broadcaster,
+)
+from mcg.watching.playing._seen_steps import SeenStep, View, identify, play_numbers, screen_of
+from mcg.watching.playing._simulation import targets
+
+__all__: list[str] = []

@@ -1,0 +1,110 @@
+"""Training a watcher by simulation."""
+
+import math
+import warnings
+from pathlib import Path
+from typing import Any, get_args
+
+from mcg._errors import McgError
+from mcg._files import PathLike
+from mcg.codes.spinal import PERIOD, bits_needed
+from mcg.envs import GameLike, GameSetup
+from mcg.portable import checked_seed
+from mcg.watching._backend import NO_TRACKER_FOR_STATES, Tracker
+from mcg.watching._watcher import FOLDERS, Watcher, watcher_of
+from mcg.watching.features import TrackerLike, built_in_tracker, train_features
+from mcg.watching.pixels import train_pixels
+from mcg.watching.playing import View, identify
+
+DEFAULT_NOISE = 0.25
+_STEPS, _PIXEL_STEPS = 100_000, 50_000
+_MIN_STEPS = 1000
+
+
+def train_watcher(
+    game: GameLike,
+    folder: PathLike | None = None,
+    *,
+    view: View,
+    agent: Any = None,
+    temperature: float | None = None,
+    tracker: TrackerLike = None,
+    steps: int | None = None,
+    observation_noise: float = DEFAULT_NOISE,
+    seed: int = 0,
+    overwrite: bool = False,
+    progress: bool = False,
+    noise: float | None = None,
+) -> Watcher:
+    """Train a watcher on simulated play, and measure its readable bits on fresh play.
+
+    Args:
+        game: A bundled game, a TOML file, a Gymnasium id or an environment.
+        folder: Where to save it, if anywhere.
+        view: "states" or "video".
+        agent: Any form that `mcg.load_agent` takes. The default is the game's own.
+        temperature: For a model that is given as `agent`, as in `mcg.load_agent`.
+        tracker: Without one, a watcher of video learns from raw pixels. It is a function from a
+            frame, of shape (height, width, 3) in bytes, to a few numbers, with NaN for what it
+            cannot see. "built-in" stands for CartPole's or Pong's.
+        steps: How many to simulate: by default 100,000, or 50,000 for raw pixels. The time taken
+            is in proportion.
+        observation_noise: For states, the most to expect, as a share of each number's spread.
+        seed: The same seed repeats the run.
+        overwrite: Replace a folder that is not empty.
+        progress: Show bars on standard error.
+        noise: The earlier name of `observation_noise`.
+    """
+    if view not in get_args(View):
+        raise McgError(f"the view is states or video, not {view!r}")
+    if steps is None:
+        steps = _PIXEL_STEPS if view == "video" and not tracker else _STEPS
+    if steps < _MIN_STEPS:
+        raise McgError(f"steps must be at least {_MIN_STEPS:,}, not {steps}")
+    if not 0 <= (noise := observation_noise if noise is None else noise) < math.inf:
+        raise McgError(f"noise must be finite and at least 0, not {noise}")
+    if folder is not None:
+        FOLDERS.check_output(folder, overwrite)
+    setup = GameSetup(game, agent, temperature)
+    if tracker == "built-in" and not (tracker := built_in_tracker(setup)):
+        raise McgError(f"{setup.name} has no built-in tracker; leave it out to learn from pixels")
+    watcher = train(setup, view, tracker, steps, noise, checked_seed(seed), progress)
+    if folder is not None:
+        watcher.save(folder)
+    if cause := why_unusable(watcher):
+        warnings.warn(cause, stacklevel=2)
+    return watcher
+
+
+def train(
+    setup: GameSetup,
+    view: View,
+    tracker: Tracker | None,
+    steps: int,
+    noise: float,
+    seed: int,
+    progress: bool,
+) -> Watcher:
+    """Simulate, fit and measure."""
+    if view == "states" and tracker:
+        raise McgError(NO_TRACKER_FOR_STATES)
+    noise = noise if view == "states" else 0.0
+    agent = {"name": Path(setup.agent.name).name, "fingerprint": setup.fingerprint}
+    about = {"game": identify(setup.source), "agent": agent | {"dimensions": setup.dimensions}}
+    if view == "video" and not tracker:
+        trained = train_pixels(setup, steps, seed, progress)
+    else:
+        trained = train_features(setup, tracker, steps, noise, seed, progress)
+    about |= trained.config | {"training": {"steps": steps, "noise": noise, "seed": seed}}
+    return watcher_of(view, trained._replace(config=about))
+
+
+def why_unusable(watcher: Watcher) -> str:
+    """Say why a watcher could not read even an empty message, or nothing if it could."""
+    if watcher.bits * PERIOD >= bits_needed(0):
+        return ""
+    shown = "frames" if watcher.view == "video" else "observations"
+    return (
+        f"the watcher reads {watcher.bits:.3f} bits a step, too few for any message: the agent has "
+        f"almost no entropy, or the {shown} do not show its actions, or training was too short"
+    )

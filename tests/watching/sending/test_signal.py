@@ -1,0 +1,40 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from mcg.codes.spinal import PERIOD, MessageBlock, SpinalCode
+from mcg.watching import signal
+
+GOLDEN = Path(__file__).parents[2] / "golden"
+
+
+def test_the_golden_signal_is_written_byte_for_byte(cli):
+    options = "--dimensions", 3, "--steps", 40, "--key", GOLDEN / "key", "--seed", 7
+    assert cli("signal", "Meet me at noon.", *options, "-o", "signal.csv")[:2] == (0, b"")
+    assert Path("signal.csv").read_bytes() == (GOLDEN / "signing" / "signal.csv").read_bytes()
+
+
+def test_it_is_white_standard_normal_noise_within_its_bound(tmp_path):
+    noise = signal(b"\xff", tmp_path / "signal.csv", dimensions=2, steps=10_000, seed=0)
+    assert (np.loadtxt(tmp_path / "signal.csv", delimiter=",", skiprows=1) == noise).all()
+    assert (noise.min(), noise.max()) == (-3, 3)
+    assert stats.kstest(noise.ravel(), "norm").pvalue > 1e-3
+    assert np.abs(np.corrcoef(np.hstack([noise[1:], noise[:-1]]).T) - np.eye(4)).max() < 0.04
+
+
+def test_it_holds_the_bytes_of_the_released_code():
+    cells = 256 * stats.norm.cdf(signal(b"\xff", dimensions=1, steps=300, seed=0))
+    cycle = SpinalCode(b"", 1).variates(MessageBlock(0, b"\xff"))
+    start = cycle.tobytes().index(cells[:8].astype(np.uint8).tobytes())
+    assert np.abs(cells - 0.5 - cycle[(start + np.arange(300)) % PERIOD]).max() < 0.501
+
+
+@pytest.mark.parametrize(
+    ("dimensions", "steps", "cause"),
+    [(0, 10, "dimensions must be from 1"), (2, 0, "at least 1"), (12, 10**9, "loop them")],
+)
+def test_refusals(refused, dimensions, steps, cause):
+    assert cause in refused("signal", "a", "--dimensions", dimensions, "--steps", steps, "-o", "s")
+    assert not Path("s").exists()
