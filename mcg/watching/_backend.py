@@ -68,6 +68,10 @@ class Kind(ABC):
     def cause(self) -> str:
         """Say what in footage may hide a broadcast from this kind."""
 
+    def steps_holding(self, bits: float, least: int, most: int) -> float:
+        """Return the steps that hold so many readable bits, within bounds."""
+        return float(np.clip(bits / max(self.about["bits"], 1e-3), least, most))
+
     def card(self) -> str:
         """Describe the watcher, in Markdown."""
         return (

@@ -9,16 +9,21 @@ from mcg._errors import McgError
 from mcg.codes.spinal import FRAME_SKIPS, SoftDecisions
 from mcg.portable import Floats
 from mcg.watching._backend import Kind, Segment, Source, Tracker
+from mcg.watching._segments import Sample, cut_by_steps
 from mcg.watching.features._log_timeline import log_samples, log_timelines
-from mcg.watching.features._timeline import Sample, cut_into_segments, timelines
+from mcg.watching.features._timeline import timelines
 from mcg.watching.features._trackers import track, tracker_named
 from mcg.watching.features._windows import Windows, biases_of
 from mcg.watching.footage import poses
 from mcg.watching.footage.logs import Log
 from mcg.watching.footage.video import Screen, read_video
 
-_SEGMENT_BITS, _SEGMENT_STEPS = 2000, (2048, 16384)  # A faint broadcast shows only in a long one.
-_TIMELINES_TRIED, _BATCH = 3, 1024
+_SEGMENT_BITS = 2000  # Readable bits. A faint broadcast shows only in a long segment.
+_MIN_SEGMENT_STEPS = 2048
+_MAX_SEGMENT_STEPS = 16384
+_MAX_FRAMES_PER_STEP = 16  # Bounds a segment's memory, if the footage's clock is slow or stands.
+_TIMELINES_TRIED = 3  # So many of the smoothest go to the decoder.
+_BATCH_STEPS = 1024  # The windows that go through the network at once.
 
 
 class FeatureKind(Kind):
@@ -30,10 +35,11 @@ class FeatureKind(Kind):
         if source.body is not None or poses.is_bag(source.path):
             raise McgError("a ROS bag, or --body, is for a watcher that is trained from recordings")
         samples = self._tracked(source, tracker) if tracker else self._log_samples(source)
-        steps = int(np.clip(_SEGMENT_BITS / max(self.about["bits"], 1e-3), *_SEGMENT_STEPS))
+        steps = int(self.steps_holding(_SEGMENT_BITS, _MIN_SEGMENT_STEPS, _MAX_SEGMENT_STEPS))
+        segments = cut_by_steps(samples, steps, steps, _MAX_FRAMES_PER_STEP * steps)
         return (  # A step may have several frames, or none.
             Segment(min(len(times), np.ptp(times) + 1), self._readings(times, rows))
-            for times, rows in cut_into_segments(samples, steps)
+            for times, rows in segments
         )
 
     def cause(self) -> str:
@@ -45,7 +51,7 @@ class FeatureKind(Kind):
     def predict(self, rows: Floats) -> SoftDecisions:
         """Say what consecutive steps show. `rows` has shape (steps, columns), NaN if unseen."""
         windows = Windows(rows, self.about["columns"], self.tensors["scales"])
-        batches = np.split(np.arange(len(rows)), range(_BATCH, len(rows), _BATCH))
+        batches = np.split(np.arange(len(rows)), range(_BATCH_STEPS, len(rows), _BATCH_STEPS))
         logits = np.vstack([self._forward(windows.at(batch)) for batch in batches])
         numbers, skips = np.split(logits, [-FRAME_SKIPS], axis=1)
         masses = _softmax(numbers.reshape(len(rows), self.dimensions, -1))

@@ -1,71 +1,112 @@
 """Training a watcher of states, or of a tracker's numbers, by simulation."""
 
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
 import numpy as np
 from tqdm import tqdm
 
 from mcg._errors import McgError
 from mcg.envs import GameSetup
+from mcg.portable import Floats
 from mcg.spaces import Column, columns_of, layout_of
 from mcg.watching._backend import Tracker, Trained
-from mcg.watching.features._feature_augmentation import (
-    Tracking,
-    simulate,
-    with_frame_skips,
-    with_noise,
-)
+from mcg.watching.features._feature_augmentation import with_frame_skips, with_noise
 from mcg.watching.features._feature_backend import FeatureKind
+from mcg.watching.features._trackers import track
 from mcg.watching.features._windows import Windows, scales_of
-from mcg.watching.playing import screen_of, targets
+from mcg.watching.footage.video import read_video, write_video
+from mcg.watching.playing import Clip, Simulated, View, held_out_steps, screen_of, simulate, targets
 
-_MIN_TEST_STEPS, _MAX_VALUES = 1000, 1024
-_STEPS_AN_UPDATE, _STEPS_A_TEST_STEP = 12, 20
-_COMPRESSED_EVERY = 4  # A codec is slow, and most of what there is to learn is the game.
+_MAX_VALUES = 1024  # The most inputs a step, counting each value of a discrete column.
+_STEPS_PER_UPDATE = 12  # One update is made for so many simulated steps.
+_TRAIN_TEST_RATIO = 20
+_CLIP_STEPS = 250
+_COMPRESSED_EVERY = 4  # In clips. A codec is slow, and most of what there is to learn is the game.
+_CRF_RANGE = (18, 33)  # H.264's loss of quality.
+_SCALE_RANGE = (0.6, 1.3)  # Of a second encoding. Enlarging further loses no more, and takes long.
 
 
 def train_features(
     setup: GameSetup, tracker: Tracker | None, steps: int, noise: float, seed: int, progress: bool
 ) -> Trained:
     """Simulate, fit and measure. Without a tracker, states are seen, with up to so much `noise`."""
-    tracking = Tracking(screen_of(setup), tracker, _COMPRESSED_EVERY) if tracker else None
-    columns = _columns(setup, tracking)
-    test_steps = max(steps // _STEPS_A_TEST_STEP, _MIN_TEST_STEPS)
-    updates = steps // _STEPS_AN_UPDATE
+    observer = _Observer(setup, tracker)
+    columns = observer.columns()
+    test_steps = held_out_steps(steps, _TRAIN_TEST_RATIO)
     with tqdm(None, "Playing", steps + test_steps, leave=False, disable=not progress) as bar:
-        rows, intervals = simulate(setup, tracking, steps, 2 * seed, bar.update)
-        harder = tracking and tracking._replace(compressed_every=1)
-        test_rows, test_intervals = simulate(setup, harder, test_steps, 2 * seed + 1, bar.update)
+        rows, intervals = observer.play(steps, 2 * seed, _COMPRESSED_EVERY, bar.update)
+        test = observer.play(test_steps, 2 * seed + 1, 1, bar.update)
 
-    from mcg.watching.features._feature_fitting import BINS, Dataset, fit_perceptron
+    from mcg.watching.features._feature_fitting import BINS, Dataset, fit_perceptron  # PyTorch.
 
-    rng, scales = np.random.default_rng([seed, 4]), scales_of(rows, columns)
+    rng = np.random.default_rng([seed, 4])
+    scales = scales_of(rows, columns)
 
     def augmented() -> Dataset:
         shown, skips, missing = with_frame_skips(steps, rng)
         seen = np.where(missing[:, None], np.nan, with_noise(rows, columns, noise, rng)[shown])
         return Windows(seen, columns, scales), intervals[shown], skips
 
+    updates = steps // _STEPS_PER_UPDATE
     with tqdm(None, "Learning", updates, leave=False, disable=not progress) as bar:
         tensors = {"scales": scales, **fit_perceptron(augmented, updates, seed, bar.update)}
-    about = {
+    config = {
         "columns": columns,
-        "screen": tracking and tracking.screen._asdict(),
+        "screen": observer.screen._asdict() if observer.screen else None,
         "tracker": getattr(tracker, "__name__", "function") if tracker else None,
     }
-    kind = FeatureKind(about | {"dimensions": setup.dimensions}, tensors)
-    densities = kind.predict(with_noise(test_rows, columns, noise, rng)).densities
-    bits = (targets(test_intervals, BINS) * np.log2(densities)).sum() / test_steps
-    return Trained(float(bits), about, tensors)
+    backend = FeatureKind(config | {"dimensions": setup.dimensions}, tensors)
+    densities = backend.predict(with_noise(test.seen, columns, noise, rng)).densities
+    bits = (targets(test.intervals, BINS) * np.log2(densities)).sum() / test_steps
+    return Trained(float(bits), config, tensors)
 
 
-def _columns(setup: GameSetup, tracking: Tracking | None) -> list[Column]:
-    width = tracking and simulate(setup, tracking, 1, 0, lambda: None)[0].shape[1]
-    columns: list[Column] = (
-        columns_of(layout_of(setup.game_observations)) if width is None else [None] * width
-    )
-    values = sum(column[1] if column else 1 for column in columns)
-    if not 0 < values <= _MAX_VALUES:
-        raise McgError(
-            f"a watcher takes 1 to {_MAX_VALUES:,} numbers a step, counting each value of a "
-            f"discrete one, and here are {values:,}; for pictures, use video"
-        )
-    return columns
+class _Observer:
+    """Sees a row of numbers in each step: its state, or what a tracker makes of its frame."""
+
+    def __init__(self, setup: GameSetup, tracker: Tracker | None) -> None:
+        self._setup, self._tracker = setup, tracker
+        self._width: int | None = None  # The tracker's, once it has seen a frame.
+        self.screen = screen_of(setup) if tracker else None
+
+    def columns(self) -> list[Column]:
+        """Say which numbers of a row are discrete."""
+        if self._tracker:
+            columns: list[Column] = [None] * self.play(1, 0, 1, lambda: None).seen.shape[1]
+        else:
+            columns = columns_of(layout_of(self._setup.game_observations))
+        values = sum(column[1] if column else 1 for column in columns)
+        if not 0 < values <= _MAX_VALUES:
+            raise McgError(
+                f"a watcher takes 1 to {_MAX_VALUES:,} numbers a step, counting each value of a "
+                f"discrete one, and here are {values:,}; for pictures, use video"
+            )
+        return columns
+
+    def play(
+        self, steps: int, seed: int, compressed_every: int, on_step: Callable[[], object]
+    ) -> Simulated:
+        """Simulate. Of video, one clip in `compressed_every` goes through a codec."""
+        view: View = "video" if self._tracker else "states"
+        observe = partial(self._rows, compressed_every)
+        return simulate(self._setup, view, steps, seed, _CLIP_STEPS, observe, on_step)
+
+    def _rows(self, compressed_every: int, clip: Clip) -> Iterator[Floats]:
+        seen: Iterator[Any] = (step.seen for step in clip.steps)
+        if not self._tracker or not self.screen:
+            yield from (np.array(state, np.float64) for state in seen)
+            return
+        # Half of the compressed clips are encoded again at another size, as a shared video is.
+        scales = [1.0, clip.rng.uniform(*_SCALE_RANGE)][: clip.rng.integers(1, 3)]
+        if clip.number % compressed_every == 0:
+            for generation, scale in enumerate(scales):
+                path = clip.folder / f"{generation}.mp4"
+                crf = int(clip.rng.integers(*_CRF_RANGE))
+                write_video(seen, path, self.screen.rate, crf=crf, scale=scale)
+                seen = (frame for _, frame in read_video(path, self.screen))
+        for frame in seen:
+            row = track(self._tracker, frame, self._width)
+            self._width = len(row)
+            yield row

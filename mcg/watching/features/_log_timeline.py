@@ -7,7 +7,8 @@ import gymnasium as gym
 import numpy as np
 
 from mcg.portable import Floats
-from mcg.watching.features._timeline import Sample, timelines
+from mcg.watching._segments import Sample
+from mcg.watching.features._timeline import timelines
 from mcg.watching.footage.logs import Log
 
 

@@ -14,7 +14,10 @@ from mcg.watching.motion._motion_network import densities_of, predict
 
 # One clock must fit a whole segment. A short one allows more drift and loses less at a restart, and
 # a long one finds a signal that is fainter than in training. So a log is cut in several ways.
-_SEGMENT_BITS, _SEGMENT_STEPS, _LONGER = 300, (256, 8192), (1, 4, 16)
+_SEGMENT_BITS = 300  # The readable bits in the shortest segments.
+_LENGTH_FACTORS = (1, 4, 16)  # Each way's segments, as a multiple of the shortest.
+_MIN_SEGMENT_STEPS = 256
+_MAX_SEGMENT_STEPS = 8192
 
 
 class MotionKind(Kind):
@@ -52,8 +55,8 @@ class MotionKind(Kind):
 
     def _segments(self, source: Source) -> Iterator[Segment]:
         log = MotionLog(source, self.about["columns"], self.about["pose"])
-        shortest = np.clip(_SEGMENT_BITS / max(self.about["bits"], 1e-3), *_SEGMENT_STEPS)
-        lengths = np.minimum(shortest * np.array(_LONGER), _SEGMENT_STEPS[1])
+        shortest = self.steps_holding(_SEGMENT_BITS, _MIN_SEGMENT_STEPS, _MAX_SEGMENT_STEPS)
+        lengths = np.minimum(shortest * np.array(_LENGTH_FACTORS), _MAX_SEGMENT_STEPS)
         for features in log.features(self.about["rate"], lengths[-1]):
             values, seen = standardised(features, self.tensors["scales"])
             gaussians = predict(self.tensors, values) * seen[:, None, None]

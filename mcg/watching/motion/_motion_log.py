@@ -14,7 +14,7 @@ from mcg.watching.footage import poses
 from mcg.watching.footage.logs import Log
 from mcg.watching.motion._body_frame import looks_like_a_pose
 from mcg.watching.motion._motion_features import features_of
-from mcg.watching.motion._time_order import stretches
+from mcg.watching.motion._time_order import ordered_segments
 
 _LOGGER = logging.getLogger("mcg.watching")
 _POSE_WIDTH = len(poses.POSE_TITLES)
@@ -79,12 +79,12 @@ class MotionLog:
 
     def features(self, rate: float, steps: float) -> Iterator[np.ndarray]:
         """Yield the features of about `steps` steps at a time, at `rate` steps a second."""
-        for times, rows in stretches(self.samples(rate), steps):
+        for times, rows in ordered_segments(self.samples(rate), steps):
             yield features_of(times, rows, self.has_pose)
 
     def training_features(self, rate: float) -> np.ndarray:
         """Return the features of the whole log, with a warning if it seems to hide a pose."""
-        for times, rows in stretches(self.samples(rate), np.inf):
+        for times, rows in ordered_segments(self.samples(rate), np.inf):
             if not self.has_pose and looks_like_a_pose(self.titles, rows):
                 warnings.warn(
                     f"some columns of {self._path} look like a pose, but are not taken as one, so "

@@ -33,7 +33,7 @@ class _Pose(NamedTuple):
     matrix: Floats
 
 
-def readings(
+def locate_and_read(
     network: PixelNetwork, side: int, frames: Sequence[np.ndarray], times: Floats, rate: float
 ) -> Generator[SoftDecisions, None, bool]:
     """Yield a reading for each likely pose and clock, and return whether the game was recognised.

@@ -9,12 +9,15 @@ import numpy as np
 
 from mcg._errors import McgError
 from mcg.codes.spinal import SoftDecisions
+from mcg.portable import Floats
 from mcg.watching._backend import Kind, Segment, Source
+from mcg.watching._segments import cut_into_segments
 from mcg.watching.footage.video import read_grey_video
 from mcg.watching.pixels._canvas import opencv
 
 _MAX_PIXELS = 250_000  # A larger frame is scaled down at once.
-_SEGMENT_BYTES, _SEGMENT_FRAMES = 480_000_000, 4096
+_SEGMENT_BYTES = 480_000_000  # The most memory that a segment's frames take.
+_SEGMENT_FRAMES = 4096  # The most frames in a segment, however small they are.
 
 
 class PixelKind(Kind):
@@ -46,26 +49,23 @@ class PixelKind(Kind):
     def _segments(self, source: Source) -> Iterator[Segment]:
         opencv()  # If it is missing, say so before decoding.
         rate = self.about["screen"]["rate"]
-        times: list[float] = []
-        frames: list[np.ndarray] = []
-        for time, frame in read_grey_video(source.path, rate, _MAX_PIXELS, source.frame_rate):
-            is_full = len(frames) >= min(_SEGMENT_BYTES / frame.size, _SEGMENT_FRAMES)
-            if is_full or (frames and frame.shape != frames[0].shape):
-                yield from self._segment(times, frames, rate)
-                times, frames = [], []
-            times.append(time)
-            frames.append(frame)
-        yield from self._segment(times, frames, rate)
+        video = read_grey_video(source.path, rate, _MAX_PIXELS, source.frame_rate)
+        for times, frames in cut_into_segments(video, _cut_at):
+            with closing(self._candidates(times, frames, rate)) as candidates:
+                yield Segment(min(len(times), np.ptp(times) * rate + 1), candidates)
+            frames.clear()  # Or two segments' frames would be held at once.
 
-    def _segment(
-        self, times: list[float], frames: list[np.ndarray], rate: float
-    ) -> Iterator[Segment]:
-        def candidates() -> Generator[SoftDecisions, None, bool]:
-            from mcg.watching.pixels._locating import readings  # It needs PyTorch.
+    def _candidates(
+        self, times: Floats, frames: list[np.ndarray], rate: float
+    ) -> Generator[SoftDecisions, None, bool]:
+        from mcg.watching.pixels._locating import locate_and_read  # It needs PyTorch.
 
-            side = self.about["canvas"]
-            return (yield from readings(self._network, side, frames, np.array(times), rate))
+        side = self.about["canvas"]
+        return (yield from locate_and_read(self._network, side, frames, times, rate))
 
-        with closing(candidates()) as lazy:
-            yield Segment(min(len(times), np.ptp(times) * rate + 1), lazy)
-        frames.clear()
+
+def _cut_at(_: list[float], frames: list[np.ndarray]) -> int:
+    """A segment ends before the frame that would overfill it, or that has another size."""
+    earlier, latest = len(frames) - 1, frames[-1]
+    is_full = earlier >= min(_SEGMENT_BYTES / latest.size, _SEGMENT_FRAMES)
+    return earlier if is_full or latest.shape != frames[0].shape else 0

@@ -15,7 +15,8 @@ from mcg.portable import Floats, Ints
 from mcg.watching.pixels._canvas import CORNERS
 from mcg.watching.pixels._patches import ORIENTATIONS, SPAN, Greys, Patches, motion_patches
 from mcg.watching.pixels._pixel_augmentation import Augmenter
-from mcg.watching.pixels._pixel_network import OFFSET_UNIT, PixelNetwork
+from mcg.watching.pixels._pixel_network import BINS, OFFSET_UNIT, PixelNetwork
+from mcg.watching.playing import Simulated, targets
 
 _CLIP_STEPS = 20
 _BATCH_CLIPS = 16
@@ -38,7 +39,7 @@ class Play(NamedTuple):
     """Consecutive steps of simulated play.
 
     Attributes:
-        frames: Scaled so that their longer side, with the margin, is the canvas's.
+        frames: Shape (steps, height, width). Their longer side, with the margin, is the canvas's.
         targets: Each number's distribution given the action, shape (steps, dimensions, BINS).
         states: Standardised numbers that the frames show, shape (steps, any).
     """
@@ -46,6 +47,11 @@ class Play(NamedTuple):
     frames: Greys
     targets: np.ndarray
     states: np.ndarray
+
+    @classmethod
+    def of(cls, simulated: Simulated, states: np.ndarray) -> "Play":
+        """Turn the intervals of simulated play into targets."""
+        return cls(simulated.seen, targets(simulated.intervals, BINS).astype(np.float32), states)
 
 
 class _Clip(NamedTuple):

@@ -1,9 +1,7 @@
 """Training a pixel watcher by simulation."""
 
-import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -17,81 +15,84 @@ from mcg.spaces import columns_of, layout_of, numbers_of
 from mcg.watching._backend import Trained
 from mcg.watching.footage.video import Frame, read_grey_video, write_video
 from mcg.watching.pixels._canvas import canvas_side, opencv
-from mcg.watching.playing import play_numbers, screen_of, targets
+from mcg.watching.playing import Clip, Simulated, held_out_steps, screen_of, simulate
 
-_SCALE, _MAX_SIDE = 0.5, 200  # A game is seen at so much of its size, and at most so long.
-_MIN_SIDE = 64
-_STEPS_AN_UPDATE, _STEPS_A_TEST_STEP, _MIN_TEST_STEPS = 10, 15, 1000
+_SCALE = 0.5  # A game is seen at so much of its size, within these bounds.
+_MIN_SIDE = 64  # Of its longer side, in pixels.
+_MAX_SIDE = 200
+_STEPS_PER_UPDATE = 10  # One update is made for so many simulated steps.
+_TRAIN_TEST_RATIO = 15
 _CLIP_STEPS = 100
-_COMPRESSED_SHARE, _CRFS, _ZOOMS = 0.4, (18, 38), (1.5, 3.0)
-_MAX_STATE_SIZE = 64
+_COMPRESSED_SHARE = 0.4  # Of clips.
+_CRF_RANGE = (18, 38)  # H.264's loss of quality.
+_ZOOM_RANGE = (1.5, 3.0)  # A clip is compressed at so many times the size at which it is seen.
+_CLIP_RATE = 25  # Frames a second. Only the codec sees it.
+_MAX_STATE_SIZE = 64  # A longer observation is not guessed at in training.
 
 
 def train_pixels(setup: GameSetup, steps: int, seed: int, progress: bool) -> Trained:
     """Simulate, fit and measure."""
-    from mcg.watching.pixels._pixel_fitting import fit, readable_bits  # It needs PyTorch.
-
     screen = screen_of(setup)
     longer = max(screen.height, screen.width)
     scale = np.clip(_SCALE * longer, _MIN_SIDE, _MAX_SIDE) / longer
     size = max(round(scale * screen.width), 1), max(round(scale * screen.height), 1)
     side = canvas_side(max(size))
-    test_steps = max(steps // _STEPS_A_TEST_STEP, _MIN_TEST_STEPS)
+    test_steps = held_out_steps(steps, _TRAIN_TEST_RATIO)
     with tqdm(None, "Playing", steps + test_steps, leave=False, disable=not progress) as bar:
-        play = _simulate(setup, size, steps, 2 * seed, bar.update)
-        test = _simulate(setup, size, test_steps, 2 * seed + 1, bar.update)
-    updates = steps // _STEPS_AN_UPDATE
+        parts = [
+            _play(setup, size, steps, 2 * seed, bar.update),
+            _play(setup, size, test_steps, 2 * seed + 1, bar.update),
+        ]
+
+    from mcg.watching.pixels._pixel_fitting import Play, fit, readable_bits  # It needs PyTorch.
+
+    play, test = (Play.of(*part) for part in parts)
+    updates = steps // _STEPS_PER_UPDATE
     with tqdm(None, "Learning", updates, leave=False, disable=not progress) as bar:
         network = fit(play, side, updates, seed, bar.update)
-    about = {"kind": "pixels", "screen": screen._asdict(), "canvas": side}
-    return Trained(readable_bits(network, test, side, seed), about, network.tensors())
+    config = {"kind": "pixels", "screen": screen._asdict(), "canvas": side}
+    return Trained(readable_bits(network, test, side, seed), config, network.tensors())
 
 
-def _simulate(
-    setup: GameSetup, size: tuple[int, int], steps: int, seed: int, tick: Callable[[], object]
-) -> Any:
-    """Play with no message, and keep grey frames of a `size`, which is a width and a height."""
-    from mcg.watching.pixels._pixel_fitting import Play
-    from mcg.watching.pixels._pixel_network import BINS
+def _play(
+    setup: GameSetup, size: tuple[int, int], steps: int, seed: int, on_step: Callable[[], object]
+) -> tuple[Simulated, np.ndarray]:
+    """Return grey frames of a `size`, a width and a height, and the standardised states."""
+    cv2 = opencv()
+    state_of, states = _state_reader(setup), []
 
-    cv2, rng = opencv(), np.random.default_rng([seed, 2])
-    state_of, intervals, states = _state_reader(setup), [], []
-
-    def rendered() -> Iterator[Frame]:
-        for step in play_numbers(setup, "video", rng.random((steps, setup.dimensions)), seed):
-            intervals.append(step.intervals)
+    def rendered(clip: Clip) -> Iterator[Frame]:
+        for step in clip.steps:
             states.append(state_of(step.observation))
-            tick()
             yield np.ascontiguousarray(step.seen)
 
-    frames, shown = np.empty((steps, *size[::-1]), np.uint8), rendered()
-    with tempfile.TemporaryDirectory() as folder:
-        for start in range(0, steps, _CLIP_STEPS):
-            clip: Iterator[np.ndarray] = islice(shown, _CLIP_STEPS)
-            if rng.random() < _COMPRESSED_SHARE:
-                clip = _compressed(clip, Path(folder, "clip.mp4"), size, rng)
-            else:
-                clip = (cv2.cvtColor(frame, cv2.COLOR_RGB2GRAY) for frame in clip)
-            for index, frame in enumerate(clip, start):
-                frames[index] = cv2.resize(frame, size, interpolation=cv2.INTER_AREA)
-    masses = targets(np.array(intervals), BINS).astype(np.float32)
-    return Play(frames, masses, _standardised(np.array(states, np.float64)))
+    def observe(clip: Clip) -> Iterator[np.ndarray]:
+        if clip.rng.random() < _COMPRESSED_SHARE:
+            greys = _compressed(rendered(clip), clip.folder / "clip.mp4", size, clip.rng)
+        else:
+            greys = (cv2.cvtColor(frame, cv2.COLOR_RGB2GRAY) for frame in rendered(clip))
+        return (cv2.resize(grey, size, interpolation=cv2.INTER_AREA) for grey in greys)
+
+    simulated = simulate(setup, "video", steps, seed, _CLIP_STEPS, observe, on_step)
+    return simulated, _standardised(np.array(states, np.float64))
 
 
 def _compressed(
-    clip: Iterator[Frame], path: Path, size: tuple[int, int], rng: np.random.Generator
+    frames: Iterator[Frame], path: Path, size: tuple[int, int], rng: np.random.Generator
 ) -> Iterator[np.ndarray]:
     cv2 = opencv()
-    width, height = (2 * np.rint(np.multiply(size, rng.uniform(*_ZOOMS) / 2))).astype(int).tolist()
-    resized = (cv2.resize(frame, (width, height)) for frame in clip)
-    write_video(resized, path, 25, crf=int(rng.integers(*_CRFS)), preset="veryfast")
-    return (frame for _, frame in read_grey_video(path, 25, width * height))
+    zoom = rng.uniform(*_ZOOM_RANGE)
+    width, height = (2 * round(side * zoom / 2) for side in size)  # H.264 needs even sides.
+    resized = (cv2.resize(frame, (width, height)) for frame in frames)
+    write_video(resized, path, _CLIP_RATE, crf=int(rng.integers(*_CRF_RANGE)), preset="veryfast")
+    return (grey for _, grey in read_grey_video(path, _CLIP_RATE, width * height))
 
 
 def _state_reader(setup: GameSetup) -> Callable[[Any], list[Any]]:
     """Guessing a short observation speeds learning up. Any other is left out."""
     with suppress(McgError):
-        if len(columns_of(layout := layout_of(setup.game_observations))) <= _MAX_STATE_SIZE:
+        layout = layout_of(setup.game_observations)
+        if len(columns_of(layout)) <= _MAX_STATE_SIZE:
             return lambda observation: numbers_of(layout, observation)
     return lambda _: []
 

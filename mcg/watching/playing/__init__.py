@@ -7,6 +7,6 @@ from mcg.watching.playing._broadcaster import (
     new_broadcaster,
 )
 from mcg.watching.playing._seen_steps import SeenStep, View, identify, play_numbers, screen_of
-from mcg.watching.playing._simulation import targets
+from mcg.watching.playing._simulation import Clip, Simulated, held_out_steps, simulate, targets
 
 __all__: list[str] = []

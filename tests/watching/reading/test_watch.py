@@ -15,7 +15,8 @@ import pytest
 from mcg import load_agent
 from mcg.stego import Key
 from mcg.watching import UnreadError, Watcher, _choosing, broadcast, watch
-from mcg.watching.features._timeline import cut_into_segments, timelines
+from mcg.watching._segments import cut_by_steps
+from mcg.watching.features._timeline import timelines
 
 ROOT = Path(__file__).parents[3]
 GOLDEN = ROOT / "tests" / "golden" / "footage"
@@ -134,7 +135,7 @@ def test_one_timeline_puts_each_frame_on_its_step(rate):
 def test_endless_footage_is_held_a_segment_at_a_time():
     samples = ((float(step), np.zeros(4)) for step in range(10**9))
     tracemalloc.start()
-    starts = [times[0] for times, _ in islice(cut_into_segments(samples, 200), 50)]
+    starts = [times[0] for times, _ in islice(cut_by_steps(samples, 200), 50)]
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert starts == list(range(0, 10_000, 200))
