@@ -41,7 +41,7 @@ Footage = Annotated[
     ),
 ]
 Columns = Annotated[
-    str | None, Option(help="A log's columns to read: names or places, as in x,v,4-5.")
+    str | None, Option(help="A log's columns to read: names or positions, as in x,v,4-5.")
 ]
 Body = Annotated[
     str | None, Option(help="The rigid body or topic to read, in a file of poses with several.")
@@ -50,7 +50,7 @@ FrameRate = Annotated[
     float | None,
     Option(help="The frames a second at which a video was filmed, if its file does not say."),
 ]
-_NOISE = "The most noise in states, as a share of each number's spread."
+_NOISE = "The most noise in states, as a share of each column's standard deviation."
 Noise = Annotated[float, Option("--observation-noise", "--noise", help=_NOISE)]
 
 _FOR_SIMULATION = ("game", "view", "agent", "tracker", "steps", "observation_noise", "temperature")
@@ -222,7 +222,7 @@ def _train_from_recordings(
             overwrite=overwrite,
             progress=interactive(),
         )
-    report(f"Wrote {output}. {watcher.kind.card().rstrip()}")
+    report(f"Wrote {output}. {watcher.backend.card().rstrip()}")
 
 
 @contextmanager

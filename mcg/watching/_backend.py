@@ -1,4 +1,10 @@
-"""What every kind of watcher does: turn footage into segments of candidate readings."""
+"""What every kind of watcher implements: a backend, which turns footage into soft decisions.
+
+A kind of watcher is one folder, such as `pixels`, with a subclass of `Backend` and a function that
+returns `Trained`. `BACKENDS` in `_watcher.py` lists it under the name that its saved folders give
+as their "kind", and `training` calls its function. Aligning, decoding and verifying are then
+shared.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -28,13 +34,17 @@ class Source(NamedTuple):
 
 
 class Segment(NamedTuple):
-    """About `steps` steps of footage, and the ways to read them, from the likeliest down.
+    """A part of the footage that is read at one time.
 
-    A generator of `readings` may return False, to say that the footage does not look like its game.
+    Attributes:
+        steps: About how many it shows.
+        candidates: Soft decisions on them under each guess at the clock or the game's place, from
+            the likeliest down. A generator may return False, to say that the footage does not look
+            like its game.
     """
 
     steps: float
-    readings: Iterable[SoftDecisions]
+    candidates: Iterable[SoftDecisions]
 
 
 class Trained(NamedTuple):
@@ -51,33 +61,42 @@ class Trained(NamedTuple):
     tensors: dict[str, np.ndarray]
 
 
-class Kind(ABC):
-    """One way to read footage. `game` and `agent` may be empty. `rate` is in steps a second."""
+class Backend(ABC):
+    """One way to read footage.
 
-    def __init__(self, about: dict[str, Any], tensors: dict[str, np.ndarray]) -> None:
-        self.about, self.tensors = about, tensors
-        self.game, self.agent = about.get("game", {}), about.get("agent", {})
-        self.dimensions: int = (self.agent or about)["dimensions"]
-        self.rate: float | None = (about.get("screen") or about).get("rate")
+    Attributes:
+        config: The watcher's description, as in its folder's watcher.json.
+        tensors: Its weights, by name.
+        game: The game that it was trained in. This is empty if it was trained from recordings.
+        agent: The agent that played, or likewise empty.
+        dimensions: How many uniform variates a step takes.
+        rate: Steps a second, if they are known.
+    """
+
+    def __init__(self, config: dict[str, Any], tensors: dict[str, np.ndarray]) -> None:
+        self.config, self.tensors = config, tensors
+        self.game, self.agent = config.get("game", {}), config.get("agent", {})
+        self.dimensions: int = (self.agent or config)["dimensions"]
+        self.rate: float | None = (config.get("screen") or config).get("rate")
 
     @abstractmethod
     def segments(self, source: Source) -> Iterator[Segment]:
         """Go through footage in bounded memory. Bad options are refused before it is opened."""
 
     @abstractmethod
-    def cause(self) -> str:
+    def failure_hint(self) -> str:
         """Say what in footage may hide a broadcast from this kind."""
 
     def steps_holding(self, bits: float, least: int, most: int) -> float:
         """Return the steps that hold so many readable bits, within bounds."""
-        return float(np.clip(bits / max(self.about["bits"], 1e-3), least, most))
+        return float(np.clip(bits / max(self.config["bits"], 1e-3), least, most))
 
     def card(self) -> str:
         """Describe the watcher, in Markdown."""
         return (
             f"It reads broadcasts that the agent {self.agent['name']} plays in "
             f"`{self.game['environment']}`.\n"
-            f"It was trained on {self.about['training']['steps']:,} simulated steps, and reads "
-            f"{self.about['bits']:.2f} bits a step\nof fresh play that is "
+            f"It was trained on {self.config['training']['steps']:,} simulated steps, and reads "
+            f"{self.config['bits']:.2f} bits a step\nof fresh play that is "
             f"{'compressed' if self.rate else 'noisy'} as in training.\n"
         )

@@ -28,7 +28,7 @@ def bundled_watchers() -> list[str]:
 
 def find_watcher(watcher: WatcherLike, setup: GameSetup, view: View) -> Watcher | None:
     """Return the watcher that was given if it fits, or else the bundled one if there is one."""
-    return next(iter(_fitting(watcher, setup, view)), None)
+    return next(iter(_suitable(watcher, setup, view)), None)
 
 
 def watchers_for(
@@ -55,7 +55,7 @@ def watchers_for(
         watchers = watchers_to_try(game, agent, watcher, view)
     _check_options(source, watchers[0].view)
     # If a tracker is given, a bundled watcher that takes none is not the one meant.
-    with_trackers = [each for each in watchers if each.kind.about.get("tracker")]
+    with_trackers = [each for each in watchers if each.backend.config.get("tracker")]
     return with_trackers if source.tracker and with_trackers else watchers
 
 
@@ -102,14 +102,16 @@ def watchers_to_try(game: GameLike, agent: Any, watcher: WatcherLike, view: View
             f"no watcher of {view} is bundled for this game; pass one from `mcg train-watcher` as "
             "--watcher, or as watcher= in Python"
         )
-    if agent is None and default in (None, *(each.kind.agent["name"] for each in bundled)):
-        return sorted(bundled, key=lambda each: each.kind.agent["name"] != default)
-    if not (found := _fitting(watcher, setup := GameSetup(game, agent), view)):
+    if agent is None and default in (None, *(each.backend.agent["name"] for each in bundled)):
+        return sorted(bundled, key=lambda each: each.backend.agent["name"] != default)
+    setup = GameSetup(game, agent)
+    found = _suitable(watcher, setup, view)
+    if not found:
         raise McgError(no_watcher(setup, view))
     return found
 
 
-def _fitting(watcher: WatcherLike, setup: GameSetup, view: View) -> list[Watcher]:
+def _suitable(watcher: WatcherLike, setup: GameSetup, view: View) -> list[Watcher]:
     game = identify(setup.source)
     if watcher is not None:
         return [_checked(watcher, game, view, setup)]
@@ -123,7 +125,8 @@ def _checked(
     if not isinstance(watcher, Watcher):
         home = data_folder("watching") if watcher in bundled_watchers() else Path()
         watcher = Watcher.load(home / Path(watcher).expanduser())
-    if cause := _mismatch(watcher, game, view, setup):
+    cause = _mismatch(watcher, game, view, setup)
+    if cause:
         raise McgError(f"the watcher {cause}; train another with `mcg train-watcher`")
     return watcher
 
@@ -142,7 +145,7 @@ def _bundled() -> list[Watcher]:
 
 
 def _mismatch(watcher: Watcher, game: dict[str, Any], view: View, setup: GameSetup | None) -> str:
-    own, agent = watcher.kind.game, watcher.kind.agent
+    own, agent = watcher.backend.game, watcher.backend.agent
     if not own:
         return "was trained from recordings, so give its folder in place of the game"
     if own["environment"] != game["environment"]:

@@ -12,10 +12,17 @@ from mcg.stego import Key
 
 KeyLike = Key | PathLike | None
 
-_BYTES, _TEXT, _CODED, _LATER_FORMAT = range(4)
+# The kinds of block.
+_BYTES = 0  # Bytes as they are.
+_TEXT = 1  # Text as UTF-8.
+_CODED = 2  # Either, arithmetic-coded under the bundled prior.
+_LATER_FORMAT = 3  # Kept for a later release.
+
 _MAX_MESSAGE_BYTES = 2**14  # Scoring more would take long, and no real text of that size would fit.
-_COUPLER = CouplerConfig("interval", seed=0)
-_ANY_BYTE = np.full(256, 1 / 256)
+_COUPLER = CouplerConfig(
+    "interval", seed=0
+)  # Coupled with uniform bytes, it is an arithmetic coder.
+_ANY_BYTE = np.full(256, 1 / 256)  # The uniform distribution.
 
 
 def secret_of(key: KeyLike) -> bytes:
@@ -29,8 +36,10 @@ def pack(message: Message) -> MessageBlock:
     """Return the message as it is, or arithmetic-coded if that is shorter."""
     payload = Payload.of(message)
     size = len(payload.data)
-    if size <= _MAX_MESSAGE_BYTES and (coded := _coded(payload, min(size - 1, MAX_BLOCK_BYTES))):
-        return MessageBlock(_CODED, coded)
+    if size <= _MAX_MESSAGE_BYTES:
+        coded = _coded(payload, min(size - 1, MAX_BLOCK_BYTES))
+        if coded:
+            return MessageBlock(_CODED, coded)
     if size > MAX_BLOCK_BYTES:
         raise McgError(
             f"a broadcast holds {_MAX_MESSAGE_BYTES:,} bytes, and {MAX_BLOCK_BYTES:,} once they "

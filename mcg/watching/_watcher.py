@@ -1,4 +1,4 @@
-"""A watcher: an inverse dynamics model, from what is seen around a step to that step's number."""
+"""A watcher: an inverse dynamics model, from what is seen around a step to its uniform variate."""
 
 import json
 from dataclasses import dataclass, field
@@ -11,14 +11,19 @@ from mcg._errors import McgError
 from mcg._files import PathLike
 from mcg._folders import FolderKind
 from mcg.portable import fingerprint_of
-from mcg.watching._backend import Kind, Trained
-from mcg.watching.features import FeatureKind
-from mcg.watching.motion import MotionKind
-from mcg.watching.pixels import PixelKind
+from mcg.watching._backend import Backend, Trained
+from mcg.watching.features import FeatureBackend
+from mcg.watching.motion import MotionBackend
+from mcg.watching.pixels import PixelBackend
 from mcg.watching.playing import View
 
 FOLDERS = FolderKind("watcher", format=2)
-KINDS: dict[str, type[Kind]] = {"features": FeatureKind, "motion": MotionKind, "pixels": PixelKind}
+BACKENDS: dict[str, type[Backend]] = {
+    "features": FeatureBackend,
+    "motion": MotionBackend,
+    "pixels": PixelBackend,
+}
+"""Each kind of watcher, by the name in its watcher.json. One that names none reads features."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,12 +35,12 @@ class Watcher:
     Attributes:
         view: "states" or "video".
         bits: The readable bits a step, on noisy or compressed play that it was not trained on.
-            They are a lower bound on the mutual information between a step's number and footage.
+            They are a lower bound on the mutual information between a step's variates and footage.
     """
 
     view: View
     bits: float
-    _about: dict[str, Any] = field(repr=False)
+    _config: dict[str, Any] = field(repr=False)
     _tensors: dict[str, np.ndarray] = field(repr=False)
 
     @classmethod
@@ -44,19 +49,19 @@ class Watcher:
         return FOLDERS.read(folder, cls._checked)
 
     @classmethod
-    def _checked(cls, about: dict[str, Any], tensors: dict[str, np.ndarray]) -> "Watcher":
-        if about.pop("hash") != _hash(about, tensors):
+    def _checked(cls, config: dict[str, Any], tensors: dict[str, np.ndarray]) -> "Watcher":
+        if config.pop("hash") != _hash(config, tensors):
             raise ValueError("its files are not as they were written")
-        return cls(about.pop("view"), about.pop("bits"), about, tensors)
+        return cls(config.pop("view"), config.pop("bits"), config, tensors)
 
     def save(self, folder: PathLike) -> None:
         """Write the watcher's folder atomically."""
         # Format 1 names no kind, and older releases read it.
-        version = 2 if "kind" in self._about else 1
-        about = self._about | {"format": version, "view": self.view, "bits": self.bits}
-        about["hash"] = _hash(about, self._tensors)
-        lines = ",\n".join(f'  "{key}": {json.dumps(value)}' for key, value in about.items())
-        card = f"# A watcher of {self.view}\n\n{self.kind.card()}"
+        version = 2 if "kind" in self._config else 1
+        config = self._config | {"format": version, "view": self.view, "bits": self.bits}
+        config["hash"] = _hash(config, self._tensors)
+        lines = ",\n".join(f'  "{key}": {json.dumps(value)}' for key, value in config.items())
+        card = f"# A watcher of {self.view}\n\n{self.backend.card()}"
         FOLDERS.write(folder, f"{{\n{lines}\n}}", self._tensors, card)
 
     @property
@@ -65,17 +70,18 @@ class Watcher:
 
         :meta private:
         """
-        return _hash(self._about | {"format": None}, self._tensors)
+        return _hash(self._config | {"format": None}, self._tensors)
 
     @cached_property
-    def kind(self) -> Kind:
+    def backend(self) -> Backend:
         """What reads footage for it.
 
         :meta private:
         """
-        if not (kind := KINDS.get(self._about.get("kind", "features"))):
+        kind = self._config.get("kind", "features")
+        if kind not in BACKENDS:
             raise McgError("the watcher is of a newer kind; upgrade markov-coding-games")
-        return kind(self._about | {"bits": self.bits}, self._tensors)
+        return BACKENDS[kind](self._config | {"bits": self.bits}, self._tensors)
 
 
 def watcher_of(view: View, trained: Trained) -> Watcher:
@@ -83,5 +89,5 @@ def watcher_of(view: View, trained: Trained) -> Watcher:
     return Watcher(view, round(max(trained.bits, 0.0), 4), trained.config, trained.tensors)
 
 
-def _hash(about: dict[str, Any], tensors: dict[str, np.ndarray]) -> str:
-    return fingerprint_of(about, *(tensors[name].tobytes() for name in sorted(tensors)))
+def _hash(config: dict[str, Any], tensors: dict[str, np.ndarray]) -> str:
+    return fingerprint_of(config, *(tensors[name].tobytes() for name in sorted(tensors)))

@@ -47,7 +47,7 @@ def test_coded_packet(coded, message):
 
 def test_no_bundled_watcher_is_removed_or_given_another_agent():
     watchers = {name: Watcher.load(data_folder("watching") / name) for name in bundled_watchers()}
-    agents = {name: watcher.kind.agent["fingerprint"] for name, watcher in watchers.items()}
+    agents = {name: watcher.backend.agent["fingerprint"] for name, watcher in watchers.items()}
     for agent in ("CodeCart", "CodePong-2"):
         fingerprint = mcg.load_agent(agent).fingerprint
         for view in ("states", "video", "video-pixels"):

@@ -19,10 +19,10 @@ Dataset = tuple[Windows, Floats, Ints]
 BINS = 32
 """The equal parts of [0, 1] for which the network gives a variate's probability."""
 
-_HIDDEN_WIDTHS = (192, 192, 192)
-_BATCH_STEPS = 256
+_HIDDEN_WIDTHS = (192, 192, 192)  # Of the perceptron's layers.
+_BATCH_STEPS = 256  # The steps in an update.
 _LEARNING_RATE = 4e-3  # At its peak, after a twentieth of training. It then falls linearly.
-_WEIGHT_DECAY = 0.05
+_WEIGHT_DECAY = 0.05  # AdamW's.
 
 
 def fit_perceptron(

@@ -13,7 +13,7 @@ from mcg.portable import Floats
 from mcg.spaces import Column, columns_of, layout_of
 from mcg.watching._backend import Tracker, Trained
 from mcg.watching.features._feature_augmentation import with_frame_skips, with_noise
-from mcg.watching.features._feature_backend import FeatureKind
+from mcg.watching.features._feature_backend import FeatureBackend
 from mcg.watching.features._trackers import track
 from mcg.watching.features._windows import Windows, scales_of
 from mcg.watching.footage.video import read_video, write_video
@@ -21,8 +21,8 @@ from mcg.watching.playing import Clip, Simulated, View, held_out_steps, screen_o
 
 _MAX_VALUES = 1024  # The most inputs a step, counting each value of a discrete column.
 _STEPS_PER_UPDATE = 12  # One update is made for so many simulated steps.
-_TRAIN_TEST_RATIO = 20
-_CLIP_STEPS = 250
+_TRAIN_TEST_RATIO = 20  # The steps that are trained on for each that is held out.
+_CLIP_STEPS = 250  # So many go through the codec together.
 _COMPRESSED_EVERY = 4  # In clips. A codec is slow, and most of what there is to learn is the game.
 _CRF_RANGE = (18, 33)  # H.264's loss of quality.
 _SCALE_RANGE = (0.6, 1.3)  # Of a second encoding. Enlarging further loses no more, and takes long.
@@ -57,7 +57,7 @@ def train_features(
         "screen": observer.screen._asdict() if observer.screen else None,
         "tracker": getattr(tracker, "__name__", "function") if tracker else None,
     }
-    backend = FeatureKind(config | {"dimensions": setup.dimensions}, tensors)
+    backend = FeatureBackend(config | {"dimensions": setup.dimensions}, tensors)
     densities = backend.predict(with_noise(test.seen, columns, noise, rng)).densities
     bits = (targets(test.intervals, BINS) * np.log2(densities)).sum() / test_steps
     return Trained(float(bits), config, tensors)

@@ -21,7 +21,7 @@ def log_samples(log: Log, game: dict[str, Any]) -> Iterator[Sample]:
 
 
 def log_timelines(times: Floats, rows: Floats) -> Iterator[Floats]:
-    """Yield each way in which rows may fall on steps."""
+    """Yield each candidate for how rows fall on steps, shape (steps, columns)."""
     if (np.diff(times) == 1).all():
         yield from timelines(times, rows)
         return
@@ -45,7 +45,8 @@ def _merged(times: Floats, rows: Floats) -> tuple[Floats, Floats]:
 
 def _step_rate(game: dict[str, Any]) -> float | None:
     """Return a registered game's steps a second. A file never chooses what is imported."""
-    if not (registration := gym.registry.get(game["environment"])):
+    registration = gym.registry.get(game["environment"])
+    if not registration:
         return None
     try:
         env = gym.make(registration, **(game["options"] or {}))

@@ -18,15 +18,20 @@ TrackerLike = Tracker | Literal["built-in"] | None
 
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)  # Compression keeps brightness best.
 
-_POLE_TIP, _POLE_BANDS = slice(164, 186), slice(182, 282)
-_COURT, _OWN_PADDLE, _OTHER_PADDLE = slice(34, 194), slice(140, 144), slice(16, 20)
+# Where things are drawn, in pixels.
+_POLE_TIP = slice(164, 186)  # CartPole's rows that hold the top of the pole.
+_POLE_BANDS = slice(182, 282)  # Those that hold the rest of it.
+_COURT = slice(34, 194)  # Pong's rows between the walls.
+_OWN_PADDLE = slice(140, 144)  # The columns of the agent's paddle.
+_OTHER_PADDLE = slice(16, 20)  # Those of the opponent's.
 
 
 def track(tracker: Tracker, frame: Frame, width: int | None) -> Floats:
     """Return a frame's numbers, of which there must be `width` if that is known."""
     if not callable(tracker):
         raise McgError(f"a tracker must be a function, not {type(tracker).__name__}")
-    if (answer := tracker(frame)) is None:  # NumPy would take it for NaN.
+    answer = tracker(frame)
+    if answer is None:  # NumPy would take it for NaN.
         raise McgError("a tracker must return numbers, with NaN for what it cannot see, not None")
     try:
         numbers = np.array(answer, np.float64).ravel()

@@ -5,9 +5,11 @@ import numpy as np
 from mcg.portable import Floats, Ints
 from mcg.spaces import Column
 
-_BEFORE, _AFTER = 6, 6  # Stored watchers rest on these, and on all else in a window.
-_LIMIT = 8.0  # In spreads. A reset or a tracking error must not drown the rest.
-_BIASED = 3.0  # In spreads. Play seldom keeps a number's median so far out.
+# Stored watchers rest on these, and on all else in a window.
+_BEFORE = 6  # The steps that are seen before an action.
+_AFTER = 6  # Those after it.
+_LIMIT = 8.0  # In standard deviations. A reset or a tracking error must not drown the rest.
+_BIASED = 3.0  # In standard deviations. Play seldom keeps a number's median so far out.
 _HUGE = 1e30  # Differences of these do not overflow.
 
 
@@ -21,10 +23,10 @@ class Windows:
     """
 
     def __init__(self, rows: Floats, columns: list[Column], scales: np.ndarray) -> None:
-        centre, spread, typical = scales
+        centre, std, typical = scales
         values = np.pad(_encoded(rows, columns), ((_BEFORE, _AFTER), (0, 0)), "edge")
         unseen = np.pad(~np.isfinite(rows).all(axis=1), (_BEFORE, _AFTER), constant_values=True)
-        self._values = ((values - centre) / spread).clip(-_LIMIT, _LIMIT).astype(np.float32)
+        self._values = ((values - centre) / std).clip(-_LIMIT, _LIMIT).astype(np.float32)
         self._changes = (np.diff(values, axis=0) / typical).clip(-_LIMIT, _LIMIT).astype(np.float32)
         self._unseen = unseen.astype(np.float32)
 
@@ -36,7 +38,7 @@ class Windows:
 
 
 def scales_of(rows: Floats, columns: list[Column]) -> np.ndarray:
-    """Return each value's centre, spread and usual change in a step, shape (3, values)."""
+    """Return each value's mean, standard deviation and usual change, shape (3, values)."""
     values = _encoded(rows, columns)
     changes = np.abs(np.diff(values, axis=0))
     typical = np.quantile(changes, 0.8, axis=0)
@@ -47,11 +49,11 @@ def scales_of(rows: Floats, columns: list[Column]) -> np.ndarray:
 
 def biases_of(rows: Floats, columns: list[Column], scales: np.ndarray) -> Floats:
     """Return each number's steady error where it plainly has one, and else 0: shape (numbers,)."""
-    centre, spread, _ = scales
+    centre, std, _ = scales
     errors = np.median(_encoded(rows, columns), axis=0) - centre
-    errors *= np.abs(errors) > _BIASED * spread
-    places = np.cumsum([column[1] if column else 1 for column in columns]) - 1
-    return errors[places] * [column is None for column in columns]
+    errors *= np.abs(errors) > _BIASED * std
+    indices = np.cumsum([column[1] if column else 1 for column in columns]) - 1
+    return errors[indices] * [column is None for column in columns]
 
 
 def _encoded(rows: Floats, columns: list[Column]) -> Floats:

@@ -8,18 +8,19 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from mcg.portable import Floats
 
+# Names such as "pos_x" and "yaw", which suggest a pose.
 _POSITION = re.compile(r"(.*[\W_]|[tp]|pos)?x([\W_].*)?")
 _ANGLE = re.compile(r"(.*[\W_])?(yaw|heading|r_?z|q_?w)([\W_].*)?")
-_SAMPLE_ROWS = 1000
+_SAMPLE_ROWS = 1000  # About so many are searched for a quaternion.
 _LENGTH_TOLERANCE = 0.01  # Of a unit quaternion that is noisy or rounded.
 
 
-def looks_like_a_pose(titles: Sequence[str], rows: Floats) -> bool:
+def looks_like_a_pose(column_names: Sequence[str], rows: Floats) -> bool:
     """Say whether columns are named like a position and an angle, or hold a unit quaternion.
 
     `rows` has shape (rows, columns). A quaternion counts if there is room for a position too.
     """
-    if any(map(_POSITION.fullmatch, titles)) and any(map(_ANGLE.fullmatch, titles)):
+    if any(map(_POSITION.fullmatch, column_names)) and any(map(_ANGLE.fullmatch, column_names)):
         return True
     if rows.shape[1] < 7:
         return False

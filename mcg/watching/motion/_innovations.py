@@ -1,4 +1,9 @@
-"""The part of motion that its own past does not predict, and a first search for a signal in it."""
+"""The part of motion that its own past does not predict, and a first search for a signal in it.
+
+This is prewhitening, as in Box and Jenkins's identification of a transfer function. The residuals
+of an autoregression are nearly white, and so is the signal. So their cross-correlation has a known
+distribution under the null hypothesis, and a peak shows where the log lies in the signal.
+"""
 
 import numpy as np
 from scipy import fft, special
@@ -8,9 +13,10 @@ from mcg.portable import Floats, Ints
 from mcg.watching.motion._motion_features import PHASES
 
 _ORDER = 6  # Of the autoregression, in steps.
-_MAX_CHANNELS, _MAX_FITTED = 24, 20_000
-_LIMIT = 4.0
-_FALSE_ALARM = 1e-9
+_MAX_CHANNELS = 24  # So many principal components of the residuals are kept.
+_MAX_FITTED = 20_000  # The frames that the autoregression is fitted to.
+_LIMIT = 4.0  # In standard deviations. A glitch must not drown the rest.
+_FALSE_ALARM = 1e-9  # The chance that a search finds a match where there is none.
 
 
 def innovations_of(recordings: list[np.ndarray]) -> list[np.ndarray]:
@@ -25,10 +31,10 @@ def innovations_of(recordings: list[np.ndarray]) -> list[np.ndarray]:
     past = lagged(joined, frames, range(-_ORDER, 0))
     weights = ridge(past, joined[frames]).astype(np.float32)
     errors = joined[frames] - past @ weights
-    spreads = np.maximum(errors.std(axis=0), 1e-6)
-    powers, axes = np.linalg.eigh(np.atleast_2d(np.cov((errors / spreads).T)))
+    stds = np.maximum(errors.std(axis=0), 1e-6)
+    powers, axes = np.linalg.eigh(np.atleast_2d(np.cov((errors / stds).T)))
     powers, axes = powers[-_MAX_CHANNELS:], axes[:, -_MAX_CHANNELS:]
-    whitening = (axes / np.sqrt(np.maximum(powers, 1e-3)) / spreads[:, None]).astype(np.float32)
+    whitening = (axes / np.sqrt(np.maximum(powers, 1e-3)) / stds[:, None]).astype(np.float32)
     series = []
     for each in velocities:
         errors = each.copy()
@@ -40,8 +46,8 @@ def innovations_of(recordings: list[np.ndarray]) -> list[np.ndarray]:
 
 def lagged(series: np.ndarray, frames: Ints, lags: range) -> np.ndarray:
     """Return a series at some steps from each frame, shape (frames, lags * channels)."""
-    places = (frames[:, None] + np.array(lags) * PHASES).clip(0, len(series) - 1)
-    return series[places].reshape(len(frames), -1)
+    indices = (frames[:, None] + np.array(lags) * PHASES).clip(0, len(series) - 1)
+    return series[indices].reshape(len(frames), -1)
 
 
 def ridge(inputs: np.ndarray, targets: np.ndarray) -> Floats:

@@ -16,15 +16,21 @@ from mcg.watching.motion._innovations import first_match, innovations_of, lagged
 from mcg.watching.motion._motion_features import PHASES
 
 _WINDOWS = (512, 1024, 2048, 4096, 8192)  # In steps. A faint signal shows only in a long one.
-_LAGS = range(-1, 4)
+_LAGS = range(-1, 4)  # The steps around an action from which the filter estimates it.
 _NEAR = 32  # A window's clock is first looked for within so many steps of the last one's.
-_MATCH_BITS = 8.0
-_MIN_SHARE = 0.5
+_MATCH_BITS = 8.0  # The evidence with which a window counts as matched.
+_MIN_SHARE = 0.5  # Of a recording, or of its signal if that is shorter, that must match.
 _PILOT_SPACING = 4  # Signals of other messages under one key agree at every fourth or eighth row.
 
 
 class Recording(NamedTuple):
-    """A log's standardised features, whether each frame was seen, and the signal that it played."""
+    """A log, and the signal that the robot played in it.
+
+    Attributes:
+        values: Standardised features, shape (frames, 2, 3, channels).
+        seen: Whether all of each frame was seen, shape (frames,).
+        signal: Shape (steps, dimensions).
+    """
 
     values: np.ndarray
     seen: np.ndarray
@@ -35,8 +41,9 @@ class Match(NamedTuple):
     """How a recording follows its signal.
 
     Attributes:
-        frames: Where steps begin, in order. Those of windows that did not match are left out.
-        rows: The signal's row at each.
+        frames: Where steps begin, in order, shape (steps,). Those of windows that did not match are
+            left out.
+        rows: The signal's row at each, shape (steps,).
         offset: The signal's row at the log's start. It is negative if the log starts earlier.
         rate: The controller's, by the log's clock, as a multiple of the nominal rate.
     """
@@ -58,7 +65,8 @@ def match_signals(recordings: list[Recording]) -> list[Match | None]:
         for index, each in enumerate(recordings)
         if window == _WINDOWS[0] or len(each.seen) > 0.6 * window * PHASES
     )
-    if not (first := next((attempt for attempt in attempts if attempt[2]), None)):
+    first = next((attempt for attempt in attempts if attempt[2]), None)
+    if not first:
         return [None] * len(recordings)
     index, window, found = first
     matches: dict[int, Match | None] = {index: found and Match(*found, 0.0, 1.0)}
@@ -71,10 +79,12 @@ def match_signals(recordings: list[Recording]) -> list[Match | None]:
         if pairs:
             weights = ridge(*map(np.vstack, zip(*pairs, strict=True)))
             matches = {x: _track(series[x], recordings[x].signal, weights, window) for x in indices}
-    return [
-        match if (match := matches.get(index)) and _holds(series[index], each, match) else None
-        for index, each in enumerate(recordings)
-    ]
+    valid = {
+        index: match
+        for index, match in matches.items()
+        if match and _is_valid_match(series[index], recordings[index], match)
+    }
+    return [valid.get(index) for index in range(len(recordings))]
 
 
 def _track(series: np.ndarray, signal: Floats, weights: Floats, window: int) -> Match | None:
@@ -114,7 +124,7 @@ def _trimmed(run: Ints, series: np.ndarray, signal: Floats, weights: Floats) -> 
     return run[:, totals[: stop + 1].argmin() : stop]
 
 
-def _holds(series: np.ndarray, recording: Recording, match: Match) -> bool:
+def _is_valid_match(series: np.ndarray, recording: Recording, match: Match) -> bool:
     """Say whether a match covers enough, and rests on more than the pilots."""
     seen = recording.seen[match.frames]
     if seen.sum() < _MIN_SHARE * min(recording.seen.sum() / PHASES, len(recording.signal)):
@@ -124,5 +134,6 @@ def _holds(series: np.ndarray, recording: Recording, match: Match) -> bool:
         chosen = seen & (match.rows % _PILOT_SPACING == residue)
         basis, _ = np.linalg.qr(lagged(series, match.frames[chosen], _LAGS))
         products = basis.T @ recording.signal[match.rows[chosen]]
-        energies.append(np.square(products).sum() - products.size)  # Less what chance gives.
+        # Subtract the expectation under the null hypothesis.
+        energies.append(np.square(products).sum() - products.size)
     return bool(sum(energies) > 1.75 * max(*energies, 0))

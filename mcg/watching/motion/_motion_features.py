@@ -9,17 +9,19 @@ import numpy as np
 from scipy import ndimage
 
 from mcg.portable import Floats
-from mcg.watching.footage.poses import POSE_TITLES
+from mcg.watching.footage.poses import POSE_COLUMNS
 from mcg.watching.motion._body_frame import are_tracked, body_path
 
 PHASES = 4
 """Frames a step. A step may begin at any of them."""
 
-_HALF = PHASES // 2
-_TREND_STEPS = 4  # The deviation of the Gaussian window whose mean is taken off each level.
-_BRIDGED_STEPS, _BRIDGED_GAPS = 2.0, 2.5  # A gap that is longer than both is unseen.
+_HALF = PHASES // 2  # The frames in half a step.
+# The standard deviation of the Gaussian window whose mean is taken off each level.
+_TREND_STEPS = 4
+_BRIDGED_STEPS = 2.0  # A gap in the log is bridged if it lasts at most so many steps.
+_BRIDGED_GAPS = 2.5  # Or so many times the usual gap. A longer one is unseen.
 _LIMIT = 6.0  # In standard deviations. A reset or a glitch must not drown the rest.
-_HUGE = 1e15
+_HUGE = 1e15  # Numbers are clipped to this, so that their squares do not overflow.
 
 
 def features_of(times: Floats, rows: Floats, has_pose: bool) -> np.ndarray:
@@ -28,7 +30,7 @@ def features_of(times: Floats, rows: Floats, has_pose: bool) -> np.ndarray:
     Args:
         times: In steps and in order. The first is that of the first frame.
         rows: Shape (times, columns), with NaN where a column has no number.
-        has_pose: Whether the first columns are `POSE_TITLES`. They make six channels, and each
+        has_pose: Whether the first columns are `POSE_COLUMNS`. They make six channels, and each
             other column makes one.
 
     Returns:
@@ -68,7 +70,7 @@ def standardised(features: np.ndarray, scales: np.ndarray) -> tuple[np.ndarray, 
 
 def _series(times: Floats, rows: Floats, has_pose: bool) -> Iterator[tuple[Floats, Floats]]:
     """Yield the times and values of the pose, and of each other column, where they have any."""
-    pose_width = len(POSE_TITLES) if has_pose else 0
+    pose_width = len(POSE_COLUMNS) if has_pose else 0
     if has_pose:
         filled = np.flatnonzero(np.isfinite(rows[:, :pose_width]).all(axis=1))
         poses = rows[filled, :pose_width].clip(-_HUGE, _HUGE)

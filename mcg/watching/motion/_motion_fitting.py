@@ -11,9 +11,9 @@ from mcg._descent import descend, seeded_weights
 from mcg.portable import Floats
 from mcg.watching.motion._motion_network import AFTER, BEFORE, DILATIONS, KERNEL, LOG_STD_RANGE
 
-_BATCH_CLIPS = 16
-_CLIP_STEPS = 64
-_LEARNING_RATE = 6e-3
+_BATCH_CLIPS = 16  # The clips in an update.
+_CLIP_STEPS = 64  # The consecutive steps in each.
+_LEARNING_RATE = 6e-3  # Before any halving.
 # The signal is nearly all noise to the network, which would learn it by heart without strong decay.
 _WEIGHT_DECAY = 3.0
 _WARM_UP_UPDATES = 40  # The learning rate rises over so many.
@@ -21,7 +21,7 @@ _ROUND_UPDATES = 100  # The held-out steps are scored after so many.
 _AVERAGING_RATE = 0.02  # Of the weights' moving average, which is what is scored and kept.
 _MIN_GAIN = 0.005  # A round that raises the best score by a smaller share halves the learning rate.
 _MAX_HALVINGS = 3  # The next such round ends training.
-_MAX_ROUNDS = 40
+_MAX_ROUNDS = 40  # Training ends here, even if it still gains.
 
 
 class _Network(nn.Module):

@@ -17,9 +17,9 @@ from mcg.watching.motion._motion_features import features_of
 from mcg.watching.motion._time_order import ordered_segments
 
 _LOGGER = logging.getLogger("mcg.watching")
-_POSE_WIDTH = len(poses.POSE_TITLES)
-_EXPORT_TITLES = ["tx [m]", "ty [m]", "tz [m]", "qx", "qy", "qz", "qw"]
-_HOW_TO_NAME_A_POSE = "name them x,y,z and qx,qy,qz,qw, or use the .tum format"
+_POSE_WIDTH = len(poses.POSE_COLUMNS)
+# A watcher that is trained on an export keeps these names, which state its unit.
+_EXPORT_COLUMNS = ["tx [m]", "ty [m]", "tz [m]", "qx", "qy", "qz", "qw"]
 
 
 class MotionLog:
@@ -30,40 +30,40 @@ class MotionLog:
 
     Args:
         source: The log, and the user's choice of columns or of a body.
-        titles: The columns that a watcher or an earlier recording has, if any.
+        column_names: The columns that a watcher or an earlier recording has, if any.
         has_pose: Whether those begin with a pose.
 
     Attributes:
-        titles: Of the columns, in the order in which they are read.
+        column_names: Of the columns, in the order in which they are read.
         has_pose: Whether they begin with a pose.
         is_timed: Whether the log has a time column.
     """
 
     def __init__(
-        self, source: Source, titles: Sequence[str] | None = None, has_pose: bool = False
+        self, source: Source, column_names: Sequence[str] | None = None, has_pose: bool = False
     ) -> None:
         self._path = source.path
-        wants_only_a_pose = has_pose and len(titles or ()) == _POSE_WIDTH
-        body = _exported_body(source, titles, wants_only_a_pose)
+        wants_only_a_pose = has_pose and len(column_names or ()) == _POSE_WIDTH
+        body = _exported_body(source, column_names, wants_only_a_pose)
         self._log: Log | poses.Body
         if body:
             self._log, self._order = body, list(range(_POSE_WIDTH))
-            self.titles, self.has_pose, self.is_timed = _EXPORT_TITLES, True, True
+            self.column_names, self.has_pose, self.is_timed = _EXPORT_COLUMNS, True, True
             summary = body.summary
         else:
-            self._log = log = _general_log(source, titles, wants_only_a_pose)
-            order = poses.pose_first(log.titles) if has_pose or not titles else None
+            self._log = log = _general_log(source, column_names, wants_only_a_pose)
+            order = poses.pose_first(log.column_names) if has_pose or not column_names else None
             if has_pose and not order and source.columns is None:
                 warnings.warn(
                     f"the columns of {source.path} are not named as a pose, so they are taken in "
                     "order, as x,y,z,qx,qy,qz,qw; give their true order with --columns",
                     stacklevel=2,
                 )
-            self._order = order or list(range(len(log.titles)))
-            self.titles = [log.titles[column] for column in self._order]
+            self._order = order or list(range(len(log.column_names)))
+            self.column_names = [log.column_names[column] for column in self._order]
             self.has_pose, self.is_timed = has_pose or bool(order), log.is_timed
             summary = self._summary(log)
-        self._length_scale = _length_scale(self.titles, titles) if has_pose else 1.0
+        self._length_scale = _length_scale(self.column_names, column_names) if has_pose else 1.0
         _LOGGER.info("%s is read as %s", source.path, summary)
 
     def samples(self, rate: float) -> Iterator[tuple[float, Floats]]:
@@ -85,11 +85,11 @@ class MotionLog:
     def training_features(self, rate: float) -> np.ndarray:
         """Return the features of the whole log, with a warning if it seems to hide a pose."""
         for times, rows in ordered_segments(self.samples(rate), np.inf):
-            if not self.has_pose and looks_like_a_pose(self.titles, rows):
+            if not self.has_pose and looks_like_a_pose(self.column_names, rows):
                 warnings.warn(
                     f"some columns of {self._path} look like a pose, but are not taken as one, so "
                     "the watcher will depend on which way the robot faces; choose one body's with "
-                    f"--columns, and {_HOW_TO_NAME_A_POSE}",
+                    "--columns, and name them x,y,z and qx,qy,qz,qw, or use the .tum format",
                     stacklevel=2,
                 )
             return features_of(times, rows, self.has_pose)
@@ -109,11 +109,11 @@ class MotionLog:
 
 
 def _exported_body(
-    source: Source, titles: Sequence[str] | None, wants_only_a_pose: bool
+    source: Source, column_names: Sequence[str] | None, wants_only_a_pose: bool
 ) -> poses.Body | None:
     """Return the body to read, or None if the file is for the general parser."""
     needs_a_body = source.body is not None or poses.is_bag(source.path)
-    if source.columns is not None or (titles and not wants_only_a_pose):
+    if source.columns is not None or (column_names and not wants_only_a_pose):
         if needs_a_body:
             raise McgError(
                 "a ROS bag, or --body, gives only a pose, so it does not go with --columns or with "
@@ -127,28 +127,32 @@ def _exported_body(
     if bodies is None or not (bodies or wants_only_a_pose or needs_a_body):
         return None
     # A watcher that was trained on chosen columns of such a file knows which body is meant.
-    if titles and not needs_a_body and poses.has_titles(source.path, titles):
+    if column_names and not needs_a_body and poses.has_columns(source.path, column_names):
         return None
     return poses.choose_body(source.path, bodies, source.body)
 
 
-def _general_log(source: Source, titles: Sequence[str] | None, wants_only_a_pose: bool) -> Log:
+def _general_log(
+    source: Source, column_names: Sequence[str] | None, wants_only_a_pose: bool
+) -> Log:
     try:
-        return Log(source.path, len(titles) if titles else None, source.columns, titles)
+        return Log(
+            source.path, len(column_names) if column_names else None, source.columns, column_names
+        )
     except McgError:
         if not wants_only_a_pose or source.columns is not None or not Path(source.path).is_file():
             raise
         # The pose may be there under other names than the watcher's, among other columns.
-        found = Log(source.path).titles
+        found = Log(source.path).column_names
         order = poses.pose_first(found)
         if not order:
             raise
         return Log(source.path, _POSE_WIDTH, None, [found[x] for x in order[:_POSE_WIDTH]])
 
 
-def _length_scale(titles: Sequence[str], wanted: Sequence[str] | None) -> float:
+def _length_scale(column_names: Sequence[str], wanted: Sequence[str] | None) -> float:
     """Return what turns a position into the unit of the `wanted` columns, if both state theirs."""
-    own_unit = poses.metres_per_unit(titles[0])
+    own_unit = poses.metres_per_unit(column_names[0])
     wanted_unit = poses.metres_per_unit(wanted[0]) if wanted else None
     return own_unit / wanted_unit if own_unit and wanted_unit else 1.0
 

@@ -9,20 +9,31 @@ from scipy import special
 from mcg.portable import Floats
 from mcg.watching.motion._motion_features import PHASES
 
-KERNEL, DILATIONS = 3, (1, 2, 4, 1)
-_REACH, _DELAY = 2 + sum(DILATIONS), 2
-BEFORE, AFTER = _REACH - _DELAY, _REACH + _DELAY
-"""The steps around an action that the network sees. Its effect lies after it."""
+KERNEL = 3
+"""The taps of each convolution."""
+
+DILATIONS = (1, 2, 4, 1)
+"""The steps between the taps, in each gated block."""
+
+_REACH = 2 + sum(DILATIONS)  # The steps that an output sees on each side of its centre.
+_DELAY = 2  # That centre lies so many steps after the action, as its effect does.
+
+BEFORE = _REACH - _DELAY
+"""The steps before an action that the network sees."""
+
+AFTER = _REACH + _DELAY
+"""The steps after it."""
 
 LOG_STD_RANGE = (-3.5, 0.5)
+"""The bounds on the logarithm of a Gaussian's standard deviation."""
 
-_BINS = 32
-_EDGES = special.ndtri(np.linspace(0, 1, _BINS + 1)).astype(np.float32)
-_BATCH = 2048
+_BINS = 32  # The equal parts of [0, 1] for which a variate gets a density.
+_EDGES = special.ndtri(np.linspace(0, 1, _BINS + 1)).astype(np.float32)  # As normal scores.
+_BATCH = 2048  # The frames whose densities are computed at once.
 
 
 def predict(tensors: dict[str, np.ndarray], values: np.ndarray, spacing: int = PHASES) -> Floats:
-    """Return each number's mean and log deviation, shape (frames, 2, dimensions).
+    """Return each number's mean and log standard deviation, shape (frames, 2, dimensions).
 
     `values` are standardised features, with `spacing` frames a step.
     """

@@ -17,8 +17,10 @@ from mcg.watching.motion._motion_features import PHASES, standardised, standardi
 from mcg.watching.motion._motion_log import MotionLog
 from mcg.watching.motion._motion_network import predict, readable_bits
 
-_MAX_COLUMNS, _MIN_STEPS = 256, 1000
-_HELD_OUT_ROWS, _HELD_OUT_EVERY = 100, 7
+_MAX_COLUMNS = 256  # Each column makes six of the network's inputs.
+_MIN_STEPS = 1000  # The different steps of their signals that the recordings must show.
+_HELD_OUT_ROWS = 100  # Rows are held out in blocks of so many, as neighbours share their inputs.
+_HELD_OUT_EVERY = 7  # One block in so many is held out.
 
 
 def train_motion(
@@ -40,11 +42,11 @@ def train_motion(
     if len(matches) < len(found):
         raise _mismatch(recordings, found, rate, all(log.is_timed for log in logs))
     tensors, bits = _fit(played, matches, seed, progress)
-    about = {
+    config = {
         "kind": "motion",
         "dimensions": signals[0].shape[1],
         "rate": round(rate * float(np.median([match.rate for match in matches])), 4),
-        "columns": logs[0].titles,
+        "columns": logs[0].column_names,
         "pose": logs[0].has_pose,
         "training": {
             "recordings": [
@@ -59,7 +61,7 @@ def train_motion(
             "seed": seed,
         },
     }
-    return Trained(bits, about, tensors | {"scales": scales})
+    return Trained(bits, config, tensors | {"scales": scales})
 
 
 def _signals(paths: list[PathLike]) -> list[Floats]:
@@ -76,17 +78,17 @@ def _logs(sources: list[Source], rate: float) -> tuple[list[MotionLog], list[np.
     """Open each log with the columns of the first, and return them with their features."""
     paths = [source.path for source in sources]
     first = MotionLog(sources[0])
-    if len(first.titles) > _MAX_COLUMNS:
+    if len(first.column_names) > _MAX_COLUMNS:
         raise McgError(
-            f"{paths[0]} has {len(first.titles):,} columns of numbers, and a watcher takes at most "
-            f"{_MAX_COLUMNS}; choose them with --columns"
+            f"{paths[0]} has {len(first.column_names):,} columns of numbers, and a watcher takes "
+            f"at most {_MAX_COLUMNS}; choose them with --columns"
         )
-    logs = [first, *(MotionLog(each, first.titles, first.has_pose) for each in sources[1:])]
+    logs = [first, *(MotionLog(each, first.column_names, first.has_pose) for each in sources[1:])]
     features = [log.training_features(rate) for log in logs]
     for path, each in zip(paths, features, strict=True):
         if not len(each) or not np.isfinite(each).all(axis=(1, 2, 3)).any():
             what = "a moving pose with a unit quaternion, and " * first.has_pose
-            raise McgError(f"{path} has no stretch of time with {what}numbers in all its columns")
+            raise McgError(f"{path} has no span of time with {what}numbers in all its columns")
     return logs, features
 
 
@@ -106,7 +108,7 @@ def _mismatch(
         else "a row is not a step, as it must be without a time column"
     )
     return McgError(
-        f"{refused}: the robot played another; or {clock}; or the deviation is too small to show "
+        f"{refused}: the robot played another; or {clock}; or the noise is too weak to show "
         "in these columns in so short a time"
     )
 
@@ -124,7 +126,8 @@ def _fit(
     # By the signal's row, so that a signal that is played twice is not on both sides.
     blocks = np.hstack([match.rows for match in matches]) // _HELD_OUT_ROWS
     held_out = seen & (blocks % _HELD_OUT_EVERY == _HELD_OUT_EVERY // 2)
-    if (count := len(np.unique(signal[seen], axis=0))) < _MIN_STEPS or not held_out.any():
+    count = len(np.unique(signal[seen], axis=0))
+    if count < _MIN_STEPS or not held_out.any():
         raise McgError(
             f"the recordings show {count:,} different steps of their signals, and training takes "
             f"at least {_MIN_STEPS:,}; record for longer"

@@ -1,6 +1,6 @@
 """Finding the game in a scene, and its clock, by what a pixel network makes of a few short clips.
 
-None of this looks at the key or the code. The pilots then choose among the few readings that are
+None of this looks at the key or the code. The pilots then choose among the few candidates that are
 left, such as a game and its mirror image.
 """
 
@@ -19,35 +19,43 @@ from mcg.watching.pixels._patches import ORIENTATIONS, SPAN, Patches, motion_pat
 from mcg.watching.pixels._pixel_network import OFFSET_UNIT, Outputs, PixelNetwork
 from mcg.watching.pixels._scene import Scene
 
-_ZOOM_STEP, _MAX_ZOOM = 1.35, 1.4
-_MIN_FRAMES = 16
+_ZOOM_STEP = 1.35  # The ratio between the sizes of canvas that are tried.
+_MAX_ZOOM = 1.4  # The largest, as a multiple of the one that just holds the picture.
+_MIN_FRAMES = 16  # A shorter segment is not looked at.
 _CLOCK_PRIOR = 0.01  # In nats a step. A less likely clock must look this much smoother.
 _MIN_DETAIL = 0.5  # The picture's pixels for each of the canvas's.
-_GLANCE, _PROBE = (6, 10), (10, 16)  # So many clips, of so many steps.
-_REFINEMENTS, _POSES, _CLOCKS = 3, 3, 3
-_CLOSE, _RECOGNISED = 2.5, 2.5  # In log-odds of being upright.
+_COARSE_CLIP_SHAPE = (6, 10)  # The clips, and the steps of each, that score a size and orientation.
+_FINE_CLIP_SHAPE = (10, 16)  # Those that refine a pose or score a clock.
+_REFINEMENTS = 3  # How often a canvas is moved to the corners that the network reports.
+_POSES_TRIED = 3  # So many of the best orientations are read.
+_CLOCKS_TRIED = 3  # So many of the smoothest clocks are read with each likely pose.
+_CLOSE = 2.5  # In log-odds of being upright. A pose within this of the best is likely.
+_RECOGNISED = 2.5  # In the same. Above this, the game counts as being in the picture.
 
 
 class _Pose(NamedTuple):
-    score: float
-    matrix: Floats
+    score: float  # The log-odds that the game is upright in it.
+    matrix: Floats  # The homography from the canvas to the picture, shape (3, 3).
 
 
 def locate_and_read(
     network: PixelNetwork, side: int, frames: Sequence[np.ndarray], times: Floats, rate: float
 ) -> Generator[SoftDecisions, None, bool]:
-    """Yield a reading for each likely pose and clock, and return whether the game was recognised.
+    """Yield soft decisions for each likely pose and clock, and return if the game was seen.
 
     Args:
         network: A trained one.
         side: That of its canvas, in pixels.
-        frames: Grey, and all of one size.
-        times: Each frame's, in seconds.
+        frames: Grey, and all of one shape (height, width).
+        times: In seconds, shape (frames,).
         rate: The game's nominal steps a second.
     """
-    if len(frames) < _MIN_FRAMES or not (scene := Scene(frames)).changes().any():
+    if len(frames) < _MIN_FRAMES:
         return False
-    return (yield from _Search(network, side, scene, times, rate).readings())
+    scene = Scene(frames)
+    if not scene.changes().any():
+        return False
+    return (yield from _Search(network, side, scene, times, rate).candidates())
 
 
 class _Search:
@@ -58,14 +66,14 @@ class _Search:
         self._times, self._rate = times, rate
         self._clock = clocks(times, scene.changes(), rate)[0]
 
-    def readings(self) -> Generator[SoftDecisions, None, bool]:
+    def candidates(self) -> Generator[SoftDecisions, None, bool]:
         """Yield each step's densities and frame skips, for each likely pose and clock in turn."""
-        rough = self._rough_poses()[:_POSES]
+        rough = self._rough_poses()[:_POSES_TRIED]
         # Refining is costly, so the unlikely poses wait until the likely ones have failed.
         for is_likely, alike in groupby(rough, lambda each: each.score > rough[0].score - _CLOSE):
             refined = sorted(map(self._refined, alike), key=lambda each: -each.score)
-            ways = self._clocks(refined[0].matrix)[: _CLOCKS if is_likely else 1]
-            for clock, pose in product(ways, refined):
+            likely_clocks = self._clocks(refined[0].matrix)[: _CLOCKS_TRIED if is_likely else 1]
+            for clock, pose in product(likely_clocks, refined):
                 yield self._read(pose.matrix, clock)
         return rough[0].score > _RECOGNISED
 
@@ -76,8 +84,8 @@ class _Search:
         while radius >= _MIN_DETAIL * self._side / 2:
             poses.append(self._scene.around_motion(radius))
             radius /= _ZOOM_STEP
-        glances = [self._patches(pose, self._clock, *_GLANCE) for pose in poses]
-        patches = Patches(*map(np.concatenate, zip(*glances, strict=True)))
+        coarse = [self._patches(pose, self._clock, *_COARSE_CLIP_SHAPE) for pose in poses]
+        patches = Patches(*map(np.concatenate, zip(*coarse, strict=True)))
         found = []
         for orientation in range(ORIENTATIONS):
             scores = self._run(patches.turned(orientation)).upright.reshape(len(poses), -1).mean(1)
@@ -89,7 +97,7 @@ class _Search:
         """Move the canvas to where the network sees the game's corners, a few times over."""
         matrix = pose.matrix
         for _ in range(_REFINEMENTS):
-            outputs = self._run(self._patches(matrix, self._clock, *_PROBE))
+            outputs = self._run(self._patches(matrix, self._clock, *_FINE_CLIP_SHAPE))
             offsets = outputs.corners.mean((0, 1)).numpy().reshape(4, 2) * OFFSET_UNIT
             matrix = matrix @ displaced(offsets.clip(-0.4, 0.4))
         return _Pose(float(outputs.upright.mean()), matrix)
@@ -98,18 +106,18 @@ class _Search:
         """On the right clock, each frame looks one step on from the last."""
 
         def roughness(clock: Floats) -> float:
-            skips = self._run(self._patches(pose, clock, *_PROBE)).skips
+            skips = self._run(self._patches(pose, clock, *_FINE_CLIP_SHAPE)).skips
             return -float(skips.log_softmax(-1)[..., 1].mean())
 
-        ways = clocks(self._times, self._scene.changes(pose), self._rate)
-        if len(ways) == 1:
-            return ways
-        costs = [roughness(way) + _CLOCK_PRIOR * rank for rank, way in enumerate(ways)]
-        return [ways[index] for index in np.argsort(costs)]
+        likely_clocks = clocks(self._times, self._scene.changes(pose), self._rate)
+        if len(likely_clocks) == 1:
+            return likely_clocks
+        costs = [roughness(clock) + _CLOCK_PRIOR * rank for rank, clock in enumerate(likely_clocks)]
+        return [likely_clocks[index] for index in np.argsort(costs)]
 
     def _read(self, pose: Floats, clock: Floats) -> SoftDecisions:
         outputs = self._run(self._patches(pose, clock, 1, len(clock)))
-        masses = outputs.numbers[0].softmax(-1).numpy()
+        masses = outputs.variates[0].softmax(-1).numpy()
         return SoftDecisions(
             masses * masses.shape[-1], outputs.skips[0].double().softmax(-1).numpy()
         )

@@ -14,8 +14,14 @@ from mcg.portable import kernel
 Greys = NDArray[np.uint8]
 """Grey pictures, of shape (frames, height, width)."""
 
-SIDE, COUNT, SPAN = 12, 12, 4
-"""A patch's side in pixels, the patches of a step, and the consecutive frames in a patch."""
+SIDE = 12
+"""A patch's side, in pixels."""
+
+COUNT = 12
+"""The patches of a step."""
+
+SPAN = 4
+"""The consecutive frames in a patch."""
 
 ORIENTATIONS = 8
 """Four quarter turns, and then their mirror images."""
@@ -29,18 +35,18 @@ class Patches(NamedTuple):
 
     Attributes:
         pixels: Bytes of shape (..., COUNT, SPAN, SIDE, SIDE), from one frame before the step's.
-        places: Their centres' x and y, shape (..., COUNT, 2), from -1 to 1 across the picture.
+        centres: Their centres' x and y, shape (..., COUNT, 2), from -1 to 1 across the picture.
     """
 
     pixels: np.ndarray
-    places: np.ndarray
+    centres: np.ndarray
 
     def turned(self, orientation: int) -> "Patches":
         """Return the patches that the picture would have in one of the `ORIENTATIONS`."""
         pixels = np.rot90(self.pixels, orientation % 4, axes=(-2, -1))
         pixels = pixels[..., ::-1] if orientation >= 4 else pixels
-        places = self.places @ turn(orientation)[:2, :2].T.astype(np.float32)
-        return Patches(np.ascontiguousarray(pixels), places)
+        centres = self.centres @ turn(orientation)[:2, :2].T.astype(np.float32)
+        return Patches(np.ascontiguousarray(pixels), centres)
 
 
 def turn(orientation: int) -> np.ndarray:

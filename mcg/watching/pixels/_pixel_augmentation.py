@@ -6,7 +6,7 @@ from mcg.portable import Floats
 from mcg.watching.pixels._canvas import CORNERS, displaced, draw, filling, opencv, placed
 from mcg.watching.pixels._patches import Greys
 
-_NOISE_POOL = 2**22
+_NOISE_POOL = 2**22  # Noise is drawn once, in so many pixels, as drawing it for each clip is slow.
 
 
 class Augmenter:

@@ -1,4 +1,4 @@
-"""The kind of watcher that reads raw pixels, wherever the game is in the picture."""
+"""The backend of watchers that read raw pixels, wherever the game is in the picture."""
 
 from collections.abc import Generator, Iterator
 from contextlib import closing
@@ -10,7 +10,7 @@ import numpy as np
 from mcg._errors import McgError
 from mcg.codes.spinal import SoftDecisions
 from mcg.portable import Floats
-from mcg.watching._backend import Kind, Segment, Source
+from mcg.watching._backend import Backend, Segment, Source
 from mcg.watching._segments import cut_into_segments
 from mcg.watching.footage.video import read_grey_video
 from mcg.watching.pixels._canvas import opencv
@@ -20,7 +20,7 @@ _SEGMENT_BYTES = 480_000_000  # The most memory that a segment's frames take.
 _SEGMENT_FRAMES = 4096  # The most frames in a segment, however small they are.
 
 
-class PixelKind(Kind):
+class PixelBackend(Backend):
     """A network over motion patches, with a search for the game's place and its clock."""
 
     def segments(self, source: Source) -> Iterator[Segment]:
@@ -29,7 +29,7 @@ class PixelKind(Kind):
             raise McgError("the watcher reads raw pixels, and takes no tracker")
         return self._segments(source)
 
-    def cause(self) -> str:
+    def failure_hint(self) -> str:
         """Name what the search rests on."""
         return (
             "the game is not in the picture, or is too small, blurred, tilted or covered, or is "
@@ -48,7 +48,7 @@ class PixelKind(Kind):
 
     def _segments(self, source: Source) -> Iterator[Segment]:
         opencv()  # If it is missing, say so before decoding.
-        rate = self.about["screen"]["rate"]
+        rate = self.config["screen"]["rate"]
         video = read_grey_video(source.path, rate, _MAX_PIXELS, source.frame_rate)
         for times, frames in cut_into_segments(video, _cut_at):
             with closing(self._candidates(times, frames, rate)) as candidates:
@@ -60,7 +60,7 @@ class PixelKind(Kind):
     ) -> Generator[SoftDecisions, None, bool]:
         from mcg.watching.pixels._locating import locate_and_read  # It needs PyTorch.
 
-        side = self.about["canvas"]
+        side = self.config["canvas"]
         return (yield from locate_and_read(self._network, side, frames, times, rate))
 
 

@@ -1,4 +1,9 @@
-"""Fitting a pixel network to simulated play, under random distortions."""
+"""Fitting a pixel network to simulated play, under random distortions.
+
+Drawing a new distortion for each clip is domain randomisation (Tobin et al., 2017), so that real
+footage looks like one more draw. Beside the variates, the network learns frame skips, whether the
+game is upright and where its corners are, which is what lets a reader find the game.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -18,8 +23,8 @@ from mcg.watching.pixels._pixel_augmentation import Augmenter
 from mcg.watching.pixels._pixel_network import BINS, OFFSET_UNIT, PixelNetwork
 from mcg.watching.playing import Simulated, targets
 
-_CLIP_STEPS = 20
-_BATCH_CLIPS = 16
+_CLIP_STEPS = 20  # The consecutive steps that are distorted alike.
+_BATCH_CLIPS = 16  # The clips in an update.
 _FRESH_CLIPS = 4  # Distorted for each update. That costs more than learning, so clips are reused.
 _KEPT_CLIPS = 1024  # A batch is drawn from so many of the latest.
 _TURNED_CLIPS = 1  # Of a batch, as examples of a game that is not upright.
@@ -28,11 +33,11 @@ _ADAM_RATE = 3e-3  # The peak learning rate of all weights but the hidden matric
 _MUON_RATE = 0.01  # That of the hidden matrices, whatever their shapes.
 _WEIGHT_DECAY = 0.03  # Of the hidden matrices.
 _RAMP = 0.25  # The share of training over which distortions grow.
-_TEST_CLIP_STEPS = 50
+_TEST_CLIP_STEPS = 50  # A clip's length when the readable bits are measured.
 _TEST_MISPLACEMENT = 0.5  # The search for the game leaves about this strength of misplacement.
 _STEADY_SHARE = 0.7  # Of clips. The others repeat frames, lose them, or have a cut.
 _MOVES = (0, 1, 2, 3, 40)  # The steps from one frame of those to the next.
-_MOVE_PROBABILITIES = (0.03, 0.917, 0.04, 0.01, 0.003)
+_MOVE_PROBABILITIES = (0.03, 0.917, 0.04, 0.01, 0.003)  # Of each of those moves.
 
 
 class Play(NamedTuple):
@@ -40,7 +45,7 @@ class Play(NamedTuple):
 
     Attributes:
         frames: Shape (steps, height, width). Their longer side, with the margin, is the canvas's.
-        targets: Each number's distribution given the action, shape (steps, dimensions, BINS).
+        targets: Each variate's distribution given the action, shape (steps, dimensions, BINS).
         states: Standardised numbers that the frames show, shape (steps, any).
     """
 
@@ -55,14 +60,23 @@ class Play(NamedTuple):
 
 
 class _Clip(NamedTuple):
-    """One clip to learn from, or a batch of them along a first axis."""
+    """One clip to learn from, or a batch of them along a first axis.
+
+    Attributes:
+        pixels: As in `Patches`, with the leading axis (steps,).
+        centres: Likewise.
+        steps: Each frame's index in the play, shape (steps,).
+        skips: The frame skip after each, shape (steps,).
+        offsets: How far the game's corners are from their places, shape (8,).
+        upright: 1 if the canvas holds the game the right way up and at about its size, else 0.
+    """
 
     pixels: np.ndarray
-    places: np.ndarray
+    centres: np.ndarray
     steps: Ints
     skips: Ints
     offsets: Floats
-    upright: Any  # 1 or 0.
+    upright: Any
 
 
 def fit(
@@ -91,7 +105,7 @@ def readable_bits(network: PixelNetwork, play: Play, side: int, seed: int) -> fl
         frames = play.frames[start : start + _TEST_CLIP_STEPS]
         patches = motion_patches(augmenter(frames, augmenter.offsets(_TEST_MISPLACEMENT), 1.0))
         with torch.inference_mode():
-            logits = network(Patches(patches.pixels[None], patches.places[None])).numbers[0]
+            logits = network(Patches(patches.pixels[None], patches.centres[None])).variates[0]
         ratios = logits.log_softmax(-1).numpy() / np.log(2) + np.log2(logits.shape[-1])
         bits.append((play.targets[start + 1 :][: len(ratios)] * ratios).sum() / len(ratios))
     return float(np.mean(bits))
@@ -137,13 +151,13 @@ def _clip(play: Play, augmenter: Augmenter, strength: float, rng: np.random.Gene
 
 
 def _loss(network: PixelNetwork, play: Play, batch: _Clip) -> Tensor:
-    outputs = network(Patches(batch.pixels, batch.places))
+    outputs = network(Patches(batch.pixels, batch.centres))
 
     def tensor(values: np.ndarray) -> Tensor:
-        return torch.as_tensor(values, dtype=torch.float32, device=outputs.numbers.device)
+        return torch.as_tensor(values, dtype=torch.float32, device=outputs.variates.device)
 
     upright, skips = tensor(batch.upright), tensor(batch.skips).long()
-    errors = -(tensor(play.targets[batch.steps]) * outputs.numbers.log_softmax(-1)).sum((-2, -1))
+    errors = -(tensor(play.targets[batch.steps]) * outputs.variates.log_softmax(-1)).sum((-2, -1))
     errors += functional.cross_entropy(outputs.skips.transpose(1, 2), skips, reduction="none")
     states = tensor(play.states[batch.steps])
     if states.numel():

@@ -1,4 +1,4 @@
-"""The inverse dynamics model of a pixel watcher: from motion patches to each step's numbers.
+"""The inverse dynamics model of a pixel watcher: from motion patches to each step's variates.
 
 Each patch is encoded alone, the patches of a step are pooled as a set (Qi et al., CVPR 2017), and
 convolutions run over the steps. The same network tells where the game is in its canvas.
@@ -15,11 +15,16 @@ from mcg.codes.spinal import FRAME_SKIPS
 from mcg.watching.pixels._patches import SIDE, SPAN, Patches
 
 BINS = 16
+"""The equal parts of [0, 1] for which the network gives a variate's probability."""
+
 OFFSET_UNIT = 0.15
 """The unit in which a network gives the corners' offsets."""
 
-_FILTERS, _PATCH_WIDTH, _HEADS, _WIDTH = 40, 64, 4, 128
-_DILATIONS = (1, 1, 2, 1)
+_FILTERS = 40  # The gated units that see a patch's pixels.
+_PATCH_WIDTH = 64  # The size of a patch's encoding.
+_HEADS = 4  # Of the attention that pools a step's patches.
+_WIDTH = 128  # The size of a step's encoding.
+_DILATIONS = (1, 1, 2, 1)  # Of the convolutions over steps.
 _NOISE = 2.0  # In grey levels. A patch with less contrast is not amplified further.
 
 
@@ -27,14 +32,15 @@ class Outputs(NamedTuple):
     """What the network says of each step. Each has the leading axes (clips, steps).
 
     Attributes:
-        numbers: Logits of shape (dimensions, BINS).
-        skips: Logits of the frame skip that follows.
+        variates: Logits of shape (dimensions, BINS).
+        skips: Logits of the frame skip that follows, shape (FRAME_SKIPS,).
         upright: The logit that the canvas holds the game the right way up, at about its size.
         corners: If so, how far the game's corners are from their places, shape (8,).
-        state: A guess at the observation and its change, which only helps training.
+        state: A guess at the observation and its change, which only helps training, shape
+            (state_size,).
     """
 
-    numbers: Tensor
+    variates: Tensor
     skips: Tensor
     upright: Tensor
     corners: Tensor
@@ -45,7 +51,7 @@ class PixelNetwork(nn.Module):
     """Takes `Patches` with the leading axes (clips, steps).
 
     Args:
-        dimensions: How many numbers an action takes.
+        dimensions: How many variates an action takes.
         state_size: How many numbers it guesses at, to help training.
     """
 
@@ -79,25 +85,25 @@ class PixelNetwork(nn.Module):
     def forward(self, patches: Patches) -> Outputs:
         """Return what the patches show."""
         device = self.head.weight.device
-        pixels, places = (torch.from_numpy(each).to(device) for each in patches)
-        inputs, context = _normalised(pixels, places)
+        pixels, centres = (torch.from_numpy(each).to(device) for each in patches)
+        inputs, context = _normalised(pixels, centres)
         # Velocity is a product of change and slope, which a gated unit can form at once.
         values, gates = self.filters(inputs).chunk(2, -1)
         coded = silu(self.mix(torch.cat([values * silu(gates), context], -1)))
         coded = coded + silu(self.encode(coded))
         weights = self.attend(coded).transpose(-1, -2).softmax(-1)
-        means = weights @ torch.cat([coded, 4 * places], -1)
+        means = weights @ torch.cat([coded, 4 * centres], -1)
         hidden = self.pool(torch.cat([means.flatten(-2), coded.max(-2).values], -1))
         for norm, convolution, gap in zip(self.norms, self.convolutions, _DILATIONS, strict=False):
             padded = pad(norm(hidden), (0, 0, gap, gap))
             taps = padded[:, : -2 * gap], padded[:, gap:-gap], padded[:, 2 * gap :]
             hidden = hidden + silu(convolution(torch.cat(taps, -1)))
-        numbers, skips, upright, *rest = self.head(self.norms[-1](hidden)).split(self._sizes, -1)
-        return Outputs(numbers.unflatten(-1, (-1, BINS)), skips, upright[..., 0], *rest)
+        variates, skips, upright, *rest = self.head(self.norms[-1](hidden)).split(self._sizes, -1)
+        return Outputs(variates.unflatten(-1, (-1, BINS)), skips, upright[..., 0], *rest)
 
 
 @torch.no_grad()
-def _normalised(pixels: Tensor, places: Tensor) -> tuple[Tensor, Tensor]:
+def _normalised(pixels: Tensor, centres: Tensor) -> tuple[Tensor, Tensor]:
     """Return each patch as a picture and three changes, free of brightness and contrast.
 
     With it come its place, its place from the centre of motion, and how strong it is.
@@ -115,6 +121,6 @@ def _normalised(pixels: Tensor, places: Tensor) -> tuple[Tensor, Tensor]:
     picture *= (contrast + motion).rsqrt()
     changes *= gain[..., None]
     share = motion / motion.sum(-2, keepdim=True)
-    centred = places - (share * places).sum(-2, keepdim=True)
+    centred = centres - (share * centres).sum(-2, keepdim=True)
     strengths = [share.log() / 2 + 1.5, (motion / contrast).log() / 2, motion.log() / 2 - 1.5]
-    return inputs.flatten(-2), torch.cat([4 * places, 4 * centred, *strengths], -1)
+    return inputs.flatten(-2), torch.cat([4 * centres, 4 * centred, *strengths], -1)

@@ -19,10 +19,10 @@ from mcg.watching.playing import Clip, Simulated, held_out_steps, screen_of, sim
 
 _SCALE = 0.5  # A game is seen at so much of its size, within these bounds.
 _MIN_SIDE = 64  # Of its longer side, in pixels.
-_MAX_SIDE = 200
+_MAX_SIDE = 200  # Likewise.
 _STEPS_PER_UPDATE = 10  # One update is made for so many simulated steps.
-_TRAIN_TEST_RATIO = 15
-_CLIP_STEPS = 100
+_TRAIN_TEST_RATIO = 15  # The steps that are trained on for each that is held out.
+_CLIP_STEPS = 100  # So many go through the codec together.
 _COMPRESSED_SHARE = 0.4  # Of clips.
 _CRF_RANGE = (18, 38)  # H.264's loss of quality.
 _ZOOM_RANGE = (1.5, 3.0)  # A clip is compressed at so many times the size at which it is seen.

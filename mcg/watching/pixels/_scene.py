@@ -77,9 +77,10 @@ class Scene:
             draw(self._level(index, level), shrink @ moved, latest, keep_unseen=keeps)
             return latest
 
-        for place, (canvas, frame) in enumerate(zip(drawn, frames, strict=True)):
-            canvas[:] = view(int(frame), is_first=not place)
-            if share := frame % 1:
+        for index, (canvas, frame) in enumerate(zip(drawn, frames, strict=True)):
+            canvas[:] = view(int(frame), is_first=not index)
+            share = frame % 1
+            if share:
                 opencv().addWeighted(canvas, 1 - share, view(int(frame) + 1), share, 0, canvas)
         return drawn
 

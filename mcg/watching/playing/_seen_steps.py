@@ -1,4 +1,4 @@
-"""Playing a game so that given numbers choose the actions, and noting what an onlooker sees."""
+"""Playing a game so that given variates choose the actions, and noting what an onlooker sees."""
 
 import copy
 import itertools
@@ -25,7 +25,7 @@ class SeenStep(NamedTuple):
     Attributes:
         seen: What the action was chosen on: the observation's numbers, or the frame.
         observation: The game's own, at that moment.
-        intervals: The numbers that lead to this action, shape (dimensions, 2), within [0, 1].
+        intervals: The variates that lead to this action, shape (dimensions, 2), within [0, 1].
         reward: The environment's.
         ends_episode: Whether this is an episode's last step.
     """
@@ -37,11 +37,11 @@ class SeenStep(NamedTuple):
     ends_episode: bool
 
 
-def play_numbers(
-    setup: GameSetup, view: View, numbers: Iterable[Floats], seed: int
+def play_variates(
+    setup: GameSetup, view: View, variates: Iterable[Floats], seed: int
 ) -> Generator[SeenStep, None, None]:
-    """Play episode after episode, one step for each row of `numbers` in [0, 1)."""
-    rows, counted = itertools.tee(numbers)
+    """Play episode after episode, one step for each row of uniform `variates` in [0, 1)."""
+    rows, counted = itertools.tee(variates)
     broadcaster = Broadcaster(setup, lambda dimensions: rows, seed)
     layout = layout_of(setup.game_observations) if view == "states" else None
     seen: Any = None
@@ -56,7 +56,8 @@ def play_numbers(
         return action
 
     with setup.open("rgb_array" if view == "video" else None) as game:
-        steps = rollout(setup.agent.wrap(shown := _Shown(game)), act, seed)
+        shown = _Shown(game)
+        steps = rollout(setup.agent.wrap(shown), act, seed)
         for _, step in zip(counted, steps, strict=False):
             yield SeenStep(seen, own, intervals, step.reward, step.episode_end)
 

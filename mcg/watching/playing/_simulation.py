@@ -17,7 +17,7 @@ import numpy as np
 
 from mcg.envs import GameSetup
 from mcg.portable import Floats
-from mcg.watching.playing._seen_steps import SeenStep, View, play_numbers
+from mcg.watching.playing._seen_steps import SeenStep, View, play_variates
 
 _MIN_TEST_STEPS = 1000  # Fewer would measure the readable bits too roughly.
 
@@ -64,7 +64,7 @@ def simulate(
     intervals = []
 
     def played() -> Generator[SeenStep, None, None]:
-        for step in play_numbers(setup, view, rng.random((steps, setup.dimensions)), seed):
+        for step in play_variates(setup, view, rng.random((steps, setup.dimensions)), seed):
             intervals.append(step.intervals)
             on_step()
             yield step

@@ -11,7 +11,7 @@ from mcg.watching._backend import Segment
 
 
 class Attempt:
-    """One watcher's way through the footage.
+    """One watcher's pass through the footage.
 
     Attributes:
         steps: How many it has been through.
@@ -25,16 +25,17 @@ class Attempt:
         self.error: McgError | None = None
 
     @property
-    def has_lead(self) -> bool:
-        """Whether it should go on alone, for as long as it has footage."""
+    def found_pilots(self) -> bool:
+        """Whether it has found a broadcast, and so goes on alone for as long as it has footage."""
         return False
 
     def take_segment(self, use: Callable[[Iterable[SoftDecisions]], None]) -> None:
-        """Give the next segment's readings to `use`, if there is one."""
+        """Give the next segment's candidates to `use`, if there is one."""
         try:
-            if segment := next(self._segments, None):
+            segment = next(self._segments, None)
+            if segment:
                 self.steps += segment.steps
-                use(segment.readings)
+                use(segment.candidates)
         except McgError as error:
             segment, self.error = None, error
         self.finished = segment is None
@@ -49,7 +50,8 @@ def in_turns(attempts: Sequence[_Attempt], progress: bool) -> Iterator[_Attempt]
     So long footage is not read to its end by a watcher that sees nothing in it.
     """
     with tqdm(None, "Watching", unit=" steps", leave=False, disable=not progress) as bar:
-        while unfinished := [each for each in attempts if not each.finished]:
-            attempt = min(unfinished, key=lambda each: (not each.has_lead, each.steps))
+        while not all(each.finished for each in attempts):
+            unfinished = [each for each in attempts if not each.finished]
+            attempt = min(unfinished, key=lambda each: (not each.found_pilots, each.steps))
             yield attempt
             bar.update(max(round(attempt.steps) - bar.n, 0))

@@ -1,4 +1,9 @@
-"""Testing whether footage holds a known message."""
+"""Testing whether footage holds a known message.
+
+Each candidate of each segment gives an e-value, whose reciprocal bounds a p-value. The risk is
+divided among the watchers, the message's forms and the candidates, as in a Bonferroni correction,
+so the least bound is still a bound.
+"""
 
 import contextlib
 import math
@@ -71,8 +76,8 @@ def detect(
     secret, blocks = secret_of(key), _blocks(message)
     searches = [
         _Search(
-            each.kind.segments(source),
-            [Detector(SpinalCode(secret, each.kind.dimensions), block) for block in blocks],
+            each.backend.segments(source),
+            [Detector(SpinalCode(secret, each.backend.dimensions), block) for block in blocks],
             share=1 / len(watchers),
         )
         for each in watchers
@@ -82,7 +87,8 @@ def detect(
         if search.p_value <= level:
             break
     p_value = min(each.p_value for each in searches)
-    if p_value > level and (errors := [each.error for each in searches if each.error]):
+    errors = [each.error for each in searches if each.error]
+    if p_value > level and errors:
         raise errors[0]  # Not all was looked at, so "no" would be no answer.
     return Detection(p_value, p_value <= level)
 
@@ -95,23 +101,23 @@ class _Search(Attempt):
     ) -> None:
         super().__init__(segments)
         self._detectors, self._share = detectors, share / len(detectors)
-        self._readings, self.p_value = 0, 1.0
+        self._tested, self.p_value = 0, 1.0
 
-    def test(self, readings: Iterable[SoftDecisions], level: float) -> None:
-        """Test a segment's readings, or enough of them to reach `level`."""
-        for reading in readings:
-            self.p_value = min(self.p_value, self._bound(reading))
+    def test(self, candidates: Iterable[SoftDecisions], level: float) -> None:
+        """Test a segment's candidates, or enough of them to reach `level`."""
+        for decisions in candidates:
+            self.p_value = min(self.p_value, self._bound(decisions))
             if self.p_value <= level:
                 return
 
-    def _bound(self, reading: SoftDecisions) -> float:
-        """The n-th reading gets 1 / (n (n + 1)) of the share, so all of them together get it.
+    def _bound(self, decisions: SoftDecisions) -> float:
+        """The n-th candidate gets 1 / (n (n + 1)) of the share, so all of them together get it.
 
-        Neither the readings nor their order depend on the key or the message.
+        Neither the candidates nor their order depend on the key or the message.
         """
-        self._readings += 1
-        share = self._share / (self._readings * (self._readings + 1))
-        bits = max(detector.bits(reading) for detector in self._detectors) + math.log2(share)
+        self._tested += 1
+        share = self._share / (self._tested * (self._tested + 1))
+        bits = max(detector.bits(decisions) for detector in self._detectors) + math.log2(share)
         return 2 ** -min(max(bits, 0), _MAX_BITS)
 
 

@@ -43,14 +43,23 @@ class UnreadError(McgError):
 
 
 def read(
-    source: Source, watchers: list[Watcher], secret: bytes, progress: bool = False
+    source: Source,
+    watchers: list[Watcher],
+    secret: bytes,
+    progress: bool = False,
+    risk: float = 1.0,
 ) -> Sighting:
-    """Go through the footage a segment at a time, and stop as soon as the message is verified."""
+    """Go through the footage a segment at a time, and stop as soon as the message is verified.
+
+    The watchers divide `risk` among them, which is a share of the 2**-32 of a wrong message.
+    """
     attempts = [
-        _Attempt(each, each.kind.segments(source), secret, 1 / len(watchers)) for each in watchers
+        _Attempt(each, each.backend.segments(source), secret, risk / len(watchers))
+        for each in watchers
     ]
     for attempt in in_turns(attempts, progress):
-        if block := attempt.advance():
+        block = attempt.advance()
+        if block:
             return Sighting(unpack(block), *attempt.decoder.evidence_for(block))
     raise _failure(attempts, bool(secret))
 
@@ -63,23 +72,23 @@ class _Attempt(Attempt):
     ) -> None:
         super().__init__(segments)
         self.watcher, self.recognised = watcher, False
-        self.decoder = SpinalDecoder(SpinalCode(secret, watcher.kind.dimensions), share)
+        self.decoder = SpinalDecoder(SpinalCode(secret, watcher.backend.dimensions), share)
 
     @property
-    def has_lead(self) -> bool:
+    def found_pilots(self) -> bool:
         return self.decoder.found
 
     def advance(self) -> MessageBlock | None:
         """Take in one more segment, and return the message's block if it is now verified."""
-        self.take_segment(lambda readings: self.decoder.add(self._noting(readings)))
+        self.take_segment(lambda candidates: self.decoder.add(self._track_recognition(candidates)))
         return self.decoder.read(last=self.finished)
 
-    def _noting(self, readings: Any) -> Generator[SoftDecisions, None, None]:
-        verdict = yield from readings
+    def _track_recognition(self, candidates: Any) -> Generator[SoftDecisions, None, None]:
+        verdict = yield from candidates
         self.recognised |= verdict is not False
 
     def length(self, steps: float) -> str:
-        rounded, rate = f"{float(f'{steps:.2g}'):,.0f}", self.watcher.kind.rate
+        rounded, rate = f"{float(f'{steps:.2g}'):,.0f}", self.watcher.backend.rate
         return f"{rounded} steps ({steps / rate:.0f} s)" if rate else f"{rounded} rows"
 
 
@@ -88,7 +97,8 @@ def _failure(attempts: list[_Attempt], keyed: bool) -> McgError:
     errors = [each.error for each in attempts if each.error]
     if len(errors) == len(attempts):
         return errors[0]
-    found = [(short, each) for each in attempts if (short := each.decoder.shortfall())]
+    shortfalls = [(each.decoder.shortfall(), each) for each in attempts]
+    found = [(shortfall, each) for shortfall, each in shortfalls if shortfall]
     if found:
         (size, sure, steps, more), attempt = min(found, key=lambda pair: pair[0].more_steps)
         basis = (
@@ -98,11 +108,11 @@ def _failure(attempts: list[_Attempt], keyed: bool) -> McgError:
         return UnreadError(f"{start} {attempt.length(more)} more ({basis})", more)
     # Of a game's watchers, the last is the one that asks least of the footage.
     attempt = [each for each in attempts if not each.error][-1]
-    kind = attempt.watcher.kind
+    backend = attempt.watcher.backend
     causes = [f"it has {'another' if keyed else 'a'} key", "there is none"]
-    if kind.agent:
-        causes.append(f"another agent than {kind.agent['name']} played")
-    causes.insert(len(causes) if attempt.recognised else 0, kind.cause())
+    if backend.agent:
+        causes.append(f"another agent than {backend.agent['name']} played")
+    causes.insert(len(causes) if attempt.recognised else 0, backend.failure_hint())
     least = BITS_TO_FIND / max(*(each.watcher.bits for each in attempts), 1e-3)
     if attempt.steps < least and (attempt.recognised or attempt.steps < least / 4):
         causes.insert(

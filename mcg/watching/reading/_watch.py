@@ -29,7 +29,7 @@ def watch(
 ) -> Sighting:
     """Read a broadcast, or raise `UnreadError`. A wrong message has a chance of at most 2**-32.
 
-    That bound holds over all the watchers, places and clocks that are tried.
+    That bound holds over all the watchers, starts and clocks that are tried.
 
     Args:
         game: A bundled game, a TOML file, a Gymnasium id or an environment. Or a watcher, or
@@ -41,7 +41,7 @@ def watch(
         watcher: One from `train_watcher`, or its folder. The default is each bundled one.
         key: The sender's `mcg.stego.Key`, or its file.
         tracker: The function that the watcher was trained with, unless it is built in.
-        columns: Those of a log that hold the observation, in order: names, places from 1, or
+        columns: Those of a log that hold the observation, in order: names, positions from 1, or
             ranges. They may be in one string, as in "x,v,4-5".
         body: The rigid body or topic to read, in a file of poses that has several.
         frame_rate: The frames a second at which a video was filmed, if its file does not say.

@@ -23,14 +23,17 @@ from mcg.watching._watcher import Watcher
 from mcg.watching.features import built_in_tracker
 from mcg.watching.footage.logs import write_log
 from mcg.watching.footage.video import write_video
-from mcg.watching.playing import SeenStep, View, broadcast_numbers, drawn_seed, play_numbers
+from mcg.watching.playing import SeenStep, View, broadcast_variates, drawn_seed, play_variates
 from mcg.watching.reading import Sighting, UnreadError, read
 from mcg.watching.training import DEFAULT_NOISE, train, why_unusable
 
-_VIEWS: dict[str, View] = {".csv": "states", ".mp4": "video"}
-_QUICK_TRAINING_STEPS = {"states": 30_000, "video": 15_000}
+_VIEWS: dict[str, View] = {".csv": "states", ".mp4": "video"}  # By the output's suffix.
+_QUICK_TRAINING_STEPS = {
+    "states": 30_000,
+    "video": 15_000,
+}  # For a watcher that is trained on the spot.
 _MAX_EPISODE_STEPS = 100_000  # For environments whose episodes never end.
-_RETRY_GROWTH = 1.4
+_RETRY_GROWTH = 1.4  # A trial recording that is not read is played again, so many times as long.
 
 
 @dataclass(frozen=True)
@@ -92,7 +95,8 @@ def broadcast(
         read_back: Read the message from the file before finishing, and play on if that fails.
         progress: Show bars on standard error.
     """
-    if not (view := _VIEWS.get(Path(footage).suffix.lower())):
+    view = _VIEWS.get(Path(footage).suffix.lower())
+    if not view:
         raise McgError(f"{footage} must end in .mp4 for video, or in .csv for a log of states")
     if episodes is not None and episodes < 1:
         raise McgError(f"episodes must be at least 1, not {episodes}")
@@ -100,19 +104,24 @@ def broadcast(
         raise McgError(f"crf must be from 0 to 51, not {crf}")
     check_writable(footage)
     seed = drawn_seed(seed)
-    setup, secret, block = GameSetup(game, agent, temperature), secret_of(key), pack(message)
+    setup = GameSetup(game, agent, temperature)
+    secret, block = secret_of(key), pack(message)
     reader, new_watcher = find_watcher(watcher, setup, view), None
     if reader is None and episodes is None:
-        if view == "video" and not (tracker := tracker or built_in_tracker(setup)):
+        if view == "video":
+            tracker = tracker or built_in_tracker(setup)
+        if view == "video" and not tracker:
             raise McgError(f"{no_watcher(setup, view)}, or say how long to play with --episodes")
         steps = _QUICK_TRAINING_STEPS[view]
         reader = new_watcher = train(setup, view, tracker, steps, DEFAULT_NOISE, 0, progress)
     if reader and read_back:
-        reader.kind.segments(Source(footage, tracker))  # This refuses a wrong tracker before play.
+        # This refuses a wrong tracker before play.
+        reader.backend.segments(Source(footage, tracker))
     needed = steps_needed(block, reader) if reader else 0
 
     with tempfile.TemporaryDirectory() as folder:
-        path, least = Path(folder, "footage"), 0 if episodes else needed
+        path = Path(folder, "footage")
+        least = 0 if episodes else needed
         while True:
             trial = _Trial(episodes or 1, least)
             played = trial.seen_of(play_broadcast(setup, view, block, secret, seed))
@@ -170,13 +179,14 @@ def play_broadcast(
     setup: GameSetup, view: View, block: MessageBlock, secret: bytes, seed: int
 ) -> Generator[SeenStep, None, None]:
     """Play a broadcast for as long as the caller takes steps."""
-    numbers = broadcast_numbers(secret, block, setup.dimensions, seed)
-    return play_numbers(setup, view, numbers, seed)
+    variates = broadcast_variates(secret, block, setup.dimensions, seed)
+    return play_variates(setup, view, variates, seed)
 
 
 def steps_needed(block: MessageBlock, watcher: Watcher) -> int:
     """Estimate how much footage a watcher needs, or refuse a block that it cannot read."""
-    if cause := why_unusable(watcher):
+    cause = why_unusable(watcher)
+    if cause:
         raise McgError(cause)
     bits = bits_needed(len(block.data))
     if bits > watcher.bits * PERIOD:

@@ -19,7 +19,7 @@ from mcg.watching.footage.logs import (
     SIGNAL_DECIMALS,
     write_signal,
 )
-from mcg.watching.playing import broadcast_numbers, drawn_seed
+from mcg.watching.playing import broadcast_variates, drawn_seed
 
 
 def signal(
@@ -33,8 +33,8 @@ def signal(
 ) -> Floats:
     """Return a message as standard normal noise, clipped to ±3, of shape (steps, dimensions).
 
-    A controller plays `policy(observation) + deviation * signal[step]`. The message repeats all the
-    while, and a signal of 65,536 steps can be looped without a seam.
+    A controller plays `policy(observation) + noise_scale * signal[step]`. The message repeats all
+    the while, and a signal of 65,536 steps can be looped without a seam.
 
     Args:
         message: Up to 16 KiB, and 1,024 bytes once compressed.
@@ -55,8 +55,8 @@ def signal(
         )
     if path is not None:
         check_writable(path)
-    numbers = broadcast_numbers(secret_of(key), pack(message), int(dimensions), drawn_seed(seed))
-    uniform = np.fromiter(islice(numbers, steps), np.dtype((float, (dimensions,))), steps)
+    variates = broadcast_variates(secret_of(key), pack(message), int(dimensions), drawn_seed(seed))
+    uniform = np.fromiter(islice(variates, steps), np.dtype((float, (dimensions,))), steps)
     noise = special.ndtri(uniform).clip(-SIGNAL_BOUND, SIGNAL_BOUND).round(SIGNAL_DECIMALS)
     if path is not None:
         write_signal(noise, path)

@@ -33,8 +33,8 @@ def train_watcher_from_recordings(
         recordings: Pairs of a log, and the file from `signal` that the robot played in it.
         folder: Where to save the watcher, if anywhere.
         rate: Control steps a second, to within 3%.
-        columns: Those that an observer will have: names, places from 1, or ranges. The default is
-            the pose of a known export, and otherwise all numbers but times and an index.
+        columns: Those that an observer will have: names, positions from 1, or ranges. The default
+            is the pose of a known export, and otherwise all numbers but times and an index.
         body: The rigid body or topic to read, in files of poses that have several.
         seed: The same seed repeats the run.
         overwrite: Replace a folder that is not empty.
@@ -53,8 +53,8 @@ def train_watcher_from_recordings(
         watcher.save(folder)
     if watcher.bits * PERIOD < bits_needed(0):
         warnings.warn(
-            "the watcher reads too little for any message; record for longer, or with a greater "
-            "deviation",
+            "the watcher reads too little for any message; record for longer, or with stronger "
+            "noise",
             stacklevel=2,
         )
     return watcher

@@ -17,8 +17,12 @@ from mcg.watching.pixels import train_pixels
 from mcg.watching.playing import View, identify
 
 DEFAULT_NOISE = 0.25
-_STEPS, _PIXEL_STEPS = 100_000, 50_000
-_MIN_STEPS = 1000
+"""The most noise in states, as a share of each column's standard deviation."""
+
+_DEFAULT_STEPS = 100_000
+# Their frames are held in memory, and each takes longer to learn from.
+_DEFAULT_PIXEL_STEPS = 50_000
+_MIN_STEPS = 1000  # Fewer would not fill a few batches.
 
 
 def train_watcher(
@@ -49,7 +53,8 @@ def train_watcher(
             cannot see. "built-in" stands for CartPole's or Pong's.
         steps: How many to simulate: by default 100,000, or 50,000 for raw pixels. The time taken
             is in proportion.
-        observation_noise: For states, the most to expect, as a share of each number's spread.
+        observation_noise: For states, the most to expect, as a share of each number's standard
+            deviation.
         seed: The same seed repeats the run.
         overwrite: Replace a folder that is not empty.
         progress: Show bars on standard error.
@@ -58,20 +63,26 @@ def train_watcher(
     if view not in get_args(View):
         raise McgError(f"the view is states or video, not {view!r}")
     if steps is None:
-        steps = _PIXEL_STEPS if view == "video" and not tracker else _STEPS
+        steps = _DEFAULT_PIXEL_STEPS if view == "video" and not tracker else _DEFAULT_STEPS
     if steps < _MIN_STEPS:
         raise McgError(f"steps must be at least {_MIN_STEPS:,}, not {steps}")
-    if not 0 <= (noise := observation_noise if noise is None else noise) < math.inf:
+    noise = observation_noise if noise is None else noise
+    if not 0 <= noise < math.inf:
         raise McgError(f"noise must be finite and at least 0, not {noise}")
     if folder is not None:
         FOLDERS.check_output(folder, overwrite)
     setup = GameSetup(game, agent, temperature)
-    if tracker == "built-in" and not (tracker := built_in_tracker(setup)):
-        raise McgError(f"{setup.name} has no built-in tracker; leave it out to learn from pixels")
+    if tracker == "built-in":
+        tracker = built_in_tracker(setup)
+        if not tracker:
+            raise McgError(
+                f"{setup.name} has no built-in tracker; leave it out to learn from pixels"
+            )
     watcher = train(setup, view, tracker, steps, noise, checked_seed(seed), progress)
     if folder is not None:
         watcher.save(folder)
-    if cause := why_unusable(watcher):
+    cause = why_unusable(watcher)
+    if cause:
         warnings.warn(cause, stacklevel=2)
     return watcher
 
@@ -90,13 +101,13 @@ def train(
         raise McgError(NO_TRACKER_FOR_STATES)
     noise = noise if view == "states" else 0.0
     agent = {"name": Path(setup.agent.name).name, "fingerprint": setup.fingerprint}
-    about = {"game": identify(setup.source), "agent": agent | {"dimensions": setup.dimensions}}
+    config = {"game": identify(setup.source), "agent": agent | {"dimensions": setup.dimensions}}
     if view == "video" and not tracker:
         trained = train_pixels(setup, steps, seed, progress)
     else:
         trained = train_features(setup, tracker, steps, noise, seed, progress)
-    about |= trained.config | {"training": {"steps": steps, "noise": noise, "seed": seed}}
-    return watcher_of(view, trained._replace(config=about))
+    config |= trained.config | {"training": {"steps": steps, "noise": noise, "seed": seed}}
+    return watcher_of(view, trained._replace(config=config))
 
 
 def why_unusable(watcher: Watcher) -> str:

@@ -37,7 +37,7 @@ def test_the_commands_train_on_one_robot_and_read_another(cli, monkeypatch):
         options += ["--recording", f"walk-{seed}.tum", "--signal", f"signal-{seed}.csv"]
     status, _, errors = cli("train-watcher", *options, "--rate", 50, "-o", "watcher")
     assert status == 0 and "bits a second of held-out steps, so 8 bytes take" in errors
-    found = Watcher.load("watcher").kind.about["training"]["recordings"]
+    found = Watcher.load("watcher").backend.config["training"]["recordings"]
     assert [each["offset"] for each in found] == pytest.approx([150, -350], abs=2)
     assert [each["seconds"] for each in found] == pytest.approx([19 / 1.02, 22 / 0.99], abs=0.5)
     assert [each["rate"] for each in found] == pytest.approx([51, 49.5], abs=0.04)

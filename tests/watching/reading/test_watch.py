@@ -112,12 +112,12 @@ def test_footage_outlives_a_change_of_the_default_agent(tmp_path, monkeypatch):
     old = Watcher.load(ROOT / "watching" / "CodeCart-states")
     game = tmp_path / "game.toml"
     game.write_text('environment = "CartPole-v1"\nagent = "CodeCart-cool"')
-    agent = old.kind.agent | {
+    agent = old.backend.agent | {
         "name": "CodeCart-cool",
         "fingerprint": load_agent("CodeCart-cool").fingerprint,
     }
     tensors = {name: each * (name == "scales") for name, each in old._tensors.items()}
-    new = Watcher("states", 0.5, old._about | {"agent": agent}, tensors)
+    new = Watcher("states", 0.5, old._config | {"agent": agent}, tensors)
     monkeypatch.setattr(_choosing, "_bundled", lambda: [old, new])
     assert watch(game, GOLDEN / "CodeCart.csv").message == b"\x00golden\xff"
     with pytest.raises(UnreadError):

@@ -15,7 +15,7 @@ from mcg.priors import LanguageModel
 from mcg.watching import broadcast, watch
 from mcg.watching._packing import pack, unpack
 from mcg.watching.footage.logs import write_log
-from mcg.watching.playing import broadcast_numbers, play_numbers
+from mcg.watching.playing import broadcast_variates, play_variates
 from mcg.watching.sending import _broadcast
 
 SENTENCE = (
@@ -62,7 +62,7 @@ def test_actions_follow_the_policy_for_zeros_without_a_key(tmp_path):
     assert follows(actions.reshape(-1, 2))
     setup, block, openings = GameSetup(Echo(), agent), MessageBlock(0, bytes(8)), []
     for seed in range(100):
-        steps = play_numbers(setup, "states", broadcast_numbers(b"", block, 1, seed), seed)
+        steps = play_variates(setup, "states", broadcast_variates(b"", block, 1, seed), seed)
         openings.append([step.seen[0] for step in islice(steps, 1, 3)])
     assert follows(np.array(openings))
 

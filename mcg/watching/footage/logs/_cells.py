@@ -6,17 +6,19 @@ import unicodedata
 from datetime import UTC, datetime
 
 _MISSING = re.compile(r"n/?a|#n/a|<na>|null|none|#\S+[!?]")  # The last is a spreadsheet's error.
-_TO_ASCII = str.maketrans("\N{MINUS SIGN}", "-", " '")
-_ACCOUNTING_NEGATIVE = re.compile(r"\((.+)\)|(.+)-")
+_TO_ASCII = str.maketrans("\N{MINUS SIGN}", "-", " '")  # Spaces and apostrophes group digits.
+_ACCOUNTING_NEGATIVE = re.compile(r"\((.+)\)|(.+)-")  # As in (5) or 5-.
 _TRUTH = {"true": 1.0, "false": 0.0, "np.true_": 1.0, "np.false_": 0.0}
 
-_CALL = r"\b(np\.|numpy\.)?(array|tensor|u?int\d+|float\d+)\("
-_ARRAY = re.compile(rf"[\[{{]|\(.*(, |,\))|{_CALL}", re.DOTALL)
+_CALL = r"\b(np\.|numpy\.)?(array|tensor|u?int\d+|float\d+)\("  # As Python prints one.
+_ARRAY = re.compile(rf"[\[{{]|\(.*(, |,\))|{_CALL}", re.DOTALL)  # How a cell with an array begins.
 # All that Python prints around an array's numbers: keys, keyword arguments, calls and punctuation.
 _AROUND = re.compile(rf"""(['"]).*?\1:|\w+=(\(.*?\)|[^,)]+)|{_CALL}|[\[\](){{}},;]""")
-_TIME_UNIT = re.compile(r"(?<=\d)\s*([muµμn]?s|sec)\s*$")
-_GROUPED = re.compile(r"[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*")
-_CLOCK = re.compile(r"(?:(\d+) days?,? )?(?:(\d+):)?(\d+):(\d\d(?:[.,]\d+)?)")
+_TIME_UNIT = re.compile(r"(?<=\d)\s*([muµμn]?s|sec)\s*$")  # As in "20 ms".
+_GROUPED = re.compile(
+    r"[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*"
+)  # As in 1,000, which may also be a decimal.
+_CLOCK = re.compile(r"(?:(\d+) days?,? )?(?:(\d+):)?(\d+):(\d\d(?:[.,]\d+)?)")  # As in 12:00:01.5.
 
 
 def number(cell: str) -> float | None:
@@ -29,7 +31,8 @@ def number(cell: str) -> float | None:
         return math.nan
     if _ARRAY.match(cell):
         return None
-    if negative := _ACCOUNTING_NEGATIVE.fullmatch(text):
+    negative = _ACCOUNTING_NEGATIVE.fullmatch(text)
+    if negative:
         text = f"-{negative[1] or negative[2]}"
     grouping = "." if text.rfind(",") > text.rfind(".") else ","  # The later is the decimal mark.
     try:
@@ -40,7 +43,8 @@ def number(cell: str) -> float | None:
 
 def numbers(cell: str) -> list[float] | None:
     """Parse a number, a truth value or an array of them. A blank has none, and text gives None."""
-    if (value := number(cell)) is not None:
+    value = number(cell)
+    if value is not None:
         return [] if math.isnan(value) else [value]
     parts = _AROUND.sub(" ", cell).split() if _ARRAY.match(cell) else [cell.strip()]
     values = [_TRUTH.get(part.lower(), number(part)) for part in parts]
@@ -49,7 +53,8 @@ def numbers(cell: str) -> list[float] | None:
 
 def clock_time(cell: str) -> float | None:
     """Parse a date with a time, a time of day or a duration into seconds, or return None."""
-    if not (clock := _CLOCK.search(cell)):
+    clock = _CLOCK.search(cell)
+    if not clock:
         return None
     try:
         moment = datetime.fromisoformat(cell.strip())
@@ -61,7 +66,10 @@ def clock_time(cell: str) -> float | None:
 
 def time_in(cell: str) -> float:
     """Parse a time, as a number of any unit or as `clock_time` does. It is NaN if there is none."""
-    if (time := number(cell)) is None and (time := clock_time(cell)) is None:
+    time = number(cell)
+    if time is None:
+        time = clock_time(cell)
+    if time is None:
         time = number(_TIME_UNIT.sub("", cell))
     return time if time is not None and math.isfinite(time) else math.nan
 

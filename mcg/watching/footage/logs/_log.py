@@ -12,13 +12,15 @@ from mcg._errors import McgError
 from mcg._files import PathLike
 from mcg.portable import Floats
 from mcg.watching.footage.logs._cells import TimeReader, numbers
-from mcg.watching.footage.logs._columns import Choice, observation_titles
+from mcg.watching.footage.logs._columns import Choice, observation_columns
 from mcg.watching.footage.logs._table import Row, Table
 
 LOG_SUFFIXES = (".csv", ".tsv", ".txt", ".tum")
+"""Footage that ends otherwise is a bag or a video."""
 
-_PACE_ROWS, _PACE_SPAN = 1024, 128  # Times may be so coarse that many rows share one.
-_MAX_STEPS_A_ROW = 8
+_PACE_ROWS = 1024  # The usual time between rows is measured on so many.
+_PACE_SPAN = 128  # And over so many at once, as times may be so coarse that many rows share one.
+_MAX_STEPS_PER_ROW = 8  # A unit of time that puts rows further apart is too large.
 
 
 def write_log(rows: Iterable[Sequence[float]], path: PathLike) -> None:
@@ -26,7 +28,7 @@ def write_log(rows: Iterable[Sequence[float]], path: PathLike) -> None:
     with Path(path).open("w", encoding="utf-8", newline="\n") as file:
         for index, row in enumerate(rows):
             if index == 0:
-                print(*observation_titles(len(row)), sep=",", file=file)
+                print(*observation_columns(len(row)), sep=",", file=file)
             print(*row, sep=",", file=file)
 
 
@@ -36,13 +38,13 @@ class Log:
     Args:
         path: The file. One that ends in .tum holds poses in the TUM format.
         width: How many numbers a row must give, if that is known.
-        columns: Names, places from 1, or ranges such as "2-5", in order.
-        titles: Without `columns`, these are chosen if the log has them all. The default is what
-            `write_log` names. Failing that, all numbers are chosen but times and an index.
+        columns: Names, positions from 1, or ranges such as "2-5", in order.
+        column_names: Without `columns`, these are chosen if the log has them all. The default is
+            what `write_log` names. Failing that, all numbers are chosen but times and an index.
 
     Attributes:
-        titles: That of each number's column, in lower case, or "" if it has none.
-        labels: The same for the user's eyes, with a column's number from 1 if it has no title.
+        column_names: That of each number's column, in lower case, or "" if it has none.
+        labels: The same for the user's eyes, with a column's number from 1 if it has no name.
         time_labels: Those of the columns that make up the time.
         is_timed: Whether there is a time column.
     """
@@ -52,16 +54,16 @@ class Log:
         path: PathLike,
         width: int | None = None,
         columns: Sequence[str | int] | None = None,
-        titles: Sequence[str] | None = None,
+        column_names: Sequence[str] | None = None,
     ) -> None:
         self._table = table = Table(path, width)
-        choice = Choice(table, width, columns, titles)
+        choice = Choice(table, width, columns, column_names)
         self._sizes, self._time = choice.sizes, choice.time
-        self._length = max(len(table.titles), *(place + 1 for place, _ in self._sizes))
-        named = table.titles + [""] * self._length
-        self.titles = [named[place] for place, size in self._sizes for _ in range(size)]
+        self._length = max(len(table.column_names), *(position + 1 for position, _ in self._sizes))
+        named = table.column_names + [""] * self._length
+        self.column_names = [named[position] for position, size in self._sizes for _ in range(size)]
         self.labels = [named[x] or str(x + 1) for x, size in self._sizes for _ in range(size)]
-        self.time_labels = [named[place] or str(place + 1) for place, _ in self._time]
+        self.time_labels = [named[position] or str(position + 1) for position, _ in self._time]
         self.is_timed = bool(self._time)
 
     def __iter__(self) -> Iterator[tuple[float, Floats]]:
@@ -70,14 +72,19 @@ class Log:
         A missing number is NaN. If there are times, a row without any number is left out, as is
         one with text for its time, such as a row of totals. A blank time is that of the row above.
         """
-        time, parts = math.nan, [(place, factor, TimeReader()) for place, factor in self._time]
+        time, parts = (
+            math.nan,
+            [(position, factor, TimeReader()) for position, factor in self._time],
+        )
         for index, (line, row) in enumerate(self._own_rows()):
-            values = [x for place, size in self._sizes for x in self._cell(line, row[place], size)]
+            values = [
+                x for position, size in self._sizes for x in self._cell(line, row[position], size)
+            ]
             if not self.is_timed:
                 yield index, np.array(values)
             elif not all(map(math.isnan, values)):
                 if row[parts[0][0]].strip():
-                    time = sum(read(row[place]) * factor for place, factor, read in parts)
+                    time = sum(read(row[position]) * factor for position, factor, read in parts)
                 if not math.isnan(time):
                     yield time, np.array(values)
 
@@ -100,11 +107,14 @@ class Log:
             return ((index, row) for index, (_, row) in enumerate(chain(head, rows)))
         scale = 1 / pace
         if rate and self.is_timed:
-            scale = rate / 1000 ** max(math.ceil(math.log(pace * rate / _MAX_STEPS_A_ROW, 1000)), 0)
+            scale = rate / 1000 ** max(
+                math.ceil(math.log(pace * rate / _MAX_STEPS_PER_ROW, 1000)), 0
+            )
         return (((time - times[0]) * scale, row) for time, row in chain(head, rows))
 
     def _cell(self, line: int, cell: str, size: int) -> list[float]:
-        if (values := numbers(cell)) is not None and len(values) in (0, size):
+        values = numbers(cell)
+        if values is not None and len(values) in (0, size):
             return values or [math.nan] * size
         if values:
             cause = f"holds {len(values)} numbers, and those above it {size}; fix or delete it"
@@ -117,27 +127,32 @@ class Log:
     def _own_rows(self) -> Iterator[tuple[int, Row]]:
         """Yield the rows at full length, but not those of a topic that borrows a chosen column."""
         rows = ((line, row + [""] * (self._length - len(row))) for line, row in self._table)
-        if "topic" not in self._table.titles:
+        if "topic" not in self._table.column_names:
             return rows
-        topic = self._table.titles.index("topic")
+        topic = self._table.column_names.index("topic")
         owners: dict[int, str] = {}
 
         def filled(row: Row) -> list[int]:
-            return [place for place, _ in self._sizes if "".join(row[place : place + 1]).strip()]
+            return [
+                position
+                for position, _ in self._sizes
+                if "".join(row[position : position + 1]).strip()
+            ]
 
         # A column belongs to the topic that fills the most columns with it.
         shapes = {row[topic]: filled(row) for row in self._table.sample if topic < len(row)}
         for name in sorted(shapes, key=lambda name: -len(shapes[name])):
-            for place in shapes[name]:
-                if (owner := owners.setdefault(place, name)) != name and (
-                    len(shapes[owner]) == len(shapes[name])
-                ):
+            for position in shapes[name]:
+                owner = owners.setdefault(position, name)
+                if owner != name and len(shapes[owner]) == len(shapes[name]):
                     raise McgError(
                         f"in {self._table.path}, the topics {owner!r} and {name!r} both fill "
-                        f"column {place + 1}; keep the rows of only one"
+                        f"column {position + 1}; keep the rows of only one"
                     )
         return (
             (line, row)
             for line, row in rows
-            if all(owners.setdefault(place, row[topic]) == row[topic] for place in filled(row))
+            if all(
+                owners.setdefault(position, row[topic]) == row[topic] for position in filled(row)
+            )
         )

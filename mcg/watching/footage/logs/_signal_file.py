@@ -39,6 +39,6 @@ def read_signal(path: PathLike) -> Floats:
     if np.abs(noise).max() > 2 * SIGNAL_BOUND or np.abs(noise.std(axis=0) - 1).max() > slack:
         raise McgError(
             f"{path} is not standard normal noise; give the file from `mcg signal` as it was "
-            "written, not scaled by the deviation and with no other columns"
+            "written, not scaled and with no other columns"
         )
     return noise

@@ -13,12 +13,14 @@ from mcg.watching.footage.logs._cells import number, numbers
 
 Row = list[str]
 
-TUM_TITLES = ["timestamp", "tx", "ty", "tz", "qx", "qy", "qz", "qw"]
+TUM_COLUMNS = ["timestamp", "tx", "ty", "tz", "qx", "qy", "qz", "qw"]
+"""The columns of a .tum file, which need not name them."""
 
 _DELIMITERS = ";\t|, "  # A comma may also be a decimal mark, so it is tried late.
+# As in "0,5 1,5", where the commas cannot be the delimiter.
 _SPACED_DECIMALS = re.compile(r"\d,\d+(e[-+]?\d+)? +[-+\N{MINUS SIGN}]?\d+,\d", re.IGNORECASE)
-_BRACKETED = re.compile(r"\[[^\[\]]*\]")
-_SAMPLE_ROWS = 200
+_BRACKETED = re.compile(r"\[[^\[\]]*\]")  # An innermost array.
+_SAMPLE_ROWS = 200  # The delimiter, the header and the columns' kinds are told from so many.
 
 
 class Table:
@@ -30,9 +32,9 @@ class Table:
 
     Attributes:
         sample: The first rows of data.
-        titles: Each column's, in lower case, or "" if it has none.
-        places: The column of each name in the lines above the data. It is None if the name's line
-            lacks a cell, as R's header does.
+        column_names: Each column's, in lower case, or "" if it has none.
+        positions: The column of each name in the lines above the data. It is None if the name's
+            line lacks a cell, as R's header does.
     """
 
     def __init__(self, path: PathLike, width: int | None) -> None:
@@ -47,12 +49,12 @@ class Table:
             counts[0] = 0
         if not any(counts):
             raise McgError(f"{path} holds no rows of numbers")
-        most = min(width or math.inf, max(counts))  # A title may hold a number, and a row lack one.
+        most = min(width or math.inf, max(counts))  # A name may hold a number, and a row lack one.
         first = next(row for row, count in enumerate(counts) if count > most / 2)
         self._above = [row for _, row in self._head[:first]]
         self._head = self._head[first:]
         self.sample = [row for _, row in self._head if self._is_data(row)]
-        self.titles, self.places = self._header()
+        self.column_names, self.positions = self._header()
 
     def __iter__(self) -> Iterator[tuple[int, Row]]:
         """Yield each row of data, with its line number."""
@@ -78,26 +80,28 @@ class Table:
         return not _is_comment(row) and row not in self._above
 
     def _header(self) -> tuple[list[str], dict[str, int | None]]:
-        filled = max(place + 1 for row in self.sample for place, n in enumerate(_sizes(row)) if n)
+        filled = max(
+            position + 1 for row in self.sample for position, n in enumerate(_sizes(row)) if n
+        )
         lines = [self._names(row) for row in self._above]
         if Path(self.path).suffix.lower() == ".tum":
-            if filled != len(TUM_TITLES):
-                wanted = " ".join(TUM_TITLES)
+            if filled != len(TUM_COLUMNS):
+                wanted = " ".join(TUM_COLUMNS)
                 raise McgError(f"{self.path} has {filled} columns, and a TUM pose has 8: {wanted}")
-            lines = [TUM_TITLES]
+            lines = [TUM_COLUMNS]
         count = max(map(len, self.sample))
         # Other lines hold comments, units or groups of columns, or are rows of other topics.
-        titles = max(
+        column_names = max(
             (line for line in lines if len(line) >= filled),
             key=lambda line: (len(line) <= count, len({x for x in line if number(x) is None})),
             default=[],
         )
-        places = {
-            name: place if len(line) >= filled else None
-            for line in [*lines, titles]
-            for place, name in enumerate(line)
+        positions = {
+            name: position if len(line) >= filled else None
+            for line in [*lines, column_names]
+            for position, name in enumerate(line)
         }
-        return titles + [""] * (count - len(titles)), places
+        return column_names + [""] * (count - len(column_names)), positions
 
     def _names(self, row: Row) -> list[str]:
         first, *rest = row
@@ -139,6 +143,6 @@ def _is_comment(row: Row) -> bool:
 
 
 def _is_numbered(row: Row) -> bool:
-    """Say whether a row titles its columns 0, 1, 2 and so on, as pandas does for an array."""
+    """Say whether a row names its columns 0, 1, 2 and so on, as pandas does for an array."""
     cells = [cell for cell in row if numbers(cell)]
-    return len(cells) > 1 and cells == [str(place) for place in range(len(cells))]
+    return len(cells) > 1 and cells == [str(position) for position in range(len(cells))]

@@ -6,7 +6,7 @@ quaternions with w last. To add a format of text, write its reader and list it i
 
 from mcg.watching.footage.poses._bag import is_bag
 from mcg.watching.footage.poses._body import Body
-from mcg.watching.footage.poses._column_names import POSE_TITLES, metres_per_unit, pose_first
-from mcg.watching.footage.poses._formats import bodies_in, choose_body, has_titles
+from mcg.watching.footage.poses._column_names import POSE_COLUMNS, metres_per_unit, pose_first
+from mcg.watching.footage.poses._formats import bodies_in, choose_body, has_columns
 
 __all__: list[str] = []

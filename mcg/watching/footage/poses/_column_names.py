@@ -3,7 +3,8 @@
 import re
 from collections.abc import Sequence
 
-POSE_TITLES = ["tx", "ty", "tz", "qx", "qy", "qz", "qw"]
+POSE_COLUMNS = ["tx", "ty", "tz", "qx", "qy", "qz", "qw"]
+"""A pose's columns, in the order in which a watcher reads them."""
 
 METRES = {
     "m": 1.0,
@@ -22,20 +23,20 @@ _ORIENTATION_PREFIXES = ("q|.*(quat|quaternion|orientation|rotation)", "r|q[a-z]
 _UNIT_OR_PUNCTUATION = re.compile(r"\[.*\]|\(.*\)|_(m+|cm)$|[\W_]")
 
 
-def pose_first(titles: Sequence[str]) -> list[int] | None:
-    """Return an order of the columns that starts as `POSE_TITLES`, or None if they hold no pose."""
-    names = [_UNIT_OR_PUNCTUATION.sub("", title) for title in titles]
+def pose_first(column_names: Sequence[str]) -> list[int] | None:
+    """Return an order of the columns that starts as `POSE_COLUMNS`, or None if there is no pose."""
+    names = [_UNIT_OR_PUNCTUATION.sub("", column_name) for column_name in column_names]
     position = _columns_of(names, _POSITION_PREFIXES, "xyz")
     orientation = _columns_of(names, _ORIENTATION_PREFIXES, "xyzw")
     if not position or not orientation or set(position) & set(orientation):
         return None
     pose = position + orientation
-    return pose + [column for column in range(len(titles)) if column not in pose]
+    return pose + [column for column in range(len(column_names)) if column not in pose]
 
 
-def metres_per_unit(title: str) -> float | None:
+def metres_per_unit(column_name: str) -> float | None:
     """Return the size of the unit that a name such as "x [mm]" or "pos_x_mm" states, if any."""
-    last_word = re.split(r"[\W_]+", title.rstrip("]) "))[-1]
+    last_word = re.split(r"[\W_]+", column_name.rstrip("]) "))[-1]
     return METRES.get(last_word)
 
 

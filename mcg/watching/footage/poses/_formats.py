@@ -25,7 +25,7 @@ _TEXT_READERS: list[Callable[[Rows], dict[str, Layout] | None]] = [
     read_ros2,
     read_vicon,
 ]
-_MAX_NAMES_SHOWN = 30
+_MAX_NAMES_SHOWN = 30  # In the error that asks for --body.
 
 
 def bodies_in(path: PathLike) -> dict[str, Body] | None:
@@ -46,10 +46,10 @@ def bodies_in(path: PathLike) -> dict[str, Body] | None:
     return None
 
 
-def has_titles(path: PathLike, titles: Sequence[str]) -> bool:
+def has_columns(path: PathLike, column_names: Sequence[str]) -> bool:
     """Say whether a text file's first row names all of these columns, which are in lower case."""
     _, first = next(read_rows(path), (0, []))
-    return set(titles) <= {cell.lower() for cell in first}
+    return set(column_names) <= {cell.lower() for cell in first}
 
 
 def choose_body(path: PathLike, bodies: dict[str, Body], name: str | None) -> Body:

@@ -1,7 +1,8 @@
 """The CSV export of OptiTrack's Motive, from format version 1.2 on.
 
 The first line holds settings as pairs of cells. Rows of each column's type, name and identifier
-follow, then one that says Rotation or Position, and then the titles: Frame, Time and the axes.
+follow, then one that says Rotation or Position, and then the column names: Frame, Time and the
+axes.
 """
 
 import math
@@ -15,8 +16,8 @@ from mcg.watching.footage.logs import number
 from mcg.watching.footage.poses._column_names import METRES
 from mcg.watching.footage.poses._text import Layout, Row, Rows, cell_at, lines_after
 
-_BODY_TYPES = {"Rigid Body", "Bone"}
-_MAX_HEADER_ROWS = 16
+_BODY_TYPES = {"Rigid Body", "Bone"}  # The types of column that have an orientation.
+_MAX_HEADER_ROWS = 16  # The row that begins with Frame is looked for in so many.
 _TIME_ROUNDING = 1.001e-3  # In seconds. Some versions cut the time to whole milliseconds.
 
 
@@ -35,7 +36,7 @@ def read_motive(rows: Rows) -> dict[str, Layout] | None:
 
 
 def _layouts(
-    settings: dict[str, str], above: list[Row], titles: Row, line: int
+    settings: dict[str, str], above: list[Row], column_names: Row, line: int
 ) -> dict[str, Layout]:
     # Only later versions label these rows. The names follow the types in all of them.
     names = next((below for row, below in pairwise(above) if _BODY_TYPES & set(row)), None)
@@ -43,7 +44,7 @@ def _layouts(
         return {}
     quantities = above[-1]
     columns: dict[str, dict[str, int]] = defaultdict(dict)
-    for column, axis in enumerate(titles):
+    for column, axis in enumerate(column_names):
         # A bone's marker may have the bone's name, and comes after it.
         columns[cell_at(names, column)].setdefault(f"{cell_at(quantities, column)} {axis}", column)
     position = [f"Position {axis}" for axis in "XYZ"]
@@ -63,7 +64,7 @@ def _layouts(
             lines_after(line),
             time=[0, 1],
             to_seconds=partial(_seconds, number(settings.get("Export Frame Rate", "")) or math.nan),
-            position=[own[title] for title in position],
+            position=[own[column_name] for column_name in position],
             orientation=[own[f"Rotation {axis}"] for axis in axes],
             metres_per_unit=METRES[unit.lower()],
             to_quaternion=to_quaternion,

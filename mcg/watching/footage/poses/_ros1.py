@@ -1,7 +1,8 @@
 """The CSV that ROS 1's `rostopic echo -p` prints.
 
-Its titles are `%time`, when a message arrived, and the paths of the message's fields. Times are in
-nanoseconds. The transforms of `/tf` are of several bodies, which their child frames tell apart.
+Its column names are `%time`, when a message arrived, and the paths of the message's fields. Times
+are in nanoseconds. The transforms of `/tf` are of several bodies, which their child frames tell
+apart.
 """
 
 import re
@@ -15,13 +16,13 @@ _ORIENTATION_OF = {"position": "orientation", "translation": "rotation"}
 
 def read_ros1(rows: Rows) -> dict[str, Layout] | None:
     """Return the layout of each pose or transform in the messages."""
-    line, titles = next(rows)
-    if titles[0] != "%time":
+    line, column_names = next(rows)
+    if column_names[0] != "%time":
         return None
-    columns = {title: column for column, title in enumerate(titles)}
+    columns = {column_name: column for column, column_name in enumerate(column_names)}
     layouts: dict[str, Layout] = {}
     child_columns = []
-    for match in filter(None, map(_POSITION_X.fullmatch, titles)):
+    for match in filter(None, map(_POSITION_X.fullmatch, column_names)):
         stem = match["stem"]
         position = [f"{stem}{match['name']}.{axis}" for axis in "xyz"]
         orientation = [f"{stem}{_ORIENTATION_OF[match['name']]}.{axis}" for axis in "xyzw"]
@@ -31,8 +32,8 @@ def read_ros1(rows: Rows) -> dict[str, Layout] | None:
                 lines_after(line),
                 time=[*_nearest(columns, stem, "header.stamp"), 0],
                 to_seconds=_seconds,
-                position=[columns[title] for title in position],
-                orientation=[columns[title] for title in orientation],
+                position=[columns[column_name] for column_name in position],
+                orientation=[columns[column_name] for column_name in orientation],
             )
             child_columns += _nearest(columns, stem, "child_frame_id")
     if not layouts or len(child_columns) < len(layouts):
@@ -41,7 +42,7 @@ def read_ros1(rows: Rows) -> dict[str, Layout] | None:
     for _, row in rows:
         for layout, column in zip(layouts.values(), child_columns, strict=True):
             child = cell_at(row, column)
-            if row != titles and column < len(row) and (child or "pose") not in by_child:
+            if row != column_names and column < len(row) and (child or "pose") not in by_child:
                 holds_body = partial(_has_child, column, child)
                 by_child[child or "pose"] = layout._replace(holds_body=holds_body)
     return by_child

@@ -1,8 +1,8 @@
 """The CSV that ROS 2's `ros2 topic echo --csv` prints.
 
-It has no titles. A row is a message's fields in order: the stamp's seconds and nanoseconds, the
-frame, perhaps a child frame, and then the pose. That fits PoseStamped, PoseWithCovarianceStamped,
-Odometry and TransformStamped.
+It has no column names. A row is a message's fields in order: the stamp's seconds and nanoseconds,
+the frame, perhaps a child frame, and then the pose. That fits PoseStamped,
+PoseWithCovarianceStamped, Odometry and TransformStamped.
 """
 
 import math

@@ -1,7 +1,8 @@
 """The CSV export of Vicon's Tracker and Nexus.
 
 A file is a series of sections. Each has five rows of header: its name, its frame rate, the names of
-its bodies, the titles and the units. Tracker's poses are under Objects, and Nexus's under Segments.
+its bodies, the column names and the units. Tracker's poses are under Objects, and Nexus's under
+Segments.
 """
 
 import math
@@ -36,7 +37,7 @@ def read_vicon(rows: Rows) -> dict[str, Layout] | None:
     header = list(islice(rows, 4))
     if len(header) < 4 or header[2][1][0] != "Frame":
         return None
-    rate_row, labels, titles, units = (row for _, row in header)
+    rate_row, labels, column_names, units = (row for _, row in header)
     rate = number(rate_row[0])
     if not rate or not 0 < rate < math.inf:
         raise McgError(f"Vicon's frame rate must be a positive number, not {rate_row[0][:40]!r}")
@@ -45,8 +46,8 @@ def read_vicon(rows: Rows) -> dict[str, Layout] | None:
 
     starts = [column for column, label in enumerate(labels) if label]
     layouts = {}
-    for start, stop in zip(starts, [*starts[1:], len(titles)], strict=True):
-        own = {cell_at(titles, column): column for column in range(start, stop)}
+    for start, stop in zip(starts, [*starts[1:], len(column_names)], strict=True):
+        own = {cell_at(column_names, column): column for column in range(start, stop)}
         label = _LABEL.fullmatch(labels[start])
         if label and own.keys() >= {"TX", "TY", "TZ", "RX", "RY", "RZ"}:
             # An object of one segment is written as "drone:drone".

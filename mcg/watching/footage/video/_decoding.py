@@ -19,14 +19,19 @@ from mcg.watching.footage.logs import number
 from mcg.watching.footage.video._frame_folder import frame_files
 
 MAX_PIXELS = 4096 * 4096
+"""A larger picture is refused before it is decoded."""
 
 _LOGGER = logging.getLogger("mcg.watching")
 _MAX_REORDER = 16  # H.264 stores a frame at most so far from where it is shown.
-_CAPTURE_RATE_TAG = "com.android.capture.fps"
+_CAPTURE_RATE_TAG = "com.android.capture.fps"  # The frames a second at which a phone filmed.
 _MIN_SLOWDOWN = 1.5  # Ordinary clips have the tag too, with about their own rate.
 
-_PQ, _HLG = 16, 18  # The transfer curves of HDR, by their numbers in ITU-T H.273.
-_WHITE_NITS, _GAMMA = 203, 2.4  # ITU-R BT.2408's reference white, and BT.1886's display.
+# The transfer curves of high dynamic range, by their numbers in ITU-T H.273.
+_PQ = 16  # The perceptual quantiser.
+_HLG = 18  # Hybrid log-gamma.
+_WHITE_NITS = 203  # Reference white, from ITU-R BT.2408.
+_GAMMA = 2.4  # An ordinary display's, from ITU-R BT.1886.
+# From the wide primaries of such video to the ordinary ones, in linear light.
 _BT2020_TO_BT709 = np.array(
     [[1.6605, -0.5876, -0.0728], [-0.1246, 1.1329, -0.0083], [-0.0182, -0.1006, 1.1187]], np.float32
 )

@@ -17,7 +17,7 @@ Frame = NDArray[np.uint8]
 
 _Box = tuple[int, int, int, int]  # Width, height, left and top.
 _BLACK = 32  # The most that a bar's brightness reaches, of 255.
-_FRAMES_BETWEEN_CROPS = 16
+_FRAMES_BETWEEN_CROPS = 16  # The bars are looked for again after so many.
 
 
 class Screen(NamedTuple):

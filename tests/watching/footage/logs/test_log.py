@@ -85,7 +85,7 @@ def test_missing_values(tmp_path):
         ("1\n2\n", None, "1 columns of numbers"),
         ("x,v\n1,2\n\n3,oops\n", None, "line 4: 'oops' is not a number"),
         ("x,speed\n1,2\n", ["x", "sped"], "did you mean 'speed'"),
-        ('"x" "v"\n"1" 0.5 7\n"2" 0.1 8\n', ["x", "v"], "fewer titles than columns"),
+        ('"x" "v"\n"1" 0.5 7\n"2" 0.1 8\n', ["x", "v"], "fewer names than columns"),
         ("1,2\n", [1, 3], "no numbers in column 3"),
         ("1,2\n", [1], "1 columns are chosen"),
         ("1,2\n3,4\n5°,6\n", None, "line 3: '5.' is not a number"),

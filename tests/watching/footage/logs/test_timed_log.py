@@ -75,7 +75,7 @@ def test_without_times_a_row_is_a_step(path, index):
 def test_a_time_is_an_observation_only_if_the_width_needs_it(path):
     FRAME.assign(time=TIMES).to_csv(path, index=False)
     assert [Log(path, 3).is_timed, Log(path, 3, ["x", "v", "time"]).is_timed] == [False, False]
-    assert Log(path, 2, ["time", "v", "x"]).titles == ["v", "x"]
+    assert Log(path, 2, ["time", "v", "x"]).column_names == ["v", "x"]
 
 
 def test_times_that_do_not_advance_are_left_aside_with_a_warning(path):
@@ -123,7 +123,7 @@ def test_columns_that_start_late_and_rows_of_other_topics(path):
     steps, rows = read(path, 2, ["x", "v"])
     np.testing.assert_allclose(steps, 50 * TIMES)
     assert (rows == VALUES[:, :2]).all()
-    assert Log(path).titles == ["volts", "x", "v"]
+    assert Log(path).column_names == ["volts", "x", "v"]
 
 
 def test_topics_that_share_columns(path):
@@ -141,7 +141,7 @@ def test_topics_that_share_columns(path):
 def test_tum_needs_no_header_and_takes_any_comments(tmp_path):
     path = tmp_path / "poses.tum"
     np.savetxt(path, np.c_[TIMES, VALUES[:, :7]], header="ground truth of run 7\n1 2 3 4 5 6 7 8")
-    assert Log(path).titles == ["tx", "ty", "tz", "qx", "qy", "qz", "qw"]
+    assert Log(path).column_names == ["tx", "ty", "tz", "qx", "qy", "qz", "qw"]
     assert (read(path)[1] == VALUES[:, :7]).all()
     np.savetxt(path, VALUES)
     with pytest.raises(McgError, match="has 9 columns, and a TUM pose has 8"):
