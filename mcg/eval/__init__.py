@@ -6,13 +6,13 @@ from mcg._lazy import lazy_exports
 
 if TYPE_CHECKING:  # A worker needs neither SciPy nor Matplotlib.
     from mcg.eval._covers import cover_departures, cover_efficiency
-    from mcg.eval._distortions import distort
     from mcg.eval._plot import picture_format, plot, plot_curves
     from mcg.eval._search import search_effort
     from mcg.eval._statistics import estimate
     from mcg.eval._stego import stego_trials
     from mcg.eval._sweep import sweep
     from mcg.eval._watch_sweep import watch_sweep
+    from mcg.eval.distortions import distort
 
 __all__ = [
     "cover_departures",
@@ -31,7 +31,7 @@ __getattr__, __dir__ = lazy_exports(
     __name__,
     {
         "._covers": ["cover_departures", "cover_efficiency"],
-        "._distortions": ["distort"],
+        ".distortions": ["distort"],
         "._plot": ["picture_format", "plot", "plot_curves"],
         "._search": ["search_effort"],
         "._statistics": ["estimate"],

@@ -10,11 +10,11 @@ import numpy as np
 from mcg._errors import McgError
 from mcg._files import PathLike
 from mcg.envs import GameSetup, find_game, registration_of
-from mcg.eval._distortions import distortions_named
 from mcg.eval._plan import Plan
 from mcg.eval._run import Run, as_list
 from mcg.eval._statistics import Row, estimate
 from mcg.eval._watch_trial import WatchCondition, WatchOutcome, WatchSettings, WatchWorker
+from mcg.eval.distortions import distortions_named
 from mcg.portable import checked_seed, fingerprint_of
 from mcg.priors import BYTES
 from mcg.watching import View, Watcher, pack, watchers_to_try

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcg.envs import GameSetup, make_registered
-from mcg.eval._distortions import Distortion, distort_states, distort_video
 from mcg.eval._plan import Plan
+from mcg.eval.distortions import Distortion, distort_states, distort_video
 from mcg.watching import (
     Source,
     UnreadError,
@@ -28,7 +28,7 @@ from mcg.watching import (
 
 _LATEST_START = 1200  # In steps. A clip starts anywhere before this.
 _MARGIN = 1.5  # Without a given length, play lasts this many times a watcher's estimate.
-_MAX_EPISODE_STEPS = 30_000
+_MAX_EPISODE_STEPS = 30_000  # For environments whose episodes never end.
 
 
 class WatchCondition(NamedTuple):
@@ -105,9 +105,11 @@ class WatchWorker:
         self, seen: np.ndarray, distortion: Distortion, folder: Path, rng: np.random.Generator
     ) -> Path:
         if self._settings.view == "states":
-            write_log(distort_states(seen, distortion, rng), path := folder / "footage.csv")
+            path = folder / "footage.csv"
+            write_log(distort_states(seen, distortion, rng), path)
         else:
-            distort_video(seen, self._setup.rate, distortion, path := folder / "footage.mp4", rng)
+            path = folder / "footage.mp4"
+            distort_video(seen, self._setup.rate, distortion, path, rng)
         return path
 
     def _outcome(self, path: Path, message: bytes, steps: int) -> WatchOutcome:

@@ -7,13 +7,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mcg.eval._camera import clutter
+from mcg.eval.distortions._camera import clutter
 from mcg.watching import Frame, opencv
 
 Edit = Callable[[Frame], Frame]
 Rng = np.random.Generator
 
-_LUMA = np.array([0.299, 0.587, 0.114])
+_LUMA = np.array([0.299, 0.587, 0.114])  # Each colour's share of brightness, from ITU-R BT.601.
+_CAPTION_FRAMES = 40  # A caption's words change after so many.
 
 
 def _rotate(first: Frame, degrees: float, _: Rng) -> Edit:
@@ -75,12 +76,14 @@ def _blur(_: Frame, kernel: float, __: Rng) -> Edit:
 
 
 def _caption(first: Frame, _: float, rng: Rng) -> Edit:
-    """Outlined words over the lower part of the picture, which change every 40 frames."""
-    cv2, (height, width), count, text = opencv(), first.shape[:2], 0, ""
+    """Outlined words over the lower part of the picture, which change now and then."""
+    cv2 = opencv()
+    height, width = first.shape[:2]
+    count, text = 0, ""
 
     def edit(frame: Frame) -> Frame:
         nonlocal count, text
-        if count % 40 == 0:
+        if count % _CAPTION_FRAMES == 0:
             text = "".join(rng.choice(list("etaoinshrdlu   "), 24))
         count, frame = count + 1, frame.copy()
         x, y, scale = width // 12, round(0.85 * height), width / 480
@@ -122,3 +125,4 @@ EDITS: dict[str, Callable[[Frame, float, Rng], Edit]] = {
     "caption": _caption,
     "window": _window,
 }
+"""Each edit by its name. `_names.py` gives its strengths."""

@@ -12,10 +12,11 @@ from scipy.ndimage import gaussian_filter1d
 
 from mcg.watching import Frame, opencv
 
-_UNIT = np.array([[-1.0, -1], [1, -1], [1, 1], [-1, 1]])
+# A square's corners, clockwise from the top left.
+_CORNERS = np.array([[-1.0, -1], [1, -1], [1, 1], [-1, 1]])
 _BORDER = 0.1  # The room goes on beyond the picture by this share of its height.
 _SHUTTER = 0.5  # The share of a frame's time for which it is exposed.
-_NOISE_FRAMES = 8
+_NOISE_FRAMES = 8  # Noise is drawn once, for so many frames, and each frame takes a part of it.
 
 
 def clutter(height: int, width: int, rng: np.random.Generator) -> Frame:
@@ -69,11 +70,13 @@ class _Room:
             return (centre + turned[:, :2] / (1 + turned[:, 2:] / size[0])).astype(np.float32)
 
         self._picture = clutter(whole[1], whole[0], rng)
-        cv2.fillConvexPoly(self._picture, seen(_UNIT * (half + height / 40)).astype(int), (20,) * 3)
+        cv2.fillConvexPoly(
+            self._picture, seen(_CORNERS * (half + height / 40)).astype(int), (20,) * 3
+        )
         # Warping alone would alias, so the screen is first scaled to about its size in the picture.
         self._size = tuple((2 * half).round().astype(int))
-        drawn = ((_UNIT + 1) / 2 * self._size - 0.5).astype(np.float32)
-        self._matrix = cv2.getPerspectiveTransform(drawn, seen(_UNIT * half))
+        drawn = ((_CORNERS + 1) / 2 * self._size - 0.5).astype(np.float32)
+        self._matrix = cv2.getPerspectiveTransform(drawn, seen(_CORNERS * half))
         offsets = np.indices(self._size[::-1]).T / self._size - rng.random(2)[::-1]
         glare = rng.uniform(20, 60) * np.exp(-(offsets**2).sum(axis=-1).T / 0.1)
         self._glare = (glare[..., None] * [1, 0.95, 0.85] + rng.uniform(5, 25)).astype(np.uint8)
@@ -104,8 +107,8 @@ class _Sensor:
             return path / path.std(axis=0)
 
         # Across and down in pixels, the roll in degrees, and the zoom.
-        spread = np.array([0.015 * height, 0.015 * height, 0.8, 0.01])
-        self._path = (wander(0.6) + 0.12 * wander(0.04)) * spread * shaky
+        amplitudes = np.array([0.015 * height, 0.015 * height, 0.8, 0.01])
+        self._path = (wander(0.6) + 0.12 * wander(0.04)) * amplitudes * shaky
 
     def __call__(self, room: Frame) -> Frame:
         cv2, (width, height) = opencv(), self._size
