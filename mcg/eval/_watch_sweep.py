@@ -13,7 +13,13 @@ from mcg.envs import GameSetup, find_game, registration_of
 from mcg.eval._plan import Plan
 from mcg.eval._run import Run, as_list
 from mcg.eval._statistics import Row, estimate
-from mcg.eval._watch_trial import WatchCondition, WatchOutcome, WatchSettings, WatchWorker
+from mcg.eval._watch_trial import (
+    WatchCondition,
+    WatchOutcome,
+    WatchSettings,
+    WatchWorker,
+    measured_watcher,
+)
 from mcg.eval.distortions import distortions_named
 from mcg.portable import checked_seed, fingerprint_of
 from mcg.priors import BYTES
@@ -62,7 +68,9 @@ def watch_sweep(
 
     Returns:
         One dict for each size and distortion. `error_rate` counts messages that were not read, and
-        has a 95% interval under `error_rate_ci`. `wrong_messages` is a count.
+        has a 95% interval under `error_rate_ci`. `wrong_messages` is a count. `readable_bits` are
+        those of one watcher, as a mean over the games that it read, and `watcher` names its kind:
+        "pixels" if such a watcher is tried, and otherwise "features".
     """
     if view not in get_args(View):
         raise McgError(f"the view is states or video, not {view!r}")
@@ -89,19 +97,26 @@ def watch_sweep(
     keys = {each: fingerprint_of(played, seen, each) for each in conditions}
     run = Run(games, jobs, scheduler, journal, progress)
     outcomes = run.play(plan, None, keys, WatchOutcome, [] if agent is None else [agent])
+    measured = measured_watcher(watchers).backend.kind
     return [
-        {"distortion": str(condition.distortion), "bytes": condition.bytes, **_measures(each)}
+        {
+            "distortion": str(condition.distortion),
+            "bytes": condition.bytes,
+            **_measures(each),
+            "watcher": measured,
+        }
         for condition, each in outcomes.items()
     ]
 
 
 def _measures(outcomes: list[WatchOutcome]) -> Row:
     right, wrong, steps, bits = np.array(outcomes, np.float64).T
+    measured_bits = bits[(right > 0) & (bits != 0)]
     return {
         "games": len(outcomes),
         "read": int(right.sum()),
         "wrong_messages": int(wrong.sum()),
         **estimate("error_rate", 1 - right, is_rate=True),
         "mean_steps": float(steps.mean()),
-        "readable_bits": float(bits[right > 0].mean()) if right.any() else None,
+        "readable_bits": float(measured_bits.mean()) if len(measured_bits) else None,
     }

@@ -39,7 +39,14 @@ class WatchCondition(NamedTuple):
 
 
 class WatchOutcome(NamedTuple):
-    """What one reading came to. `bits` are the readable ones, if the message was read."""
+    """What one reading came to.
+
+    Attributes:
+        right: Whether any watcher read the message.
+        wrong: Whether one gave another message.
+        steps: The footage's length.
+        bits: The readable bits of `measured_watcher`, or 0 if that one read no message.
+    """
 
     right: bool
     wrong: bool
@@ -113,14 +120,29 @@ class WatchWorker:
         return path
 
     def _outcome(self, path: Path, message: bytes, steps: int) -> WatchOutcome:
-        # Each watcher has its own share of the risk, so their order changes only the time taken.
-        watchers = self._settings.watchers[::-1]
-        try:
-            sighting = read(Source(path), watchers, b"another key" * self._settings.wrong_key)
-        except UnreadError:
-            return WatchOutcome(False, False, steps, 0.0)
-        right = sighting.message == message and not self._settings.wrong_key
-        return WatchOutcome(right, not right, steps, sighting.bits)
+        settings = self._settings
+        secret = b"another key" if settings.wrong_key else b""
+        measured = measured_watcher(settings.watchers)
+        others = [each for each in settings.watchers if each is not measured]
+        # Each has the share of the risk that `watch` gives it, so their order decides no verdict.
+        for watcher in (measured, *others):
+            try:
+                sighting = read(Source(path), [watcher], secret, risk=1 / len(settings.watchers))
+            except UnreadError:
+                continue
+            right = sighting.message == message and not settings.wrong_key
+            return WatchOutcome(
+                right, not right, steps, sighting.bits if watcher is measured else 0.0
+            )
+        return WatchOutcome(False, False, steps, 0.0)
+
+
+def measured_watcher(watchers: list[Watcher]) -> Watcher:
+    """Return the watcher whose readable bits a sweep reports, as each sees others in one clip.
+
+    That is the one of raw pixels if there is one, since no other reads every kind of distortion.
+    """
+    return next((each for each in watchers if each.backend.kind == "pixels"), watchers[0])
 
 
 def _kept(seen: Iterator[Any], path: Path) -> np.ndarray:

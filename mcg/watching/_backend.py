@@ -61,12 +61,18 @@ class Trained(NamedTuple):
     tensors: dict[str, np.ndarray]
 
 
+def kind_of(config: dict[str, Any]) -> str:
+    """Return the name of a watcher's kind. The first kind, of format 1, names none."""
+    return config.get("kind", "features")
+
+
 class Backend(ABC):
     """One way to read footage.
 
     Attributes:
         config: The watcher's description, as in its folder's watcher.json.
         tensors: Its weights, by name.
+        kind: The name of its kind, such as "pixels".
         game: The game that it was trained in. This is empty if it was trained from recordings.
         agent: The agent that played, or likewise empty.
         dimensions: How many uniform variates a step takes.
@@ -75,6 +81,7 @@ class Backend(ABC):
 
     def __init__(self, config: dict[str, Any], tensors: dict[str, np.ndarray]) -> None:
         self.config, self.tensors = config, tensors
+        self.kind = kind_of(config)
         self.game, self.agent = config.get("game", {}), config.get("agent", {})
         self.dimensions: int = (self.agent or config)["dimensions"]
         self.rate: float | None = (config.get("screen") or config).get("rate")

@@ -11,7 +11,7 @@ from mcg._errors import McgError
 from mcg._files import PathLike
 from mcg._folders import FolderKind
 from mcg.portable import fingerprint_of
-from mcg.watching._backend import Backend, Trained
+from mcg.watching._backend import Backend, Trained, kind_of
 from mcg.watching.features import FeatureBackend
 from mcg.watching.motion import MotionBackend
 from mcg.watching.pixels import PixelBackend
@@ -23,7 +23,7 @@ BACKENDS: dict[str, type[Backend]] = {
     "motion": MotionBackend,
     "pixels": PixelBackend,
 }
-"""Each kind of watcher, by the name in its watcher.json. One that names none reads features."""
+"""Each kind of watcher, by the name in its watcher.json."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +78,7 @@ class Watcher:
 
         :meta private:
         """
-        kind = self._config.get("kind", "features")
+        kind = kind_of(self._config)
         if kind not in BACKENDS:
             raise McgError("the watcher is of a newer kind; upgrade markov-coding-games")
         return BACKENDS[kind](self._config | {"bits": self.bits}, self._tensors)

@@ -1,10 +1,12 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 
-from mcg.eval import watch_sweep
+from mcg.eval import _watch_sweep, _watch_trial, watch_sweep
 from mcg.eval._watch_trial import WatchWorker
+from mcg.watching import Sighting, UnreadError, watchers_to_try
 
 LOGS = {"sizes": [8, 60], "distortions": ["none", "noise-10"], "episodes": 1}
 
@@ -30,6 +32,30 @@ def test_another_process_gives_the_same_rows_and_the_wrong_key_nothing(cli):
     assert cli(*command, "--json", "--jobs", 2)[1] == here
     row = cli(*command, "--wrong-key")[1].decode().splitlines()[1].split()
     assert row == ["none", "8", "1.00", "(0.03", "to", "1.00)", "0", "-"]
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_readable_bits_are_the_pixel_watchers_in_any_order(monkeypatch, order):
+    """The tracker's watcher reads both games, and the pixel watcher only the first."""
+    messages, risks = [], set()
+
+    def seen(_, message, seed):
+        messages.append(message)
+        return iter(np.zeros((2, 16, 16, 3), np.uint8))
+
+    def read(source, watchers, secret, risk):
+        risks.add(risk)
+        is_pixels = watchers[0].backend.kind == "pixels"
+        if is_pixels and len(messages) > 1:
+            raise UnreadError("too faint")
+        return Sighting(messages[-1], 2, 300.0 if is_pixels else 500.0)
+
+    monkeypatch.setattr(_watch_sweep, "watchers_to_try", lambda *x: watchers_to_try(*x)[::order])
+    monkeypatch.setattr(WatchWorker, "_seen", seen)
+    monkeypatch.setattr(_watch_trial, "read", read)
+    [row] = watch_sweep("CodeCart", "video", games=2)
+    assert (row["read"], row["readable_bits"], row["watcher"]) == (2, 300, "pixels")
+    assert risks == {0.5}
 
 
 @pytest.mark.parametrize(
