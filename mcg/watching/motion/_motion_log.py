@@ -135,10 +135,9 @@ def _exported_body(
 def _general_log(
     source: Source, column_names: Sequence[str] | None, wants_only_a_pose: bool
 ) -> Log:
+    width = len(column_names) if column_names else None
     try:
-        return Log(
-            source.path, len(column_names) if column_names else None, source.columns, column_names
-        )
+        return Log(source.path, width, source.columns, column_names)
     except McgError:
         if not wants_only_a_pose or source.columns is not None or not Path(source.path).is_file():
             raise

@@ -33,7 +33,7 @@ def signal(
 ) -> Floats:
     """Return a message as standard normal noise, clipped to ±3, of shape (steps, dimensions).
 
-    A controller plays `policy(observation) + noise_scale * signal[step]`. The message repeats all
+    A controller plays `policy(observation) + noise_std * signal[step]`. The message repeats all
     the while, and a signal of 65,536 steps can be looped without a seam.
 
     Args:

@@ -56,9 +56,7 @@ class Choice:
             and one_more not in table.positions
         ):
             positions = [
-                position
-                for column_name in dict.fromkeys(column_names)
-                for position in self._named(column_name)
+                position for name in dict.fromkeys(column_names) for position in self._named(name)
             ]
         else:
             positions = None
@@ -67,22 +65,13 @@ class Choice:
         positions = self._default(times) if positions is None else self._checked(positions, times)
         self.sizes = [(position, self._sizes[position]) for position in positions]
         # A stamp is the time of measurement, where another time may be that of arrival.
-        times.sort(
-            key=lambda position: (
-                position not in named,
-                "stamp" not in table.column_names[position],
-            )
-        )
+        times.sort(key=lambda x: (x not in named, "stamp" not in table.column_names[x]))
         self.time = [(position, 1.0) for position in times if position not in positions][:1]
         if self.time and self._has_nanoseconds(self.time[0][0]):
             self.time.append((self.time[0][0] + 1, 1e-9))
 
-    def _named(self, column_name: str) -> list[int]:
-        return [
-            position
-            for position, each in enumerate(self._table.column_names)
-            if each == column_name
-        ]
+    def _named(self, name: str) -> list[int]:
+        return [position for position, each in enumerate(self._table.column_names) if each == name]
 
     def _positions_of(self, column: str | int) -> Sequence[int]:
         path, named, column = self._table.path, self._table.positions, str(column).strip().lower()
@@ -128,19 +117,19 @@ class Choice:
     def _time_columns(self) -> list[int]:
         """Return the columns that are named as times, or hold clock times, or rise unnamed."""
         found = []
-        for position, column_name in enumerate(self._table.column_names):
+        for position, name in enumerate(self._table.column_names):
             cells = self._cells(position)
             times = [time for time in map(TimeReader(), cells) if not math.isnan(time)]
             is_clock = all(clock_time(cell) is not None for cell in cells[:_LEAST_ROWS])
-            is_first = not position and column_name in ("", "0") and not self._counts_rows(0)
+            is_first = not position and name in ("", "0") and not self._counts_rows(0)
             rises = len(set(times)) >= _LEAST_ROWS and times == sorted(times)
             written = list(filter(str.strip, cells))
             if len(times) > len(written) / 2:
-                if _TIME.fullmatch(column_name) or is_clock or (is_first and rises):
+                if _TIME.fullmatch(name) or is_clock or (is_first and rises):
                     found.append(position)
-            elif written and _TIME.fullmatch(column_name):
+            elif written and _TIME.fullmatch(name):
                 warnings.warn(
-                    f"{self._table.path}: {written[0][:40]!r} in the column {column_name!r} is not "
+                    f"{self._table.path}: {written[0][:40]!r} in the column {name!r} is not "
                     "a time, so that column is left aside",
                     stacklevel=2,
                 )

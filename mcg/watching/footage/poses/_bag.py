@@ -32,8 +32,10 @@ _TRANSFORM_LISTS = ("tf2_msgs/msg/TFMessage", "tf/msg/tfMessage")
 
 
 def is_bag(path: PathLike) -> bool:
-    """Say whether a path names a bag. ROS 2 describes a bag's folder in metadata.yaml."""
-    return Path(path).suffix.lower() in _SUFFIXES or Path(path, "metadata.yaml").is_file()
+    """Say whether a path names a bag. A folder of frames may have a metadata.yaml too."""
+    if Path(path, "metadata.yaml").is_file():
+        return any(suffix in _SUFFIXES for file in Path(path).iterdir() for suffix in file.suffixes)
+    return Path(path).suffix.lower() in _SUFFIXES
 
 
 def read_bag(path: PathLike) -> dict[str, Body]:

@@ -65,6 +65,12 @@ def test_bags(tmp_path, name):
         read(file, "/pose")
 
 
+def test_a_folder_of_frames_with_metadata_is_no_bag(tmp_path):
+    for name in ("metadata.yaml", "0001.png"):
+        (tmp_path / name).touch()
+    assert bodies_in(tmp_path) is None
+
+
 def test_a_bag_without_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "rosbags.highlevel", None)
     with pytest.raises(McgError, match=r"\[ros\]"):
