@@ -1,4 +1,10 @@
-"""The usual layers of a policy, written in a graph's operations."""
+"""The usual layers of a policy, written in a graph's operations.
+
+A convolution gathers its patches into the rows of a matrix and multiplies that by the filters
+(im2col), so one matrix product with a fixed order of sums serves every layer. The recurrent cells
+follow the equations of ONNX's `LSTM` and `GRU`. An agent's fingerprint hashes the operations in
+order, so even an equivalent formula here would make stored trajectories unreadable.
+"""
 
 import math
 from collections.abc import Sequence
@@ -17,7 +23,7 @@ def matmul(left: Value, right: Value) -> Value:
     if right.ndim == 1:
         return reshape(matmul(left, reshape(right, (-1, 1))), left.shape[:-1])
     if right.ndim > 2:
-        products = [matmul(left[at], right[at]) for at in np.ndindex(right.shape[:-2])]
+        products = [matmul(left[index], right[index]) for index in np.ndindex(right.shape[:-2])]
         if left.shape[:-2] != right.shape[:-2]:
             raise ValueError(f"shapes {left.shape} and {right.shape} are not supported")
         return reshape(concatenate(products), (*left.shape[:-1], right.shape[-1]))
@@ -31,8 +37,10 @@ def reduce(operation: str, x: Value, axes: Sequence[int], keepdims: bool = True)
     count = math.prod(x.shape[axis] for axis in axes)
     last = range(x.ndim - len(axes), x.ndim)
     rows = rearrange(x, lambda values: np.moveaxis(values, axes, last).reshape(-1, count))
-    sizes = enumerate(x.shape)
-    shape = [1 if axis in axes else size for axis, size in sizes if keepdims or axis not in axes]
+    if keepdims:
+        shape = [1 if axis in axes else size for axis, size in enumerate(x.shape)]
+    else:
+        shape = [size for axis, size in enumerate(x.shape) if axis not in axes]
     if operation == "mean":
         return apply("sum", rows, shape=shape) / count
     return apply(operation, rows, shape=shape)
@@ -59,14 +67,15 @@ def windows(
     fill: float = 0.0,
 ) -> Value:
     """Map shape (batch, channels, *space) to (batch, *positions, channels, kernel's size)."""
-    places = np.arange(x.size).reshape(x.shape)
-    places = np.pad(places, [(0, 0), (0, 0), *padding], constant_values=x.size)
+    # The padding points at `fill`, which is appended to the flat input.
+    indices = np.arange(x.size).reshape(x.shape)
+    indices = np.pad(indices, [(0, 0), (0, 0), *padding], constant_values=x.size)
     spans = [(size - 1) * gap + 1 for size, gap in zip(kernel, dilations, strict=True)]
-    places = sliding_window_view(places, spans, tuple(range(2, x.ndim)))
+    indices = sliding_window_view(indices, spans, tuple(range(2, x.ndim)))
     steps = [slice(None, None, step) for step in (1, 1, *strides, *dilations)]
-    places = np.moveaxis(places[tuple(steps)], 1, x.ndim - 1)
+    indices = np.moveaxis(indices[tuple(steps)], 1, x.ndim - 1)
     padded = apply("concatenate", x, [fill])
-    return apply("take", padded, places, shape=(*places.shape[: x.ndim], -1))
+    return apply("take", padded, indices, shape=(*indices.shape[: x.ndim], -1))
 
 
 def convolve(
@@ -90,27 +99,37 @@ def convolve(
 def lstm_cell(gates: Value, cell: Value, order: str) -> tuple[Value, Value]:
     """Return the next hidden and cell state, given the gates before their activations.
 
+    `gates` has shape (batch, 4 * size), and the states have shape (batch, size).
     `order` is that of the input, forget, cell and output gates, as in PyTorch's "ifco".
     """
     size = cell.shape[-1]
-    part = {name: gates[..., at * size : (at + 1) * size] for at, name in enumerate(order)}
-    admitted, kept, shown = (apply("Sigmoid", part[name]) for name in "ifo")
-    cell = kept * cell + admitted * apply("Tanh", part["c"])
-    return shown * apply("Tanh", cell), cell
+    part = {name: gates[..., index * size : (index + 1) * size] for index, name in enumerate(order)}
+    input_gate = apply("Sigmoid", part["i"])
+    forget_gate = apply("Sigmoid", part["f"])
+    output_gate = apply("Sigmoid", part["o"])
+    cell = forget_gate * cell + input_gate * apply("Tanh", part["c"])
+    return output_gate * apply("Tanh", cell), cell
 
 
 def gru_cell(
-    inputs: Value, hidden: Value, weight: np.ndarray, bias: np.ndarray, resets_last: bool
+    inputs: Value, hidden: Value, weight: np.ndarray, bias: np.ndarray, linear_before_reset: bool
 ) -> Value:
     """Return the next hidden state. The gates are in the order update, reset, candidate.
 
-    `inputs` has been through the input's weights. `weight` and `bias` are the hidden state's, and
-    `resets_last` says that the reset gate acts after them, as in PyTorch.
+    Args:
+        inputs: Shape (batch, 3 * size), after the input's weights and bias.
+        hidden: Shape (batch, size).
+        weight: The hidden state's, of shape (3 * size, size).
+        bias: The hidden state's, of shape (3 * size,).
+        linear_before_reset: Whether the reset gate acts after those two, as in PyTorch.
     """
     size = hidden.shape[-1]
-    gated, new = slice(2 * size), slice(2 * size, None)
+    gated = slice(2 * size)
+    new = slice(2 * size, None)
     gates = apply("Sigmoid", inputs[..., gated] + matmul(hidden, weight[gated].T) + bias[gated])
-    update, reset = gates[..., :size], gates[..., size:]
-    carried = matmul(hidden if resets_last else reset * hidden, weight[new].T) + bias[new]
-    candidate = apply("Tanh", inputs[..., new] + (reset * carried if resets_last else carried))
+    update = gates[..., :size]
+    reset = gates[..., size:]
+    carried = matmul(hidden if linear_before_reset else reset * hidden, weight[new].T) + bias[new]
+    total = inputs[..., new] + (reset * carried if linear_before_reset else carried)
+    candidate = apply("Tanh", total)
     return (1 - update) * candidate + update * hidden

@@ -9,12 +9,12 @@ import numpy as np
 from mcg._errors import McgError, first_line
 from mcg.agents._agent import Network
 from mcg.agents._normalisation import Normaliser
-from mcg.agents.graph._operations import MAX_VALUES, OPERATIONS, checked
+from mcg.agents.graph._operations import MAX_VALUES, OPERATIONS, run_checked
 from mcg.agents.graph._tensor import Tensor, apply
 from mcg.portable import Floats, fingerprint_of
 from mcg.spaces import Layout, flat_size, flatten
 
-_MAX_TOTAL_VALUES = 4 * MAX_VALUES
+_MAX_TOTAL_VALUES = 4 * MAX_VALUES  # The most numbers that one step may compute.
 
 
 class Graph(Network):
@@ -25,7 +25,7 @@ class Graph(Network):
         program: In JSON's types. `states` has each hidden state's shape; they start as zeros.
             `nodes` has each operation's name, its arguments' numbers and its result's shape.
             `outputs` has the numbers of the output and of each next state.
-        constants: Weights, and the places that "take" reads.
+        constants: Weights, and the indices that "take" reads.
         statistics: Standardises each observation first.
     """
 
@@ -36,32 +36,41 @@ class Graph(Network):
         constants: list[np.ndarray],
         statistics: Normaliser | None = None,
     ) -> None:
-        self.observations, self.program, self.constants = observations, program, constants
-        self.statistics, self.is_recurrent = statistics, bool(program["states"])
-        shapes = [
-            [flat_size(observations)],
-            *program["states"],
-            *(it[2] for it in program["nodes"]),
-        ]
+        self.observations = observations
+        self.program = program
+        self.constants = constants
+        self.statistics = statistics
+        self.is_recurrent = bool(program["states"])
+
+        input_shape = [flat_size(observations)]
+        shapes = [input_shape, *program["states"], *(node[2] for node in program["nodes"])]
         if sum(abs(math.prod(shape)) for shape in shapes) > _MAX_TOTAL_VALUES:
             raise McgError(f"the network computes over {_MAX_TOTAL_VALUES:,} numbers a step")
         self._constants = [_widened(constant) for constant in constants]
         self._first_state = [np.zeros(shape) for shape in program["states"]]
         try:
-            values = [np.zeros(shapes[0]), *self._first_state, *self._constants]
-            for name, arguments, shape in program["nodes"]:
-                values.append(checked(name, [values[at] for at in arguments]).reshape(shape))
-                if list(values[-1].shape) != shape:
-                    raise ValueError(f"{shape} is no shape")
-            output, *state = (values[at] for at in program["outputs"])
-            if [list(part.shape) for part in state] != program["states"]:
-                raise ValueError("its states change their shapes")
+            self.outputs = self._checked_output(input_shape).size
         except (LookupError, TypeError, ValueError) as error:
             raise McgError(f"the network's graph is invalid: {first_line(error)}") from error
-        self.outputs = output.size
-        stored = [part for it in constants for part in (list(it.shape), it.dtype.str, it.tobytes())]
+
+        stored: list[Any] = []
+        for constant in constants:
+            stored += [list(constant.shape), constant.dtype.str, constant.tobytes()]
         moments = [list(statistics.moments), statistics.identity()] if statistics else []
         self.fingerprint = fingerprint_of("graph", observations, program, moments, *stored)
+
+    def _checked_output(self, input_shape: list[int]) -> np.ndarray:
+        """Run the program once on zeros, with the checks that `step` leaves out for speed."""
+        values = [np.zeros(input_shape), *self._first_state, *self._constants]
+        for name, arguments, shape in self.program["nodes"]:
+            result = run_checked(name, [values[index] for index in arguments]).reshape(shape)
+            if list(result.shape) != shape:
+                raise ValueError(f"{shape} is no shape")
+            values.append(result)
+        output, *state = (values[index] for index in self.program["outputs"])
+        if [list(part.shape) for part in state] != self.program["states"]:
+            raise ValueError("its states change their shapes")
+        return output
 
     @classmethod
     def trace(
@@ -78,15 +87,18 @@ class Graph(Network):
         needed: dict[int, Tensor] = {}
         pending: list[Any] = [output]
         while pending:
-            if isinstance(tensor := pending.pop(), Tensor) and tensor.serial not in needed:
+            tensor = pending.pop()
+            if isinstance(tensor, Tensor) and tensor.serial not in needed:
                 needed[tensor.serial] = tensor
                 pending += [*tensor.arguments, next_of.get(tensor.serial)]
+
         kept = [state for state, _ in states if state.serial in needed]
         nodes = [needed[serial] for serial in sorted(needed) if needed[serial].operation]
         outputs = [output, *(next_of[state.serial] for state in kept)]
         used = [*(argument for node in nodes for argument in node.arguments), *outputs]
         constants = list({id(it): it for it in used if not isinstance(it, Tensor)}.values())
-        number = {id(it): at for at, it in enumerate([observation, *kept, *constants, *nodes])}
+        values = [observation, *kept, *constants, *nodes]
+        number = {id(value): index for index, value in enumerate(values)}
         program = {
             "states": [list(state.shape) for state in kept],
             "nodes": [
@@ -105,11 +117,11 @@ class Graph(Network):
         try:
             with np.errstate(all="ignore"):  # The distribution refuses NaN.
                 for name, arguments, shape in self.program["nodes"]:
-                    result = OPERATIONS[name](*[values[at] for at in arguments])
+                    result = OPERATIONS[name](*[values[index] for index in arguments])
                     values.append(result.reshape(shape))
         except IndexError as error:
             raise McgError(f"the network cannot take this observation: {error}") from error
-        output, *state = (values[at] for at in self.program["outputs"])
+        output, *state = (values[index] for index in self.program["outputs"])
         return np.array(output, np.float64).ravel(), state or None
 
 
@@ -122,4 +134,5 @@ def _narrowed(constant: np.ndarray) -> np.ndarray:
 
 
 def _widened(constant: np.ndarray) -> np.ndarray:
+    """Return a stored constant in the 64 bits that operations work in."""
     return constant.astype(np.float64 if constant.dtype.kind == "f" else np.int64)

@@ -17,13 +17,15 @@ MAX_VALUES = 2**27
 """The most numbers in one tensor."""
 
 
-def checked(operation: str, arguments: Sequence[np.ndarray]) -> np.ndarray:
+def run_checked(operation: str, arguments: Sequence[np.ndarray]) -> np.ndarray:
     """Run an operation whose arguments come from a file, unless its result would be too large."""
     shapes = [np.shape(argument) for argument in arguments]
     if operation == "matmul":
         size = shapes[0][0] * shapes[1][-1]
-    elif operation in ("take", "concatenate"):
-        size = sum(map(math.prod, shapes[operation == "take" :]))
+    elif operation == "take":
+        size = math.prod(shapes[1])
+    elif operation == "concatenate":
+        size = sum(map(math.prod, shapes))
     else:
         size = math.prod(np.broadcast_shapes(*shapes))
     if size > MAX_VALUES:
@@ -33,13 +35,15 @@ def checked(operation: str, arguments: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def _matmul(left: np.ndarray, right: np.ndarray) -> Floats:
-    if left.ndim != 2 or right.ndim != 2 or left.shape[1] != len(right):  # A kernel checks none.
+    # The kernel does not check its indices, so the shapes are checked here.
+    if left.ndim != 2 or right.ndim != 2 or left.shape[1] != len(right):
         raise ValueError(f"shapes {left.shape} and {right.shape} cannot be multiplied")
     return _product(np.ascontiguousarray(left, float), np.ascontiguousarray(right, float))
 
 
 @kernel
 def _product(left: Floats, right: Floats) -> Floats:
+    """Multiply shape (rows, inner) by shape (inner, columns)."""
     result = np.zeros((len(left), right.shape[1]))
     for row in range(len(left)):
         sums = result[row]
@@ -53,6 +57,7 @@ def _product(left: Floats, right: Floats) -> Floats:
 
 
 def _elementwise(function: Callable[..., None], option: Any, values: np.ndarray) -> Floats:
+    """Run a kernel that works in place on a copy of `values`."""
     result = np.array(values, np.float64, order="C")
     function(result.reshape(-1), option)
     return result
@@ -62,12 +67,17 @@ def _elementwise(function: Callable[..., None], option: Any, values: np.ndarray)
 def _exp_or_log(values: Floats, is_exp: bool) -> None:
     for index in range(len(values)):
         x = values[index]
-        values[index] = exp(x) if is_exp else log(max(x, TINY)) if x >= 0.0 else np.nan
+        if is_exp:
+            values[index] = exp(x)
+        elif x >= 0.0:
+            values[index] = log(max(x, TINY))
+        else:
+            values[index] = np.nan
 
 
 OPERATIONS: dict[str, Callable[..., Any]] = {
     "identity": lambda x: x,
-    "take": lambda x, places: x.take(places.astype(np.intp, copy=False)),
+    "take": lambda x, indices: x.take(indices.astype(np.intp, copy=False)),
     "concatenate": lambda *parts: np.concatenate(parts, axis=None),
     "matmul": _matmul,
     "add": np.add,

@@ -1,6 +1,8 @@
 """Tensors that record how they were computed.
 
-Whatever does not depend on an input stays a plain array, so constants and shapes are folded away.
+This is tracing by operator overloading, as in `torch.jit.trace`. A model runs once on sample
+inputs, and each result remembers its operation and its arguments. Whatever does not depend on an
+input stays a plain array, so constants and shapes are folded away.
 """
 
 import itertools
@@ -10,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from mcg.agents.graph._operations import checked
+from mcg.agents.graph._operations import run_checked
 
 _serials = itertools.count()
 
@@ -28,8 +30,12 @@ class Tensor:
     __array_ufunc__ = None  # NumPy then leaves `array + tensor` to the tensor.
 
     def __init__(self, sample: np.ndarray, operation: str = "", arguments: Sequence[Any] = ()):
-        self.sample, self.operation, self.arguments = sample, operation, arguments
-        self.shape, self.ndim, self.size = sample.shape, sample.ndim, sample.size
+        self.sample = sample
+        self.operation = operation
+        self.arguments = arguments
+        self.shape = sample.shape
+        self.ndim = sample.ndim
+        self.size = sample.size
         self.serial = next(_serials)
 
     def _with(self, operation: str, other: Any, swapped: bool = False) -> Any:
@@ -43,7 +49,7 @@ class Tensor:
     __rtruediv__ = partialmethod(_with, "divide", swapped=True)
 
     def __getitem__(self, key: Any) -> Any:
-        return rearrange(self, lambda places: places[key])
+        return rearrange(self, lambda indices: indices[key])
 
 
 Value = Any
@@ -53,8 +59,10 @@ Value = Any
 def apply(operation: str, *arguments: Value, shape: Sequence[int] | None = None) -> Value:
     """Run one of `OPERATIONS`, and give the result a `shape` if there is one."""
     values = [it if isinstance(it, Tensor) else np.asarray(it) for it in arguments]
-    result = checked(operation, [it.sample if isinstance(it, Tensor) else it for it in values])
-    result = result if shape is None else result.reshape(shape)
+    samples = [value.sample if isinstance(value, Tensor) else value for value in values]
+    result = run_checked(operation, samples)
+    if shape is not None:
+        result = result.reshape(shape)
     is_constant = not any(isinstance(value, Tensor) for value in values)
     return result if is_constant else Tensor(result, operation, values)
 
@@ -68,10 +76,11 @@ def rearrange(x: Value, function: Callable[[np.ndarray], np.ndarray]) -> Value:
     """Apply any NumPy function that only moves, drops or repeats numbers, such as a transpose."""
     if not isinstance(x, Tensor):
         return np.asarray(function(x))
-    places = np.asarray(function(np.arange(x.size).reshape(x.shape)))
-    if places.size == x.size and (places.ravel() == np.arange(x.size)).all():
-        return reshape(x, places.shape)
-    return apply("take", x, places)
+    # Applied to the flat indices, the function tells where each number of its result comes from.
+    indices = np.asarray(function(np.arange(x.size).reshape(x.shape)))
+    if indices.size == x.size and (indices.ravel() == np.arange(x.size)).all():
+        return reshape(x, indices.shape)
+    return apply("take", x, indices)
 
 
 def concatenate(parts: Sequence[Value], axis: int = 0) -> Value:
@@ -79,9 +88,10 @@ def concatenate(parts: Sequence[Value], axis: int = 0) -> Value:
     starts = np.cumsum([0, *(part.size for part in parts)])
 
     def arranged(flat: np.ndarray) -> np.ndarray:
-        pieces = zip(parts, starts, strict=False)
-        return np.concatenate(
-            [flat[at : at + it.size].reshape(it.shape) for it, at in pieces], axis
-        )
+        pieces = [
+            flat[start : start + part.size].reshape(part.shape)
+            for part, start in zip(parts, starts, strict=False)
+        ]
+        return np.concatenate(pieces, axis)
 
     return rearrange(apply("concatenate", *parts), arranged)
