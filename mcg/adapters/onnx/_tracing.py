@@ -9,7 +9,7 @@ import numpy as np
 
 from mcg._errors import McgError, first_line
 from mcg.adapters.onnx._file import Node, OnnxModel
-from mcg.adapters.onnx._operators import OPERATORS
+from mcg.adapters.onnx.operators import OPERATORS
 from mcg.agents.graph import MAX_VALUES, Graph, Tensor, Value, matmul, rearrange, reshape
 from mcg.spaces import Layout, channels_first, columns_of, describe, flat_parts, flat_size
 

@@ -18,8 +18,8 @@ from torch import nn
 import mcg
 from mcg import McgError, load_agent
 from mcg.adapters.onnx._file import read_onnx
-from mcg.adapters.onnx._operators import OPERATORS
 from mcg.adapters.onnx._tracing import Trace
+from mcg.adapters.onnx.operators import OPERATORS
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::torch.jit.TracerWarning"),

@@ -1,25 +1,15 @@
-"""ONNX's convolutional, normalising and recurrent layers. Arguments are as in `_operators`."""
+"""Convolution, pooling and normalisation, over shape (batch, channels, *space)."""
 
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from mcg.agents.graph import (
-    Value,
-    concatenate,
-    convolve,
-    gru_cell,
-    lstm_cell,
-    matmul,
-    rearrange,
-    reduce,
-    reshape,
-    standardise,
-    windows,
-)
+from mcg.adapters.onnx.operators._arguments import OperatorTable
+from mcg.agents.graph import Value, convolve, rearrange, reduce, standardise, windows
+
+_IN_TRAINING_MODE = "it is in training mode; export the model after calling eval()"
 
 
 def _geometry(
@@ -32,10 +22,13 @@ def _geometry(
 ) -> tuple[Any, Any, list[tuple[int, int]]]:
     """Return the strides, the dilations and the padding of a sliding window."""
     rank = len(kernel_shape)
-    strides, dilations = strides or [1] * rank, dilations or [1] * rank
+    strides = strides or [1] * rank
+    dilations = dilations or [1] * rank
     pads = pads or [0] * 2 * rank
     padding = list(zip(pads[:rank], pads[rank:], strict=True))
-    for axis, size in enumerate(x.shape[2:] if auto_pad.startswith("SAME") else ()):
+    if not auto_pad.startswith("SAME"):
+        return strides, dilations, padding
+    for axis, size in enumerate(x.shape[2:]):
         last = (math.ceil(size / strides[axis]) - 1) * strides[axis]
         total = max(last + (kernel_shape[axis] - 1) * dilations[axis] + 1 - size, 0)
         before = total // 2 if auto_pad == "SAME_UPPER" else total - total // 2
@@ -58,16 +51,18 @@ def _pool(kind: str, x: Value, count_include_pad: int = 0, **window: Any) -> Val
 
     if kind == "max":
         return pooled(x, -math.inf)
+    # The divisor is the share of each window that counts.
     return pooled(x, 0.0) / pooled(np.ones(x.shape), float(count_include_pad))
 
 
 def _by_channel(values: np.ndarray, x: Value) -> np.ndarray:
+    """Shape one number for each channel so that it broadcasts over `x`."""
     return values.reshape(-1, *[1] * (x.ndim - 2))
 
 
 def _batch_norm(x: Value, *weights: Any, epsilon: float = 1e-5, **training: float) -> Value:
     if training.get("training_mode"):
-        raise ValueError("it is in training mode; export the model after calling eval()")
+        raise ValueError(_IN_TRAINING_MODE)
     scale, bias, mean, variance = (_by_channel(it, x) for it in weights)
     return (x - mean) * (scale / np.sqrt(variance + epsilon)) + bias
 
@@ -89,56 +84,18 @@ def _layer_norm(
 
 def _dropout(x: Value, ratio: Any = None, training_mode: Any = False, seed: int = 0) -> Value:
     if training_mode:
-        raise ValueError("it is in training mode; export the model after calling eval()")
+        raise ValueError(_IN_TRAINING_MODE)
     return x
 
 
-def _recurrent(
-    gates: int,
-    x: Value,
-    weight: Any,
-    hidden_weight: Any,
-    bias: Any = None,
-    sequence_lens: Any = None,
-    *states: Value,
-    hidden_size: int,
-    linear_before_reset: int = 0,
-    **options: Any,
-) -> tuple[Value, ...]:
-    """Run an LSTM, which has 4 gates, or a GRU, which has 3, over shape (steps, batch, inputs)."""
-    usual = [b"Sigmoid", b"Tanh", b"Tanh"][: gates - 1]
-    for name, value in options.items():
-        if value not in (0, "forward", usual):
-            raise ValueError(f"its {name} is not supported")
-    if sequence_lens is not None or any(it is not None for it in states[2:]):
-        raise ValueError("sequence_lens and peepholes are not supported")
-    zeros = np.zeros((1, x.shape[1], hidden_size))
-    hidden, cell = ((zeros if it is None else it)[0] for it in (*states, None, None)[:2])
-    biases = np.zeros((2, gates * hidden_size)) if bias is None else bias.reshape(2, -1)
-    history = []
-    for step in range(x.shape[0]):
-        inputs = matmul(x[step], weight[0].T) + biases[0]
-        if gates == 3:
-            hidden = gru_cell(
-                inputs, hidden, hidden_weight[0], biases[1], bool(linear_before_reset)
-            )
-        else:
-            inputs = inputs + matmul(hidden, hidden_weight[0].T) + biases[1]
-            hidden, cell = lstm_cell(inputs, cell, "iofc")
-        history.append(hidden)
-    return reshape(concatenate(history), (-1, *zeros.shape)), hidden[None], cell[None]
-
-
-LAYERS: dict[str, Callable[..., Any]] = {
-    "Conv": _conv,
-    "MaxPool": partial(_pool, "max"),
+LAYERS: OperatorTable = {
     "AveragePool": partial(_pool, "mean"),
+    "BatchNormalization": _batch_norm,
+    "Conv": _conv,
+    "Dropout": _dropout,
     "GlobalAveragePool": lambda x: reduce("mean", x, range(2, x.ndim)),
     "GlobalMaxPool": lambda x: reduce("max", x, range(2, x.ndim)),
-    "BatchNormalization": _batch_norm,
     "InstanceNormalization": _instance_norm,
     "LayerNormalization": _layer_norm,
-    "Dropout": _dropout,
-    "LSTM": partial(_recurrent, 4),
-    "GRU": partial(_recurrent, 3),
+    "MaxPool": partial(_pool, "max"),
 }
