@@ -8,6 +8,7 @@ from typing import Any
 from mcg._errors import McgError
 from mcg._files import data_folder
 from mcg._plugins import load_object
+from mcg.adapters._torchscript import refuse_torchscript
 from mcg.agents import Agent, bundled_agents, read_agent
 from mcg.wrappers import TrainingEnv, WrapperLike, WrapperSpec
 
@@ -87,6 +88,8 @@ def load_model(
     measurements answer.
     """
     stated = _specs(wrappers)
+    if isinstance(source, str | os.PathLike):
+        refuse_torchscript(Path(source).expanduser())
     if _is_onnx(source):
         from mcg.adapters.onnx import OnnxPolicy
 
@@ -106,7 +109,9 @@ def candidate_agents(
     agent: Any, sent: dict[str, Any], *, temperature: float | None, trusted: bool = False
 ) -> Iterator[Agent]:
     """Yield the agents that a sender may have made of `agent`, given its header's entry `sent`."""
-    if (path := _path_of(agent)) and _is_model_file(path) and not _is_onnx(path):
+    path = _path_of(agent)
+    if path and _is_model_file(path) and not _is_onnx(path):
+        refuse_torchscript(path)
         from mcg.adapters import sb3
 
         for model in sb3.released_readings(path, trusted=trusted):

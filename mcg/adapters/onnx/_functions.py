@@ -32,16 +32,22 @@ def inlined_graph(model: Any, name: str) -> Any:
     bodies = [model.graph.node, *(function.node for function in model.functions)]
     nodes = [node for body in bodies for node in _with_subgraphs(body)]
     if size.nodes > len(nodes) + _MAX_ADDED_NODES:
-        raise McgError(f"{name} has functions that add over the limit of {_MAX_ADDED_NODES:,} nodes")
+        raise McgError(
+            f"{name} has functions that add over the limit of {_MAX_ADDED_NODES:,} nodes"
+        )
     # Any attribute of a call, and any default, may be what a reference is filled with.
     called = {(function.domain, function.name) for function in model.functions}
-    passed = [it for node in nodes if (node.domain, node.op_type) in called for it in node.attribute]
+    passed = [
+        it for node in nodes if (node.domain, node.op_type) in called for it in node.attribute
+    ]
     passed += [default for function in model.functions for default in function.attribute_proto]
     if any(attribute.HasField("g") or attribute.graphs for attribute in passed):
         raise McgError(f"{name} passes a graph to a function, which is not supported")
     largest = max((attribute.ByteSize() for attribute in passed), default=0)
     if size.bytes + size.references * largest > model.ByteSize() + _MAX_ADDED_BYTES:
-        raise McgError(f"{name} has functions that add over the limit of {_MAX_ADDED_BYTES:,} bytes")
+        raise McgError(
+            f"{name} has functions that add over the limit of {_MAX_ADDED_BYTES:,} bytes"
+        )
     return onnx.inliner.inline_local_functions(model).graph
 
 
@@ -55,7 +61,9 @@ class _Counter:
 
     def size_of(self, body: Any, depth: int) -> _Size:
         if depth > _MAX_DEPTH:
-            raise McgError(f"{self._name} nests its functions deeper than the limit of {_MAX_DEPTH}")
+            raise McgError(
+                f"{self._name} nests its functions deeper than the limit of {_MAX_DEPTH}"
+            )
         sizes = [_Size(0, 0, 0)]
         for node in _with_subgraphs(body):
             references = sum(bool(attribute.ref_attr_name) for attribute in node.attribute)
