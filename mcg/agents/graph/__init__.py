@@ -14,6 +14,6 @@ from mcg.agents.graph._layers import (
     standardise,
     windows,
 )
+from mcg.agents.graph._limits import MAX_VALUES, budget, check_size, spend
 from mcg.agents.graph._network import Graph
-from mcg.agents.graph._operations import MAX_VALUES
 from mcg.agents.graph._tensor import Tensor, Value, apply, concatenate, rearrange, reshape

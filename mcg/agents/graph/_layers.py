@@ -12,6 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from mcg.agents.graph._limits import check_size
 from mcg.agents.graph._tensor import Value, apply, concatenate, rearrange, reshape
 
 Padding = Sequence[tuple[int, int]]
@@ -19,16 +20,27 @@ Padding = Sequence[tuple[int, int]]
 
 
 def matmul(left: Value, right: Value) -> Value:
-    """Do what `np.matmul` does, with leading axes on the right only if the left has the same."""
+    """Do what `np.matmul` does."""
     if right.ndim == 1:
         return reshape(matmul(left, reshape(right, (-1, 1))), left.shape[:-1])
+    if right.ndim > 2 and left.ndim == 1:
+        return matmul(left[None], right)[..., 0, :]
     if right.ndim > 2:
-        products = [matmul(left[index], right[index]) for index in np.ndindex(right.shape[:-2])]
-        if left.shape[:-2] != right.shape[:-2]:
-            raise ValueError(f"shapes {left.shape} and {right.shape} are not supported")
+        batch = np.broadcast_shapes(left.shape[:-2], right.shape[:-2])
+        check_size([*batch, max(left.shape[-2] * right.shape[-1], 1)])
+        left = _with_batch(left, batch)
+        right = _with_batch(right, batch)
+        products = [matmul(left[index], right[index]) for index in np.ndindex(batch)]
         return reshape(concatenate(products), (*left.shape[:-1], right.shape[-1]))
     rows = reshape(left, (math.prod(left.shape[:-1]), left.shape[-1]))
     return apply("matmul", rows, right, shape=(*left.shape[:-1], right.shape[1]))
+
+
+def _with_batch(x: Value, batch: tuple[int, ...]) -> Value:
+    """Broadcast the axes before the last two."""
+    if x.shape[:-2] == batch:
+        return x
+    return rearrange(x, lambda array: np.broadcast_to(array, (*batch, *x.shape[-2:])))
 
 
 def reduce(operation: str, x: Value, axes: Sequence[int], keepdims: bool = True) -> Value:
@@ -67,9 +79,11 @@ def windows(
     fill: float = 0.0,
 ) -> Value:
     """Map shape (batch, channels, *space) to (batch, *positions, channels, kernel's size)."""
+    widths = [(0, 0), (0, 0), *padding]
+    check_size(size + before + after for size, (before, after) in zip(x.shape, widths, strict=True))
     # The padding points at `fill`, which is appended to the flat input.
     indices = np.arange(x.size).reshape(x.shape)
-    indices = np.pad(indices, [(0, 0), (0, 0), *padding], constant_values=x.size)
+    indices = np.pad(indices, widths, constant_values=x.size)
     spans = [(size - 1) * gap + 1 for size, gap in zip(kernel, dilations, strict=True)]
     indices = sliding_window_view(indices, spans, tuple(range(2, x.ndim)))
     steps = [slice(None, None, step) for step in (1, 1, *strides, *dilations)]

@@ -9,7 +9,8 @@ import numpy as np
 from mcg._errors import McgError, first_line
 from mcg.agents._agent import Network
 from mcg.agents._normalisation import Normaliser
-from mcg.agents.graph._operations import MAX_VALUES, OPERATIONS, run_checked
+from mcg.agents.graph._limits import MAX_VALUES
+from mcg.agents.graph._operations import OPERATIONS, run_checked
 from mcg.agents.graph._tensor import Tensor, apply
 from mcg.portable import Floats, fingerprint_of
 from mcg.spaces import Layout, flat_size, flatten

@@ -11,16 +11,16 @@ from typing import Any
 import numpy as np
 
 from mcg.agents._activations import ACTIVATIONS, activate, log
+from mcg.agents.graph._limits import spend
 from mcg.portable import TINY, Floats, exp, kernel
-
-MAX_VALUES = 2**27
-"""The most numbers in one tensor."""
 
 
 def run_checked(operation: str, arguments: Sequence[np.ndarray]) -> np.ndarray:
     """Run an operation whose arguments come from a file, unless its result would be too large."""
     shapes = [np.shape(argument) for argument in arguments]
-    if operation == "matmul":
+    if operation == "identity":
+        size = 0  # Its result shares the argument's memory.
+    elif operation == "matmul":
         size = shapes[0][0] * shapes[1][-1]
     elif operation == "take":
         size = math.prod(shapes[1])
@@ -28,8 +28,7 @@ def run_checked(operation: str, arguments: Sequence[np.ndarray]) -> np.ndarray:
         size = sum(map(math.prod, shapes))
     else:
         size = math.prod(np.broadcast_shapes(*shapes))
-    if size > MAX_VALUES:
-        raise ValueError(f"a tensor would hold {size:,} numbers, and the limit is {MAX_VALUES:,}")
+    spend(size)
     with np.errstate(all="ignore"):
         return np.asarray(OPERATIONS[operation](*arguments))
 

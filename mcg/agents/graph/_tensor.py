@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from mcg.agents.graph._limits import spend
 from mcg.agents.graph._operations import run_checked
 
 _serials = itertools.count()
@@ -60,10 +61,14 @@ def apply(operation: str, *arguments: Value, shape: Sequence[int] | None = None)
     """Run one of `OPERATIONS`, and give the result a `shape` if there is one."""
     values = [it if isinstance(it, Tensor) else np.asarray(it) for it in arguments]
     samples = [value.sample if isinstance(value, Tensor) else value for value in values]
+    constants = [value for value in values if not isinstance(value, Tensor)]
+    is_constant = len(constants) == len(values)
+    if not is_constant:
+        for constant in constants:
+            spend(constant.size)  # The graph will keep a copy of it.
     result = run_checked(operation, samples)
     if shape is not None:
         result = result.reshape(shape)
-    is_constant = not any(isinstance(value, Tensor) for value in values)
     return result if is_constant else Tensor(result, operation, values)
 
 
