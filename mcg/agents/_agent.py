@@ -32,6 +32,7 @@ class Network(ABC):
     outputs: int  # How many parameters it gives.
     fingerprint: str
     is_recurrent = False
+    takes_mask = False  # Whether its observations are `ActionMask`'s, with the mask in them.
     transposes_images = False  # Whether it takes them with their channels last, too.
 
     @abstractmethod

@@ -17,7 +17,7 @@ from mcg.agents._normalisation import Normaliser
 from mcg.agents.graph import Graph
 from mcg.wrappers import TrainingEnv
 
-AGENT_FOLDERS = FolderKind("agent", format=3)
+AGENT_FOLDERS = FolderKind("agent", format=4)
 _MOMENTS = "moments."  # Starts the name of each tensor of normalisation statistics.
 _CONSTANT = "constant."  # Starts the name of each of a graph's constants.
 
@@ -40,7 +40,9 @@ def write_agent(
         view = agent.training_env.to_view()
         parts |= {"view": view} if view else {"environment": environment}
     # The oldest format that can hold the agent, so that older releases open what they can.
-    if "graph" in parts or "environment" in parts:
+    if agent.network.takes_mask:
+        version = 4
+    elif "graph" in parts or "environment" in parts:
         version = 3
     elif newer or parts or "variance.bias" in tensors:
         version = 2

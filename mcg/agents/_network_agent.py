@@ -49,14 +49,15 @@ class NetworkAgent(Agent):
 
     def parameters_at(self, observation: Any, state: Any) -> tuple[Floats, Any]:
         """Return the distribution's parameters and the next state. A masked logit is -inf."""
-        if not self.training_env.is_masked:
+        if not (self.training_env.is_masked or self.network.takes_mask):
             return self.network.step(observation, state)
         if not isinstance(observation, Mapping) or set(observation) != {OBSERVATION, ACTION_MASK}:
             raise McgError(
                 f"agent {self.name} needs an action mask at each step; pass action_mask=, or play "
                 "agent.wrap(env), whose observations hold it"
             )
-        logits, state = self.network.step(observation[OBSERVATION], state)
+        seen = observation if self.network.takes_mask else observation[OBSERVATION]
+        logits, state = self.network.step(seen, state)
         mask = np.asarray(observation[ACTION_MASK])
         if mask.shape != logits.shape:
             raise McgError(f"the action mask has shape {mask.shape}, and must have {logits.shape}")

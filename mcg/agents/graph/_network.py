@@ -14,6 +14,7 @@ from mcg.agents.graph._operations import OPERATIONS, run_checked
 from mcg.agents.graph._tensor import Tensor, apply
 from mcg.portable import Floats, fingerprint_of
 from mcg.spaces import Layout, flat_size, flatten
+from mcg.wrappers import ACTION_MASK, OBSERVATION
 
 _MAX_TOTAL_VALUES = 4 * MAX_VALUES  # The most numbers that one step may compute.
 
@@ -25,7 +26,8 @@ class Graph(Network):
         observations: The layout of the observation space. Value 0 is the flat observation.
         program: In JSON's types. `states` has each hidden state's shape; they start as zeros.
             `nodes` has each operation's name, its arguments' numbers and its result's shape.
-            `outputs` has the numbers of the output and of each next state.
+            `outputs` has the numbers of the output and of each next state. If it has a
+            `mask_size`, then value 0 ends with an action mask of that size.
         constants: Weights, and the indices that "take" reads.
         statistics: Standardises each observation first.
     """
@@ -42,8 +44,9 @@ class Graph(Network):
         self.constants = constants
         self.statistics = statistics
         self.is_recurrent = bool(program["states"])
+        self.takes_mask = "mask_size" in program
 
-        input_shape = [flat_size(observations)]
+        input_shape = [flat_size(observations) + program.get("mask_size", 0)]
         shapes = [input_shape, *program["states"], *(node[2] for node in program["nodes"])]
         if sum(abs(math.prod(shape)) for shape in shapes) > _MAX_TOTAL_VALUES:
             raise McgError(f"the network computes over {_MAX_TOTAL_VALUES:,} numbers a step")
@@ -81,6 +84,7 @@ class Graph(Network):
         output: Tensor,
         states: Sequence[tuple[Tensor, Any]] = (),
         statistics: Normaliser | None = None,
+        mask_size: int = 0,
     ) -> "Graph":
         """Keep just what `output` needs. `states` pairs each state's input with its next value."""
         next_of = {state.serial: apply("identity", new, shape=state.shape) for state, new in states}
@@ -100,7 +104,7 @@ class Graph(Network):
         constants = list({id(it): it for it in used if not isinstance(it, Tensor)}.values())
         values = [observation, *kept, *constants, *nodes]
         number = {id(value): index for index, value in enumerate(values)}
-        program = {
+        program: dict[str, Any] = {
             "states": [list(state.shape) for state in kept],
             "nodes": [
                 [node.operation, [number[id(it)] for it in node.arguments], list(node.shape)]
@@ -108,12 +112,19 @@ class Graph(Network):
             ],
             "outputs": [number[id(it)] for it in outputs],
         }
+        if mask_size:
+            program["mask_size"] = mask_size
         return cls(observations, program, list(map(_narrowed, constants)), statistics)
 
     def step(self, observation: Any, state: Any) -> tuple[Floats, Any]:
-        if self.statistics:
-            observation = self.statistics(observation)
-        flat = flatten(self.observations, observation)
+        if self.takes_mask:
+            mask = np.asarray(observation[ACTION_MASK])
+            shape = (self.program["mask_size"],)
+            if mask.shape != shape:
+                raise McgError(f"the action mask has shape {mask.shape}, and must have {shape}")
+            flat = np.concatenate([self._flat(observation[OBSERVATION]), mask != 0])
+        else:
+            flat = self._flat(observation)
         values = [flat, *(state or self._first_state), *self._constants]
         try:
             with np.errstate(all="ignore"):  # The distribution refuses NaN.
@@ -124,6 +135,11 @@ class Graph(Network):
             raise McgError(f"the network cannot take this observation: {error}") from error
         output, *state = (values[index] for index in self.program["outputs"])
         return np.array(output, np.float64).ravel(), state or None
+
+    def _flat(self, observation: Any) -> Floats:
+        if self.statistics:
+            observation = self.statistics(observation)
+        return flatten(self.observations, observation)
 
 
 def _narrowed(constant: np.ndarray) -> np.ndarray:
