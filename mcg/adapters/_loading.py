@@ -1,7 +1,7 @@
 """What `agent=` accepts."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,7 @@ def load_agent(
     temperature: float | None = None,
     squashed: bool = False,
     wrappers: Sequence[WrapperLike] | None = None,
+    onnx_inputs: Mapping[str, str] | None = None,
     onnx_output: str | None = None,
 ) -> Agent:
     """Make a policy whose probabilities are the same on every machine.
@@ -35,11 +36,22 @@ def load_agent(
         squashed: Whether a function's Gaussian goes through tanh, as in SAC, or else is clipped.
         wrappers: All that a model or a function was trained inside, from the innermost out, such
             as ["TimeFeatureWrapper", "VecFrameStack(n_stack=4)"]. They replace any recorded ones.
+        onnx_inputs: The roles of an ONNX file's inputs, by name, such as {"h": "state:h_next"}.
+            They are "observation", "observation:KEY", "state:OUTPUT", "action-mask",
+            "episode-start", "not-episode-start" and "constant:NUMBER".
         onnx_output: The output of an ONNX file that is its policy, as NAME, KIND or NAME:KIND.
-            The kinds are "action", "scaled-action", "logits", "probabilities" and "values".
+            The kinds are "action", "scaled-action", "gaussian", "scaled-gaussian",
+            "squashed-gaussian", "logits", "probabilities" and "values".
     """
-    options: dict[str, Any] = {"wrappers": wrappers, "onnx_output": onnx_output}
-    return resolve_agent(agent, temperature=temperature, squashed=squashed, trusted=True, **options)
+    return resolve_agent(
+        agent,
+        temperature=temperature,
+        squashed=squashed,
+        trusted=True,
+        wrappers=wrappers,
+        onnx_inputs=onnx_inputs,
+        onnx_output=onnx_output,
+    )
 
 
 def resolve_agent(
@@ -78,6 +90,7 @@ def load_model(
     *,
     temperature: float | None = None,
     wrappers: Sequence[WrapperLike] | None = None,
+    onnx_inputs: Mapping[str, str] | None = None,
     onnx_output: str | None = None,
     trusted: bool = False,
     is_for_import: bool = False,
@@ -93,10 +106,12 @@ def load_model(
     if _is_onnx(source):
         from mcg.adapters.onnx import OnnxPolicy
 
-        path, training_env = Path(source).expanduser(), TrainingEnv().stating(stated or [])
-        return OnnxPolicy(path, temperature, training_env, onnx_output, is_for_import)
-    if onnx_output is not None:
-        raise McgError("onnx_output applies only to an ONNX file")
+        path = Path(source).expanduser()
+        training_env = TrainingEnv().stating(stated or [])
+        return OnnxPolicy(path, temperature, training_env, onnx_inputs, onnx_output, is_for_import)
+    for name, value in {"onnx_inputs": onnx_inputs, "onnx_output": onnx_output}.items():
+        if value is not None:
+            raise McgError(f"{name} applies only to an ONNX file")
     from mcg.adapters import sb3
 
     model = sb3.read_model(source, trusted=trusted)

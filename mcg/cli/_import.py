@@ -26,11 +26,18 @@ def import_model(
             "Repeat it from the innermost out, or give 'none'."
         ),
     ] = None,
+    onnx_input: Annotated[
+        list[str] | None,
+        Option(
+            help="NAME=ROLE, which may be repeated. The roles are observation, observation:KEY, "
+            "state:OUTPUT, action-mask, episode-start, not-episode-start and constant:NUMBER."
+        ),
+    ] = None,
     onnx_output: Annotated[
         str | None,
         Option(
-            help="NAME, KIND or NAME:KIND. The kinds are action, scaled-action, "
-            "logits, probabilities and values."
+            help="NAME, KIND or NAME:KIND. The kinds are action, scaled-action, gaussian, "
+            "scaled-gaussian, squashed-gaussian, logits, probabilities and values."
         ),
     ] = None,
     overwrite: options.Overwrite = False,
@@ -44,7 +51,19 @@ def import_model(
         keep=keep,
         seed=seed,
         wrappers=[] if wrapper == ["none"] else wrapper,
+        onnx_inputs=_roles(onnx_input) if onnx_input else None,
         onnx_output=onnx_output,
         overwrite=overwrite,
         progress=not quiet,
     )
+
+
+def _roles(statements: list[str]) -> dict[str, str]:
+    roles: dict[str, str] = {}
+    for statement in statements:
+        name, _, role = statement.partition("=")
+        if not role:
+            raise mcg.McgError(f"--onnx-input takes NAME=ROLE, not {statement!r}")
+        if roles.setdefault(name, role) != role:
+            raise mcg.McgError(f"--onnx-input gives {name!r} two roles")
+    return roles

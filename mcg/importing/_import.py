@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -33,6 +33,7 @@ def import_agent(
     keep: float = 0.95,
     seed: int = 0,
     wrappers: Sequence[WrapperLike] | None = None,
+    onnx_inputs: Mapping[str, str] | None = None,
     onnx_output: str | None = None,
     overwrite: bool = False,
     progress: bool = True,
@@ -48,6 +49,7 @@ def import_agent(
         keep: The share of the source's gain over random play to keep, from 0 to 1.
         seed: Fixes the games that are played.
         wrappers: Those that the model was trained inside, as in `load_agent`.
+        onnx_inputs: The roles of an ONNX file's inputs, as in `load_agent`.
         onnx_output: The output of an ONNX file that is its policy, as in `load_agent`.
         overwrite: Replace an existing agent.
         progress: Report each setting that is tried, and the result, on standard error.
@@ -57,7 +59,11 @@ def import_agent(
     seed = checked_seed(seed)
     spec, name = find_game(game), Path(output).resolve().name
     AGENT_FOLDERS.check_output(output, overwrite)
-    options: dict[str, Any] = {"wrappers": wrappers, "onnx_output": onnx_output}
+    options: dict[str, Any] = {
+        "wrappers": wrappers,
+        "onnx_inputs": onnx_inputs,
+        "onnx_output": onnx_output,
+    }
     setup = GameSetup(spec, load_model(source, temperature=1.0, is_for_import=True, **options))
     model = setup.agent
     assert isinstance(model, ModelAgent)
@@ -117,7 +123,7 @@ def _likeliest_grid(
         for it, mean in zip(readings, returns, strict=True)
     ]
     concern = (
-        f"The output's meaning was inferred from play, where {' and '.join(scores)}. The better "
+        f"The output's meaning was inferred from play, where {' and '.join(scores)}. The best "
         "was taken, and --onnx-output can state it."
     )
     return grids[returns.index(max(returns))], [concern]

@@ -1,150 +1,156 @@
-"""Choosing the output of an ONNX model that is its policy, and telling what that output means."""
+"""Choosing the output of an ONNX model that is its policy."""
 
 import re
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from mcg._errors import McgError
-from mcg.adapters.onnx._file import OnnxModel
+from mcg.adapters.onnx._continuous import continuous_readings, is_sampled
+from mcg.adapters.onnx._discrete import discrete_reading, is_a_softmax
+from mcg.adapters.onnx._kinds import (
+    CONTINUOUS_KINDS,
+    DETERMINISTIC_KINDS,
+    DISCRETE_KINDS,
+    GAUSSIAN_KINDS,
+    Output,
+    parameters,
+)
+from mcg.adapters.onnx._probing import probe
+from mcg.adapters.onnx._roles import STATE
+from mcg.adapters.onnx._scores import scores_behind
 from mcg.adapters.onnx._tracing import Trace
-from mcg.agents import ActionDistribution, Gaussian, action_bias_and_scale
-from mcg.agents.graph import Value, apply, concatenate, reshape
+from mcg.agents import ActionDistribution, Gaussian
 
-CONTINUOUS_KINDS = ("action", "scaled-action")
-DISCRETE_KINDS = ("logits", "probabilities", "values")
-
-_SHAPING = ("Cast", "Expand", "Flatten", "Identity", "Reshape", "Squeeze", "Unsqueeze")
-_CHOOSING = ("ArgMax", "Round")  # Behind these lie the scores that an action was chosen by.
-_OF_LOGITS = ("LogSoftmax", "Multinomial", "Sigmoid", "Softmax")
-_POLICY_NAME = re.compile(r"(?!.*(log_?prob|std|shape))(.*(act|logit|polic|prob|mean)|mu|pi|q)")
-
-
-class Output(NamedTuple):
-    """One way to read a model: the output's `name`, its `kind`, and the values that it rests on."""
-
-    name: str
-    kind: str
-    sources: list[str]
+_POLICY_NAME = re.compile(r"(?!.*(log_?p(rob|$)|std|shape))(.*(act|logit|polic|prob|mean)|mu|pi|q)")
+_NAMES_OF_KINDS = {"logits": "logit", "probabilities": "prob"}  # Their usual words.
+_SAME_POLICY_TOLERANCE = 1e-4  # Two outputs whose parameters differ by less are the same policy.
 
 
 def readings(
-    model: OnnxModel, trace: Trace, distribution: ActionDistribution, option: str | None
+    trace: Trace, distribution: ActionDistribution, option: str | None
 ) -> tuple[list[Output], list[str]]:
-    """Return the possible readings, the likeliest first, and a sentence for each guess.
+    """Return the possible readings of one output, the likeliest first, and what was guessed.
 
     `option` is the user's `NAME`, `KIND` or `NAME:KIND`.
     """
-    is_continuous = isinstance(distribution, Gaussian)
-    kinds = CONTINUOUS_KINDS if is_continuous else DISCRETE_KINDS
-    name, _, kind = (option or "").rpartition(":")
+    model = trace.model
+    stated_name, kind = _parse(trace, distribution, option or "")
+
+    def read(name: str) -> list[Output]:
+        if isinstance(distribution, Gaussian):
+            return continuous_readings(trace, name, kind, distribution)
+        return [discrete_reading(trace, name, kind, distribution.counts)]
+
+    def is_same_policy(first: str, second: str) -> bool:
+        try:
+            ours, theirs = (_probed(trace, read(it)[0], distribution) for it in (first, second))
+        except McgError:
+            return False
+        if ours is None or theirs is None:
+            return False
+        return np.allclose(ours, theirs, rtol=0, atol=_SAME_POLICY_TOLERANCE)
+
+    name, *others = _candidates(trace, distribution, stated_name, kind)
+    twins = [other for other in others if is_same_policy(name, other)]
+    rivals = [other for other in others if other not in twins]
+    # Of outputs that are the same policy, take the one that leaves the least open.
+    name = min(
+        [name, *twins],
+        key=lambda output: (is_sampled(trace, output), read(output)[0].kind in DETERMINISTIC_KINDS),
+    )
+
+    guesses = []
+    if rivals:
+        guesses.append(
+            f"{model.name} has several outputs that could be its policy, and {name!r} was "
+            f"taken rather than {', '.join(map(repr, rivals))}; --onnx-output chooses"
+        )
+    outputs = read(name)
+    if any(is_sampled(trace, source) for source in outputs[0].sources) and not stated_name:
+        guesses.append(
+            f"{model.name} samples {name!r}, and it is played with that noise at its mean; name "
+            "the output with --onnx-output to confirm it"
+        )
+    if kind in ("logits", "values") and is_a_softmax(trace, name):
+        guesses.append(
+            f"{model.name} makes {name!r} with a softmax, so it looks like probabilities, but it "
+            f"is played as {kind}, as --onnx-output states"
+        )
+    return outputs, guesses
+
+
+def _parse(trace: Trace, distribution: ActionDistribution, option: str) -> tuple[str, str]:
+    """Split the user's option into a name and a kind, either of which may be empty."""
+    kinds = CONTINUOUS_KINDS if isinstance(distribution, Gaussian) else DISCRETE_KINDS
+    name, _, kind = option.rpartition(":")
     if kind not in kinds:
-        name, kind = option or "", ""
-    if name and name not in trace.results:
+        name, kind = option, ""
+    if name and name not in trace.model.outputs:
         raise McgError(
             f"the ONNX output {option!r} is no known NAME, KIND or NAME:KIND; the names here are "
-            f"{', '.join(trace.results)}, and the kinds are {', '.join(kinds)}"
+            f"{', '.join(trace.model.outputs)}, and the kinds are {', '.join(kinds)}"
         )
-    found = [
-        Output(it, "", [it]) if is_continuous else _scores_behind(model, it)
-        for it in ([name] if name else trace.results)
-    ]
-    (output, *others), guesses = _fitting(model, trace, distribution, found), []
-    if others:
-        guesses.append(
-            f"{model.name} has several outputs that could be its policy, and {output.name!r} was "
-            f"taken rather than {', '.join(repr(it.name) for it in others)}; --onnx-output chooses"
-        )
-    if isinstance(distribution, Gaussian):
-        is_unit = (distribution.low == -1).all() and (distribution.high == 1).all()
-        is_open = not (kind or is_unit) and _producer(model, output.name)[0] == "Tanh"
-        chosen = CONTINUOUS_KINDS[::-1] if is_open else [kind or "action"]
-        return [output._replace(kind=each) for each in chosen], guesses
-    if output.kind == "logits":  # The graph shows it, whatever comes of them at the output.
-        return [output], guesses
-    if kind == "probabilities" and _sample(trace, output).min() < 0:
-        raise McgError(f"the output {output.name!r} can be negative, so it is not probabilities")
-    kind = kind or _kind_of_scores(trace, output, len(distribution.counts))
-    return [output._replace(kind=kind)], guesses
+    return name, kind
 
 
-def parameters(trace: Trace, output: Output, distribution: ActionDistribution) -> Value:
-    """Turn an output into the distribution's parameters."""
-    values = _joined(trace, output)
-    if isinstance(distribution, Gaussian):
-        if output.kind == "action":
-            bias, scale = action_bias_and_scale(distribution.low, distribution.high, False)
-            values = (values - bias) / scale
-        mean = apply("minimum", apply("maximum", values, -1.0), 1.0)
-        return concatenate([mean, np.zeros(mean.size)])
-    if values.size != distribution.parameters:  # Each binary dimension has one number, for its 1.
-        others = 1 - values if output.kind == "probabilities" else np.zeros(values.size)
-        values = concatenate([others[:, None], values[:, None]], 1)
-    return apply("log", values) if output.kind == "probabilities" else values
+def _candidates(
+    trace: Trace, distribution: ActionDistribution, stated_name: str, kind: str
+) -> list[str]:
+    """Return the outputs that may be the policy, the likeliest first, or else raise `McgError`."""
+    is_continuous = isinstance(distribution, Gaussian)
+    names = [stated_name] if stated_name else trace.model.outputs
+    states = [role.argument for role in trace.roles.values() if role.kind == STATE]
+    names = [name for name in names if name not in states] or names
+    # ML-Agents adds constants such as its version, and has outputs for both types of action.
+    names = [name for name in names if trace.varies(name)] or names
+    other_type = "discrete_actions" if is_continuous else "continuous_actions"
+    names = [name for name in names if other_type not in name] or names
 
-
-def _joined(trace: Trace, output: Output) -> Value:
-    parts = [reshape(trace.value(name), (-1,)) for name in output.sources]
-    return parts[0] if len(parts) == 1 else concatenate(parts)
-
-
-def _fitting(
-    model: OnnxModel, trace: Trace, distribution: ActionDistribution, outputs: list[Output]
-) -> list[Output]:
-    """Return the outputs that may be the policy, or else raise `McgError`."""
-    counts, sizes = distribution.counts, {}
-    wanted = [len(counts)] if isinstance(distribution, Gaussian) else [sum(counts)]
-    wanted += [len(counts)] if set(counts) == {2} and len(counts) > 1 else []
-    for output in outputs:
-        values = [trace.values.get(name) for name in output.sources]
-        # One that cannot be computed may well be the policy, so it must not be passed over.
-        is_known = all(hasattr(value, "size") for value in values)
-        sizes[output.name] = sum(value.size for value in values) if is_known else None  # type: ignore[union-attr]
-    fitting = [output for output in outputs if sizes[output.name] in (*wanted, None)]
+    sizes = {name: _size(trace, name, is_continuous) for name in names}
+    wanted = _wanted_sizes(distribution, kind)
+    # One that cannot be computed may well be the policy, so it must not be passed over.
+    fitting = [name for name in names if sizes[name] in (*wanted, None)]
+    doubled = [name for name in names if is_continuous and sizes[name] == distribution.parameters]
+    if not kind and not fitting:
+        fitting = [name for name in doubled if stated_name or _is_from_rllib(trace, name)]
     if not fitting:
         shown = ", ".join(f"{name!r} has {size}" for name, size in sizes.items())
+        advice = "; if that is means and log standard deviations, state its kind with --onnx-output"
         raise McgError(
-            f"agent {model.name} does not fit the environment: its actions need an output of "
-            f"{wanted[0]} numbers, and {shown}"
+            f"agent {trace.model.name} does not fit the environment: its actions need an output of "
+            f"{wanted[0]} numbers, and {shown}{advice if doubled else ''}"
         )
-    fitting = [it for it in fitting if _POLICY_NAME.match(it.name.lower())] or fitting
-    rivals = {tuple(it.sources): it for it in fitting[1:] if sizes[it.name] is not None}
-    return [fitting[0], *(it for it in rivals.values() if it.sources != fitting[0].sources)]
+    fitting = [name for name in fitting if _POLICY_NAME.match(name.lower())] or fitting
+    if kind in _NAMES_OF_KINDS:
+        fitting = [name for name in fitting if _NAMES_OF_KINDS[kind] in name.lower()] or fitting
+    first, *others = sorted(fitting, key=lambda name: "deterministic" not in name)
+    return [first, *(name for name in others if sizes[name] is not None)]
 
 
-def _producer(model: OnnxModel, name: str) -> tuple[str, list[str]]:
-    """Go back past mere changes of shape, and return that operator and its inputs."""
-    for node in reversed(model.nodes):
-        if name in node.outputs and node.operator not in _SHAPING:
-            return node.operator, node.inputs
-        name = node.inputs[0] if name in node.outputs else name
-    return "", []
+def _wanted_sizes(distribution: ActionDistribution, kind: str) -> list[int]:
+    counts = distribution.counts
+    if isinstance(distribution, Gaussian):
+        return [distribution.parameters if kind in GAUSSIAN_KINDS else len(counts)]
+    is_multi_binary = set(counts) == {2} and len(counts) > 1
+    return [sum(counts), len(counts)] if is_multi_binary else [sum(counts)]
 
 
-def _scores_behind(model: OnnxModel, name: str) -> Output:
-    """A chosen action leaves no room for a message, so go back to what it was chosen by."""
-    operator, inputs = _producer(model, name)
-    if operator in _OF_LOGITS:
-        return Output(name, "logits", inputs[:1])
-    if operator in _CHOOSING:
-        behind = _scores_behind(model, inputs[0])
-        return behind._replace(name=name, kind=behind.kind or "chosen")
-    if operator == "Concat":
-        parts = [_scores_behind(model, part) for part in inputs]
-        if len({part.kind for part in parts}) == 1 and parts[0].kind:
-            return Output(name, parts[0].kind, [it for part in parts for it in part.sources])
-    return Output(name, "", [name])
+def _size(trace: Trace, name: str, is_continuous: bool) -> int | None:
+    """Return how many numbers an output gives the policy, or None if they cannot be computed."""
+    sources = [name] if is_continuous else scores_behind(trace, name).sources
+    sizes = [trace.size(source) for source in sources]
+    return None if None in sizes else sum(filter(None, sizes))
 
 
-def _sample(trace: Trace, output: Output) -> Any:
-    """Return the output at the observation with which the model was traced."""
-    scores = _joined(trace, output)
-    return getattr(scores, "sample", scores)
+def _is_from_rllib(trace: Trace, name: str) -> bool:
+    has_its_states = any(source.startswith("state_in") for source in trace.model.inputs)
+    return "dist_inputs" in name or (name == "output" and has_its_states)
 
 
-def _kind_of_scores(trace: Trace, output: Output, dimensions: int) -> str:
-    """Logits and values are read alike, except that values need a temperature."""
-    sample = _sample(trace, output)
-    if sample.min() > 0 and abs(sample.sum() - dimensions) < 1e-6:
-        return "probabilities"
-    return "logits" if "logit" in output.name.lower() else "values"
+def _probed(trace: Trace, output: Output, distribution: ActionDistribution) -> np.ndarray | None:
+    """Return the policy at a few observations, in a form that is the same for equal policies."""
+    rows = probe(trace, parameters(trace, output, distribution))
+    if rows is None or isinstance(distribution, Gaussian):
+        return rows
+    parts = np.split(rows, np.cumsum(distribution.counts)[:-1], axis=1)
+    return np.hstack([np.exp(part - part.max(axis=1, keepdims=True)) for part in parts])

@@ -1,143 +1,200 @@
-"""Running an ONNX model on tensors: feeding its inputs, and carrying its hidden state."""
+"""Running an ONNX model once on tensors, which records it as a portable graph."""
 
 import math
-import re
-from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from mcg._errors import McgError, first_line
 from mcg.adapters.onnx._file import Node, OnnxModel
-from mcg.adapters.onnx.operators import OPERATORS
-from mcg.agents.graph import MAX_VALUES, Graph, Tensor, Value, matmul, rearrange, reshape
-from mcg.spaces import Layout, channels_first, columns_of, describe, flat_parts, flat_size
+from mcg.adapters.onnx._observations import observation_inputs
+from mcg.adapters.onnx._roles import (
+    ACTION_MASK,
+    CONSTANT,
+    EPISODE_START,
+    HOW_TO_STATE,
+    NOT_EPISODE_START,
+    ROLE_FORMS,
+    STATE,
+    Roles,
+)
+from mcg.adapters.onnx._structure import Structure
+from mcg.adapters.onnx.operators import OPERATORS, in_type, result_type
+from mcg.agents.graph import MAX_VALUES, Graph, Tensor, Value, budget, check_size, reshape, spend
+from mcg.spaces import Layout, flat_size
 
-_ERRORS = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError)
+# A model's budget grows with its size, so that a small file cannot take much memory or time.
+_BASE_VALUES = 2**25  # The numbers that any model may compute: 256 MiB.
+_VALUES_PER_WEIGHT = 16
+_VALUES_PER_OBSERVED_NUMBER = 512  # A convolution's patches repeat each pixel many times.
+MAX_TRACED_VALUES = 8 * MAX_VALUES  # Twice what a graph may compute, to allow for its constants.
+_BASE_OPERATIONS = 2**16
+_OPERATIONS_PER_NODE = 128  # The longest formula of a plain operator is shorter than this.
+
+# What an operator's function raises for arguments that it cannot take.
+_ERRORS = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, MemoryError)
+_FLOAT = np.dtype(np.float64)
 
 
 class Trace:
     """A model's values at one step, for observations of a `layout`.
 
+    A value that cannot be computed matters only if the policy needs it, since a file often holds
+    a critic too. So its error is kept in its place, and `value` raises it.
+
     Attributes:
-        values: By name. One that cannot be computed is an `McgError`, which matters only if the
-            policy needs it: a file often holds a critic too.
-        results: The names of the outputs that are not hidden states.
+        roles: What each input is fed with. One with no role is traced as a hidden state is, so
+            that role may be added afterwards.
     """
 
-    def __init__(self, model: OnnxModel, layout: Layout) -> None:
-        if sum(map(math.prod, model.inputs.values())) + flat_size(layout) > MAX_VALUES:
-            raise McgError(f"{model.name} has inputs of over {MAX_VALUES:,} numbers")
-        self._model, self._layout = model, layout
-        self._observation = Tensor(np.zeros(flat_size(layout)))
-        inputs = self._observation_inputs()
-        self._states: dict[str, Tensor] = {}
-        for name, shape in model.inputs.items():
-            if name not in inputs and re.search("episode_?start", name):
-                inputs[name] = np.zeros(shape)  # The state is zeroed for it instead.
-            elif name not in inputs:
-                inputs[name] = self._states[name] = Tensor(np.zeros(shape))
-        self.values: dict[str, Any] = {"": None, **model.constants, **inputs}
-        for node in model.nodes:
-            self.values.update(zip(node.outputs, self._run(node), strict=False))
-        self._next_states = self._pair_states()
-        self.results = [name for name in model.outputs if name not in self._next_states.values()]
+    operators = OPERATORS
+
+    def __init__(self, model: OnnxModel, layout: Layout, roles: Roles) -> None:
+        self.model = model
+        self.layout = layout
+        self.roles = dict(roles)
+        self.structure = Structure(model)
+        self._types = {name: array.dtype for name, array in model.constants.items()}
+        self._types |= model.input_types
+        self._values: dict[str, Any] = {"": None, **model.constants}
+        with budget(*self._limits()), np.errstate(all="ignore"):
+            try:
+                self._feed_inputs()
+            except McgError:
+                raise
+            except ValueError as error:
+                raise McgError(f"{model.name} has inputs that are too large: {error}") from error
+            for node in model.nodes:
+                self._values.update(zip(node.outputs, self._results_or_errors(node), strict=False))
 
     def value(self, name: str) -> Value:
         """Return a value, or raise the reason why there is none."""
-        value = self.values.get(name, McgError(f"{self._model.name} never computes {name!r}"))
-        if isinstance(value, McgError):
-            raise value
-        return value
+        if name not in self._values:
+            raise McgError(f"{self.model.name} never computes {name!r}")
+        if isinstance(self._values[name], McgError):
+            raise self._values[name].with_traceback(None)
+        return self._values[name]
+
+    def size(self, name: str) -> int | None:
+        """Return how many numbers a value has, or None if it cannot be computed."""
+        return getattr(self._values.get(name), "size", None)
+
+    def varies(self, name: str) -> bool:
+        """Say whether a value may change from step to step."""
+        return not isinstance(self._values.get(name), np.ndarray | np.generic)
 
     def graph(self, output: Value) -> Graph:
         """Return the network that computes `output`, which is made of this trace's values."""
-        states = [(self._states[name], self.value(new)) for name, new in self._next_states.items()]
+        states = [
+            (self.value(name), self.value(self.roles[name].argument))
+            for name in self.model.inputs
+            if name in self.roles and self.roles[name].kind == STATE
+        ]
+        for state, new in states:
+            if state.size != new.size:
+                raise McgError(
+                    f"{self.model.name} has a hidden state of {state.size} numbers, and the output "
+                    f"that is to feed it has {new.size}"
+                )
+        states.append((self._has_started, np.ones(())))
         try:
-            return Graph.trace(self._layout, self._observation, output, states)
+            return Graph.trace(self.layout, self._flat, output, states, mask_size=self.mask_size)
         except KeyError as error:  # The output needs an input that nothing supplies.
-            names = ", ".join(repr(it) for it in self._states if it not in self._next_states)
+            names = [name for name in self.model.inputs if name not in self.roles]
             raise McgError(
-                f"{self._model.name} has the input {names}, which is neither the observation nor "
-                "a hidden state that comes back as an output"
+                f"{self.model.name} has the input {', '.join(map(repr, names))}, which is neither "
+                "the observation nor a hidden state that comes back as an output; state its role "
+                f"({HOW_TO_STATE}). The roles are {ROLE_FORMS}"
             ) from error
 
-    def _observation_inputs(self) -> dict[str, Any]:
-        """Feed a dict's parts to the inputs of their names, or else the whole to one input."""
-        inputs, layout = self._model.inputs, self._layout
-        named = {
-            key: _as_input(part, self._observation[place], inputs[key])
-            for key, part, place in flat_parts(layout)
-            if key in inputs
-        }
-        if named and None not in named.values():
-            return named
-        for name in sorted(inputs, key=lambda name: "obs" not in name.lower()):
-            if (tensor := _as_input(layout, self._observation, inputs[name])) is not None:
-                return {name: tensor}
-        shown = ", ".join(f"{name!r} of shape {shape}" for name, shape in inputs.items())
-        raise McgError(
-            f"agent {self._model.name} does not fit the environment: it takes {shown}, and the "
-            f"observations are {describe(layout)}; state any wrappers that it was trained inside"
-        )
+    def _limits(self) -> tuple[float, float]:
+        """Return how many numbers the model may compute, and in how many operations."""
+        attributes = [value for node in self.model.nodes for value in node.attributes.values()]
+        arrays = [it for it in attributes if isinstance(it, np.ndarray)]
+        weights = sum(array.size for array in [*arrays, *self.model.constants.values()])
+        values = _BASE_VALUES + _VALUES_PER_WEIGHT * weights
+        values += _VALUES_PER_OBSERVED_NUMBER * flat_size(self.layout)
+        operations = _BASE_OPERATIONS + _OPERATIONS_PER_NODE * len(self.model.nodes)
+        return min(values, MAX_TRACED_VALUES), operations
 
-    def _run(self, node: Node) -> Iterator[Any]:
+    def _feed_inputs(self) -> None:
+        shapes = self.model.inputs
+        size = flat_size(self.layout)
+        spend(size)
+        for shape in shapes.values():
+            spend(math.prod(shape))
+
+        masks = [name for name, role in self.roles.items() if role.kind == ACTION_MASK]
+        self.mask_size = math.prod(shapes[masks[0]]) if masks else 0
+        self._flat = Tensor(np.concatenate([np.zeros(size), np.ones(self.mask_size)]))
+        observation = self._flat[:size] if masks else self._flat
+        self._values |= observation_inputs(self.model, self.layout, self.roles, observation)
+
+        # A hidden state of our own gives the flags. It starts as 0, and then it is 1.
+        self._has_started = Tensor(np.zeros(()))
+        for name, shape in shapes.items():
+            kind, argument = self.roles.get(name, (STATE, ""))
+            if kind == STATE:
+                self._values[name] = Tensor(np.zeros(shape))
+            elif kind == ACTION_MASK:
+                self._values[name] = reshape(self._flat[size:], shape)
+            elif kind == EPISODE_START:
+                self._values[name] = np.ones(shape) - self._has_started
+            elif kind == NOT_EPISODE_START:
+                self._values[name] = np.ones(shape) * self._has_started
+            elif kind == CONSTANT:
+                self._values[name] = np.full(shape, float(argument))
+
+    def _results_or_errors(self, node: Node) -> list[Any]:
         try:
-            arguments, options = list(map(self.value, node.inputs)), dict(node.attributes)
-            if node.operator not in OPERATORS:
-                raise McgError(f"{self._model.name} needs the unsupported operator {node.operator}")
-            if node.operator == "Split":
-                options["num_outputs"] = len(node.outputs)
-            if node.operator.endswith("Softmax") and self._model.opset < 13:  # It flattened then.
-                rank = arguments[0].ndim
-                options["axis"] = range(options.get("axis", min(1, rank - 1)) % rank, rank)
-            results = OPERATORS[node.operator](*arguments, **options)
-            results = results if isinstance(results, tuple) else (results,)
-            if max(result.size for result in results) > MAX_VALUES:
-                raise ValueError(f"it gives over {MAX_VALUES:,} numbers")
-            return iter(results)
+            return self._run(node)
         except McgError as error:
-            return iter([error] * len(node.outputs))
+            return [error] * len(node.outputs)
         except _ERRORS as error:
-            cause = f"{self._model.name}: its {node.operator} cannot be run: {first_line(error)}"
-            return iter([McgError(cause)] * len(node.outputs))
+            cause = f"{self.model.name}: its {node.operator} cannot be run: {first_line(error)}"
+            return [McgError(cause)] * len(node.outputs)
 
-    def _pair_states(self) -> dict[str, str]:
-        """Give each other input an output: by name, or else the last ones of its size, in order."""
-        pairs: dict[str, str] = {}
-        for name in self._states:
-            guesses = name.replace("in", "out"), f"next_{name}", f"new_{name}", f"{name}_out"
-            if named := [output for output in self._model.outputs if output in guesses]:
-                pairs[name] = named[0]
-        for name, state in reversed(self._states.items()):
-            free = [it for it in self._model.outputs if it not in pairs.values()]
-            sized = [it for it in free if getattr(self.values.get(it), "size", 0) == state.size]
-            if name not in pairs and sized and len(free) > 1:
-                pairs[name] = sized[-1]
-        return {name: pairs[name] for name in self._states if name in pairs}
+    def _run(self, node: Node) -> list[Value]:
+        if node.operator == "CastLike":
+            source, like = node.inputs
+            node = Node("Cast", [source], node.outputs, {"to": self._types[like]})
+        arguments = [self.value(name) for name in node.inputs]
+        if node.operator not in self.operators:
+            raise McgError(f"{self.model.name} needs the unsupported operator {node.operator}")
+        _check_broadcast(arguments)
+        results = self.operators[node.operator](*arguments, **self._attributes(node, arguments))
+        results = results if isinstance(results, tuple) else (results,)
+        for result in results:
+            if not isinstance(result, Tensor):  # A tensor was counted when it was made.
+                spend(result.size)
+        return [
+            self._typed(node, name, it) for name, it in zip(node.outputs, results, strict=False)
+        ]
 
+    def _attributes(self, node: Node, arguments: list[Value]) -> dict[str, Any]:
+        """Return a node's attributes, with what the standard leaves to the node or the version."""
+        attributes = dict(node.attributes)
+        if node.operator == "Split":
+            attributes["num_outputs"] = len(node.outputs)
+        if node.operator.endswith("Softmax") and self.model.opset < 13:
+            # These versions take every axis from the given one on.
+            rank = arguments[0].ndim
+            attributes["axis"] = range(attributes.get("axis", min(1, rank - 1)) % rank, rank)
+        return attributes
 
-def _as_input(layout: Layout, flat: Tensor, shape: tuple[int, ...]) -> Tensor | None:
-    """Arrange a flat observation as an input of `shape`, if it is one."""
-    size = math.prod(shape)
-    if size != flat.size:
-        columns = [] if layout["type"] == "Box" else columns_of(layout)
-        if size != len(columns):
-            return None
-        # The input takes discrete values as integers, and the flat observation has them one-hot.
-        codes = [np.arange(it[0], sum(it)) if it else np.ones(1) for it in columns]
-        decoder = (
-            np.eye(size).repeat(list(map(len, codes)), axis=0) * np.concatenate(codes)[:, None]
-        )
-        return reshape(matmul(flat, decoder), shape)
-    own = tuple(layout.get("shape", ()))
-    given, wanted = _without_ones(own), _without_ones(shape)
-    if given == wanted or min(len(given), len(wanted)) < 2:
-        return reshape(flat, shape)
-    if _without_ones(channels_first(own)) == wanted:
-        return rearrange(flat, lambda it: it.reshape(own).transpose(2, 0, 1).reshape(shape))
-    return None
+    def _typed(self, node: Node, name: str, result: Value) -> Value:
+        """Note the type of the result `name`, and follow its rules."""
+        inputs = [self._types.get(source, _FLOAT) for source in node.inputs]
+        self._types[name] = result_type(node.operator, inputs, node.attributes, result)
+        return in_type(node.operator, result, self._types[name])
 
 
-def _without_ones(shape: tuple[int, ...]) -> list[int]:
-    return [size for size in shape if size != 1]
+def _check_broadcast(arguments: list[Value]) -> None:
+    """Operators combine constants with NumPy's own arithmetic, which knows no limit."""
+    if any(isinstance(argument, Tensor) for argument in arguments):
+        return
+    shape: tuple[int, ...] = ()
+    with suppress(ValueError):  # Then the operator is not one that broadcasts.
+        shape = np.broadcast_shapes(*(it.shape for it in arguments if isinstance(it, np.ndarray)))
+    check_size(shape)

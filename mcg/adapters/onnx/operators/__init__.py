@@ -4,19 +4,36 @@ To add an operator, write a function in the file of its family, and name it in t
 of that file. The function takes the operator's inputs in order, and its attributes by their ONNX
 names. Older versions of the standard have attributes where newer ones have inputs, and the names
 agree, so one function serves both. It raises `ValueError` for a case that it does not support.
+It calls `check_size` before NumPy makes an array that may be larger than its inputs. If its result
+has another type than its first input, `_types.py` must say so.
 
 An agent's fingerprint hashes the operations that these functions record. So what a released
-operator records must stay as it is, or stored trajectories would not decode.
+operator records must stay as it is, or stored trajectories would not decode. If it proves wrong,
+the released form moves to `onnx/_legacy.py`.
 """
 
 from mcg.adapters.onnx.operators._activations import ACTIVATIONS
-from mcg.adapters.onnx.operators._arithmetic import ARITHMETIC
-from mcg.adapters.onnx.operators._indexing import INDEXING
+from mcg.adapters.onnx.operators._arithmetic import ARITHMETIC, cast, power
+from mcg.adapters.onnx.operators._indexing import INDEXING, one_hot_from_zero
 from mcg.adapters.onnx.operators._layers import LAYERS
 from mcg.adapters.onnx.operators._logic import LOGIC
+from mcg.adapters.onnx.operators._noise import NOISE
 from mcg.adapters.onnx.operators._recurrent import RECURRENT
 from mcg.adapters.onnx.operators._reductions import REDUCTIONS
 from mcg.adapters.onnx.operators._shapes import SHAPES
+from mcg.adapters.onnx.operators._trigonometry import TRIGONOMETRY
+from mcg.adapters.onnx.operators._types import in_type, result_type
 
-OPERATORS = ACTIVATIONS | ARITHMETIC | INDEXING | LAYERS | LOGIC | RECURRENT | REDUCTIONS | SHAPES
+OPERATORS = {
+    **ACTIVATIONS,
+    **ARITHMETIC,
+    **INDEXING,
+    **LAYERS,
+    **LOGIC,
+    **NOISE,
+    **RECURRENT,
+    **REDUCTIONS,
+    **SHAPES,
+    **TRIGONOMETRY,
+}
 """Each supported operator's function, by its ONNX name."""

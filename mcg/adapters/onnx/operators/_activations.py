@@ -43,6 +43,7 @@ def _log_softmax(x: Value, axis: Any = -1) -> Value:
 
 
 ACTIVATIONS: OperatorTable = {
+    "Celu": lambda x, alpha=1.0: alpha * apply("ELU", x / alpha),
     "Elu": _elu,
     "Erf": _erf,
     "Gelu": _gelu,
@@ -60,4 +61,5 @@ ACTIVATIONS: OperatorTable = {
     "Softsign": lambda x: x / (1 + absolute(x)),
     "Swish": lambda x, alpha=1.0: x * apply("Sigmoid", alpha * x),
     "Tanh": partial(apply, "Tanh"),
+    "ThresholdedRelu": lambda x, alpha=1.0: apply("where", apply("less", alpha, x), x, 0.0),
 }

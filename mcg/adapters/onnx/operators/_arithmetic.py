@@ -1,4 +1,7 @@
-"""Elementwise arithmetic, casts and matrix products."""
+"""Elementwise arithmetic, casts and matrix products.
+
+These work on real numbers. Where a result is an integer, `_types` rounds it afterwards.
+"""
 
 import functools
 from functools import partial
@@ -6,9 +9,9 @@ from functools import partial
 import numpy as np
 
 from mcg.adapters.onnx.operators._arguments import OperatorTable
-from mcg.agents.graph import Tensor, Value, apply, matmul, rearrange
+from mcg.agents.graph import Tensor, Value, apply, check_size, matmul, rearrange
 
-_MAX_MULTIPLIED_POWER = 8  # A higher power goes through a logarithm.
+_MAX_MULTIPLIED_POWER = 64  # A higher power goes through a logarithm.
 
 
 def _fold(operation: str, *arguments: Value) -> Value:
@@ -39,27 +42,33 @@ def cast(x: Value, to: np.dtype, saturate: int = 1) -> Value:
     return apply("trunc", x) if to.kind in "iu" else x
 
 
-def _is_integer_constant(x: Value) -> bool:
-    return not isinstance(x, Tensor) and np.asarray(x).dtype.kind in "iu"
+def sign(x: Value) -> Value:
+    """Return -1, 0 or 1."""
+    return apply("less", 0, x) - apply("less", x, 0)
 
 
-def _divide(x: Value, y: Value) -> Value:
-    if _is_integer_constant(x) or _is_integer_constant(y):
-        return cast(x / y, np.dtype(np.int64))
-    return x / y
+def _remainder(x: Value, y: Value, fmod: int = 0) -> Value:
+    """The result has the divisor's sign, or with `fmod` the dividend's."""
+    quotient = apply("trunc", x / y)
+    # A quotient of 0 is set apart, since an infinite divisor times 0 is NaN.
+    remainder = apply("where", apply("equal", quotient, 0), x, x - y * quotient)
+    if fmod:
+        return remainder
+    return apply("where", apply("less", remainder * y, 0), remainder + y, remainder)
 
 
-def _power(x: Value, exponent: Value) -> Value:
+def power(x: Value, exponent: Value, max_multiplied: int = _MAX_MULTIPLIED_POWER) -> Value:
+    """Raise to a constant power. Small multiples of a half need no logarithm, and so are exact."""
     if isinstance(exponent, Tensor) or np.size(exponent) != 1:
         raise ValueError("its exponent is not one constant")
-    power = float(np.ravel(exponent)[0])
-    if 2 * power % 1 or abs(power) > _MAX_MULTIPLIED_POWER:
-        return apply("exp", apply("log", x) * power)
-    factors = [x] * int(abs(power))
-    if power % 1:
+    degree = float(np.ravel(exponent)[0])
+    if 2 * degree % 1 or abs(degree) > max_multiplied:
+        return apply("exp", apply("log", x) * degree)
+    factors = [x] * int(abs(degree))
+    if degree % 1:
         factors.append(apply("sqrt", x))
     product = _fold("multiply", *factors) if factors else np.ones(x.shape)
-    return product if power >= 0 else 1 / product
+    return product if degree >= 0 else 1 / product
 
 
 def _gemm(
@@ -78,27 +87,34 @@ def _gemm(
     y = matmul(a, b)
     if alpha != 1:
         y = alpha * y
-    return y if c is None else y + beta * c
+    if c is None:
+        return y
+    check_size(np.broadcast_shapes(y.shape, c.shape))
+    return y + beta * c
 
 
 ARITHMETIC: OperatorTable = {
     "Abs": absolute,
     "Add": partial(_fold, "add"),
     "Cast": cast,
+    "Ceil": lambda x: -1 * apply("floor", -1 * x),
     "Clip": clip,
-    "Div": _divide,
+    "Div": lambda x, y: x / y,
     "Exp": partial(apply, "exp"),
     "Floor": partial(apply, "floor"),
     "Gemm": _gemm,
     "Log": partial(apply, "log"),
     "MatMul": matmul,
     "Max": partial(_fold, "maximum"),
+    "Mean": lambda *terms: _fold("add", *terms) / len(terms),
     "Min": partial(_fold, "minimum"),
+    "Mod": _remainder,
     "Mul": partial(_fold, "multiply"),
     "Neg": lambda x: -1 * x,
-    "Pow": _power,
+    "Pow": power,
     "Reciprocal": lambda x: 1 / x,
     "Round": partial(apply, "round"),
+    "Sign": sign,
     "Sqrt": partial(apply, "sqrt"),
     "Sub": partial(_fold, "subtract"),
     "Sum": partial(_fold, "add"),

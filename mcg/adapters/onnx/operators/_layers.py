@@ -7,7 +7,16 @@ from typing import Any
 import numpy as np
 
 from mcg.adapters.onnx.operators._arguments import OperatorTable
-from mcg.agents.graph import Value, convolve, rearrange, reduce, standardise, windows
+from mcg.agents.graph import (
+    Value,
+    apply,
+    convolve,
+    rearrange,
+    reduce,
+    reshape,
+    standardise,
+    windows,
+)
 
 _IN_TRAINING_MODE = "it is in training mode; export the model after calling eval()"
 
@@ -57,6 +66,8 @@ def _pool(kind: str, x: Value, count_include_pad: int = 0, **window: Any) -> Val
 
 def _by_channel(values: np.ndarray, x: Value) -> np.ndarray:
     """Shape one number for each channel so that it broadcasts over `x`."""
+    if x.ndim > 1 and values.size not in (1, x.shape[1]):
+        raise ValueError(f"it has {values.size} weights for {x.shape[1]} channels")
     return values.reshape(-1, *[1] * (x.ndim - 2))
 
 
@@ -82,6 +93,20 @@ def _layer_norm(
     return standardise(x, range(axis % x.ndim, x.ndim), epsilon) * scale + bias
 
 
+def _group_norm(
+    x: Value, scale: Any, bias: Any, *, num_groups: int, epsilon: float = 1e-5, stash_type: int = 1
+) -> Value:
+    groups = standardise(reshape(x, (x.shape[0], num_groups, -1)), [2], epsilon)
+    return reshape(groups, x.shape) * _by_channel(scale, x) + _by_channel(bias, x)
+
+
+def _rms_norm(
+    x: Value, scale: Any, axis: int = -1, epsilon: float = 1e-5, stash_type: int = 1
+) -> Value:
+    mean_square = reduce("mean", x * x, range(axis % x.ndim, x.ndim))
+    return x / apply("sqrt", mean_square + epsilon) * scale
+
+
 def _dropout(x: Value, ratio: Any = None, training_mode: Any = False, seed: int = 0) -> Value:
     if training_mode:
         raise ValueError(_IN_TRAINING_MODE)
@@ -95,7 +120,9 @@ LAYERS: OperatorTable = {
     "Dropout": _dropout,
     "GlobalAveragePool": lambda x: reduce("mean", x, range(2, x.ndim)),
     "GlobalMaxPool": lambda x: reduce("max", x, range(2, x.ndim)),
+    "GroupNormalization": _group_norm,
     "InstanceNormalization": _instance_norm,
     "LayerNormalization": _layer_norm,
     "MaxPool": partial(_pool, "max"),
+    "RMSNormalization": _rms_norm,
 }

@@ -6,10 +6,24 @@ from typing import Any
 import numpy as np
 
 from mcg.adapters.onnx.operators._arguments import OperatorTable
-from mcg.agents.graph import Value, concatenate, gru_cell, lstm_cell, matmul, reshape
+from mcg.agents.graph import (
+    Tensor,
+    Value,
+    apply,
+    check_size,
+    concatenate,
+    gru_cell,
+    lstm_cell,
+    matmul,
+    reshape,
+)
 
-_GATES = {"GRU": 3, "LSTM": 4}  # How many blocks of rows each operator's weights have.
-_DEFAULT_ACTIVATIONS = {"GRU": [b"Sigmoid", b"Tanh"], "LSTM": [b"Sigmoid", b"Tanh", b"Tanh"]}
+_GATES = {"GRU": 3, "LSTM": 4, "RNN": 1}  # How many blocks of rows the weights have.
+_DEFAULT_ACTIVATIONS = {
+    "GRU": [b"Sigmoid", b"Tanh"],
+    "LSTM": [b"Sigmoid", b"Tanh", b"Tanh"],
+    "RNN": [b"Tanh"],
+}
 
 
 def _recurrent(
@@ -36,8 +50,15 @@ def _recurrent(
     for name, value in options.items():
         if value not in (0, "forward", _DEFAULT_ACTIVATIONS[operator]):
             raise ValueError(f"its {name} is not supported")
-    if sequence_lens is not None or peepholes is not None:
-        raise ValueError("sequence_lens and peepholes are not supported")
+    if peepholes is not None:
+        raise ValueError("peepholes are not supported")
+    if sequence_lens is not None and (
+        isinstance(sequence_lens, Tensor) or np.any(sequence_lens != x.shape[0])
+    ):
+        raise ValueError("sequence_lens must be constant, and the length of its input")
+    if weight.shape[1] != _GATES[operator] * hidden_size:
+        raise ValueError("its weights do not have its hidden_size")
+    check_size([x.shape[1], _GATES[operator], hidden_size])
     zeros = np.zeros((1, x.shape[1], hidden_size))
     hidden = (zeros if initial_h is None else initial_h)[0]
     cell = (zeros if initial_c is None else initial_c)[0]
@@ -50,6 +71,8 @@ def _recurrent(
             hidden = gru_cell(
                 inputs, hidden, hidden_weight[0], biases[1], bool(linear_before_reset)
             )
+        elif operator == "RNN":
+            hidden = apply("Tanh", inputs + matmul(hidden, hidden_weight[0].T) + biases[1])
         else:
             inputs = inputs + matmul(hidden, hidden_weight[0].T) + biases[1]
             hidden, cell = lstm_cell(inputs, cell, "iofc")
