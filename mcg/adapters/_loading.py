@@ -78,7 +78,7 @@ def resolve_agent(
     if is_function:
         from mcg.adapters._function import FunctionAgent
 
-        return FunctionAgent(agent, squashed, TrainingEnv().stating(stated or []))
+        return FunctionAgent(agent, squashed, TrainingEnv().with_user_wrappers(stated or []))
     if not isinstance(agent, Agent):
         kind = type(agent).__name__
         raise TypeError(f"an agent is a name, a path, a model or a function, not {kind}")
@@ -107,7 +107,7 @@ def load_model(
         from mcg.adapters.onnx import OnnxPolicy
 
         path = Path(source).expanduser()
-        training_env = TrainingEnv().stating(stated or [])
+        training_env = TrainingEnv().with_user_wrappers(stated or [])
         return OnnxPolicy(path, temperature, training_env, onnx_inputs, onnx_output, is_for_import)
     for name, value in {"onnx_inputs": onnx_inputs, "onnx_output": onnx_output}.items():
         if value is not None:
@@ -115,9 +115,9 @@ def load_model(
     from mcg.adapters import sb3
 
     model = sb3.read_model(source, trusted=trusted)
-    return sb3.SB3Agent(
-        model if stated is None else model.inside([*stated]), temperature, is_for_import
-    )
+    if stated is not None:
+        model = model.inside([*stated])
+    return sb3.SB3Agent(model, temperature, is_for_import)
 
 
 def candidate_agents(
@@ -129,13 +129,14 @@ def candidate_agents(
         refuse_torchscript(path)
         from mcg.adapters import sb3
 
-        for model in sb3.released_readings(path, trusted=trusted):
+        for model in sb3.legacy_load_variants(path, trusted=trusted):
             yield sb3.SB3Agent(model, temperature).for_header(sent)
     else:
         yield resolve_agent(agent, temperature=temperature, trusted=trusted).for_header(sent)
 
 
 def _specs(wrappers: Sequence[WrapperLike] | None) -> list[WrapperSpec] | None:
+    """Parse a user's wrappers. None means that they stated nothing, and [] that there are none."""
     listed = [wrappers] if isinstance(wrappers, str | dict) else wrappers
     return None if listed is None else list(map(WrapperSpec.parse, listed))
 
@@ -164,6 +165,7 @@ def _is_model_file(path: Path) -> bool:
 
 
 def _imported(name: str, trusted: bool) -> Any:
+    """Load the function or the model that `FILE.py:NAME` or `module:NAME` names."""
     source, _, attribute = name.rpartition(":")
     if not source or not attribute.replace(".", "").isidentifier():
         raise McgError(

@@ -25,7 +25,7 @@ class ModelAgent(NetworkAgent):
         is_deterministic: Whether it has no distribution but the one that the temperature gives it.
         training_return: The mean of its last episodes of training, if it kept any.
         guesses: A sentence for each thing about it that was inferred, and not read.
-        alternatives: Other readings of the same file, which only play can tell from this one.
+        alternatives: Other ways to read the same file, which only play can tell from this one.
     """
 
     is_deterministic = False

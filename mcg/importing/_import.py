@@ -109,18 +109,19 @@ def _likeliest_grid(
     name: str, model: ModelAgent, env: gym.Env[Any, Any], seed: int
 ) -> tuple[TemperatureGrid, list[str]]:
     """Copy the model. If its file can be read in several ways, take the one that plays best."""
-    readings, grids = [model, *model.alternatives], []
-    for reading in readings:
+    variants = [model, *model.alternatives]
+    grids = []
+    for variant in variants:
         with _advising(model):
-            network = reading.portable_network(reading.wrap(env))
-        base = NetworkAgent(name, network, _stored(reading.distribution), reading.training_env)
+            network = variant.portable_network(variant.wrap(env))
+        base = NetworkAgent(name, network, _stored(variant.distribution), variant.training_env)
         grids.append(TemperatureGrid(base))
     if len(grids) == 1:
         return grids[0], []
     returns = greedy_returns(grids, env, seed)
     scores = [
-        f"{it.description['output']!r} scores {mean:.4g}"
-        for it, mean in zip(readings, returns, strict=True)
+        f"{variant.description['output']!r} scores {mean:.4g}"
+        for variant, mean in zip(variants, returns, strict=True)
     ]
     concern = (
         f"The output's meaning was inferred from play, where {' and '.join(scores)}. The best "

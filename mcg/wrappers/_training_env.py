@@ -69,7 +69,7 @@ class TrainingEnv:
         read_back = TrainingEnv.from_view(**view).with_per_frame_normalisation(per_frame)
         return view if read_back.to_json() == self.to_json() else None
 
-    def stating(self, wrappers: list[WrapperSpec]) -> "TrainingEnv":
+    def with_user_wrappers(self, wrappers: list[WrapperSpec]) -> "TrainingEnv":
         """Return the same with a user's own wrappers, which may include `ActionMask`."""
         others = tuple(wrapper for wrapper in wrappers if wrapper != _MASK)
         return replace(self, wrappers=others, is_masked=self.is_masked or _MASK in wrappers)

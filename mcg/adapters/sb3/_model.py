@@ -48,7 +48,7 @@ class TrainedModel:
         """Add recorded wrappers, as `read_wrapper` gives them."""
         known = [wrapper for wrapper in wrappers if isinstance(wrapper, WrapperSpec)]
         others = tuple(wrapper for wrapper in wrappers if isinstance(wrapper, str))
-        training_env = self.training_env.stating(known)
+        training_env = self.training_env.with_user_wrappers(known)
         return replace(self, training_env=training_env, knows_wrappers=True, other_wrappers=others)
 
     def normalised(self, statistics: Normaliser | None) -> "TrainedModel":

@@ -50,7 +50,7 @@ def read_model(source: Any, *, trusted: bool = False) -> TrainedModel:
     return RunFolder(path).complete(*_read(path, trusted))
 
 
-def released_readings(source: Path, *, trusted: bool = False) -> Iterator[TrainedModel]:
+def legacy_load_variants(source: Path, *, trusted: bool = False) -> Iterator[TrainedModel]:
     """Yield a saved model as it is read now, and then with each other choice of statistics.
 
     Earlier releases chose otherwise, sometimes wrongly, and their trajectories must decode.
