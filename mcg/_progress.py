@@ -10,6 +10,7 @@ from typing import Any
 _DELAY_SECONDS = 2.0  # Work that ends sooner shows no clock.
 _TICK_SECONDS = 1.0  # The time between two redrawings.
 _wanted = ContextVar("progress", default=False)
+_silenced = ContextVar("silenced", default=False)
 
 
 @contextmanager
@@ -20,6 +21,22 @@ def showing_progress(wanted: bool) -> Iterator[None]:
         yield
     finally:
         _wanted.reset(token)
+
+
+@contextmanager
+def silenced(silent: bool) -> Iterator[None]:
+    """Say whether the user has asked for no progress at all, not even that of a download."""
+    token = _silenced.set(silent)
+    try:
+        with showing_progress(_wanted.get() and not silent):
+            yield
+    finally:
+        _silenced.reset(token)
+
+
+def is_silenced() -> bool:
+    """Return what `silenced` was last told."""
+    return _silenced.get()
 
 
 def activity(label: str) -> AbstractContextManager[None]:

@@ -6,6 +6,7 @@ import gc
 import os
 import sys
 import warnings
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
@@ -25,10 +26,36 @@ from mcg.cli import (
     _transfer,
     _watching,
 )
+from mcg.cli._command import Command
 from mcg.cli._paths import expand_home_folders
 from mcg.cli._streams import interactive
 
 __all__ = ["main"]
+
+# The group that `mcg stego` joins.
+_TEXT_GROUP = "Text and language models"
+# The commands under their headings, in the order of `mcg --help`.
+_GROUPS: dict[str, dict[str, Callable[..., None]]] = {
+    "Train and evaluate": {
+        "train": _train.train,
+        "import": _import.import_model,
+        "eval": _eval.evaluate,
+    },
+    "Send through the record of a game": {
+        "send": _transfer.send,
+        "receive": _transfer.receive,
+        "demo": _demo.demo,
+        "list": _list.list_bundled,
+    },
+    "Send through video or a robot's motion": {
+        "broadcast": _watching.broadcast,
+        "watch": _watching.watch,
+        "signal": _signing.signal,
+        "detect": _signing.detect,
+        "train-watcher": _watching.train_watcher,
+    },
+    _TEXT_GROUP: {"train-prior": _train_prior.train_prior},
+}
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -89,23 +116,13 @@ def _application() -> typer.Typer:
         no_args_is_help=True,
     )
     app.callback()(_main_options)
-    app.command()(_demo.demo)
-    app.command("list")(_list.list_bundled)
-    app.command()(_transfer.send)
-    app.command()(_transfer.receive)
-    app.command()(_watching.broadcast)
-    app.command()(_watching.watch)
-    app.command()(_signing.signal)
-    app.command()(_signing.detect)
-    app.command()(_train.train)
-    app.command("import")(_import.import_model)
-    app.command()(_train_prior.train_prior)
-    app.command()(_watching.train_watcher)
-    app.command("eval")(_eval.evaluate)
+    for title, commands in _GROUPS.items():
+        for name, function in commands.items():
+            app.command(name, cls=Command, rich_help_panel=title)(function)
     stego = typer.Typer(help="Hide messages in generated text.", no_args_is_help=True)
-    for command in (_stego.keygen, _stego.hide, _stego.reveal):
-        stego.command()(command)
-    app.add_typer(stego, name="stego")
+    for function in (_stego.keygen, _stego.hide, _stego.reveal):
+        stego.command(cls=Command)(function)
+    app.add_typer(stego, name="stego", rich_help_panel=_TEXT_GROUP)
     expand_home_folders(app)
     return app
 

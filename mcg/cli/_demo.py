@@ -27,6 +27,7 @@ def demo(
     coupler: options.Coupler = "arimec",
     seed: options.FixedSeed = 0,
     video: options.Video = None,
+    quiet: options.Quiet = False,
 ) -> None:
     """Send a sentence, and watch the receiver's guess sharpen."""
     loaded = mcg.load(game, prior=prior, coupler=coupler)

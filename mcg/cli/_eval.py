@@ -16,7 +16,9 @@ from mcg.cli._streams import interactive, write_output
 
 _Item = TypeVar("_Item")
 _Rows = list[dict[str, Any]]
+# The keys that tell a table's rows apart.
 _LABELS = ("agent", "noise", "coupler", "tokens", "distortion", "bytes")
+# Each further column's name, with its key and format.
 _COLUMNS = {
     "token errors": ("token_error_rate", ".3f"),
     "overflow": ("overflow_rate", ".2f"),
@@ -27,7 +29,9 @@ _COLUMNS = {
     "wrong messages": ("wrong_messages", "d"),
     "readable bits": ("readable_bits", ".0f"),
 }
+# These parameters need --view.
 _ONLY_WATCHING = {"sizes", "distortion", "seconds", "episodes", "watcher", "wrong_key"}
+# These do not go with it.
 _ONLY_SENDING = {"tokens", "coupler", "noise", "priority", "plot"}
 _ONLY_SENDING |= {"prior", "prompt", "top_k", "prior_temperature"}
 
@@ -40,7 +44,9 @@ def evaluate(
     context: Context,
     game: options.Game,
     tokens: Annotated[str, Option(help="Message lengths, with commas between.")] = "25,50,100",
-    games: Annotated[int, Option(help="Episodes a row.")] = 100,
+    games: Annotated[
+        int, Option("--trials", "--games", help="Messages to send for each row.")
+    ] = 100,
     coupler: Annotated[
         str, Option(help="Any that `mcg list` names, or FILE.py:NAME, with commas between.")
     ] = "arimec",
@@ -60,14 +66,18 @@ def evaluate(
     as_csv: Annotated[bool, Option("--csv", help="Print CSV, not a table.")] = False,
     plot: Annotated[Path | None, Option(help="Draw the error rates into this file.")] = None,
     watch: Annotated[
-        Literal["states", "video"] | None, _watching("Measure broadcasts that are read from this.")
+        Literal["states", "video"] | None,
+        _watching(
+            "Measure broadcasts that are read from this kind of footage.", "--view", "--watch"
+        ),
     ] = None,
     sizes: Annotated[str, _watching("Message sizes, with commas between.", "--bytes")] = "8",
     distortion: Annotated[str, _watching("Such as mirror,crop-0.85,handheld, or all.")] = "none",
     seconds: Annotated[float | None, _watching("Read a clip of this length.")] = None,
-    episodes: Annotated[int | None, _watching("Read so many whole episodes.")] = None,
+    episodes: Annotated[int | None, _watching("How many to play for each message.")] = None,
     watcher: Annotated[str | None, _watching("A folder from `mcg train-watcher`.")] = None,
     wrong_key: Annotated[bool, _watching("Read with another key.", "--wrong-key")] = False,
+    quiet: options.Quiet = False,
 ) -> None:
     """Measure error rates, by the paper's protocol or of watching. Run it again to resume it."""
     import mcg.eval
@@ -78,8 +88,9 @@ def evaluate(
     if plot:
         picture_format(plot)
         check_writable(plot)
-    if ignored := options.first_given(context, _ONLY_SENDING if watch else _ONLY_WATCHING):
-        raise McgError(f"{ignored} {'does not go with' if watch else 'needs'} --watch")
+    ignored = options.first_given(context, _ONLY_SENDING if watch else _ONLY_WATCHING)
+    if ignored:
+        raise McgError(f"{ignored} {'does not go with' if watch else 'needs'} --view")
     shared: dict[str, Any] = {"games": games, "temperature": temperature, "seed": seed}
     shared |= {"jobs": jobs, "scheduler": scheduler, "journal": journal, "progress": interactive()}
     if watch:
@@ -106,8 +117,10 @@ def evaluate(
             priority=priority,
             **shared,
         )
-    text = json.dumps(rows, indent=2) + "\n" if as_json else _csv(rows) if as_csv else _table(rows)
-    write_output(text, None)
+    if as_json:
+        write_output(json.dumps(rows, indent=2) + "\n", None)
+    else:
+        write_output(_csv(rows) if as_csv else _table(rows), None)
     if plot:
         mcg.eval.plot(rows, plot)
 
@@ -137,7 +150,7 @@ def _flattened(row: dict[str, Any]) -> dict[str, Any]:
 
 def _table(rows: _Rows) -> str:
     labels = [label for label in _LABELS if label in rows[0]]
-    columns = {title: column for title, column in _COLUMNS.items() if column[0] in rows[0]}
+    columns = {name: column for name, column in _COLUMNS.items() if column[0] in rows[0]}
     lines = [[*labels, "errors (95% interval)", *columns]]
     for row in rows:
         errors = "{:.2f} ({:.2f} to {:.2f})".format(row["error_rate"], *row["error_rate_ci"])

@@ -1,4 +1,7 @@
-"""Arguments that several commands share."""
+"""Arguments that several commands share.
+
+An option has one name and one meaning. A second long name is an old one, which the help hides.
+"""
 
 from collections.abc import Container
 from pathlib import Path
@@ -23,7 +26,11 @@ Agent = Annotated[
 ]
 Temperature = Annotated[
     float | None,
-    Option(help="For a model's file: divides logits or values, or sets the deviation."),
+    Option(
+        "--agent-temperature",
+        "--temperature",
+        help="For a model's file: divides its logits or values, or sets its standard deviation.",
+    ),
 ]
 Prior = Annotated[
     str | None,
@@ -32,12 +39,16 @@ Prior = Annotated[
         "hub id as OWNER/NAME[@REVISION]."
     ),
 ]
-Prompt = Annotated[str | None, Option(help="Text that the prior sees before the message.")]
-TopK = Annotated[int | None, Option(help="The prior's top k, by default 50. 0 is every token.")]
+PRIOR_PROMPT_HELP = "Text that the prior sees before the message."
+Prompt = Annotated[str | None, Option("--prior-prompt", "--prompt", help=PRIOR_PROMPT_HELP)]
+TopK = Annotated[
+    int | None,
+    Option("--prior-top-k", "--top-k", help="The prior's top k, by default 50. 0 is every token."),
+]
 PriorTemperature = Annotated[float | None, Option(help="Divides the prior's logits.")]
 Coupler = Annotated[
     str,
-    Option(help="arimec, arimec-exact, interval, midpoint, fimec, or your own as FILE.py:NAME."),
+    Option(help="arimec, interval, another that `mcg list` names, or your own as FILE.py:NAME."),
 ]
 FixedSeed = Annotated[int, Option(help="The same seed repeats the run.")]
 AgentOutput = Annotated[Path, Option("--output", "-o", help="The agent's folder.")]
@@ -68,6 +79,7 @@ def language_model(
         settings["top_k"] = None
     if not settings:
         return name
-    if model := load_prior(name, **settings):
-        return model
-    raise McgError("uniform bytes have no prompt, top-k or temperature")
+    model = load_prior(name, **settings)
+    if model is None:
+        raise McgError("uniform bytes have no prompt, top-k or temperature")
+    return model

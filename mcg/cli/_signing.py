@@ -64,6 +64,7 @@ def detect(
     body: Body = None,
     frame_rate: FrameRate = None,
     temperature: options.Temperature = None,
+    quiet: options.Quiet = False,
 ) -> None:
     """Test footage for a known message. Print a bound on the p-value, and fail above --level."""
     import mcg.watching

@@ -17,13 +17,18 @@ from mcg.cli._streams import (
     write_output,
 )
 
+# A larger file is refused as a cover text before it is read.
 _MAX_COVER_BYTES = 2**27
 
 _Key = Annotated[Path | None, Option(help="A key file. Without one there is no secrecy.")]
 _Model = Annotated[str | None, Option(help="The cover model, in any form that --prior takes.")]
 _CoverPrompt = Annotated[str | None, Option(help="Text that the cover model continues.")]
 _CoverTopK = Annotated[int | None, Option(help="The cover's top k, by default 50. 0 is all.")]
-_CoverTemperature = Annotated[float | None, Option(help="Divides the cover model's logits.")]
+_CoverTemperature = Annotated[
+    float | None,
+    Option("--cover-temperature", "--temperature", help="Divides the cover model's logits."),
+]
+_PriorPrompt = Annotated[str | None, Option(help=options.PRIOR_PROMPT_HELP)]
 _Coupler = Annotated[
     str, Option(help="arimec, arimec-exact, interval, fimec, or your own as FILE.py:NAME.")
 ]
@@ -48,9 +53,10 @@ def hide(
     top_k: _CoverTopK = None,
     temperature: _CoverTemperature = None,
     prior: options.Prior = None,
-    prior_prompt: options.Prompt = None,
+    prior_prompt: _PriorPrompt = None,
     coupler: _Coupler = "arimec",
     block_bits: _BlockBits = 8,
+    quiet: options.Quiet = False,
 ) -> None:
     """Write text that carries a message. Without --key there is no secrecy: anyone can read it."""
     check_output(output, key, file)
@@ -79,9 +85,10 @@ def reveal(
     top_k: _CoverTopK = None,
     temperature: _CoverTemperature = None,
     prior: options.Prior = None,
-    prior_prompt: options.Prompt = None,
+    prior_prompt: _PriorPrompt = None,
     coupler: _Coupler = "arimec",
     block_bits: _BlockBits = 8,
+    quiet: options.Quiet = False,
 ) -> None:
     """Read the message from a cover text, with the options that hid it."""
     from mcg.models import ignoring_adapters

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from mcg._errors import McgError
 from mcg._files import PathLike, StandardInput, atomic_file, check_writable, read_bytes
+from mcg._progress import is_silenced
 
 
 def read_message(text: str | None, file: Path | None) -> str | bytes:
@@ -43,14 +44,16 @@ def file_or_input(path: Path | None, what: str) -> PathLike:
 @contextmanager
 def log_files(*paths: Path) -> Iterator[list[Path]]:
     """Give files for logs, of which one may be `-`. A log may be gone through more than once."""
-    if not (count := paths.count(Path("-"))):
+    count = paths.count(Path("-"))
+    if not count:
         yield list(paths)
         return
     if count > 1:
         raise McgError("only one file can be -, which is standard input")
     source = file_or_input(Path("-"), "the log as a file")
     with tempfile.TemporaryDirectory() as folder:
-        with (copy := Path(folder, "standard input.csv")).open("wb") as file:
+        copy = Path(folder, "standard input.csv")
+        with copy.open("wb") as file:
             shutil.copyfileobj(sys.stdin.buffer, file)
         try:
             yield [copy if path == Path("-") else path for path in paths]
@@ -92,5 +95,5 @@ def report(line: str) -> None:
 
 
 def interactive() -> bool:
-    """Say whether anyone is there to watch a progress bar."""
-    return sys.stderr.isatty()
+    """Say whether anyone is there to watch a progress bar, and wants one."""
+    return sys.stderr.isatty() and not is_silenced()

@@ -27,6 +27,7 @@ def train_prior(
     encoding: Annotated[str | None, Option(help="The files' code page, such as cp1252.")] = None,
     seed: options.FixedSeed = 0,
     overwrite: options.Overwrite = False,
+    quiet: options.Quiet = False,
 ) -> None:
     """Fit a small GPT-2 to your own text, for use as --prior."""
     check_writable(output, folder=True, overwrite=overwrite)  # Before the slow import.
@@ -42,5 +43,6 @@ def train_prior(
         encoding=encoding,
         seed=seed,
         overwrite=overwrite,
+        progress=not quiet,
     )
     report(f"Wrote {output}")

@@ -30,6 +30,7 @@ def send(
     top_k: options.TopK = None,
     prior_temperature: options.PriorTemperature = None,
     temperature: options.Temperature = None,
+    quiet: options.Quiet = False,
 ) -> None:
     """Play a game so that its actions carry a message."""
     from tqdm import tqdm
@@ -63,6 +64,7 @@ def receive(
         str | None, Option(help="The sender's own coupler, as FILE.py:NAME.")
     ] = None,
     temperature: options.Temperature = None,
+    quiet: options.Quiet = False,
 ) -> None:
     """Read the message from a trajectory. Nothing is written unless it is verified."""
     check_output(output, trajectory)

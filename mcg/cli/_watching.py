@@ -73,6 +73,7 @@ def broadcast(
     tracker: Tracker = None,
     crf: Annotated[int, Option(help="The video's loss of quality, from 0 to 51.")] = 18,
     temperature: options.Temperature = None,
+    quiet: options.Quiet = False,
 ) -> None:
     """Play a game so that a message can be read by watching it."""
     import mcg.watching
@@ -115,6 +116,7 @@ def watch(
     body: Body = None,
     frame_rate: FrameRate = None,
     temperature: options.Temperature = None,
+    quiet: options.Quiet = False,
 ) -> None:
     """Read a broadcast from footage. Nothing is written unless it is verified."""
     import mcg.watching
@@ -162,6 +164,7 @@ def train_watcher(
     rate: Annotated[float | None, Option(help="The robot's control steps a second.")] = None,
     columns: Columns = None,
     body: Body = None,
+    quiet: options.Quiet = False,
 ) -> None:
     """Train a watcher, by simulating any game and agent, or from recordings of a robot."""
     import mcg.watching

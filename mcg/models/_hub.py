@@ -2,10 +2,12 @@
 
 import sys
 from collections.abc import Iterable, Iterator
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 from mcg._errors import McgError
+from mcg._progress import is_silenced
 from mcg.models._diagnosis import UnusableModelError, listing_fault
 from mcg.models._model_files import (
     ADAPTER_CONFIG,
@@ -110,8 +112,10 @@ def _announce(what: str) -> None:
 def _download(repository: str, commit: str, files: Iterable[str]) -> Path:
     """Download files that are not yet cached, with the hub's progress bars. Return their folder."""
     from huggingface_hub import hf_hub_download
+    from huggingface_hub.utils import disable_progress_bars
 
-    paths = [hf_hub_download(repository, file, revision=commit) for file in files]
+    with disable_progress_bars() if is_silenced() else nullcontext():
+        paths = [hf_hub_download(repository, file, revision=commit) for file in files]
     return Path(paths[0]).parent
 
 

@@ -61,8 +61,8 @@ def test_readable_bits_are_the_pixel_watchers_in_any_order(monkeypatch, order):
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
-        ("--bytes 8", "--bytes needs --watch"),
-        ("--watch video --tokens 8", "--tokens does not go with --watch"),
+        ("--bytes 8", "--bytes needs --view"),
+        ("--watch video --tokens 8", "--tokens does not go with --view"),
         ("--watch states --distortion mirror", "no distortion of states; choose from none, noise"),
         ("--watch video --distortion crop-2", "from 0.05 to 1"),
         ("--watch video --distortion mirror-1", "takes no strength"),
