@@ -10,10 +10,10 @@ from mcg._lazy import lazy_exports
 if TYPE_CHECKING:
     from mcg.envs import play
     from mcg.train._discrete_sac import DiscreteSAC
-    from mcg.train._prior import train_prior
-    from mcg.train._safe import train_safe
     from mcg.train._soft_q import SoftQ
     from mcg.train._train import train
+    from mcg.train.priors import train_prior
+    from mcg.train.safety import train_safe
 
 __all__ = ["DiscreteSAC", "SoftQ", "play", "train", "train_prior", "train_safe"]
 
@@ -22,8 +22,8 @@ __getattr__, __dir__ = lazy_exports(
     {
         "mcg.envs": ["play"],
         "._discrete_sac": ["DiscreteSAC"],
-        "._prior": ["train_prior"],
-        "._safe": ["train_safe"],
+        ".priors": ["train_prior"],
+        ".safety": ["train_safe"],
         "._soft_q": ["SoftQ"],
         "._train": ["train"],
     },

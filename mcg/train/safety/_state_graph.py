@@ -1,4 +1,9 @@
-"""The state graph of a deterministic game, its safe actions and its maximum-entropy policy."""
+"""The state graph of a deterministic game, its safe actions and its maximum-entropy policy.
+
+A message can steer an agent into any action that its policy allows, so sampling games proves
+nothing. Here a breadth-first search lists every state. The safe actions are then the greatest fixed
+point of "some action leads to a safe state", and soft value iteration gives the policy among them.
+"""
 
 from typing import Protocol
 
@@ -11,8 +16,10 @@ from mcg.portable import Ints
 Float32s = NDArray[np.float32]
 Bools = NDArray[np.bool_]
 
-_MAX_STATES = 30_000_000  # About 4 GB with six actions.
-_TOLERANCE = 0.01  # In nats.
+# A larger graph is refused. This many states take about 4 GB with six actions.
+_MAX_STATES = 30_000_000
+# Value iteration ends once no value changes by more than this many nats.
+_TOLERANCE = 0.01
 
 
 class GameModel(Protocol):
@@ -29,6 +36,7 @@ class StateGraph:
     """The states that a game reaches before a failure, numbered breadth first from 0.
 
     Attributes:
+        states: Each state as the model has it, of shape (states,).
         successors: Each action's next state, or -1 for a failure. Shape (states, actions).
         safe: Whether failure can be avoided for ever after each action. The same shape.
     """
@@ -88,8 +96,11 @@ class StateGraph:
         return policy
 
     def _safe_actions(self) -> Bools:
-        alive, count = np.append(np.ones(len(self.states), bool), False), -1
-        while count != (count := alive.sum()):
+        # The extra entry, at index -1, stands for a failure.
+        alive = np.append(np.ones(len(self.states), bool), False)
+        count = -1
+        while alive.sum() != count:
+            count = alive.sum()
             for layer in reversed(self._layers):
                 alive[layer] = alive[self.successors[layer]].any(axis=1)
         return alive[self.successors]

@@ -15,7 +15,7 @@ from mcg._files import PathLike, atomic_folder, check_writable
 from mcg._muon import Muon
 from mcg.portable import Ints
 from mcg.train._globals import preserved_global_state
-from mcg.train._prior_text import (
+from mcg.train.priors._prior_text import (
     END_MARKER,
     END_TOKEN,
     read_passages,
@@ -23,10 +23,15 @@ from mcg.train._prior_text import (
     training_rows,
 )
 
+# The model's context, in tokens.
 _CONTEXT = 128
+# An update takes this many rows of that length.
 _BATCH = 24
+# The width of each attention head.
 _HEAD_WIDTH = 32
+# The peak of the learning rate's schedule.
 _LEARNING_RATE = 4e-3
+# Without `steps`, training takes at most this many updates.
 _MAX_DEFAULT_STEPS = 3000
 _CHARACTERS_PER_DEFAULT_STEP = 2000  # About five passes over the text.
 

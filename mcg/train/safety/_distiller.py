@@ -1,4 +1,9 @@
-"""Distilling a solved game's policy into a network, with a penalty on unsafe actions."""
+"""Distilling a solved game's policy into a network, with a penalty on unsafe actions.
+
+The exact policy is a table of millions of states, and an agent must be a small network. So the
+network learns the table by cross-entropy, on states from its own noisy play. A search then follows
+every action that it allows, and the unsafe ones that it finds join the examples of the next round.
+"""
 
 from collections.abc import Iterator
 from copy import deepcopy
@@ -10,23 +15,36 @@ import torch
 from mcg._descent import descend
 from mcg.agents import MLP, Categorical, DiscreteActions, NetworkAgent
 from mcg.portable import Ints
-from mcg.train._state_graph import Float32s, StateGraph
+from mcg.train.safety._state_graph import Float32s, StateGraph
 
-_GAMMA, _PLANNED_NOISE = 0.97, 0.03
-_GAMES, _GAME_STEPS, _PLAYED_NOISE = 500, 400, 0.1
-_BATCH = 256  # From each of three kinds of example.
-_KEPT_SHARE = 0.03  # Of the situations that a search meets.
+# The discount of the exact policy that the network learns.
+_GAMMA = 0.97
+# That policy plans for this much actuator noise, which keeps it away from risky states.
+_PLANNED_NOISE = 0.03
+# Each round gathers examples from this many games.
+_GAMES = 500
+# Each of them lasts this many steps.
+_GAME_STEPS = 400
+# They are played with this much actuator noise, so that they reach unusual states.
+_PLAYED_NOISE = 0.1
+# An update takes this many of each of the three kinds of example.
+_BATCH = 256
+# A search keeps this share of the situations that it meets as examples.
+_KEPT_SHARE = 0.03
 
-# Shares of `min_probability`. An action counts as allowed from just under it, since Torch and the
-# agent round differently. An unsafe one is a hard example above the second, and is trained down to
-# the third.
-_ALLOWED, _HARD, _TARGET = 0.99, 0.5, 0.2
+# The next three are shares of `min_probability`. An action counts as allowed from just under it,
+# since Torch and the agent round differently.
+_ALLOWED = 0.99
+# An unsafe action above this is a hard example.
+_HARD = 0.5
+# An unsafe action is trained down to this.
+_TARGET = 0.2
 
 
 class _Examples(NamedTuple):
-    observations: torch.Tensor
-    targets: torch.Tensor
-    unsafe: torch.Tensor
+    observations: torch.Tensor  # Shape (examples, features).
+    targets: torch.Tensor  # The policy to learn, of shape (examples, actions).
+    unsafe: torch.Tensor  # Booleans of the same shape.
 
 
 class Distiller:

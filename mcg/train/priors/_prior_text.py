@@ -11,10 +11,15 @@ from mcg._errors import McgError
 from mcg._files import PathLike, read_text
 from mcg.portable import Ints
 
-END_MARKER, END_TOKEN = "<|endoftext|>", 0  # The trainer numbers special tokens first.
+# The special token that ends a message.
+END_MARKER = "<|endoftext|>"
+# Its id, since the tokenizer's trainer numbers special tokens first.
+END_TOKEN = 0
+# Finds the space between two sentences.
 _SENTENCE_GAP = re.compile(r"""(?<!\bMr\.)(?<!\bDr\.)(?<!\bMrs\.)(?<=[.!?]) (?=["A-Z])""")
-# The chance that a span ends after a sentence, and after a line.
+# The chance that a span of training text ends after a sentence.
 _END_AT_SENTENCE = 0.4
+# The chance that it ends after a line.
 _END_AT_LINE = 0.8
 
 

@@ -7,8 +7,8 @@ from mcg._errors import McgError
 from mcg._files import PathLike
 from mcg.agents import AGENT_FOLDERS, MLP, Agent, NetworkAgent, write_agent
 from mcg.spaces import flat_size
-from mcg.train._distiller import Distiller
-from mcg.train._state_graph import GameModel, StateGraph
+from mcg.train.safety._distiller import Distiller
+from mcg.train.safety._state_graph import GameModel, StateGraph
 
 
 def train_safe(
