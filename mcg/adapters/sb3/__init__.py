@@ -2,6 +2,8 @@
 
 from mcg.adapters.sb3._actor import Actor
 from mcg.adapters.sb3._agent import SB3Agent
+from mcg.adapters.sb3._channels import ChannelsFirst
+from mcg.adapters.sb3._graph import graph_copy
 from mcg.adapters.sb3._mlp import portable_copy
 from mcg.adapters.sb3._model import TrainedModel
 from mcg.adapters.sb3._zip_file import legacy_load_variants, read_model

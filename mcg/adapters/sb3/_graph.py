@@ -9,6 +9,7 @@ from stable_baselines3.common.torch_layers import BaseFeaturesExtractor, Combine
 from torch import nn
 
 from mcg._errors import McgError
+from mcg.adapters.sb3._channels import ChannelsFirst
 from mcg.adapters.sb3._families import family_of
 from mcg.adapters.sb3._mlp import as_array, layout_for, modules_of, weights_of
 from mcg.agents import ACTIVATIONS, Graph, Normaliser
@@ -33,8 +34,13 @@ def needs_graph(policy: Any) -> bool:
     return has_images or any(isinstance(each, nn.Conv2d | nn.LSTM) for each in modules_of(policy))
 
 
-def graph_copy(policy: Any, observations: gym.Space[Any], statistics: Normaliser | None) -> Graph:
-    """Copy a policy. Only `Actor.check_copy` can tell whether the copy is whole."""
+def graph_copy(
+    policy: Any, observations: gym.Space[Any], statistics: Normaliser | None, sharpen: float = 1.0
+) -> Graph:
+    """Copy a policy, with its outputs multiplied by `sharpen`.
+
+    Only `Actor.check_copy` can tell whether the copy is whole.
+    """
     layout, family = layout_for(policy, observations), family_of(policy)
     first = policy.get_submodule(family.path[0])
     extractor = first if isinstance(first, BaseFeaturesExtractor) else first.features_extractor
@@ -43,6 +49,7 @@ def graph_copy(policy: Any, observations: gym.Space[Any], statistics: Normaliser
     hidden, states = _lstm(policy.lstm_actor, hidden) if family.is_recurrent else (hidden, [])
     done = {*extractor.modules(), getattr(policy, "lstm_actor", None)}
     head = weights_of(policy, [module for module in modules_of(policy) if module not in done])
+    head.layers[-1] = head.layers[-1][0] * sharpen, head.layers[-1][1] * sharpen
     for (weight, bias), name in zip(head.layers, [*head.activations, "Identity"], strict=True):
         last, hidden = hidden, _activation(name, matmul(hidden, weight.T) + bias)
     if head.limit:
@@ -77,6 +84,8 @@ def _run(module: nn.Module, x: Value) -> Value:
         for child in module.children():
             x = _run(child, x)
         return x
+    if isinstance(module, ChannelsFirst):
+        return rearrange(x, module.arranged) / module.brightest
     if isinstance(module, nn.Flatten):
         return reshape(x, (1, -1))
     if not isinstance(module, nn.Linear | nn.Conv2d):

@@ -49,7 +49,8 @@ def portable_copy(
 
 def layout_for(policy: Any, observations: gym.Space[Any]) -> Layout:
     """Return the layout of a game's observations, with a dict's keys in the policy's order."""
-    if isinstance(observations, gym.spaces.Dict):
+    is_flattened = not isinstance(policy.observation_space, gym.spaces.Dict)
+    if isinstance(observations, gym.spaces.Dict) and not is_flattened:
         observations = gym.spaces.Dict(
             [(key, observations[key]) for key in policy.observation_space]
         )
