@@ -18,6 +18,7 @@ from mcg.envs._vector_entry_point import VECTOR_ENTRY_POINT
 
 if TYPE_CHECKING:
     from mcg.envs._coding import MarkovCodingGame
+    from mcg.envs._function import game_or_function
     from mcg.envs._noise import ActuatorNoise
     from mcg.envs._parallel import parallel_env
     from mcg.envs._play import EpisodeStats, collect_observations, play
@@ -29,6 +30,7 @@ __getattr__, __dir__ = lazy_exports(
     __name__,
     {
         "._coding": ["MarkovCodingGame"],
+        "._function": ["game_or_function"],
         "._noise": ["ActuatorNoise"],
         "._parallel": ["parallel_env"],
         "._play": ["EpisodeStats", "collect_observations", "play"],

@@ -46,10 +46,10 @@ class Plan:
 
     def make_env(self, agent: Agent | None = None) -> gym.Env:
         """Make the game with an agent's options, or else for random play, which obeys any masks."""
-        if agent:
-            return make_registered(with_options_of(agent, self.game), self.registration)
-        env = make_registered(self.game, self.registration)
-        return ActionMask(env) if any(it.training_env.is_masked for it in self.agents) else env
+        game = with_options_of(agent, self.game) if agent else self.game
+        env = make_registered(game, self.registration) if self.registration else game.make_env()
+        is_masked = not agent and any(it.training_env.is_masked for it in self.agents)
+        return ActionMask(env) if is_masked else env
 
 
 def fingerprints_of(plan: Plan, model: LanguageModel | None) -> Fingerprints:

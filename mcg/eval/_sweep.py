@@ -2,11 +2,12 @@
 
 import itertools
 import secrets
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 
 from mcg._errors import McgError
@@ -14,7 +15,7 @@ from mcg._files import PathLike
 from mcg._progress import showing_progress
 from mcg.agents import Agent
 from mcg.coupling import CouplerConfig, CouplerLike, behaviour_of, checked_noise
-from mcg.envs import GameSetup, find_game, registration_of
+from mcg.envs import GameSetup, game_or_function, registration_of
 from mcg.eval._plan import Plan, source_of_class
 from mcg.eval._run import Run, as_list
 from mcg.eval._statistics import Row, estimate
@@ -26,7 +27,7 @@ from mcg.priors import BYTES, LanguageModel, PriorLike, describe_prior, load_pri
 
 
 def sweep(
-    game: PathLike,
+    game: PathLike | Callable[[], gym.Env[Any, Any]],
     *,
     tokens: Sequence[int] = (25, 50, 100),
     games: int = 100,
@@ -45,7 +46,8 @@ def sweep(
     """Play `games` episodes for every combination, each with one message drawn from the prior.
 
     Args:
-        game: A bundled game, a TOML file or a Gymnasium id.
+        game: A bundled game, a TOML file, a Gymnasium id, or a function that makes a new
+            environment at each call.
         tokens: Message lengths.
         games: Episodes a row.
         couplers: Each in any form that `mcg.load` takes. On text, both forms of FIMEC assume
@@ -71,7 +73,7 @@ def sweep(
         raise McgError("games, jobs and tokens must be at least 1")
     configs = _configs(couplers, noise)
     with showing_progress(progress):
-        spec, model = find_game(game), load_prior(prior)
+        spec, model = game_or_function(game), load_prior(prior)
     policies = tuple(GameSetup(spec, agent, temperature).agent for agent in agents or [None])
     described, registration = describe_prior(model), registration_of(spec.environment)
     prior_name, settings = _absolute(described["name"]), prior_settings(described)
