@@ -78,6 +78,7 @@ def test_environment_spec(name):
     assert isinstance(env.observation_space, gym.spaces.Dict) == (name != "Pong")
 
 
+@pytest.mark.filterwarnings("ignore:The agent missed its goal")
 def test_checkpoint(tmp_path, monkeypatch):
     shutil.copy(STORED / "run.checkpoint", tmp_path)
     learn, starts = mcg.train.SoftQ.learn, []

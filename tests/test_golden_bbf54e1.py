@@ -63,6 +63,7 @@ def test_game_file():
 
 
 @pytest.mark.filterwarnings("ignore:You have specified a mini-batch size")
+@pytest.mark.filterwarnings("ignore:The agent missed its goal")
 def test_checkpoint(tmp_path, monkeypatch):
     shutil.copy(STORED / "ppo.checkpoint", tmp_path)
     learn, starts = PPO.learn, []

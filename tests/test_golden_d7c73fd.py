@@ -49,7 +49,7 @@ def test_environment_spec():
     assert env.reset(seed=0)[0] in env.observation_space
 
 
-@pytest.mark.filterwarnings("ignore:SAC missed its target")
+@pytest.mark.filterwarnings("ignore:SAC missed its target", "ignore:The agent missed its goal")
 def test_checkpoint(tmp_path):
     shutil.copy(STORED / "sac.checkpoint", tmp_path)
     settings = {"steps": 200, "hidden": [8], "environments": 2, "learning_starts": 50}

@@ -8,6 +8,7 @@ import torch
 from gymnasium import spaces
 from stable_baselines3.common.noise import ActionNoise
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
+from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.preprocessing import is_image_space
 from stable_baselines3.common.torch_layers import CombinedExtractor, FlattenExtractor, NatureCNN
 from stable_baselines3.common.type_aliases import GymEnv, PyTorchObs, Schedule
@@ -162,6 +163,6 @@ class CategoricalAlgorithm(OffPolicyAlgorithm):
         return ["policy", "policy.optimizer"], []
 
 
-def policy_aliases(policy: type[CategoricalPolicy]) -> dict[str, Any]:
+def policy_aliases(policy: type[BasePolicy]) -> dict[str, Any]:
     """Give a policy class Stable-Baselines3's three usual names."""
     return dict.fromkeys(("MlpPolicy", "CnnPolicy", "MultiInputPolicy"), policy)

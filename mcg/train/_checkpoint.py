@@ -1,6 +1,9 @@
 """A training run's state in one safetensors file. Stable-Baselines3's own files hold pickles."""
 
 import json
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from operator import attrgetter
 from pathlib import Path
 from typing import Any
@@ -14,8 +17,10 @@ from stable_baselines3.common.buffers import ReplayBuffer
 
 from mcg._errors import McgError, first_line
 from mcg._files import PathLike, atomic_file, read_bytes
+from mcg.train._settings import PLACES
 
 _BUFFER_ARRAYS = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts")
+_KEPT = "kept/"
 _READ_ERRORS = (OSError, SafetensorError, LookupError, TypeError, ValueError, RuntimeError)
 
 
@@ -25,13 +30,38 @@ def checkpoint_path(output: PathLike) -> Path:
     return output.with_name(f"{output.name}.checkpoint")
 
 
-def save_checkpoint(path: Path, model: BaseAlgorithm, run: dict[str, Any]) -> None:
+@dataclass
+class Progress:
+    """What a run has found out, beside its model.
+
+    Attributes:
+        curves: The rows of its learning curves.
+        tuner: The fields of its `Tuner`, if it has one.
+        kept: The weights of its best policy so far, if it keeps one.
+    """
+
+    curves: list[dict[str, Any]] = field(default_factory=list)
+    tuner: dict[str, Any] = field(default_factory=dict)
+    kept: dict[str, torch.Tensor] = field(default_factory=dict)
+
+
+def choices_of(path: PathLike, keys: Iterable[str]) -> dict[str, Any]:
+    """Return some settings of a checkpoint's run."""
+    run = _read_metadata(path)["run"]
+    return {key: run[key] for key in keys if key in run}
+
+
+def save_checkpoint(
+    path: Path, model: BaseAlgorithm, run: dict[str, Any], progress: Progress
+) -> None:
     """Write the networks, optimisers and replay buffer, with the settings of the `run`."""
     tensors = {name: tensor.detach().clone() for name, tensor in _weights(model).items()}
+    tensors |= {_KEPT + name: tensor for name, tensor in progress.kept.items()}
     for name, optimizer in _optimizers(model).items():
         for index, state in optimizer.state_dict()["state"].items():
             tensors |= {f"{name}/{index}/{key}": value for key, value in state.items()}
     metadata = {"run": run, "steps": model.num_timesteps}
+    metadata |= {"curves": progress.curves, "tuner": progress.tuner}
     if buffer := getattr(model, "replay_buffer", None):
         metadata |= {"position": buffer.pos, "full": buffer.full}
         tensors |= {name: torch.from_numpy(rows) for name, rows in _filled(buffer).items()}
@@ -48,14 +78,14 @@ def load_weights(path: PathLike, model: BaseAlgorithm) -> None:
         tensor.data.copy_(tensors[name])
 
 
-def resume_from(path: Path, model: BaseAlgorithm, run: dict[str, Any]) -> None:
+def resume_from(path: Path, model: BaseAlgorithm, run: dict[str, Any]) -> Progress:
     """Restore all of a checkpoint, if it is from the same `run`. Episodes start afresh."""
     tensors, metadata = _read(path)
     for key, value in run.items():
         if (earlier := metadata["run"].get(key)) != value:
             raise McgError(f"cannot resume: {path} has {key} = {earlier}, not {value}")
     load_weights(path, model)
-    try:
+    with _naming_damage(path):
         for name, optimizer in _optimizers(model).items():
             state: dict[int, dict[str, torch.Tensor]] = {}
             for full_name, tensor in tensors.items():
@@ -68,20 +98,35 @@ def resume_from(path: Path, model: BaseAlgorithm, run: dict[str, Any]) -> None:
             for name, rows in _filled(buffer).items():
                 np.copyto(rows, tensors[name].numpy())
         model.num_timesteps = int(metadata["steps"])
-    except _READ_ERRORS as error:
-        raise McgError(f"the checkpoint {path} is damaged: {first_line(error)}") from error
     # The first seed would replay the run's first episodes.
     model.set_random_seed((run["seed"] + model.num_timesteps) % 2**32)
+    kept = {name.removeprefix(_KEPT): it for name, it in tensors.items() if name.startswith(_KEPT)}
+    return Progress(metadata.get("curves", []), metadata.get("tuner", {}), kept)
 
 
 def _read(path: PathLike) -> tuple[dict[str, torch.Tensor], dict[str, Any]]:
+    metadata = _read_metadata(path)
+    with _naming_damage(path):
+        # `load_file` would keep the file mapped, and Windows cannot replace a mapped file.
+        return safetensors.torch.load(read_bytes(path)), metadata
+
+
+def _read_metadata(path: PathLike) -> dict[str, Any]:
     if not Path(path).is_file():
         raise McgError(f"there is no checkpoint at {path}")
+    with _naming_damage(path), safe_open(path, "pt") as file:
+        metadata = json.loads(file.metadata()["mcg"])
+        # Older files have no "network", and count where a run logs and runs among its options.
+        run = {"network": "mlp"} | metadata["run"]
+        for key in PLACES:
+            run["algorithm_options"].pop(key, None)
+        return metadata | {"run": run}
+
+
+@contextmanager
+def _naming_damage(path: PathLike) -> Iterator[None]:
     try:
-        with safe_open(path, "pt") as file:
-            metadata = json.loads(file.metadata()["mcg"])
-        # `load_file` would keep the file mapped, and Windows cannot replace a mapped file.
-        return safetensors.torch.load(read_bytes(path)), metadata | {"run": dict(metadata["run"])}
+        yield
     except _READ_ERRORS as error:
         raise McgError(f"the checkpoint {path} is damaged: {first_line(error)}") from error
 
@@ -91,7 +136,14 @@ def _filled(buffer: ReplayBuffer) -> dict[str, np.ndarray]:
     sizes = dict.fromkeys(_BUFFER_ARRAYS, buffer.size())
     if buffer.optimize_memory_usage:  # Each next observation is then the next row's.
         sizes["observations"] = sizes.pop("next_observations") + 1
-    return {f"buffer/{name}": getattr(buffer, name)[:size] for name, size in sizes.items()}
+    views: dict[str, np.ndarray] = {}
+    for name, size in sizes.items():
+        rows = getattr(buffer, name)
+        if isinstance(rows, dict):
+            views |= {f"buffer/{name}/{key}": part[:size] for key, part in rows.items()}
+        else:
+            views[f"buffer/{name}"] = rows[:size]
+    return views
 
 
 def _weights(model: BaseAlgorithm) -> dict[str, torch.Tensor]:

@@ -58,6 +58,7 @@ class Drills(gym.Wrapper[Any, Any, Any, Any]):
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         """Take a step of the drill or the game."""
+        self.env.set_wrapper_attr("is_drill", bool(self._drill_steps_left))
         observation, reward, terminated, truncated, info = self.env.step(action)
         if self._drill_steps_left:
             self._drill_steps_owed -= 1 - self._share

@@ -14,14 +14,17 @@ _DISCRETE_SLACK, _CONTINUOUS_SLACK = 0.1, 0.5  # Nats a dimension.
 
 def missed_target(model: BaseAlgorithm, inputs: list[Any]) -> str | None:
     """Return a warning if the policy's entropy on `inputs` is far from the model's target."""
-    batch = torch.tensor(np.array(inputs), dtype=torch.float32)
+    stacked: Any = np.array(inputs)
+    if isinstance(inputs[0], dict):
+        stacked = {key: np.array([each[key] for each in inputs]) for key in inputs[0]}
+    batch, _ = model.policy.obs_to_tensor(stacked)
     with torch.no_grad():
         if isinstance(model, DiscreteSAC) and model.target_entropy is not None:
             reached = model.entropy(batch).mean().item()
             slack = _DISCRETE_SLACK
         elif isinstance(model, SAC) and model.ent_coef_optimizer:
             if model.use_sde:
-                model.actor.reset_noise(len(batch))
+                model.actor.reset_noise(len(inputs))
             reached = -model.actor.action_log_prob(batch)[1].mean().item()
             slack = _CONTINUOUS_SLACK
         else:

@@ -1,33 +1,77 @@
-"""The game as a learner sees it: flat, scaled observations, plain actions and reshaped rewards."""
+"""The game as a learner sees it: observations that it can take, plain actions, reshaped rewards."""
 
+import copy
+import math
 from typing import Any, SupportsFloat
 
 import gymnasium as gym
 import numpy as np
+from stable_baselines3.common.vec_env import DummyVecEnv
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
+from torch.nn import ModuleDict
 
 from mcg._errors import McgError
 from mcg.agents import DiscreteActions
+from mcg.envs import GameSpec
 from mcg.portable import Floats
 from mcg.spaces import flat_size, flatten, layout_of
 from mcg.train._drills import Drills
+from mcg.train._measurement import MAX_EPISODE_STEPS
 from mcg.train._settings import Settings
 
 _WIDEST_TRUSTED_RANGE = 1e4  # Wider bounds stand for "unbounded".
 
 
-def training_env(env: gym.Env[Any, Any], settings: Settings) -> gym.Env[Any, Any]:
-    """Wrap a base environment for training."""
-    env = _TrainingWrapper(env, settings)
-    return Drills(env, settings.drills) if settings.drills else env
+def training_envs(game: GameSpec, settings: Settings) -> DummyVecEnv:
+    """Make the copies of the game that a model learns from."""
+
+    def make() -> gym.Env[Any, Any]:
+        env = _TrainingRewards(learner_view(game.make_env(), settings), settings)
+        return Drills(env, settings.drills) if settings.drills else env
+
+    return _Copies([make] * settings.environments)
 
 
-def has_joint_actions(settings: Settings) -> bool:
-    """PPO samples each dimension independently. The others need one value per joint action."""
-    return settings.algo != "ppo"
+def learner_view(env: gym.Env[Any, Any], settings: Settings) -> gym.Env[Any, Any]:
+    """Give a base environment the observations and actions that the model has."""
+    if is_flattened(env.observation_space, settings):
+        env = _FlatObservations(env, settings)
+    if not isinstance(env.action_space, gym.spaces.Box):
+        choices = DiscreteActions.of(env.action_space, settings.has_joint_actions)
+        env = env if choices.is_plain else _PlainActions(env, choices)
+    return env
 
 
-def scaled(observations: list[Any], space: gym.Space[Any], settings: Settings) -> list[Floats]:
-    """Return a base environment's observations as a learner sees them."""
+def is_flattened(space: gym.Space[Any], settings: Settings) -> bool:
+    """Say whether the model is given flat, scaled vectors in place of the game's observations."""
+    if settings.network == "cnn":
+        return False
+    if settings.algo != "soft-ppo" or settings.observation_scale is not None:
+        return True
+    return not is_native(space) or any(len(part.shape or ()) > 1 for part in _parts(space))
+
+
+def is_native(space: gym.Space[Any]) -> bool:
+    """Say whether Stable-Baselines3 reads a space as an agent does."""
+    for key in space if isinstance(space, gym.spaces.Dict) else ():
+        # PyTorch names a module after each key.
+        if not (isinstance(key, str) and key) or "." in key or hasattr(ModuleDict(), key):
+            return False
+    return all(
+        (isinstance(part, gym.spaces.Box | gym.spaces.MultiBinary) and part.shape)
+        or (isinstance(part, gym.spaces.Discrete) and not part.start)
+        for part in _parts(space)
+    )
+
+
+def _parts(space: gym.Space[Any]) -> list[gym.Space[Any]]:
+    return list(space.values()) if isinstance(space, gym.spaces.Dict) else [space]
+
+
+def model_inputs(observations: list[Any], space: gym.Space[Any], settings: Settings) -> list[Any]:
+    """Return a base environment's observations as the model is given them."""
+    if not is_flattened(space, settings):
+        return observations
     layout, (centre, scale) = layout_of(space), input_scaling(space, settings)
     return [(flatten(layout, observation) - centre) / scale for observation in observations]
 
@@ -47,38 +91,79 @@ def input_scaling(space: gym.Space[Any], settings: Settings) -> tuple[Floats, Fl
     return centre, scale
 
 
-class _TrainingWrapper(gym.Wrapper[Any, Any, Any, Any]):
+class _FlatObservations(gym.ObservationWrapper[Any, Any, Any]):
     def __init__(self, env: gym.Env[Any, Any], settings: Settings) -> None:
         super().__init__(env)
-        self._settings = settings
         self._layout = layout_of(env.observation_space)
         self._centre, self._scale = input_scaling(env.observation_space, settings)
         self.observation_space = gym.spaces.Box(-np.inf, np.inf, self._scale.shape)
-        self._choices = None
-        if not isinstance(env.action_space, gym.spaces.Box):
-            self._choices = DiscreteActions.of(env.action_space, has_joint_actions(settings))
-            count, *more = counts = list(self._choices.counts)
-            self.action_space = (
-                gym.spaces.MultiDiscrete(counts) if more else gym.spaces.Discrete(count)
-            )
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Any, dict[str, Any]]:
-        observation, _ = self.env.reset(seed=seed, options=options)
-        return self._scaled(observation), {}
-
-    def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
-        if self._choices and not self._choices.is_plain:
-            action = self._choices.to_action(np.ravel(action).tolist())
-        observation, earned, terminated, truncated, _ = self.env.step(action)
-        reward = float(earned)
-        if reward > 0:
-            reward *= self._settings.gain_scale
-        if terminated:
-            reward += self._settings.end_reward
-        return self._scaled(observation), reward, terminated, truncated, {}
-
-    def _scaled(self, observation: Any) -> Any:
+    def observation(self, observation: Any) -> Any:
         flat = flatten(self._layout, observation)
         return ((flat - self._centre) / self._scale).astype(np.float32)
+
+
+class _PlainActions(gym.ActionWrapper[Any, Any, Any]):
+    """Numbers each dimension's actions from zero."""
+
+    def __init__(self, env: gym.Env[Any, Any], choices: DiscreteActions) -> None:
+        super().__init__(env)
+        self._choices = choices
+        count, *more = counts = list(choices.counts)
+        self.action_space = gym.spaces.MultiDiscrete(counts) if more else gym.spaces.Discrete(count)
+
+    def action(self, action: Any) -> Any:
+        return self._choices.to_action(np.ravel(action).tolist())
+
+
+class _TrainingRewards(gym.Wrapper[Any, Any, Any, Any]):
+    """Reshapes rewards, and reports each game's own return as Stable-Baselines3's `Monitor` does.
+
+    Attributes:
+        is_drill: Whether the steps are a drill's, which are no part of the game.
+    """
+
+    def __init__(self, env: gym.Env[Any, Any], settings: Settings) -> None:
+        super().__init__(env)
+        self._gain_scale, self._end_reward = settings.gain_scale, settings.end_reward
+        self._return, self._steps = 0.0, 0
+        # A tuner learns nothing from an episode until it ends.
+        self._max_steps = MAX_EPISODE_STEPS if settings.is_tuned else math.inf
+        self.is_drill = False
+
+    def reset(self, **options: Any) -> tuple[Any, dict[str, Any]]:
+        self._return, self._steps = 0.0, 0
+        return self.env.reset(**options)
+
+    def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
+        observation, earned, terminated, truncated, info = self.env.step(action)
+        reward, info = float(earned), dict(info)
+        info.pop("episode", None)  # Another wrapper's may count other rewards.
+        if not self.is_drill:
+            self._return += reward
+            self._steps += 1
+            truncated = truncated or self._steps >= self._max_steps
+            if terminated or truncated:
+                info["episode"] = {"r": self._return, "l": self._steps}
+        if reward > 0:
+            reward *= self._gain_scale
+        if terminated:
+            reward += self._end_reward
+        return observation, reward, terminated, truncated, info
+
+
+class _Copies(DummyVecEnv):
+    """Leaves out the deep copy of each step's infos, which costs more than a simple game's step."""
+
+    def step_wait(self) -> VecEnvStepReturn:
+        infos = []
+        for index, (env, action) in enumerate(zip(self.envs, self.actions, strict=True)):
+            observation, self.buf_rews[index], terminated, truncated, info = env.step(action)
+            self.buf_dones[index] = terminated or truncated
+            info["TimeLimit.truncated"] = truncated and not terminated
+            if terminated or truncated:
+                info["terminal_observation"] = copy.deepcopy(observation)
+                observation, self.reset_infos[index] = env.reset()
+            self._save_obs(index, observation)
+            infos.append(info)
+        return self._obs_from_buf(), self.buf_rews.copy(), self.buf_dones.copy(), infos

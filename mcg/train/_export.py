@@ -1,15 +1,16 @@
 """From a trained model to a portable agent."""
 
 from functools import partial
+from typing import Any
 
 import gymnasium as gym
 from stable_baselines3.common.base_class import BaseAlgorithm
 
 from mcg._errors import McgError
-from mcg.adapters.sb3 import Actor, portable_copy
-from mcg.agents import MLP, NetworkAgent, make_distribution
+from mcg.adapters.sb3 import Actor, graph_copy, portable_copy
+from mcg.agents import Network, NetworkAgent, make_distribution
 from mcg.envs import collect_observations
-from mcg.train._environment import has_joint_actions, input_scaling, scaled
+from mcg.train._environment import input_scaling, is_flattened, model_inputs
 from mcg.train._settings import Settings
 
 _CHECK_STEPS = 50
@@ -24,14 +25,14 @@ def export_agent(
     With `check`, raise `McgError` unless the two agree on observations from the agent's play.
     """
     space, policy = env.observation_space, model.policy
-    copy = partial(portable_copy, policy, space, scaling=input_scaling(space, settings))
+    copy = partial(_network, policy, space, settings)
     sharpen = 1.0 if isinstance(env.action_space, gym.spaces.Box) else settings.sharpen
     try:
         agent = assemble_agent(name, copy(sharpen=sharpen), env, settings, policy.squash_output)
         if check:
             actor, network = Actor(policy), copy()
             seen = [it for it, _ in collect_observations(agent, env, _CHECK_STEPS, settings.seed)]
-            for observation, inputs in zip(seen, scaled(seen, space, settings), strict=True):
+            for observation, inputs in zip(seen, model_inputs(seen, space, settings), strict=True):
                 actor.check_copy(actor(inputs), network(observation), _TOLERANCE)
     except ValueError as error:
         raise McgError(
@@ -41,14 +42,23 @@ def export_agent(
     return agent
 
 
+def _network(
+    policy: Any, space: gym.Space[Any], settings: Settings, sharpen: float = 1.0
+) -> Network:
+    if settings.network == "cnn":
+        return graph_copy(policy, space, None, sharpen)
+    scaling = input_scaling(space, settings) if is_flattened(space, settings) else None
+    return portable_copy(policy, space, scaling=scaling, sharpen=sharpen)
+
+
 def assemble_agent(
-    name: str, network: MLP, env: gym.Env, settings: Settings, squashed: bool = False
+    name: str, network: Network, env: gym.Env, settings: Settings, squashed: bool = False
 ) -> NetworkAgent:
     """Give a network its action distribution, with the settings that apply at play time."""
     distribution = make_distribution(
         env.action_space,
         min_probability=settings.min_probability,
-        joint=has_joint_actions(settings),
+        joint=settings.has_joint_actions,
         bins=settings.bins,
         squashed=squashed,
     )

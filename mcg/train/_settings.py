@@ -1,17 +1,28 @@
 """Training settings: the algorithm's defaults, the game's `[train]` table, then the caller's."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 
-from mcg._errors import McgError, suggestion
+from mcg._errors import McgError
 from mcg.agents import DEFAULT_BINS, DISCRETE_SPACES, DiscreteActions
 
-ALGORITHMS = ("soft-q", "sac", "ppo", "value-iteration")
-_MAX_JOINT_ACTIONS = 1024
+ALGORITHMS = ("soft-ppo", "soft-q", "sac", "ppo", "value-iteration")
+
+TUNING_ALGORITHMS = ("soft-ppo", "value-iteration")
+"""Those that can tune their temperature to a return."""
+
+ENTROPY_KEYS = ("temperature", "target_entropy", "min_return")
+"""The ways to say how much entropy to keep. Each replaces the others."""
+
+PLACES = ("device", "tensorboard_log")
+"""The settings that say only where a run happens, and so may change when it resumes."""
+
+MAX_JOINT_ACTIONS = 1024
+"""The most combinations of a discrete action that can each be given a value."""
 
 
 @dataclass(frozen=True)
@@ -19,12 +30,14 @@ class Settings:
     """What decides a training run, apart from the game. `docs/training.md` explains each key."""
 
     algo: str
-    steps: int
+    steps: int | None = None  # None trains until there is no more gain.
     seed: int = 0
     temperature: float | None = None
     target_entropy: float | None = None
+    min_return: float | None = None
     learning_rate: float = 2e-3
     gamma: float = 0.99
+    network: str = "mlp"
     hidden: list[int] = field(default_factory=lambda: [96, 96])
     environments: int = 16
     observation_scale: float | list[float] | None = None
@@ -34,7 +47,22 @@ class Settings:
     sharpen: float = 1.0
     min_probability: float = 0.0
     bins: int = DEFAULT_BINS
+    device: str = "cpu"
+    tensorboard_log: str | None = None
     algorithm_options: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def has_joint_actions(self) -> bool:
+        """PPO samples each dimension independently. The others need a value for each action."""
+        return self.algo not in ("ppo", "soft-ppo")
+
+    @property
+    def is_tuned(self) -> bool:
+        """Whether the temperature is tuned to a return."""
+        return self.algo in TUNING_ALGORITHMS and self.temperature is None
+
+
+SETTING_NAMES = tuple(f.name for f in fields(Settings) if f.name != "algorithm_options")
 
 
 def _number(value: Any) -> bool:
@@ -53,10 +81,12 @@ _RULES = [
     (("steps", "environments", "bins"), "a whole number above 0", _count),
     (("seed",), "a whole number from 0 to 2**32 - 1", lambda v: type(v) is int and 0 <= v < 2**32),
     (("temperature", "learning_rate", "sharpen"), "a number above 0", _positive),
-    (("target_entropy", "gain_scale", "end_reward"), "a number", _number),
+    (("target_entropy", "min_return", "gain_scale", "end_reward"), "a number", _number),
     (("gamma",), "above 0 and at most 1", lambda v: _positive(v) and v <= 1),
     (("drills", "min_probability"), "from 0 to below 1", lambda v: _number(v) and 0 <= v < 1),
     (("hidden",), "a list of widths", lambda v: isinstance(v, list) and all(map(_count, v))),
+    (("network",), "mlp or cnn", lambda v: v in ("mlp", "cnn")),
+    (("device", "tensorboard_log"), "a string", lambda v: isinstance(v, str)),
     (
         ("observation_scale",),
         "a number above 0 or a list of them",
@@ -65,42 +95,21 @@ _RULES = [
 ]
 
 
-def resolve_settings(
-    table: dict[str, Any], overrides: dict[str, Any], env: gym.Env[Any, Any]
-) -> Settings:
-    """Merge and check settings. An override of None is left out.
+def merge_settings(algo: str, layers: Iterable[dict[str, Any]]) -> Settings:
+    """Merge and check settings, each layer overriding those before it.
 
-    The table's sub-table for the chosen algorithm overrides its other keys. Keys that are not
-    fields of `Settings` become `algorithm_options`.
+    Keys that are not fields of `Settings` become `algorithm_options`.
     """
-    overrides = {
-        key: value.item() if isinstance(value, np.generic) else value
-        for key, value in overrides.items()
-        if value is not None
-    }
-    shared = {key: value for key, value in table.items() if key not in ALGORITHMS}
-    defaults = _defaults_for(env.action_space)
-    usual = "sac" if "target_entropy" in overrides else shared.get("algo", next(iter(defaults)))
-    algo = overrides.get("algo", usual)
-    if algo not in ALGORITHMS:
-        raise McgError(
-            f"unknown algorithm {algo!r}{suggestion(str(algo), list(ALGORITHMS))}; "
-            f"choose from {', '.join(ALGORITHMS)}"
-        )
-    if algo not in defaults:
-        raise McgError(
-            f"{algo} needs discrete actions, with at most {_MAX_JOINT_ACTIONS:,} combinations; "
-            f"use {' or '.join(defaults)} for {env.action_space}"
-        )
-    if not isinstance(table.get(algo, {}), dict):
-        raise McgError(f"train.{algo} must be a table")
-
     merged: dict[str, Any] = {}
-    for layer in (defaults[algo], shared, table.get(algo, {}), overrides):
-        if "temperature" in layer and "target_entropy" in layer:
-            raise McgError("give a temperature or a target entropy, not both")
-        if "temperature" in layer or "target_entropy" in layer:
-            merged |= {"temperature": None, "target_entropy": None}
+    for layer in layers:
+        given = [key for key in ENTROPY_KEYS if key in layer]
+        if len(given) > 1:
+            first, second = (key.replace("_", " ") for key in given[:2])
+            raise McgError(f"give a {first} or a {second}, not both")
+        if given:
+            merged |= dict.fromkeys(ENTROPY_KEYS)
+        if "min_return" in layer:
+            merged.pop("sharpen", None)  # It was chosen to suit the temperature that is replaced.
         merged |= layer
     merged["algo"] = algo
     for keys, expected, is_valid in _RULES:
@@ -109,21 +118,28 @@ def resolve_settings(
                 raise McgError(f"{key} must be {expected}, not {merged[key]!r}")
     if merged.get("target_entropy") is not None and algo != "sac":
         raise McgError(f"{algo} takes a temperature; only sac takes a target entropy")
+    if merged.get("min_return") is not None and algo not in TUNING_ALGORITHMS:
+        raise McgError(
+            f"{algo} takes a temperature; only {' and '.join(TUNING_ALGORITHMS)} take a min "
+            "return, and one of them is chosen if you name no algorithm"
+        )
     own = {key: merged.pop(key) for key in SETTING_NAMES if key in merged}
     return Settings(**own, algorithm_options=merged)
 
 
-SETTING_NAMES = tuple(f.name for f in fields(Settings) if f.name != "algorithm_options")
+def defaults_for(actions: gym.Space[Any]) -> dict[str, dict[str, Any]]:
+    """Return the algorithms that suit an action space, with their defaults.
 
-
-def _defaults_for(actions: gym.Space[Any]) -> dict[str, dict[str, Any]]:
-    """Return the algorithms that suit an action space, with their defaults, usual one first."""
+    The first is the usual one for a run that is given a temperature.
+    """
     replay = {"learning_starts": 2000, "n_steps": 3}
     ppo = {"n_steps": 64, "batch_size": 256, "n_epochs": 8, "steps": 400_000, "temperature": 0.05}
+    soft_ppo = {"hidden": [64, 64], "environments": 32, "gamma": 0.995}
     if isinstance(actions, gym.spaces.Box) and actions.is_bounded():
         return {
             "sac": {**replay, "steps": 30_000, "environments": 4, "tau": 0.02},
             "ppo": {**ppo, "gamma": 0.95, "temperature": 0.01},
+            "soft-ppo": soft_ppo,
         }
     if not isinstance(actions, DISCRETE_SPACES):
         raise McgError(
@@ -131,12 +147,13 @@ def _defaults_for(actions: gym.Space[Any]) -> dict[str, dict[str, Any]]:
             "MultiBinary or a bounded Box"
         )
     count = math.prod(DiscreteActions.of(actions).sizes)
-    if count > _MAX_JOINT_ACTIONS and actions.shape:
-        return {"ppo": ppo}
+    if count > MAX_JOINT_ACTIONS and actions.shape:
+        return {"ppo": ppo, "soft-ppo": soft_ppo}
     return {
         # A target entropy gives a useful channel whatever the scale of the rewards.
         "sac": {**replay, "steps": 150_000, "target_entropy": math.log(count) / 2},
         "soft-q": {**replay, "steps": 200_000, "temperature": 0.5, "gradient_steps": 2},
         "ppo": ppo,
+        "soft-ppo": soft_ppo,
         "value-iteration": {"steps": 10_000, "temperature": 0.01},
     }

@@ -1,51 +1,50 @@
 """Training an agent for a game, from the first check to the written folder."""
 
-import json
-import re
 import sys
-import time
 import warnings
 from collections.abc import Callable
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
-import torch
-from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.callbacks import BaseCallback
-from stable_baselines3.common.logger import Logger
-from tqdm import tqdm
 
 from mcg._errors import McgError
 from mcg._files import PathLike
 from mcg.agents import AGENT_FOLDERS, MLP, Agent, write_agent
-from mcg.envs import GameSpec, collect_observations, find_game, play
+from mcg.envs import GameSpec, game_or_function
 from mcg.spaces import layout_of
-from mcg.train._algorithms import build_model
-from mcg.train._checkpoint import checkpoint_path, load_weights, resume_from, save_checkpoint
-from mcg.train._entropy import missed_target
-from mcg.train._environment import scaled
-from mcg.train._export import assemble_agent, export_agent
+from mcg.train._checkpoint import checkpoint_path, choices_of
+from mcg.train._choice import resolve_settings
+from mcg.train._curves import Rows, add_point, open_logger, write_curves
+from mcg.train._export import assemble_agent
 from mcg.train._globals import preserved_global_state
-from mcg.train._settings import Settings, resolve_settings
-from mcg.train._value_iteration import soft_values
+from mcg.train._learning import learn
+from mcg.train._measurement import Budget, measure, sampled_play
+from mcg.train._report import Report
+from mcg.train._run import Result, Run
+from mcg.train._table import Table
+from mcg.train._tools import with_present_tools
+from mcg.train._value_iteration import search, solve
 
-_REPORTS = 20
-_REPORT_STEPS, _CARD_STEPS = 1500, 5000
-_CHECKPOINT_SECONDS = 60
+_REPORT_EPISODES = 100
+_MAX_REPORT_EPISODES = 2000  # If they are short.
+_REPORT_STEPS = (5000, 100_000)  # The report may take a quarter of training's steps, within these.
 
 
 def train(
-    game: PathLike | GameSpec,
+    game: PathLike | GameSpec | Callable[[], gym.Env[Any, Any]],
     output: PathLike,
     *,
+    min_return: float | None = None,
     algo: str | None = None,
     temperature: float | None = None,
     target_entropy: float | None = None,
     steps: int | None = None,
-    seed: int = 0,
+    seed: int | None = None,
+    callback: Any = None,
+    tensorboard_log: PathLike | None = None,
+    device: str | None = None,
     overwrite: bool = False,
     resume: bool = False,
     start_from: PathLike | None = None,
@@ -53,18 +52,27 @@ def train(
     progress: bool = True,
     **other_settings: Any,
 ) -> Agent:
-    """Train a maximum-entropy agent, write its folder and return it.
+    """Train the agent with the most entropy that a return allows, write its folder and return it.
+
+    An agent that misses its goal is written too, with a warning.
 
     Args:
-        game: A bundled game's name, a TOML file or a Gymnasium id.
-        output: The agent's folder. The checkpoint is `<output>.checkpoint`, written every minute
-            and on Ctrl-C.
-        algo: `"soft-q"`, `"sac"`, `"ppo"` or `"value-iteration"`. By default the game's own
-            choice, or else sac.
-        temperature: The reward that a nat of entropy is worth.
-        target_entropy: Nats a step that sac tunes its temperature to reach.
-        steps: Environment steps to train for.
-        seed: The same seed gives the same agent on the same machine.
+        game: A bundled game's name, a TOML file, a Gymnasium id, or a function that makes a new
+            environment at each call.
+        output: The agent's folder, which also gets the learning curves. The checkpoint is
+            `<output>.checkpoint`, written every minute and on Ctrl-C.
+        min_return: The mean return that the sampled policy must reach. By default the game's
+            `reward_threshold`, or else close to the best that is found.
+        algo: `"soft-ppo"`, `"value-iteration"`, `"sac"`, `"soft-q"` or `"ppo"`. By default it is
+            chosen from the game and the other settings.
+        temperature: The reward that a nat of entropy is worth, in place of `min_return`.
+        target_entropy: Nats a step that sac tunes its temperature to reach, likewise.
+        steps: Environment steps to train for. By default soft-ppo stops when it no longer gains.
+        seed: The same seed gives the same agent on the same machine. The default is 0.
+        callback: A Stable-Baselines3 callback, or a list of them. If one stops the training, the
+            agent is written as usual.
+        tensorboard_log: A folder for TensorBoard's events. It needs the `tensorboard` extra.
+        device: PyTorch's name for where the networks train. The default is `"cpu"`.
         overwrite: Replace an existing agent or checkpoint.
         resume: Continue from the checkpoint, which must have the same settings.
         start_from: Another run's checkpoint, whose networks this run starts with.
@@ -72,122 +80,95 @@ def train(
         progress: Report the sampled policy's return and bits on standard error.
         **other_settings: Any key of a game's `[train]` table.
     """
-    spec, checkpoint = find_game(game), checkpoint_path(output)
+    spec, checkpoint = game_or_function(game), checkpoint_path(output)
     name = Path(output).resolve().name
     AGENT_FOLDERS.check_output(output, overwrite)
     if checkpoint.exists() and not (resume or overwrite):
         raise McgError(f"{checkpoint} holds an earlier run; pass --resume or --overwrite")
-    chosen = {"algo": algo, "temperature": temperature, "target_entropy": target_entropy}
-    chosen |= {"steps": steps, "seed": seed, **other_settings}
+    chosen: dict[str, Any] = {"algo": algo, "steps": steps, "seed": seed, **other_settings}
+    chosen |= {"min_return": min_return, "temperature": temperature}
+    chosen |= {
+        "target_entropy": target_entropy,
+        "tensorboard_log": tensorboard_log,
+        "device": device,
+    }
+    asked = {"callback": callback, "start_from": start_from, "keep_checkpoint": keep_checkpoint}
+    of_networks = [key for key, value in asked.items() if value]
+    inherited = {}
+    if resume and checkpoint.exists():
+        inherited = choices_of(checkpoint, ["algo", "network", "seed"])
+    elif start_from is not None:
+        inherited = choices_of(start_from, ["algo", "network"])
 
-    warning = None
     with preserved_global_state(), spec.make_env() as env:
-        settings = resolve_settings(spec.train, chosen, env)
-        run = {"environment": spec.environment, "options": spec.options, **asdict(settings)}
-        run = json.loads(json.dumps(run, default=_json_default))  # As a checkpoint will hold it.
-        if settings.algo == "value-iteration":
-            logits = soft_values(env, settings)
-            layer = logits.T * settings.sharpen, np.zeros(logits.shape[1])
-            table = MLP(layout_of(env.observation_space), [layer])
-            agent = assemble_agent(name, table, env, settings)
-        else:
-            model = build_model(spec, settings)
-            if resume:
-                resume_from(checkpoint, model, run)
-            elif start_from is not None:
-                load_weights(start_from, model)
+        settings = resolve_settings(spec.train, chosen, env, inherited, bool(of_networks))
+        settings = with_present_tools(settings)
+        with open_logger(name, settings, resume) as logger:
+            run = Run(name, spec, env, settings, checkpoint, logger, not progress)
+            if settings.is_tuned and progress:
+                print(_opening_line(run), file=sys.stderr)
+            if settings.algo == "value-iteration":
+                for key in [*of_networks, *["resume"] * resume]:
+                    cause = "value-iteration trains no network"
+                    warnings.warn(f"{key} has no effect, as {cause}", stacklevel=2)
+                result = _solve(run)
+            else:
+                result = learn(run, resume, start_from, callback)
+        report = _report(run, result)
 
-            def report() -> str:
-                current = export_agent(name, model, env, settings)
-                return _measure(current, env, _REPORT_STEPS, seed=model.num_timesteps)[1]
-
-            export_agent(name, model, env, settings, check=True)  # Refuse now what can't be saved.
-            _learn(model, settings, checkpoint, run, report if progress else None)
-            agent = export_agent(name, model, env, settings, check=True)
-            if settings.algo == "sac":
-                seen = [it for it, _ in collect_observations(agent, env, _REPORT_STEPS, seed)]
-                warning = missed_target(model, scaled(seen, env.observation_space, settings))
-        games, measures = _measure(agent, env, _CARD_STEPS, seed=settings.seed + settings.steps)
-    result = f"Over {games} sampled games: {measures}."
-    card = f"# {name}\n\nAn agent for {spec.name}, trained by {settings.algo}. {result}\n"
-    write_agent(output, agent, card=card + (f"\n{warning}\n" if warning else ""), training=run)
+    failures = [*result.warnings, *report.warnings()]
+    _write(Path(output), run, result, report, failures)
     if not keep_checkpoint:
         checkpoint.unlink(missing_ok=True)
+    for failure in failures:
+        warnings.warn(failure, stacklevel=2)
     if progress:
-        print(f"Wrote {output}. {result}", file=sys.stderr)
-    if warning:
-        warnings.warn(warning, stacklevel=2)
-    return agent
+        print(f"Wrote {output}. {report.in_words()}", file=sys.stderr)
+    return result.agent
 
 
-def _measure(agent: Agent, env: gym.Env, steps: int, seed: int) -> tuple[int, str]:
-    """Play up to 100 episodes, until they add up to `steps`. Return their number and a summary."""
-    games, reward, played, bits = 0, 0.0, 0, 0.0
-    while played < steps and games < 100:
-        episode, games = play(agent, env, seed + games), games + 1
-        reward += episode.total_reward
-        played, bits = played + episode.steps, bits + episode.bits
-    rates = f"{bits / played:.3f} bits a step, {bits / games:.1f} bits a game"
-    return games, f"return {reward / games:.2f}, {rates}"
+def _opening_line(run: Run) -> str:
+    goal = run.goal.value
+    aim = "close to the best that is found" if goal is None else f"of at least {goal:g}"
+    return f"Training by {run.settings.algo}, for the most entropy at a return {aim}."
 
 
-def _json_default(value: Any) -> Any:
-    """Describe an option that JSON cannot hold, such as a class, the same way in every process."""
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    return getattr(value, "__qualname__", None) or re.sub(r" at 0x\w+", "", str(value))
+def _solve(run: Run) -> Result:
+    """Train by value iteration. A step of its curves is one temperature that was tried."""
+    settings, table, best = run.settings, Table(run.env), None
+    if settings.temperature is None:
+        found, tried = search(table, settings, run.goal)
+        best = max(solution.exact.mean for solution in tried)
+    else:
+        found, tried = solve(table, settings, settings.temperature), []
+    curves: Rows = []
+    for step, (temperature, _, exact) in enumerate([*tried, found], 1):
+        add_point(curves, run.logger, step, exact.mean, exact.bits / exact.steps, temperature)
+    layer = found.logits.T * settings.sharpen, np.zeros(table.shape[1])
+    network = MLP(layout_of(run.env.observation_space), [layer])
+    agent = assemble_agent(run.name, network, run.env, settings)
+    return Result(agent, curves, steps=None, best_possible=best)
 
 
-def _learn(
-    model: BaseAlgorithm,
-    settings: Settings,
-    checkpoint: Path,
-    run: dict[str, Any],
-    report: Callable[[], str] | None,
-) -> None:
-    """Run the model to `settings.steps`, and leave a checkpoint even if interrupted."""
-    model.set_logger(Logger(folder=None, output_formats=[]))
-    torch.set_num_threads(1)  # More threads slow such small networks down.
-    hidden = True if report is None else None  # None shows the bar only on a terminal.
-    bar = tqdm(total=settings.steps, initial=model.num_timesteps, unit="step", disable=hidden)
-    callback = _ProgressCallback(
-        settings.steps, bar, report, lambda: save_checkpoint(checkpoint, model, run)
+def _report(run: Run, result: Result) -> Report:
+    """Play the agent on episodes that nothing was chosen by."""
+    fewest, most = _REPORT_STEPS
+    steps = most if result.steps is None else result.steps // 4
+    budget = Budget(
+        episodes=_REPORT_EPISODES,
+        min_steps=min(steps, most) // 5,
+        max_episodes=_MAX_REPORT_EPISODES,
+        max_steps=min(max(steps, fewest), most),
     )
-    try:
-        model.learn(settings.steps - model.num_timesteps, callback, reset_num_timesteps=False)
-        callback.save()
-    except KeyboardInterrupt:
-        callback.save()
-        if report:
-            bar.write(f"Stopped. Add --resume to carry on from {checkpoint}", file=sys.stderr)
-        raise
-    finally:
-        bar.close()
-        if model.env:
-            model.env.close()
+    played = measure(sampled_play(result.agent, run.env, run.first_seed("report")), budget)
+    return Report(played, run.goal, run.settings, result.best_possible)
 
 
-class _ProgressCallback(BaseCallback):
-    """Moves the bar, and reports and saves between rollouts."""
-
-    def __init__(
-        self, steps: int, bar: tqdm, report: Callable[[], str] | None, save: Callable[[], None]
-    ) -> None:
-        super().__init__()
-        self.save = save
-        self._steps, self._bar, self._report = steps, bar, report
-        self._reports_passed = 0
-        self._saved_at = time.monotonic()
-
-    def _on_step(self) -> bool:
-        self._bar.update(self.model.n_envs)
-        return True
-
-    def _on_rollout_start(self) -> None:
-        done = self.model.num_timesteps
-        if self._report and (passed := done * _REPORTS // self._steps) > self._reports_passed:
-            self._reports_passed = passed
-            self._bar.write(f"step {done:,} of {self._steps:,}: {self._report()}", file=sys.stderr)
-        if time.monotonic() - self._saved_at > _CHECKPOINT_SECONDS:
-            self.save()
-            self._saved_at = time.monotonic()
+def _write(output: Path, run: Run, result: Result, report: Report, failures: list[str]) -> None:
+    method = run.settings.algo + (f" in {result.steps:,} steps" if result.steps else "")
+    summary = f"An agent for {run.game.name}, trained by {method}. {report.in_words()}"
+    card = "\n\n".join([f"# {run.name}", summary, *failures, "![Learning curves](curves.png)\n"])
+    training = run.description | {"result": {"steps": result.steps, **report.figures()}}
+    write_agent(output, result.agent, card=card, training=training)
+    x_label = "Temperatures tried" if result.steps is None else "Steps"
+    write_curves(output, result.curves, run.goal.value, x_label)

@@ -30,6 +30,7 @@ def two_threads():
     torch.set_num_threads(threads)
 
 
+@pytest.mark.filterwarnings("ignore:The agent missed")
 @pytest.mark.usefixtures("two_threads")
 def test_loading_and_training_leave_the_process_as_it_was(tmp_path):
     PPO("MlpPolicy", "CartPole-v1").save(tmp_path / "model.zip")

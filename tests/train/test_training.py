@@ -11,14 +11,16 @@ import pytest
 import torch
 from scipy import special, stats
 
-import mcg.train._train
+import mcg.train._learning
 from mcg._errors import McgError
 from mcg.agents import load_agent
 from mcg.envs._spec import GameSpec
 from mcg.train import DiscreteSAC, SoftQ, play, train
 from mcg.train._drills import Drills
 
-pytestmark = pytest.mark.filterwarnings("ignore:SAC missed")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:SAC missed", "ignore:The agent", "ignore:hidden has"
+)
 
 PAYOFFS = np.array([[1.0, 0.5, 0.0], [0.0, 0.0, 1.0]])
 TEMPERATURE = 0.5
@@ -29,7 +31,6 @@ class TwoSteps(gym.Env):
 
     observation_space = gym.spaces.Box(10, 30, (1,))
     action_space = gym.spaces.Discrete(3)
-    steps_until_ctrl_c = np.inf
 
     def reset(self, *, seed=None, options=None):
         super().reset(seed=seed)
@@ -37,9 +38,6 @@ class TwoSteps(gym.Env):
         return np.float32([10]), {}
 
     def step(self, action):
-        TwoSteps.steps_until_ctrl_c -= 1
-        if TwoSteps.steps_until_ctrl_c == 0:
-            raise KeyboardInterrupt
         reward, ended = PAYOFFS[self.row, action], bool(self.row or action)
         self.row = 1
         return np.float32([30]), reward, ended, False, {}
@@ -180,11 +178,16 @@ def test_algorithms_survive_save_and_load(algorithm, options, tmp_path):
 
 
 @pytest.mark.parametrize("trainer", ["soft-q", "ppo"])
-def test_ctrl_c_leaves_a_checkpoint_that_resumes(trainer, tmp_path, monkeypatch, capsys):
+def test_ctrl_c_leaves_a_checkpoint_that_resumes(trainer, tmp_path, capsys):
     output, options = tmp_path / "a", {"steps": 2048, "temperature": 0.2}
-    monkeypatch.setattr(TwoSteps, "steps_until_ctrl_c", 1930 + 50)  # 50 check the export.
+
+    def ctrl_c(names, _):
+        if names["self"].num_timesteps == 1928:
+            raise KeyboardInterrupt
+        return True
+
     with pytest.raises(KeyboardInterrupt):
-        quick_train(trainer, output, **options)
+        quick_train(trainer, output, **options, callback=ctrl_c)
     assert not output.exists()
     with pytest.raises(McgError, match="resume"):
         quick_train(trainer, output, **options)
@@ -338,9 +341,9 @@ def test_a_buffer_that_saves_memory_resumes_whole(tmp_path, monkeypatch):
 @pytest.fixture
 def models(monkeypatch):
     """The models that `train` builds."""
-    built, build = [], mcg.train._train.build_model
+    built, build = [], mcg.train._learning.build_model
     monkeypatch.setattr(
-        mcg.train._train, "build_model", lambda *given: built.append(build(*given)) or built[-1]
+        mcg.train._learning, "build_model", lambda *given: built.append(build(*given)) or built[-1]
     )
     return built
 
