@@ -21,6 +21,7 @@ from mcg.cli import (
     _list,
     _signing,
     _stego,
+    _tradeoff,
     _train,
     _train_prior,
     _transfer,
@@ -38,6 +39,7 @@ _TEXT_GROUP = "Text and language models"
 _GROUPS: dict[str, dict[str, Callable[..., None]]] = {
     "Train and evaluate": {
         "train": _train.train,
+        "tradeoff": _tradeoff.tradeoff,
         "import": _import.import_model,
         "eval": _eval.evaluate,
     },

@@ -3,18 +3,16 @@
 import csv
 import io
 import json
-from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, Literal
 
 from typer import Context, Option
 
 from mcg._errors import McgError
 from mcg._files import check_writable
 from mcg.cli import _options as options
-from mcg.cli._streams import interactive, write_output
+from mcg.cli._streams import aligned, interactive, write_output
 
-_Item = TypeVar("_Item")
 _Rows = list[dict[str, Any]]
 # The keys that tell a table's rows apart.
 _LABELS = ("agent", "noise", "coupler", "tokens", "distortion", "bytes")
@@ -97,8 +95,8 @@ def evaluate(
         rows = mcg.eval.watch_sweep(
             game,
             watch,
-            sizes=_listed(sizes, int, "--bytes"),
-            distortions=_listed(distortion, str, "--distortion"),
+            sizes=options.listed(sizes, int, "--bytes"),
+            distortions=options.listed(distortion, str, "--distortion"),
             seconds=seconds,
             episodes=episodes,
             wrong_key=wrong_key,
@@ -109,10 +107,10 @@ def evaluate(
     else:
         rows = mcg.eval.sweep(
             game,
-            tokens=_listed(tokens, int, "--tokens"),
-            couplers=_listed(coupler, str, "--coupler"),
-            agents=_listed(agent, str, "--agent"),
-            noise=_listed(noise, float, "--noise"),
+            tokens=options.listed(tokens, int, "--tokens"),
+            couplers=options.listed(coupler, str, "--coupler"),
+            agents=options.listed(agent, str, "--agent"),
+            noise=options.listed(noise, float, "--noise"),
             prior=options.language_model(prior, prompt, top_k, prior_temperature),
             priority=priority,
             **shared,
@@ -123,13 +121,6 @@ def evaluate(
         write_output(_csv(rows) if as_csv else _table(rows), None)
     if plot:
         mcg.eval.plot(rows, plot)
-
-
-def _listed(text: str, convert: Callable[[str], _Item], flag: str) -> list[_Item]:
-    try:
-        return [convert(item.strip()) for item in text.split(",") if item.strip()]
-    except ValueError as error:
-        raise McgError(f"{flag} takes numbers with commas between, not {text!r}") from error
 
 
 def _csv(rows: _Rows) -> str:
@@ -158,5 +149,4 @@ def _table(rows: _Rows) -> str:
             "-" if row[key] is None else format(row[key], style) for key, style in columns.values()
         ]
         lines.append([*(str(row[label]) for label in labels), errors, *measures])
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    return "".join("  ".join(map(str.rjust, line, widths)) + "\n" for line in lines)
+    return aligned(lines)

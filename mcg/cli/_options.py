@@ -3,9 +3,9 @@
 An option has one name and one meaning. A second long name is an old one, which the help hides.
 """
 
-from collections.abc import Container
+from collections.abc import Callable, Container
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 from typer import Argument, Context, Option
 
@@ -13,6 +13,8 @@ from mcg._errors import McgError
 
 if TYPE_CHECKING:
     from mcg.priors import PriorLike
+
+_Item = TypeVar("_Item")
 
 Game = Annotated[str, Argument(help="CodeCart, CodePong, CodeGrid, a TOML file or a Gymnasium id.")]
 Text = Annotated[str | None, Argument(help="The message. Without it, --file or standard input.")]
@@ -65,6 +67,14 @@ def first_given(context: Context, names: Container[str]) -> str | None:
         if parameter.name in names and source and source.name != "DEFAULT":
             return parameter.opts[0]
     return None
+
+
+def listed(text: str, convert: Callable[[str], _Item], flag: str) -> list[_Item]:
+    """Read a flag's values, which have commas between them."""
+    try:
+        return [convert(item.strip()) for item in text.split(",") if item.strip()]
+    except ValueError as error:
+        raise McgError(f"{flag} takes numbers with commas between, not {text!r}") from error
 
 
 def language_model(

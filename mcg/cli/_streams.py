@@ -97,3 +97,9 @@ def report(line: str) -> None:
 def interactive() -> bool:
     """Say whether anyone is there to watch a progress bar, and wants one."""
     return sys.stderr.isatty() and not is_silenced()
+
+
+def aligned(lines: list[list[str]]) -> str:
+    """Lay a table's cells out in columns."""
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "".join("  ".join(map(str.rjust, line, widths)) + "\n" for line in lines)

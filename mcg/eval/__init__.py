@@ -11,6 +11,7 @@ if TYPE_CHECKING:  # A worker needs neither SciPy nor Matplotlib.
     from mcg.eval._statistics import estimate
     from mcg.eval._stego import stego_trials
     from mcg.eval._sweep import sweep
+    from mcg.eval._tradeoff import tradeoff
     from mcg.eval._watch_sweep import watch_sweep
     from mcg.eval.distortions import distort
 
@@ -24,6 +25,7 @@ __all__ = [
     "search_effort",
     "stego_trials",
     "sweep",
+    "tradeoff",
     "watch_sweep",
 ]
 
@@ -37,6 +39,7 @@ __getattr__, __dir__ = lazy_exports(
         "._statistics": ["estimate"],
         "._stego": ["stego_trials"],
         "._sweep": ["sweep"],
+        "._tradeoff": ["tradeoff"],
         "._watch_sweep": ["watch_sweep"],
     },
 )

@@ -36,7 +36,7 @@ def plot(rows: Rows, path: PathLike) -> None:
         axes.set(title=title, xlabel="Message length (tokens)", ylabel="Message error rate")
         axes.set_ylim(-0.03, 1.03)
         axes.legend(fontsize="small")
-    _save_figure(figure, path)
+    save_figure(figure, path)
 
 
 def plot_curves(
@@ -69,7 +69,7 @@ def plot_curves(
             axes.set_xticks(ticks, map(str, ticks))
             axes.minorticks_off()
         axes.legend(fontsize="small")
-    _save_figure(figure, path)
+    save_figure(figure, path)
 
 
 def _grouped(rows: Rows, *keys: str) -> dict[tuple[Any, ...], list[dict[str, Any]]]:
@@ -114,7 +114,7 @@ def picture_format(path: PathLike) -> str:
     return ending
 
 
-def _save_figure(figure: Figure, path: PathLike) -> None:
+def save_figure(figure: Figure, path: PathLike) -> None:
     """Write a figure atomically."""
     with atomic_file(path) as file:
         figure.savefig(file, format=picture_format(path))

@@ -1,0 +1,222 @@
+"""Return against bits: an agent for each goal and seed, and their means across seeds."""
+
+import json
+import math
+import pickle
+import sys
+import tempfile
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import cloudpickle
+import gymnasium as gym
+import numpy as np
+from scipy import stats
+
+from mcg._errors import McgError, first_line
+from mcg._files import PathLike, atomic_file, atomic_folder, check_writable, read_text
+from mcg._workers import worker_pool
+from mcg.envs import GameSpec, game_or_function, registration_of
+from mcg.eval._plot import picture_format
+from mcg.eval._run import as_list
+from mcg.eval._statistics import Row
+from mcg.eval._tradeoff_plot import plot_tradeoff
+from mcg.train import checkpoint_path, exact_curve, planned_run, train
+
+_MEASURES = ("return", "bits_a_step", "bits_a_game")
+_OF_ONE_RUN = {"callback", "keep_checkpoint", "resume", "start_from"}
+
+
+class _Task(NamedTuple):
+    """One agent to train."""
+
+    min_return: float
+    seed: int
+    folder: Path
+
+
+def tradeoff(
+    game: PathLike | GameSpec | Callable[[], gym.Env[Any, Any]],
+    output: PathLike,
+    *,
+    min_return: Sequence[float],
+    seeds: int = 3,
+    seed: int = 0,
+    jobs: int = 1,
+    scheduler: str | None = None,
+    plot: PathLike | None = None,
+    progress: bool = False,
+    **settings: Any,
+) -> list[Row]:
+    """Train agents for several goals and seeds, and plot their return against their bits.
+
+    Call it again to resume it, or to add goals or seeds. Finished agents are not trained again.
+
+    Args:
+        game: As for `mcg.train.train`.
+        output: A folder. It gets each agent as `return-R/seed-N`, and `tradeoff.json` and
+            `tradeoff.png`.
+        min_return: The goals.
+        seeds: Agents for each goal.
+        seed: The first of their seeds.
+        jobs: Local processes.
+        scheduler: A Dask scheduler's address, to use in place of local processes.
+        plot: Another file to draw into. Its ending chooses the format.
+        progress: Report each finished agent on standard error.
+        **settings: Any other of `mcg.train.train`'s settings.
+
+    Returns:
+        One dict for each goal, with the means across seeds of `return`, `bits_a_step` and
+        `bits_a_game`, and their 95% intervals under `<measure>_ci`. `runs` has each agent's own
+        figures, and `met` counts those that met the goal. `exact_bits_a_step` is None unless the
+        game has a transition table.
+    """
+    spec, folder = game_or_function(game), Path(output)
+    goals = sorted(set(map(float, as_list(min_return))))
+    if not goals or min(seeds, jobs) < 1:
+        raise McgError("a trade-off needs at least one goal, one seed and one job")
+    if scheduler and jobs > 1:
+        raise McgError("give jobs or a scheduler, not both")
+    for key in settings.keys() & _OF_ONE_RUN:
+        raise McgError(f"{key} is for one run of training, and not for a trade-off")
+    check_writable(folder, folder=True)
+    if plot:
+        picture_format(plot)
+        if Path(plot).parent.resolve() != folder.resolve():
+            check_writable(plot)
+
+    tasks = [
+        _Task(goal, each, folder / f"return-{goal:.12g}" / f"seed-{each}")
+        for goal in goals
+        for each in range(seed, seed + seeds)
+    ]
+    missing = [task for task in tasks if not _is_finished(task, spec, settings)]
+    for done, task in enumerate(_train_all(missing, spec, settings, jobs, scheduler), 1):
+        if progress:
+            result = _training_of(task)["result"]
+            figures = f"return {result['return']:.2f}, {result['bits_a_step']:.3f} bits a step"
+            print(f"{done} of {len(missing)}: {task.folder} has {figures}", file=sys.stderr)
+
+    curve, exact_bits = exact_curve(spec, goals)
+    rows = [
+        _row(goal, [task for task in tasks if task.min_return == goal], exact_bits.get(goal))
+        for goal in goals
+    ]
+    with atomic_file(folder / "tradeoff.json") as file:
+        file.write(json.dumps({"rows": rows, "exact": curve}, indent=2).encode() + b"\n")
+    for path in [folder / "tradeoff.png", *([plot] if plot else [])]:
+        plot_tradeoff(rows, curve, spec.name, path)
+    for row in rows:
+        if row["met"] < seeds:
+            missed = f"{seeds - row['met']} of {seeds} agents missed the goal {row['min_return']:g}"
+            warnings.warn(f"{missed}; their cards say what to try", stacklevel=2)
+    return rows
+
+
+def _is_finished(task: _Task, game: GameSpec, settings: dict[str, Any]) -> bool:
+    """Check a task's settings, and refuse an agent in its place that was trained otherwise."""
+    planned = planned_run(game, settings | {"min_return": task.min_return, "seed": task.seed})
+    if not (task.folder / "agent.json").exists():
+        return False
+    stored = _training_of(task)
+    for key, value in planned.items():
+        if stored.get(key) != value:
+            raise McgError(
+                f"{task.folder} was trained with {key} = {stored.get(key)}, not {value}; "
+                "choose another folder"
+            )
+    return True
+
+
+def _training_of(task: _Task) -> dict[str, Any]:
+    try:
+        training = json.loads(read_text(task.folder / "agent.json"))["training"]
+        return training | {"result": dict(training["result"])}
+    except (ValueError, LookupError, TypeError) as error:
+        raise McgError(
+            f"the agent in {task.folder} is damaged; delete it to train it again"
+        ) from error
+
+
+def _train_all(
+    tasks: list[_Task], game: GameSpec, settings: dict[str, Any], jobs: int, scheduler: str | None
+) -> Iterator[_Task]:
+    """Yield each task once its agent is in its folder."""
+    if not tasks or (jobs == 1 and not scheduler):
+        for task in tasks:
+            _train_one(task, game, settings)
+            yield task
+        return
+    try:
+        shared = cloudpickle.dumps((game, registration_of(game.environment), settings))
+    except (pickle.PicklingError, TypeError, RecursionError) as error:
+        raise McgError(
+            f"the game cannot be sent to workers ({first_line(error)}); use one job"
+        ) from error
+    with worker_pool(jobs, scheduler) as pool:
+        if not scheduler:
+            yield from pool.map(_train_in_worker, shared, tasks)
+            return
+        for task, files in pool.map(_train_far_away, shared, tasks):
+            task.folder.parent.mkdir(parents=True, exist_ok=True)
+            with atomic_folder(task.folder) as temporary:
+                for name, contents in files.items():
+                    (temporary / name).write_bytes(contents)
+            yield task
+
+
+def _train_one(task: _Task, game: GameSpec, settings: dict[str, Any]) -> None:
+    task.folder.parent.mkdir(parents=True, exist_ok=True)
+    options = settings | {"min_return": task.min_return, "seed": task.seed}
+    if settings.get("tensorboard_log"):
+        options["tensorboard_log"] = Path(settings["tensorboard_log"], task.folder.parent.name)
+    with warnings.catch_warnings():
+        # The caller warns of these once, and not for each agent.
+        warnings.filterwarnings("ignore", "The agent missed|.* has no effect")
+        is_begun = checkpoint_path(task.folder).exists()
+        train(game, task.folder, resume=is_begun, progress=False, **options)
+
+
+def _train_in_worker(shared: bytes, task: _Task) -> _Task:
+    try:
+        game, registration, settings = pickle.loads(shared)
+    except (ImportError, AttributeError) as error:
+        raise McgError(f"a worker lacks code that the game needs: {first_line(error)}") from error
+    if registration:  # The caller may have registered the game itself.
+        gym.registry[registration.id] = registration
+    _train_one(task, game, settings)
+    return task
+
+
+def _train_far_away(shared: bytes, task: _Task) -> tuple[_Task, dict[str, bytes]]:
+    """Return the agent's files, since a cluster's worker may not see the caller's folders."""
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = Path(temporary, *task.folder.parts[-2:])
+        _train_in_worker(shared, task._replace(folder=folder))
+        return task, {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def _row(goal: float, tasks: list[_Task], exact_bits: float | None) -> Row:
+    runs = [
+        {"seed": task.seed, "agent": str(task.folder), **_training_of(task)["result"]}
+        for task in tasks
+    ]
+    row = {
+        "min_return": goal,
+        "seeds": len(runs),
+        "met": sum(run["return"] >= goal for run in runs),
+    }
+    for name in _MEASURES:
+        row |= _across_seeds(name, [run[name] for run in runs])
+    return row | {"exact_bits_a_step": exact_bits, "runs": runs}
+
+
+def _across_seeds(name: str, values: list[float]) -> Row:
+    """Use Student's interval, since a bootstrap of so few values would be far too narrow."""
+    mean, count = float(np.mean(values)), len(values)
+    if count == 1:
+        return {name: mean, f"{name}_ci": [None, None]}
+    radius = float(stats.t.ppf(0.975, count - 1) * np.std(values, ddof=1) / math.sqrt(count))
+    return {name: mean, f"{name}_ci": [mean - radius, mean + radius]}
