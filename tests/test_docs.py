@@ -12,8 +12,10 @@ import runpy
 import shlex
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
+import gymnasium as gym
 import pytest
 from typer.main import get_command
 
@@ -54,16 +56,32 @@ def test_page(page, cli, tmp_path, monkeypatch):
                 parse_command(line) if is_skipped else run_command(line, cli, monkeypatch)
 
 
-def test_the_tutorial_with_less_training(tmp_path, monkeypatch):
+def run_tutorial(tmp_path, monkeypatch, **changes):
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
     cells = json.loads((ROOT / "docs" / "tutorial.ipynb").read_bytes())["cells"]
     settings, *others = ("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code")
     exec(settings, names := {})
-    names |= {"TRAINING_STEPS": 2000, "GAMES": 1}
+    names |= changes
     for code in others:
         exec(code, names)
     assert mcg.receive(names["trajectory"], agent=names["agent"]).message == "Meet me at noon."
     assert (len(names["rows"]), names["info"]["correct"]) == (21, True)
+    return names
+
+
+@pytest.mark.filterwarnings("ignore:The agent missed its goal")
+def test_the_tutorial_with_less_training(tmp_path, monkeypatch):
+    short = partial(mcg.train.train, steps=64, environments=4)
+    monkeypatch.setattr(mcg.train, "train", short)
+    run_tutorial(tmp_path, monkeypatch, GAMES=1)
+
+
+@pytest.mark.slow
+def test_the_tutorial_as_written(tmp_path, monkeypatch):
+    agent, env = run_tutorial(tmp_path, monkeypatch)["agent"], gym.make("Acrobot-v1")
+    episodes = [mcg.train.play(agent, env, seed) for seed in range(100)]
+    assert sum(episode.total_reward for episode in episodes) / 100 > -115
+    assert sum(episode.bits for episode in episodes) / 100 > 90
 
 
 def run_python(code, names):
