@@ -15,7 +15,7 @@ from mcg._moved import MOVED
 
 project = "mcg"
 root_doc = "README"
-include_patterns = ["README.md", "docs/*.md", "docs/*.ipynb", "*/*/README.md"]
+include_patterns = ["README.md", "docs/**.md", "docs/*.ipynb", "*/README.md", "*/*/README.md"]
 exclude_patterns = [".*", "build", "mcg", "tests"]
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 
