@@ -76,8 +76,10 @@ POINTS = {
     "keyed": [
         Point("keyed", coupler, size) for coupler in ("arimec-exact", "fimec") for size in BYTES
     ],
+    # The paper states covers of 100 tokens, but its points are those of 50.
     "linguistic": [
-        Point("linguistic", coupler, size)
+        Point("linguistic", coupler, size, cover_tokens)
+        for cover_tokens in (COVER_TOKENS, 50)
         for coupler in ("arimec-exact", "fimec-shuffled")
         for size in TOKENS
     ],

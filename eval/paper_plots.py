@@ -122,15 +122,16 @@ def wrong_bytes_over_100(row: Row) -> Row:
 
 
 def plot_linguistic(rows: list[Row]) -> Figure:
-    """Token error rate against the plaintext's length."""
-    figure, (axes,) = panels(1)
-    for coupler, colour in COLOURS.items():
-        curve = having(rows, coupler=coupler)
-        draw_ours(axes, curve, "size", "token_error_rate", color=colour, label=coupler)
-    for method, colour in PUBLISHED_COLOURS.items():
-        label = f"paper: {method}"
-        draw_published(axes, "linguistic_token_error", method, color=colour, label=label)
-    finish(axes, "Plaintext (tokens)", "Token error rate")
+    """Token error rate against the plaintext's length, with a panel for each cover's length."""
+    figure, all_axes = panels(2)
+    for axes, tokens in zip(all_axes, (100, 50), strict=True):
+        for coupler, colour in COLOURS.items():
+            curve = having(rows, coupler=coupler, cover_tokens=tokens)
+            draw_ours(axes, curve, "size", "token_error_rate", color=colour, label=coupler)
+        for method, colour in PUBLISHED_COLOURS.items():
+            label = f"paper: {method}"
+            draw_published(axes, "linguistic_token_error", method, color=colour, label=label)
+        finish(axes, "Plaintext (tokens)", "Token error rate", f"Our cover has {tokens} tokens")
     return figure
 
 
