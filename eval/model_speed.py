@@ -10,7 +10,8 @@ import time
 from importlib.metadata import distribution
 from pathlib import Path
 
-from common import save
+from common import update
+from huggingface_hub import constants
 
 # The message of each timed send.
 SENTENCE = "Meet me at the old bridge at noon, and bring the map."
@@ -32,7 +33,11 @@ def write_gpt2(folder: Path) -> None:
 def environment_for(checkout: Path, scratch: Path) -> dict[str, str]:
     """Make a process use a checkout, with no limit on its threads, and `scratch` as its cache."""
     environment = {name: value for name, value in os.environ.items() if "_NUM_THREADS" not in name}
-    return environment | {"PYTHONPATH": str(checkout), "XDG_CACHE_HOME": str(scratch)}
+    return environment | {
+        "PYTHONPATH": str(checkout),
+        "XDG_CACHE_HOME": str(scratch),
+        "HF_HUB_CACHE": constants.HF_HUB_CACHE,  # Or it would move too, and be downloaded again.
+    }
 
 
 def timed(workload: str, scratch: Path, *arguments: object) -> dict:
@@ -48,22 +53,24 @@ def timed(workload: str, scratch: Path, *arguments: object) -> dict:
 
 if __name__ == "__main__":
     options = argparse.ArgumentParser(description=__doc__)
-    options.add_argument("--gpt2", type=Path, required=True, help="a folder, written if absent")
-    options.add_argument("--gguf", type=Path, required=True, help="SmolLM2's file")
+    options.add_argument("--gpt2", type=Path, help="a folder of random weights, written if absent")
+    options.add_argument("--gguf", type=Path, help="SmolLM2's file")
     options.add_argument("--games", type=int, default=32)
     given = options.parse_args()
-    if not given.gpt2.exists():
+    if given.gpt2 and not given.gpt2.exists():
         write_gpt2(given.gpt2)
-    sweep = "eval", "CodeCart", "--tokens", 100, "--games"
+    sweep = "eval", "CodeCart", "--tokens", 100, "--trials"
     send = "send", "CodeCart", SENTENCE, "--seed", 0, "-o", "run.npz"
     with tempfile.TemporaryDirectory() as folder:
         scratch = Path(folder)
         for arguments in ((*sweep, 1), send):
             timed("Compiling the kernels", scratch, *arguments)
-        name = f"{given.games} games under GPT-2 124M with random weights, 2 jobs"
-        large = given.games, "--jobs", 2, "--prior", given.gpt2.resolve()
-        rows = [timed(name, scratch, *sweep, *large)]
-        for run in ("first", "second"):
+        prior = given.gpt2.resolve() if given.gpt2 else "gpt2"
+        model = "GPT-2 124M with random weights" if given.gpt2 else "gpt2"
+        name = f"{given.games} games under {model}, 2 jobs"
+        rows = [timed(name, scratch, *sweep, given.games, "--jobs", 2, "--prior", prior)]
+        rows.append(timed(f"A sentence under {model}", scratch, *send, "--prior", prior))
+        for run in ("first", "second") if given.gguf else ():
             name = f"A sentence under {given.gguf.name}, {run} run"
             rows.append(timed(name, scratch, *send, "--prior", given.gguf.resolve()))
-    save("model-speed", rows)
+    update("model-speed", rows, "workload")
