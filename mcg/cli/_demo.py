@@ -12,6 +12,7 @@ from mcg.cli._streams import write_output
 if TYPE_CHECKING:
     from mcg.games import Step
 
+# The message, unless the user gives one.
 _SENTENCE = (
     "The pole never falls, and yet every push of the cart tells you a little more of this message."
 )

@@ -53,6 +53,7 @@ FrameRate = Annotated[
 _NOISE = "The most noise in states, as a share of each column's standard deviation."
 Noise = Annotated[float, Option("--observation-noise", "--noise", help=_NOISE)]
 
+# These parameters of `train-watcher` do not go with --recording.
 _FOR_SIMULATION = ("game", "view", "agent", "tracker", "steps", "observation_noise", "temperature")
 
 

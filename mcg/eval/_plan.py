@@ -23,6 +23,7 @@ from mcg.wrappers import ActionMask, random_action
 Fingerprints = dict[str, Any]
 """For each part of a plan, something that changes if the part does."""
 
+# A game or an agent is fingerprinted by this many steps of play.
 _PROBE_STEPS = 100
 
 

@@ -29,6 +29,10 @@ def _effort(prior: Any, cover: Any, exact_search: bool, seed: int) -> tuple[floa
     tree = space.source, space.branching, exact_search
     sender = PrefixTreeIMEC(*tree, message, merge=False, random=rng.random)
     node, searches = source_of(cover, "cover"), 1
-    while not sender.delivered() and len(channel := node.probabilities()):
-        node, searches = node.after(sender.send(channel)), searches + 1
+    while not sender.delivered():
+        channel = node.probabilities()
+        if not len(channel):
+            break
+        node = node.after(sender.send(channel))
+        searches += 1
     return sender.partitions.visits / searches, sender.partitions.tree.expansions / len(message)

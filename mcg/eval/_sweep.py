@@ -118,7 +118,8 @@ def _keys(
 ) -> dict[Condition, str]:
     """Hash what decides each condition's games. Stored journals rest on these keys."""
     prior = describe_prior(model)
-    if model and (network := model.predictor.checkpoint.network).as_format_1() is not network:
+    network = model.predictor.checkpoint.network if model else None
+    if network and network.as_format_1() is not network:
         prior["reading"] = 2  # Games that were played under the wrong logits do not count.
     setting = plan.game.environment, repr(plan.game.options), prior, plan.seed
     versions = {name: _version(config) for name, config in configs.items()}

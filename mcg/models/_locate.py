@@ -8,6 +8,7 @@ from mcg.models._diagnosis import UnusableModelError
 from mcg.models._hub import pinned_snapshot, snapshot
 from mcg.models._pinned import PINNED_MODELS, pinned_model
 
+# It is bundled, so the first run needs no network.
 DEFAULT_MODEL = "english"
 
 # Ends an error about a name.

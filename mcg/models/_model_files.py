@@ -9,8 +9,11 @@ from typing import Any
 
 from safetensors import safe_open
 
+# The architecture and its sizes.
 CONFIG = "config.json"
+# The weights, if they are in one file.
 WEIGHTS = "model.safetensors"
+# The tokenizer, in the format of the library tokenizers.
 TOKENIZER = "tokenizer.json"
 # Lists the shards of weights that are split over several files.
 INDEX = f"{WEIGHTS}.index.json"

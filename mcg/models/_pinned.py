@@ -26,6 +26,7 @@ class PinnedModel(NamedTuple):
     weights: str
 
 
+# The SHA-256 of the tokenizer that both models have.
 _GPT2_TOKENIZER = "8414cab924d8b9b33013f0d221c5862f365ee9be39c5c2bfae8a5a9e970478a6"
 
 PINNED_MODELS = (
