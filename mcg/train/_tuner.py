@@ -192,7 +192,9 @@ class Tuner:
 
     def _control(self, surplus: float, std: float, advantage_std: float) -> bool:
         """Set the temperature, and say whether it has room to rise."""
-        error = float(np.clip(surplus / (_FULL_ERROR * std), -1, 1) if std else np.sign(surplus))
+        error = 1.0 if surplus >= 0 else -1.0  # Perfect play that just meets the aim may have room.
+        if std:
+            error = float(np.clip(surplus / (_FULL_ERROR * std), -1, 1))
         step = error / 2 ** min((self.plateaus - 1) / 2 + self.collapses, _MAX_HALVINGS)
         coldest = max(_LEAST_TEMPERATURE * advantage_std, _TINY_TEMPERATURE * self.reward_scale)
         low, high = math.log(coldest), math.log(_MAX_TEMPERATURE * (self.reward_scale + std))

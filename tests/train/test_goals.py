@@ -177,6 +177,13 @@ def test_the_tuner_holds_the_goal_or_else_stays_near_the_best_and_stops(goal, se
     assert tuner.kept_temperature == pytest.approx(expected, rel=0.2)
 
 
+def test_the_tuner_seeks_entropy_when_the_goal_is_a_perfect_return():
+    tuner = Tuner(Goal(500.0, 0.0), 1.0, 1.0)
+    for _ in range(10):
+        tuner.update(Round([500.0] * 32, 5.0, tuner.temperature, 1.0, 0.0))
+    assert tuner.temperature > 0.2  # It starts at 0.02.
+
+
 def test_the_tuner_goes_back_after_a_collapse():
     tuner, verdicts = tuned(80, lambda temperature: 100 if temperature < 2 else 10)
     assert Verdict.GO_BACK in verdicts
