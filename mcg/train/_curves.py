@@ -24,6 +24,7 @@ from mcg.train._settings import Settings
 Rows = list[dict[str, Any]]
 
 _LABELS = {"return": "Return", "bits_a_step": "Bits a step", "temperature": "Temperature"}
+_LOG_RANGE = 100  # Temperatures that differ by more than this factor get a logarithmic axis.
 
 
 @contextmanager
@@ -79,7 +80,8 @@ def _plot(path: Path, rows: Rows, goal: float | None, x_label: str) -> None:
     if goal is not None:
         panels[0].axhline(goal, color="grey", linestyle="--", label="goal")
         panels[0].legend(fontsize="small")
-    if any(row["temperature"] > 0 for row in rows):
+    temperatures = [row["temperature"] for row in rows if row["temperature"] > 0]
+    if temperatures and max(temperatures) > _LOG_RANGE * min(temperatures):
         panels[-1].set_yscale("log", nonpositive="mask")
         panels[-1].minorticks_off()
     panels[-1].set_xlabel(x_label)
