@@ -12,7 +12,6 @@ import runpy
 import shlex
 import subprocess
 import sys
-from functools import partial
 from pathlib import Path
 
 import gymnasium as gym
@@ -71,8 +70,8 @@ def run_tutorial(tmp_path, monkeypatch, **changes):
 
 @pytest.mark.filterwarnings("ignore:The agent missed its goal")
 def test_the_tutorial_with_less_training(tmp_path, monkeypatch):
-    short = partial(mcg.train.train, steps=64, environments=4)
-    monkeypatch.setattr(mcg.train, "train", short)
+    train, short = mcg.train.train, {"algo": "soft-ppo", "temperature": 1.0, "steps": 64}
+    monkeypatch.setattr(mcg.train, "train", lambda game, output, **_: train(game, output, **short))
     run_tutorial(tmp_path, monkeypatch, GAMES=1)
 
 
