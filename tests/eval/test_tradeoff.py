@@ -71,7 +71,8 @@ def test_the_agents_do_not_depend_on_where_they_are_trained(tmp_path):
     here = agents("here")
     assert len(set(here)) == 2
     assert agents("local", jobs=2) == here
-    local = {"host": "127.0.0.1", "dashboard_address": None, "protocol": "tcp"}
+    local = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    local |= {"host": "127.0.0.1", "protocol": "tcp"}
     with distributed.LocalCluster(n_workers=1, threads_per_worker=2, **local) as cluster:
         assert agents("far", scheduler=cluster.scheduler_address) == here
 
