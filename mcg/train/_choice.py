@@ -9,9 +9,6 @@ import numpy as np
 import torch
 
 from mcg._errors import McgError, suggestion
-from mcg.train._algorithms import algorithm_class, constructor_defaults
-from mcg.train._environment import is_native
-from mcg.train._images import has_images
 from mcg.train._settings import (
     ALGORITHMS,
     MAX_JOINT_ACTIONS,
@@ -21,7 +18,8 @@ from mcg.train._settings import (
     defaults_for,
     merge_settings,
 )
-from mcg.train._table import has_true_table
+from mcg.train.algorithms import algorithm_class, constructor_defaults, has_images, has_true_table
+from mcg.train.environments import is_native
 
 # These settings mean something only to a network that learns from play.
 _NETWORK_KEYS = (

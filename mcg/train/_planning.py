@@ -5,10 +5,9 @@ from typing import Any
 
 from mcg.envs import GameSpec
 from mcg.train._choice import resolve_settings
-from mcg.train._run import describe
 from mcg.train._settings import Settings, defaults_for
-from mcg.train._table import Expectations, Table, has_true_table
-from mcg.train._value_iteration import hottest, scan
+from mcg.train.algorithms import Expectations, Table, has_true_table, hottest, scan
+from mcg.train.running import describe
 
 _POINTS_A_DECADE = 6  # Of the temperature, on an exact curve.
 

@@ -14,18 +14,13 @@ from mcg._files import PathLike
 from mcg.agents import AGENT_FOLDERS, MLP, Agent, write_agent
 from mcg.envs import GameSpec, game_or_function
 from mcg.spaces import layout_of
-from mcg.train._checkpoint import checkpoint_path, choices_of
 from mcg.train._choice import resolve_settings
-from mcg.train._curves import Rows, add_point, open_logger, write_curves
-from mcg.train._export import assemble_agent
 from mcg.train._globals import preserved_global_state
-from mcg.train._learning import learn
-from mcg.train._measurement import Budget, measure, sampled_play
-from mcg.train._report import Report
-from mcg.train._run import Result, Run
-from mcg.train._table import Table
 from mcg.train._tools import with_present_tools
-from mcg.train._value_iteration import search, solve
+from mcg.train.algorithms import Table, search, solve
+from mcg.train.goals import Budget, measure, sampled_play
+from mcg.train.reporting import Report, Rows, add_point, open_logger, write_curves
+from mcg.train.running import Result, Run, assemble_agent, checkpoint_path, choices_of, learn
 
 _REPORT_EPISODES = 100
 _MAX_REPORT_EPISODES = 2000  # If they are short.

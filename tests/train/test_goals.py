@@ -16,10 +16,10 @@ import mcg
 from mcg import McgError
 from mcg.envs import GameSpec
 from mcg.train import planned_run, play, train
-from mcg.train._actor_critic import PopArt, StandardisingLinear, squashed_entropy
-from mcg.train._goal import Goal
-from mcg.train._table import Table as Transitions
-from mcg.train._tuner import Round, Tuner, Verdict
+from mcg.train.algorithms._actor_critic import PopArt, StandardisingLinear, squashed_entropy
+from mcg.train.algorithms._table import Table as Transitions
+from mcg.train.goals._goal import Goal
+from mcg.train.goals._tuner import Round, Tuner, Verdict
 
 GOLDEN = Path(__file__).parent.parent / "golden"
 

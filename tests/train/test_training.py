@@ -11,12 +11,12 @@ import pytest
 import torch
 from scipy import special, stats
 
-import mcg.train._learning
 from mcg._errors import McgError
 from mcg.agents import load_agent
 from mcg.envs._spec import GameSpec
 from mcg.train import DiscreteSAC, SoftQ, play, train
-from mcg.train._drills import Drills
+from mcg.train.environments._drills import Drills
+from mcg.train.running import _learning
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:SAC missed", "ignore:The agent", "ignore:hidden has"
@@ -341,9 +341,11 @@ def test_a_buffer_that_saves_memory_resumes_whole(tmp_path, monkeypatch):
 @pytest.fixture
 def models(monkeypatch):
     """The models that `train` builds."""
-    built, build = [], mcg.train._learning.build_model
+    built, build = [], _learning.build_model
     monkeypatch.setattr(
-        mcg.train._learning, "build_model", lambda *given: built.append(build(*given)) or built[-1]
+        _learning,
+        "build_model",
+        lambda *given: built.append(build(*given)) or built[-1],
     )
     return built
 

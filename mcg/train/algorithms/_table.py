@@ -12,7 +12,7 @@ import numpy as np
 from mcg._errors import McgError
 from mcg.envs import rollout
 from mcg.portable import Floats
-from mcg.train._measurement import MAX_EPISODE_STEPS
+from mcg.train.goals import MAX_EPISODE_STEPS
 
 _CHECK_STEPS = 2000  # Of random play, which must all be in the table for it to be trusted.
 _START_SAMPLES = 1000  # Resets that stand in for a start distribution that is not published.

@@ -13,13 +13,15 @@ from stable_baselines3.common.utils import LinearSchedule
 from mcg._errors import McgError, first_line, suggestion
 from mcg.envs import GameSpec
 from mcg.train._discrete_sac import DiscreteSAC
-from mcg.train._environment import training_envs
-from mcg.train._images import extractor_for
 from mcg.train._settings import SETTING_NAMES, Settings
-from mcg.train._soft_ppo import SoftPPO
 from mcg.train._soft_q import SoftQ
+from mcg.train.algorithms._images import extractor_for
+from mcg.train.algorithms._soft_ppo import SoftPPO
+from mcg.train.environments import training_envs
 
+# By default a replay buffer holds at most this many steps.
 _MAX_BUFFER_STEPS = 1_000_000
+# These options must be at least 1.
 _SIZES = ("batch_size", "buffer_size", "n_epochs", "n_steps", "train_freq")
 _MIN_ROLLOUTS = 50  # A short run of soft PPO has shorter rollouts, so that it gets so many...
 _MIN_ROLLOUT_STEPS = 8  # ...unless they would have fewer steps than this in each copy of the game.

@@ -10,9 +10,10 @@ from mcg._errors import McgError
 from mcg.adapters.sb3 import Actor, graph_copy, portable_copy
 from mcg.agents import Network, NetworkAgent, make_distribution
 from mcg.envs import collect_observations
-from mcg.train._environment import input_scaling, is_flattened, model_inputs
 from mcg.train._settings import Settings
+from mcg.train.environments import input_scaling, is_flattened, model_inputs
 
+# The exported network is compared with the model over this many steps.
 _CHECK_STEPS = 50
 _TOLERANCE = 1e-3  # Of float32 weights that take in an observation's centre. The snap is 1/64.
 

@@ -13,10 +13,11 @@ import numpy as np
 
 from mcg._errors import McgError, suggestion
 from mcg.portable import Floats
-from mcg.train._goal import Goal, margin
 from mcg.train._settings import SETTING_NAMES, Settings
-from mcg.train._table import Expectations, Table
+from mcg.train.algorithms._table import Expectations, Table
+from mcg.train.goals import Goal, margin
 
+# Values or returns that differ by less than this count as equal.
 _TOLERANCE = 1e-10
 _LOG_TEMPERATURES = (-6, 3)  # The range of a search, in decades of the largest reward.
 _BISECTIONS = 10  # They narrow a decade to a fifth of a percent.

@@ -13,11 +13,11 @@ from stable_baselines3.common.logger import Logger
 
 from mcg.agents import NetworkAgent
 from mcg.envs import GameSpec
-from mcg.train._curves import Rows
-from mcg.train._goal import Goal
-from mcg.train._measurement import Budget, Measurement, measure, random_play
 from mcg.train._settings import PLACES, Settings
+from mcg.train.goals import Budget, Goal, Measurement, measure, random_play
+from mcg.train.reporting import Rows
 
+# How much random play is measured, as the floor of a return.
 _RANDOM_PLAY = Budget(episodes=100, min_steps=0, max_episodes=100, max_steps=5000)
 # Each purpose plays seeds of its own, far from training's and from those that a user would try.
 _FIRST_SEEDS = {"calibration": 1_100_000_000, "report": 1_300_000_000, "random": 1_500_000_000}

@@ -9,7 +9,8 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 
 from mcg.train._discrete_sac import DiscreteSAC
 
-_DISCRETE_SLACK, _CONTINUOUS_SLACK = 0.1, 0.5  # Nats a dimension.
+_DISCRETE_SLACK = 0.1  # The target may be missed by this many nats a dimension.
+_CONTINUOUS_SLACK = 0.5  # The same for continuous actions.
 
 
 def missed_target(model: BaseAlgorithm, inputs: list[Any]) -> str | None:

@@ -16,16 +16,13 @@ from mcg._errors import McgError
 from mcg._files import PathLike
 from mcg.agents import NetworkAgent
 from mcg.envs import collect_observations
-from mcg.train._algorithms import build_model
-from mcg.train._calibration import calibrate
-from mcg.train._callbacks import PlayedCurves, Reporter, Tuning
-from mcg.train._checkpoint import Progress, load_weights, resume_from, save_checkpoint
-from mcg.train._entropy import missed_target
-from mcg.train._environment import learner_view, model_inputs
-from mcg.train._export import export_agent
-from mcg.train._run import Result, Run
-from mcg.train._soft_ppo import SoftPPO
-from mcg.train._tuner import Tuner
+from mcg.train.algorithms import SoftPPO, build_model, missed_target
+from mcg.train.environments import learner_view, model_inputs
+from mcg.train.goals import Tuner, calibrate
+from mcg.train.running._callbacks import PlayedCurves, Reporter, Tuning
+from mcg.train.running._checkpoint import Progress, load_weights, resume_from, save_checkpoint
+from mcg.train.running._export import export_agent
+from mcg.train.running._run import Result, Run
 
 _MAX_STEPS = 5_000_000  # Of a run that is given no number of steps.
 _DECAY_SHARE = 0.5  # Over this last share of its steps, a tuned run's learning rate falls to zero.

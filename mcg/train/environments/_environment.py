@@ -15,9 +15,9 @@ from mcg.agents import DiscreteActions
 from mcg.envs import GameSpec
 from mcg.portable import Floats
 from mcg.spaces import flat_size, flatten, layout_of
-from mcg.train._drills import Drills
-from mcg.train._measurement import MAX_EPISODE_STEPS
 from mcg.train._settings import Settings
+from mcg.train.environments._drills import Drills
+from mcg.train.goals import MAX_EPISODE_STEPS
 
 _WIDEST_TRUSTED_RANGE = 1e4  # Wider bounds stand for "unbounded".
 

@@ -8,9 +8,10 @@ import numpy as np
 
 from mcg._errors import McgError
 
-_LONGEST_REWIND, _SHORTEST_REWIND = 24, 4
+_LONGEST_REWIND = 24  # A drill starts at most this many steps before the mistake.
+_SHORTEST_REWIND = 4  # It starts at least this many before it.
 _EXTRA_STEPS = 3  # Steps that a drill runs past the moment of the mistake.
-_MISTAKES_KEPT = 24
+_MISTAKES_KEPT = 24  # Drills replay one of this many of the latest mistakes.
 
 _Snapshot = tuple[Any, Any]  # A simulator snapshot and its observation.
 

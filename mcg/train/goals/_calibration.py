@@ -10,8 +10,8 @@ from typing import Any
 import gymnasium as gym
 
 from mcg.agents import Gaussian, NetworkAgent
-from mcg.train._goal import CONFIRMATION, STANDARD_ERRORS, Goal, margin
-from mcg.train._measurement import Measurement, sampled_play
+from mcg.train.goals._goal import CONFIRMATION, STANDARD_ERRORS, Goal, margin
+from mcg.train.goals._measurement import Measurement, sampled_play
 
 _HOTTER = (1.06, 1.15, 1.3, 1.6, 2.5, 5.0)  # Tried in turn, for as long as the goal is met.
 _COLDER = (0.95, 0.88, 0.78, 0.62, 0.4, 0.15)  # Tried in turn, until it is.

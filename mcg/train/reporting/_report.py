@@ -3,9 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
-from mcg.train._goal import Goal
-from mcg.train._measurement import Measurement
 from mcg.train._settings import Settings
+from mcg.train.goals import Goal, Measurement
 
 _FEW_BITS = 0.01  # A step. A sentence then takes thousands of steps.
 

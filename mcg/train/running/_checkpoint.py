@@ -19,7 +19,9 @@ from mcg._errors import McgError, first_line
 from mcg._files import PathLike, atomic_file, read_bytes
 from mcg.train._settings import PLACES
 
+# The parts of a replay buffer that are saved.
 _BUFFER_ARRAYS = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts")
+# Begins the names of the best policy's weights, which are saved beside the latest.
 _KEPT = "kept/"
 _READ_ERRORS = (OSError, SafetensorError, LookupError, TypeError, ValueError, RuntimeError)
 
@@ -82,7 +84,8 @@ def resume_from(path: Path, model: BaseAlgorithm, run: dict[str, Any]) -> Progre
     """Restore all of a checkpoint, if it is from the same `run`. Episodes start afresh."""
     tensors, metadata = _read(path)
     for key, value in run.items():
-        if (earlier := metadata["run"].get(key)) != value:
+        earlier = metadata["run"].get(key)
+        if earlier != value:
             raise McgError(f"cannot resume: {path} has {key} = {earlier}, not {value}")
     load_weights(path, model)
     with _naming_damage(path):
@@ -148,7 +151,8 @@ def _filled(buffer: ReplayBuffer) -> dict[str, np.ndarray]:
 
 def _weights(model: BaseAlgorithm) -> dict[str, torch.Tensor]:
     weights = dict(model.policy.state_dict())
-    if (tuned := getattr(model, "log_ent_coef", None)) is not None:
+    tuned = getattr(model, "log_ent_coef", None)
+    if tuned is not None:
         weights["log_ent_coef"] = tuned
     return weights
 

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from mcg.train._measurement import Budget
+from mcg.train.goals._measurement import Budget
 
 CONFIRMATION = Budget(episodes=200, min_steps=25_000, max_episodes=4000, max_steps=150_000)
 """The fresh episodes on which a policy must meet the goal."""

@@ -19,7 +19,7 @@ from enum import Enum, auto
 
 import numpy as np
 
-from mcg.train._goal import STANDARD_ERRORS, Goal, margin
+from mcg.train.goals._goal import STANDARD_ERRORS, Goal, margin
 
 _WINDOW = 3  # Rounds that a return is averaged over.
 _SEARCH_TEMPERATURE = 0.02  # At first, in standard deviations of the advantages.
@@ -28,7 +28,7 @@ _LEAST_TEMPERATURE = 0.001  # In the same units.
 # falls by a factor of e in this many steps.
 _COOLING_STEPS = 100_000
 _INTEGRAL_GAIN = 0.4  # The most that the log temperature drifts in a round.
-_PROPORTIONAL_GAIN = 0.3
+_PROPORTIONAL_GAIN = 0.3  # The most that one round's error adds to it, for that round alone.
 _FULL_ERROR = 0.3  # The error at which the controller saturates, in the returns' std.
 _COLLAPSE = 0.15  # A return this far below the aim, as a share of the gain over random play.
 _MAX_HALVINGS = 2  # Of the controller's gains. A collapse halves them, and so do two plateaus.

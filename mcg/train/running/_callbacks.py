@@ -14,12 +14,10 @@ from tqdm import tqdm
 
 from mcg.agents import Agent
 from mcg.envs import play
-from mcg.train._algorithms import temperature_of
-from mcg.train._checkpoint import Progress
-from mcg.train._curves import add_point
-from mcg.train._measurement import Budget, measure, sampled_play
-from mcg.train._soft_ppo import SoftPPO
-from mcg.train._tuner import Round, Tuner, Verdict
+from mcg.train.algorithms import SoftPPO, temperature_of
+from mcg.train.goals import Budget, Round, Tuner, Verdict, measure, sampled_play
+from mcg.train.reporting import add_point
+from mcg.train.running._checkpoint import Progress
 
 _CHECKPOINT_SECONDS = 60
 _POINTS = 20  # On the curves of a run of known length, and lines of progress.
