@@ -63,3 +63,10 @@ def test_scripts_use_promised_names_only(script):
 def test_a_name_that_only_other_packages_import_is_not_promised():
     source = "import mcg.coupling._config; from mcg.coupling import ARIMEC, END; mcg.envs.rollout"
     assert len(list(unpromised(source))) == 3
+
+
+def test_the_index_of_eval_names_every_script():
+    index = (ROOT / "eval" / "README.md").read_text("utf-8")
+    assert set(re.findall(r"^\| `(\w+\.py)`", index, re.MULTILINE)) == {
+        path.name for path in ROOT.glob("eval/*.py")
+    }
