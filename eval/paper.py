@@ -1,6 +1,6 @@
 """The four result figures of Sokota et al. (2024) under GPT-2, over the published points.
 
-The whole run takes about 90 minutes of CPU time. If it is interrupted, the same command carries on.
+The whole run takes about 2 hours of CPU time. If it is interrupted, the same command carries on.
 """
 
 import argparse
