@@ -63,8 +63,9 @@ def test_loops_in_lockstep_share_passes_and_get_their_own_logits(network, monkey
             yield (first, length), network.logits(tuple(range(first, first + length)), 2).tobytes()
 
     expected = {key: logits for first in (3, 5, 6) for key, logits in loop(first)}
-    sizes, run = [], network._run
-    monkeypatch.setattr(network, "_run", lambda texts: sizes.append(len(texts)) or run(texts))
+    original = network._original  # Every fork's passes are made there.
+    sizes, run = [], original._run
+    monkeypatch.setattr(original, "_run", lambda texts: sizes.append(len(texts)) or run(texts))
     assert dict(in_lockstep(map(loop, (3, 5, 6)))) == expected
     assert sizes == [3, 2, 2, 1]
 
