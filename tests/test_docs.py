@@ -42,7 +42,12 @@ def test_example(name, capsys, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=lambda p: p.name
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name == "video.md"))
+        for page in PAGES
+        if BLOCK.search(page.read_text("utf-8"))
+    ],
 )
 def test_page(page, cli, tmp_path, monkeypatch):
     (tmp_path / "docs").symlink_to(ROOT / "docs")
@@ -69,6 +74,7 @@ def run_tutorial(tmp_path, monkeypatch, **changes):
 
 
 @pytest.mark.filterwarnings("ignore:The agent missed its goal")
+@pytest.mark.slow
 def test_the_tutorial_with_less_training(tmp_path, monkeypatch):
     train, short = mcg.train.train, {"algo": "soft-ppo", "temperature": 1.0, "steps": 64}
     monkeypatch.setattr(mcg.train, "train", lambda game, output, **_: train(game, output, **short))

@@ -27,6 +27,7 @@ def test_trajectories():
         assert mcg.receive(GOLDEN / f"{name}.npz", agent=agent).message == b"Meet me at noon.", name
 
 
+@pytest.mark.slow
 def test_they_decode_under_other_instructions():
     code = f"import runpy; runpy.run_path({__file__!r})['test_trajectories']()"
     others = {"NUMBA_CPU_NAME": "generic", "NPY_DISABLE_CPU_FEATURES": " ".join(__cpu_dispatch__)}

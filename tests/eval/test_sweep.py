@@ -115,6 +115,7 @@ def test_two_jobs_give_the_same_rows_though_a_worker_is_killed(rows, monkeypatch
     assert killed
 
 
+@pytest.mark.slow
 def test_dask_gives_the_same_rows_though_a_worker_is_killed(rows, monkeypatch):
     from distributed import LocalCluster
 

@@ -25,6 +25,7 @@ def test_what_fits_is_read_and_a_journal_spares_the_games(tmp_path, monkeypatch)
     assert watch_sweep("CodeCart", "states", games=1, journal=tmp_path / "journal", **LOGS) == rows
 
 
+@pytest.mark.slow
 def test_another_process_gives_the_same_rows_and_the_wrong_key_nothing(cli):
     command = "eval CodeCart --watch states --seconds 10 --games 1".split()  # noqa: SIM905
     here = cli(*command, "--json")[1]

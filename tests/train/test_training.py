@@ -133,6 +133,7 @@ def test_trainers_learn_a_softmax_over_several_dimensions(trainer, steps, tmp_pa
 
 
 @pytest.mark.filterwarnings("error:SAC missed")
+@pytest.mark.slow
 def test_sac_reaches_its_target_entropy(tmp_path):
     agent = quick_train(
         "sac", tmp_path / "a", steps=3200, target_entropy=0.7, learning_rate=0.01, gradient_steps=3

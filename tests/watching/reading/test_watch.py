@@ -34,6 +34,7 @@ def test_the_readme_reads_its_clip_without_torch():
     ("name", "codec", "pixels", "rate"),
     [("a.webm", "libvpx", "yuv420p", 25), ("a.gif", "gif", "rgb8", 12)],
 )
+@pytest.mark.slow
 def test_another_format_and_frame_rate_with_bars_and_a_late_start(
     tmp_path, name, codec, pixels, rate
 ):

@@ -72,6 +72,7 @@ def test_a_users_tracker_and_a_game_on_black(tmp_path):
         watch(game, tmp_path / "a.mp4", watcher=watcher, tracker=lambda frame: [1, 2])
 
 
+@pytest.mark.slow
 def test_a_watcher_learns_a_game_from_its_pixels(tmp_path):
     game = Walk("rgb_array")
     assert train_watcher(game, tmp_path / "w", view="video", agent=fair, steps=1000).bits > 0.5
