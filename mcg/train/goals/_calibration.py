@@ -16,7 +16,9 @@ from mcg.train.goals._measurement import Measurement, sampled_play
 _HOTTER = (1.06, 1.15, 1.3, 1.6, 2.5, 5.0)  # Tried in turn, for as long as the goal is met.
 _COLDER = (0.95, 0.88, 0.78, 0.62, 0.4, 0.15)  # Tried in turn, until it is.
 _FEWEST_EPISODES = 20  # On which a policy can be rejected.
-_REJECTION_ERRORS = 1.5  # It is rejected once it is so many standard errors short of passing.
+# It is rejected once it is so many standard errors short of passing. This is wide, since the test
+# is repeated, and every factor plays the same seeds: one unlucky start would reject them all.
+_REJECTION_ERRORS = 3.0
 
 
 def calibrate(
