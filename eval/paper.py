@@ -76,7 +76,7 @@ POINTS = {
     "keyed": [
         Point("keyed", coupler, size) for coupler in ("arimec-exact", "fimec") for size in BYTES
     ],
-    # The paper states covers of 100 tokens, but its points are those of 50.
+    # The paper states covers of 100 tokens, but its ARIMEC points match our covers of 50.
     "linguistic": [
         Point("linguistic", coupler, size, cover_tokens)
         for cover_tokens in (COVER_TOKENS, 50)
