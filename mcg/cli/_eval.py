@@ -31,7 +31,7 @@ _COLUMNS = {
 _ONLY_WATCHING = {"sizes", "distortion", "seconds", "episodes", "watcher", "wrong_key"}
 # These do not go with it.
 _ONLY_SENDING = {"tokens", "coupler", "noise", "priority", "plot"}
-_ONLY_SENDING |= {"prior", "prompt", "top_k", "prior_temperature"}
+_ONLY_SENDING |= {"prior", "prompt", "top_k", "top_p", "prior_temperature"}
 
 
 def _watching(text: str, *flags: str) -> Any:
@@ -53,6 +53,7 @@ def evaluate(
     prior: options.Prior = None,
     prompt: options.Prompt = None,
     top_k: options.TopK = None,
+    top_p: options.TopP = None,
     prior_temperature: options.PriorTemperature = None,
     temperature: options.Temperature = None,
     priority: Annotated[float, Option(help="What a right guess adds to the objective.")] = 1.0,
@@ -111,7 +112,7 @@ def evaluate(
             couplers=options.listed(coupler, str, "--coupler"),
             agents=options.listed(agent, str, "--agent"),
             noise=options.listed(noise, float, "--noise"),
-            prior=options.language_model(prior, prompt, top_k, prior_temperature),
+            prior=options.language_model(prior, prompt, top_k, prior_temperature, top_p),
             priority=priority,
             **shared,
         )

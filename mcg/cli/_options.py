@@ -47,6 +47,10 @@ TopK = Annotated[
     int | None,
     Option("--prior-top-k", "--top-k", help="The prior's top k, by default 50. 0 is every token."),
 ]
+TopP = Annotated[
+    float | None,
+    Option("--prior-top-p", help="The prior's top p. Alone, it lifts the default top k."),
+]
 PriorTemperature = Annotated[float | None, Option(help="Divides the prior's logits.")]
 Coupler = Annotated[
     str,
@@ -78,12 +82,16 @@ def listed(text: str, convert: Callable[[str], _Item], flag: str) -> list[_Item]
 
 
 def language_model(
-    name: str | None, prompt: str | None, top_k: int | None, temperature: float | None
+    name: str | None,
+    prompt: str | None,
+    top_k: int | None,
+    temperature: float | None,
+    top_p: float | None = None,
 ) -> "PriorLike":
     """Combine a model's flags. Without settings, the name is passed on as it is."""
     from mcg.priors import load_prior
 
-    given = {"prompt": prompt, "top_k": top_k, "temperature": temperature}
+    given = {"prompt": prompt, "top_k": top_k, "top_p": top_p, "temperature": temperature}
     settings: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
     if top_k == 0:
         settings["top_k"] = None
@@ -91,5 +99,5 @@ def language_model(
         return name
     model = load_prior(name, **settings)
     if model is None:
-        raise McgError("uniform bytes have no prompt, top-k or temperature")
+        raise McgError("uniform bytes have no prompt, top-k, top-p or temperature")
     return model

@@ -24,6 +24,9 @@ _Key = Annotated[Path | None, Option(help="A key file. Without one there is no s
 _Model = Annotated[str | None, Option(help="The cover model, in any form that --prior takes.")]
 _CoverPrompt = Annotated[str | None, Option(help="Text that the cover model continues.")]
 _CoverTopK = Annotated[int | None, Option(help="The cover's top k, by default 50. 0 is all.")]
+_CoverTopP = Annotated[
+    float | None, Option(help="The cover's top p, such as 0.95. Alone, it lifts the default top k.")
+]
 _CoverTemperature = Annotated[
     float | None,
     Option("--cover-temperature", "--temperature", help="Divides the cover model's logits."),
@@ -51,6 +54,7 @@ def hide(
     model: _Model = None,
     prompt: _CoverPrompt = None,
     top_k: _CoverTopK = None,
+    top_p: _CoverTopP = None,
     temperature: _CoverTemperature = None,
     prior: options.Prior = None,
     prior_prompt: _PriorPrompt = None,
@@ -63,7 +67,7 @@ def hide(
     cover = mcg.stego.hide(
         read_message(text, file),
         key,
-        model=options.language_model(model, prompt, top_k, temperature),
+        model=options.language_model(model, prompt, top_k, temperature, top_p),
         prior=options.language_model(prior, prior_prompt, None, None),
         coupler=coupler,
         block_bits=block_bits,
@@ -83,6 +87,7 @@ def reveal(
     model: _Model = None,
     prompt: _CoverPrompt = None,
     top_k: _CoverTopK = None,
+    top_p: _CoverTopP = None,
     temperature: _CoverTemperature = None,
     prior: options.Prior = None,
     prior_prompt: _PriorPrompt = None,
@@ -96,7 +101,7 @@ def reveal(
     check_output(output, key, cover)
     text = read_text(file_or_input(cover, "the cover text as a file,"), limit=_MAX_COVER_BYTES)
     with ignoring_adapters():
-        cover_model = options.language_model(model, prompt, top_k, temperature)
+        cover_model = options.language_model(model, prompt, top_k, temperature, top_p)
         message_prior = options.language_model(prior, prior_prompt, None, None)
     message = mcg.stego.reveal(
         text,

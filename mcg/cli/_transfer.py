@@ -28,6 +28,7 @@ def send(
     noise: Annotated[float, Option(help="The chance that the executed action is uniform.")] = 0.0,
     prompt: options.Prompt = None,
     top_k: options.TopK = None,
+    top_p: options.TopP = None,
     prior_temperature: options.PriorTemperature = None,
     temperature: options.Temperature = None,
     quiet: options.Quiet = False,
@@ -38,7 +39,7 @@ def send(
     check_output(output, file, video)
     check_output(video, file)
     message = read_message(text, file)
-    model = options.language_model(prior, prompt, top_k, prior_temperature)
+    model = options.language_model(prior, prompt, top_k, prior_temperature, top_p)
     loaded = mcg.load(
         game, agent=agent, prior=model, coupler=coupler, noise=noise, temperature=temperature
     )

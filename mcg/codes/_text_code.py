@@ -16,7 +16,7 @@ from mcg.codes._length_prefixed import UniformSource
 from mcg.codes._message import CHECK_BYTES, MAX_CANDIDATES, Payload
 from mcg.codes._raw_code import RawCode
 from mcg.coupling import CouplerConfig, MessageSpace, Source
-from mcg.models import Context, Predictor, keep_top_k
+from mcg.models import Context, Predictor
 from mcg.portable import Floats, log2, normalised, total
 from mcg.priors import LanguageModel
 
@@ -63,7 +63,7 @@ class TextCode(Code):
         return payload, bytes(check) == payload.check()
 
     def split(self, masses: Floats) -> tuple[Floats, Floats]:
-        """Split the model's distribution, of shape (vocabulary,), by the top k.
+        """Split the model's distribution, of shape (vocabulary,), by the top k and top p.
 
         Returns:
             The next symbol's masses, of shape (vocabulary + 2,), and those of the tokens that
@@ -71,7 +71,7 @@ class TextCode(Code):
         """
         ending = total(masses[self.predictor.checkpoint.ends])
         masses = masses * self._has_bytes
-        likely = keep_top_k(masses, self.predictor.top_k)
+        likely = self.predictor.truncated(masses)
         others = self._has_bytes & (likely == 0.0)
         escaped = (masses + _ESCAPE_FLOOR / len(masses)) * others
         return np.append(likely, (ending + _END_FLOOR, total(escaped))), escaped

@@ -11,7 +11,7 @@ from mcg.codes import MAX_CANDIDATES
 from mcg.coupling import CouplerConfig, CouplerLike, MessageSpace, pick
 from mcg.eval._sampling import draw, sample_seeds
 from mcg.eval._statistics import Row, estimate
-from mcg.models import Predictor, keep_top_k
+from mcg.models import Predictor
 from mcg.portable import Floats, normalised
 from mcg.priors import LanguageModel, UniformBytes
 from mcg.stego import Cover, writable_tokens
@@ -93,6 +93,6 @@ def _token_bits(predictor: Predictor, seed: int) -> Floats:
         going_on = 1 - snapped[predictor.checkpoint.ends].sum()
         bans = -math.log(going_on), -math.log(usable.sum() / going_on)
         costs.append((rel_entr(snapped, unsnapped).sum(), *bans))
-        token = pick(normalised(keep_top_k(usable, predictor.top_k)), rng.random())
+        token = pick(normalised(predictor.truncated(usable)), rng.random())
         place = predictor.extend(place, token)
     return np.mean(costs, axis=0) / math.log(2)

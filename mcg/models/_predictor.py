@@ -13,6 +13,7 @@ from mcg.models._causal_lm import Tokens
 from mcg.models._checkpoint import Checkpoint
 from mcg.models._threads import PerThread
 from mcg.models._top_k import keep_top_k
+from mcg.models._top_p import keep_top_p
 from mcg.portable import Floats, Ints, normalised, snapped_softmax
 
 # A known text is scored this many tokens at a time.
@@ -21,7 +22,7 @@ _BATCH = 32
 _CACHED_NUMBERS = 2**22
 
 TopRow = tuple[Ints, Floats]
-"""The top k tokens in ascending order, and their probabilities. Both have shape (k,)."""
+"""The k tokens that are kept, in ascending order, and their probabilities. Both have shape (k,)."""
 
 
 class Context(NamedTuple):
@@ -42,7 +43,7 @@ class Context(NamedTuple):
 
 
 class Predictor:
-    """A checkpoint with a prompt, a temperature and a top k. Each thread has its own cache.
+    """A checkpoint with a prompt, a temperature, a top k and a top p. Each thread has a cache.
 
     Attributes:
         checkpoint: The network and its tokenizer.
@@ -51,15 +52,22 @@ class Predictor:
         prompt: The text before the first token.
         temperature: Divides the logits.
         top_k: How many tokens `top` keeps. None keeps all.
+        top_p: The share of those tokens' mass that `top` keeps. None keeps all.
         branching: The most tokens that `top` can give.
         start: The context before the first token.
     """
 
     def __init__(
-        self, checkpoint: Checkpoint, prompt: str, temperature: float, top_k: int | None
+        self,
+        checkpoint: Checkpoint,
+        prompt: str,
+        temperature: float,
+        top_k: int | None,
+        top_p: float | None = None,
     ) -> None:
         self.checkpoint, self.vocabulary = checkpoint, checkpoint.vocabulary
-        self.prompt, self.temperature, self.top_k = prompt, temperature, top_k
+        self.prompt, self.temperature = prompt, temperature
+        self.top_k, self.top_p = top_k, top_p
         self.size = checkpoint.network.size
         self.branching = min(top_k or self.size, self.size)
         self._network = checkpoint.network.fork()
@@ -80,7 +88,7 @@ class Predictor:
 
     def fork(self) -> "Predictor":
         """Return the same predictor with a cache of its own, for a second text."""
-        return Predictor(self.checkpoint, self.prompt, self.temperature, self.top_k)
+        return Predictor(self.checkpoint, self.prompt, self.temperature, self.top_k, self.top_p)
 
     def batch_size(self, length: int) -> int:
         """Return how many texts of `length` tokens after the prompt should share a pass."""
@@ -111,7 +119,7 @@ class Predictor:
         return cache.use(window)
 
     def top(self, context: Context) -> Floats:
-        """Return `probabilities` cut to the top k, of shape (vocabulary,)."""
+        """Return `probabilities` cut to the top k and top p, of shape (vocabulary,)."""
         tokens, kept = self.top_row(context)
         masses = np.zeros(self.size)
         masses[tokens] = kept
@@ -125,8 +133,16 @@ class Predictor:
             del self._rows.value[context.tokens]
         return cache.use(context.tokens)
 
-    def _cut(self, masses: Floats) -> TopRow:
+    def truncated(self, masses: Floats) -> Floats:
+        """Return a copy of masses, of shape (vocabulary,), with zeros outside the top k and top p.
+
+        As in transformers, the top p is a share of what the top k leaves.
+        """
         masses = keep_top_k(masses, self.top_k)
+        return masses if self.top_p is None else keep_top_p(masses, self.top_p)
+
+    def _cut(self, masses: Floats) -> TopRow:
+        masses = self.truncated(masses)
         tokens = (masses > 0).nonzero()[0]
         return tokens, normalised(masses[tokens])
 

@@ -16,7 +16,11 @@ class SharedPredictor(Predictor):
 
     def __init__(self, predictor: Predictor) -> None:
         super().__init__(
-            predictor.checkpoint, predictor.prompt, predictor.temperature, predictor.top_k
+            predictor.checkpoint,
+            predictor.prompt,
+            predictor.temperature,
+            predictor.top_k,
+            predictor.top_p,
         )
         self._keys_and_values = Cache()
         self._shared_rows = self._top_rows.value

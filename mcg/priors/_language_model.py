@@ -5,7 +5,7 @@ import operator
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -15,20 +15,25 @@ from mcg.coupling import END, Marginal, Source
 from mcg.models import DEFAULT_MODEL, Context, Predictor, load_checkpoint
 from mcg.portable import Floats
 
+_DEFAULT_TOP_K = 50  # The paper's, and that of transformers.
+
 
 class LanguageModel(Marginal):
     """A causal language model whose probabilities are the same on every machine.
 
-    As a marginal it gives sequences of `length` token ids, each from the `top_k` likeliest. As a
-    game's prior it sends any message: tokens outside the top k go through an escape. Threads may
-    share one.
+    As a marginal it gives sequences of `length` token ids, each from the likeliest that `top_k` and
+    `top_p` leave. As a game's prior it sends any message: other tokens go through an escape.
+    Threads may share one.
 
     Args:
         model: The bundled "english", the pinned "gpt2" or "distilgpt2", a transformers folder, a
             GGUF file, or a hub id as OWNER/NAME or OWNER/NAME@REVISION.
         prompt: Text that comes before the first token.
         temperature: Divides the logits.
-        top_k: How many tokens may follow a prefix. None allows them all.
+        top_k: How many tokens may follow a prefix. None allows them all. "auto" is 50, or None if
+            `top_p` is given.
+        top_p: Keep only the fewest, likeliest tokens whose probability reaches this, which is above
+            0 and at most 1. Given both, the top k are taken first, as in transformers.
         length: The number of tokens in a sequence, when used as a marginal.
         seed: Fixes `sample`.
     """
@@ -39,12 +44,17 @@ class LanguageModel(Marginal):
         *,
         prompt: str = "",
         temperature: float = 1.0,
-        top_k: int | None = 50,
+        top_k: int | Literal["auto"] | None = "auto",
+        top_p: float | None = None,
         length: int = 100,
         seed: int | None = None,
     ) -> None:
         if not 1e-3 <= temperature < math.inf:
             raise McgError(f"temperature must be finite and at least 0.001, not {temperature}")
+        if top_k == "auto":
+            top_k = _DEFAULT_TOP_K if top_p is None else None
+        if top_p is not None and not 0 < top_p <= 1:
+            raise McgError(f"top_p must be above 0 and at most 1, not {top_p}")
         if top_k is not None and top_k < 1:
             raise McgError(f"top_k must be at least 1, not {top_k}")
         if length < 1:
@@ -53,7 +63,11 @@ class LanguageModel(Marginal):
         self.length = length
         self._name = os.fspath(model)
         self.predictor = Predictor(
-            load_checkpoint(self._name), prompt, float(temperature), top_k and operator.index(top_k)
+            load_checkpoint(self._name),
+            prompt,
+            float(temperature),
+            top_k and operator.index(top_k),
+            None if top_p is None or top_p == 1 else float(top_p),
         )
         self.branching_factor = self.predictor.branching
 
@@ -72,7 +86,7 @@ class LanguageModel(Marginal):
         :meta private:
         """
         predictor = self.predictor
-        return {
+        description = {
             "name": self._name,
             "fingerprint": predictor.checkpoint.fingerprint,
             "tokenizer": predictor.vocabulary.fingerprint,
@@ -80,6 +94,9 @@ class LanguageModel(Marginal):
             "temperature": predictor.temperature,
             "top_k": predictor.top_k,
         }
+        if predictor.top_p is not None:  # Only then, since journals' keys hash the description.
+            description["top_p"] = predictor.top_p
+        return description
 
     def source(self, prefix: Sequence[int] = ()) -> Source:
         """:meta private:"""

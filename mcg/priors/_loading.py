@@ -11,7 +11,7 @@ from mcg.priors._language_model import LanguageModel
 # The name of the prior that takes every byte as equally likely.
 BYTES = "bytes"
 # The options of a `LanguageModel` that a header records.
-_SETTINGS = ("prompt", "temperature", "top_k")
+_SETTINGS = ("prompt", "temperature", "top_k", "top_p")
 _Model = TypeVar("_Model", bound=LanguageModel | None)
 PriorLike = PathLike | LanguageModel | None
 
@@ -40,7 +40,7 @@ def prior_variants(model: _Model, version: int) -> list[_Model]:
     if older is None:
         return [model]
     variant, ours = copy.copy(model), model.predictor
-    variant.predictor = Predictor(older, ours.prompt, ours.temperature, ours.top_k)
+    variant.predictor = Predictor(older, ours.prompt, ours.temperature, ours.top_k, ours.top_p)
     return [variant, model]
 
 
@@ -63,6 +63,7 @@ def prior_difference(model: LanguageModel | None, description: dict[str, Any]) -
     """Return the first key in which a prior differs from a described one. Names may differ."""
     ours = describe_prior(model)
     del ours["name"]
+    ours.setdefault("top_p", None)
     if model and model.predictor.checkpoint.matches(
         description["fingerprint"], description.get("weights")
     ):

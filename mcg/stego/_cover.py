@@ -14,7 +14,7 @@ import numpy as np
 
 from mcg._errors import McgError
 from mcg.codes import FORMAT_VERSION
-from mcg.models import Context, Vocabulary, keep_top_k
+from mcg.models import Context, Vocabulary
 from mcg.portable import Floats, Ints, normalised, total
 from mcg.priors import LanguageModel
 from mcg.stego._white_space import FRAGILE, PLAIN_WHITE_SPACE
@@ -44,7 +44,7 @@ class Cover:
     """The text so far, and the distribution of its next byte.
 
     Args:
-        model: Its top k are taken from the tokens that are valid UTF-8 and survive an editor.
+        model: It is truncated among the tokens that are valid UTF-8 and survive an editor.
         contexts: How many of the parses that meet keep their own context. Hiding uses one, and a
             large number gives the model's exact distribution over texts.
         version: The format. From 2 on, a text opens with the white space that the model expects,
@@ -71,7 +71,7 @@ class Cover:
         if self._needs_first_character:
             masses[list(PLAIN_WHITE_SPACE)] = 0.0
             if not masses.any():
-                raise McgError("the cover model writes only white space; raise its top-k")
+                raise McgError("the cover model writes only white space; raise its top-k or top-p")
         return normalised(masses)
 
     def append(self, byte: int) -> None:
@@ -114,7 +114,7 @@ class Cover:
 
     def _begin_token(self, context: Context, mass: float) -> _Parse:
         usable = self._predictor.probabilities(context) * self._token_bytes.usable
-        masses = keep_top_k(usable, self._predictor.top_k)
+        masses = self._predictor.truncated(usable)
         tokens = np.flatnonzero(masses)
         if not len(tokens):
             raise McgError("the cover model has no token that is plain text")

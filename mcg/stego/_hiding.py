@@ -34,7 +34,7 @@ def hide(
     Args:
         message: Up to 1 MiB.
         key: A `Key` or its file.
-        model: The cover model: a name, or a `mcg.priors.LanguageModel` with its prompt and top-k.
+        model: The cover model: a name, or a `mcg.priors.LanguageModel` with its settings.
         prior: Without a key, the message's model in the same forms, or "bytes".
         coupler: "arimec", "arimec-exact", "interval", "fimec", or a `mcg.coupling.Coupler`.
         block_bits: The size of a ciphertext's symbols, which are FIMEC's components.

@@ -26,7 +26,7 @@ def read_cover(text: str, schemes_for: Callable[[int], list[Scheme]], progress: 
             position = len(data[: len(supports)].decode(errors="ignore")) + 1
             fault = (
                 f"the cover model cannot have written character {position}: the text was edited, "
-                "or the model, its prompt or its top-k differs from the sender's"
+                "or the model, its prompt, its top-k or its top-p differs from the sender's"
             )
         elif decoder.symbols is None:
             secret = "key" if scheme.key else "prior (or a missing key)"
