@@ -1,18 +1,23 @@
-"""The beam search along the spine, and the test of each candidate against its check.
+"""The beam search along the spine, and the test of each finalist against its check.
 
 A spine value depends on all chunks before it, so the candidates form a tree with a level for each
 chunk. The search keeps the likeliest paths at each level, as the bubble decoder of Perry et al.
-does. It can err, so a block is returned only if the variates of its check agree with it too.
+does. It may start from several roots, such as one for each size, whose paths then compete for the
+same beam. It can err, so a block is returned only if the variates of its check agree with it too.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from mcg.codes.spinal._block import CHUNK_BITS, MessageBlock, chunk_count
-from mcg.codes.spinal._encoder import SpinalCode
-from mcg.codes.spinal._siphash import Bytes, Words, siphash
-from mcg.portable import Floats, Ints, kernel
+from mcg.codes.spinal._siphash import Bytes, Words
+from mcg.codes.spinal._spine import Spine
+from mcg.portable import Floats, Ints
+
+SAFETY_BITS = 32
+"""A wrong block passes with a probability of at most two to the minus this."""
 
 _CHOICES = 1 << CHUNK_BITS  # The children of each path.
 _PRUNED_BITS = 32.0  # A path this far behind the leader does not come back.
@@ -20,80 +25,103 @@ _LOST_BITS = 48.0  # The true path gains on chance. When the leader falls this f
 _FINALISTS = 2048  # So many whole paths are tested against their checks.
 
 
-class BeamSearch:
-    """Looks for a block of one size.
+class Evidence(Protocol):
+    """What a receiver saw, as log2 likelihood ratios against variates that carry no block.
 
-    Args:
-        code: The code.
-        size: The block's bytes.
-        positions: The positions that were seen, in order, without those of pilots.
-        densities: Of the variates there, shape (positions, dimensions, bins), with a mean of one.
+    Attributes:
+        spine: That of the code.
+        sizes: The block's bytes under each root, shape (roots,).
+        log_priors: Each root's log2 probability before any chunk, shape (roots,).
     """
 
-    def __init__(self, code: SpinalCode, size: int, positions: Ints, densities: np.ndarray) -> None:
-        self._code, self._size = code, size
-        spines, passes = (array.ravel() for array in code.schedule(size, positions))
-        order = np.argsort(spines, kind="stable")
-        self._spines, self._passes = spines[order], passes[order]
-        self._scores = np.log2(densities.reshape(len(spines), -1)[order])
-        self._starts = np.searchsorted(self._spines, np.arange(chunk_count(size) + 1))
+    spine: Spine
+    sizes: Ints
+    log_priors: Floats
 
-    def verified(self, width: int, bits: float) -> MessageBlock | None:
-        """Return a block that passes its check. A wrong one does with probability 2**-bits.
+    def add_scores(self, totals: Floats, level: int, states: Words, roots: Ints) -> None:
+        """Add the ratio of each path's spine value. All have shape (paths,), and `roots` ascend."""
 
-        A wrong block's check is independent of the footage and of the search. So its likelihood
-        ratio has a mean of one, however poor the densities, and reaches r with probability at most
-        1 / r. Each candidate is held to its own share of the risk, and the shares sum to one.
-        """
-        check = slice(self._starts[-1], None)
-        spines, passes = self._spines[check], self._passes[check]
-        scores = self._scores[check].astype(np.float64)
-        scores -= np.log2(np.exp2(scores).mean(axis=1, keepdims=True))
-        rows, bin_width = np.arange(len(scores)), 256 // scores.shape[1]
-        for chunks, log_share in self._candidates(width):
-            variates = self._code.check(chunks, spines, passes)
-            if scores[rows, variates // bin_width].sum() + log_share >= bits:
-                return self._code.block(chunks)
-        return None
-
-    def _candidates(self, width: int) -> Iterator[tuple[Bytes, float]]:
-        """Yield each finalist's chunks, likeliest first, with the log2 of its posterior."""
-        states, totals = self._code.root(self._size), np.zeros(1)
-        survivors, peak = [], 0.0
-        for start, stop in zip(self._starts, self._starts[1:], strict=False):
-            chunks = np.tile(np.arange(_CHOICES, dtype=np.uint64), len(states))
-            states = self._code.extend(states.repeat(_CHOICES), chunks)
-            totals = totals.repeat(_CHOICES) - CHUNK_BITS
-            observed = self._passes[start:stop], self._scores[start:stop]
-            _add_scores(totals, self._code.variate_key, states, *observed)
-            best = totals.max()
-            peak = max(peak, best)
-            if best < peak - _LOST_BITS:
-                return
-            kept = np.flatnonzero(totals > best - _PRUNED_BITS)
-            if len(kept) > width:
-                kept = kept[np.argpartition(totals[kept], -width)[-width:]]
-            states, totals = states[kept], totals[kept]
-            survivors.append(kept.astype(np.int32))
-        paths = np.argsort(-totals)[:_FINALISTS]
-        log_shares = totals[paths] - np.logaddexp2.reduce(totals[paths])
-        chosen = np.empty((len(paths), len(survivors)), np.uint8)
-        for depth in reversed(range(len(survivors))):
-            paths, chosen[:, depth] = np.divmod(survivors[depth][paths], _CHOICES)
-        yield from zip(chosen, log_shares, strict=True)
+    def check_score(self, chunks: Bytes, root: int) -> float:
+        """Return the ratio of a block's check. For a random check, its mean must be at most one."""
 
 
-@kernel
-def _add_scores(sums: Floats, key: Words, states: Words, passes: Ints, scores: np.ndarray) -> None:
-    """Add the log-likelihood ratio of each candidate spine value. A hash serves eight passes."""
-    words, counter = states, -1
-    by_byte = np.empty(256)
-    for row in range(len(passes)):
-        if passes[row] // 8 != counter:
-            counter = passes[row] // 8
-            words = siphash(key, states, np.full(len(states), counter, np.uint64))
-        for byte in range(256):
-            by_byte[byte] = scores[row, byte * scores.shape[1] >> 8]
-        shift = np.uint64(8 * (passes[row] % 8))
-        for index in range(len(states)):
-            sums[index] += by_byte[words[index] >> shift & np.uint64(255)]
+class _Finalists(NamedTuple):
+    """Whole paths of one length. Each array has shape (paths,)."""
+
+    levels: Ints  # Each path's last.
+    places: Ints  # In the beam at that level.
+    roots: Ints
+    totals: Floats
+
+
+def verified_block(evidence: Evidence, width: int, bits: float) -> MessageBlock | None:
+    """Return a block that passes its check. A wrong one does with probability 2**-bits at most.
+
+    A wrong block's check is independent of what was seen and of the search. So its likelihood ratio
+    has a mean of one, however poor the densities, and reaches r with probability at most 1 / r.
+    Each finalist of every root is held to its own share of the risk, and the shares sum to one.
+    """
+    for chunks, root, log_share in _finalists(evidence, width):
+        if evidence.check_score(chunks, root) + log_share >= bits:
+            return evidence.spine.block(chunks)
+    return None
+
+
+def _finalists(evidence: Evidence, width: int) -> Iterator[tuple[Bytes, int, float]]:
+    """Yield the chunks, the root and the log2 posterior of whole paths, the likeliest first."""
+    history, ended = _search(evidence, width)
+    if not ended:
+        return
+    levels, places, roots, totals = map(np.concatenate, zip(*ended, strict=True))
+    best = np.argsort(-totals)[:_FINALISTS]
+    levels, places, roots, totals = levels[best], places[best], roots[best], totals[best]
+    chunks = np.empty((len(best), len(history)), np.uint8)
+    for level in range(levels.max(), -1, -1):
+        has = levels >= level
+        places[has], chunks[has, level] = np.divmod(history[level][places[has]], _CHOICES)
+    log_shares = totals - np.logaddexp2.reduce(totals)
+    for path, last, root, log_share in zip(chunks, levels, roots, log_shares, strict=True):
+        yield path[: last + 1], root, log_share
+
+
+def _search(evidence: Evidence, width: int) -> tuple[list[np.ndarray], list[_Finalists]]:
+    """Return each level's beam, as `_CHOICES * parent + chunk`, and the paths that are whole."""
+    last_levels = np.array([chunk_count(size) - 1 for size in evidence.sizes.tolist()])
+    places = _best(evidence.log_priors, width)
+    roots, totals = places, evidence.log_priors[places]
+    states = evidence.sizes[roots].astype(np.uint64)
+    history: list[np.ndarray] = []
+    ended: list[_Finalists] = []
+    peak = 0.0
+    while len(states):
+        level = len(history)
+        chunks = np.tile(np.arange(_CHOICES, dtype=np.uint64), len(states))
+        states = evidence.spine.extend(states.repeat(_CHOICES), chunks)
+        totals = totals.repeat(_CHOICES) - CHUNK_BITS
+        roots = roots.repeat(_CHOICES)
+        evidence.add_scores(totals, level, states, roots)
+        peak = max(peak, totals.max())
+        if totals.max() < peak - _LOST_BITS:
+            break
+        kept = _best(totals, width)
+        parents, chunks = np.divmod(kept, _CHOICES)
+        history.append((_CHOICES * places[parents] + chunks).astype(np.int32))
+        is_whole = last_levels[roots[kept]] == level
+        if is_whole.any():
+            whole = np.flatnonzero(is_whole)
+            levels = np.full(len(whole), level)
+            ended.append(_Finalists(levels, whole, roots[kept[whole]], totals[kept[whole]]))
+        places = np.flatnonzero(~is_whole)
+        growing = kept[places]
+        states, totals, roots = states[growing], totals[growing], roots[growing]
+    return history, ended
+
+
+def _best(totals: Floats, width: int) -> Ints:
+    """Return the indices of at most `width` of the largest totals, in ascending order."""
+    kept = np.flatnonzero(totals > totals.max() - _PRUNED_BITS)
+    if len(kept) > width:
+        is_kept = np.zeros(len(kept), bool)
+        is_kept[np.argpartition(totals[kept], -width)[-width:]] = True
+        return kept[is_kept]
+    return kept

@@ -13,8 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mcg.codes.spinal._alignment import Alignment, SoftDecisions, align
-from mcg.codes.spinal._beam_search import BeamSearch
+from mcg.codes.spinal._beam_search import SAFETY_BITS
 from mcg.codes.spinal._block import CHUNK_BITS, MessageBlock, chunk_count
+from mcg.codes.spinal._cycle_search import CycleSearch
 from mcg.codes.spinal._encoder import (
     CHECK_SPINES,
     PERIOD,
@@ -24,9 +25,6 @@ from mcg.codes.spinal._encoder import (
     spacing_of,
 )
 from mcg.portable import Ints
-
-SAFETY_BITS = 32
-"""A wrong block passes with a probability of at most two to the minus this."""
 
 _BITS_PER_SPINE = 2.8  # With this evidence per spine value, the search nearly always succeeds.
 _PILOT_BITS = 50  # With this evidence in the pilots, the alignment nearly always does.
@@ -120,7 +118,7 @@ class SpinalDecoder:
             for _, size, _ in estimates[:sizes]:
                 spacing = spacing_of(size)
                 positions = self._seen(spacing, pilots=False)
-                search = BeamSearch(self._code, size, positions, self._table[spacing][positions])
+                search = CycleSearch(self._code, size, positions, self._table[spacing][positions])
                 # The n-th search gets 1 / (n (n + 1)) of the risk, so all of them together get one.
                 self._searches += 1
                 safety = SAFETY_BITS + math.log2(

@@ -1,23 +1,15 @@
 """The encoder, which is a stored format: the variates of a block at each position of a cycle.
 
-A block is cut into chunks of 2 bits. A keyed hash chain gives each chunk a spine value, which
-depends on all chunks so far. In each pass, every spine value yields one pseudorandom variate. The
-check is 24 further spine values, from a hash of the whole block. Pilots are interleaved with these
-variates: sync pilots tell a reader the position, and size pilots tell it the block's size.
+In each pass, every spine value yields one pseudorandom variate. The check is 24 further spine
+values, from a hash of the whole block. Pilots are interleaved with these variates: sync pilots tell
+a reader the position, and size pilots tell it the block's size.
 """
-
-import hashlib
 
 import numpy as np
 
-from mcg.codes.spinal._block import (
-    MAX_BLOCK_BYTES,
-    MessageBlock,
-    chunk_count,
-    from_chunks,
-    to_chunks,
-)
-from mcg.codes.spinal._siphash import Bytes, Words, hash_key, siphash, stream_bytes
+from mcg.codes.spinal._block import MAX_BLOCK_BYTES, MessageBlock, chunk_count
+from mcg.codes.spinal._siphash import Bytes, hash_key, stream_bytes
+from mcg.codes.spinal._spine import Spine
 from mcg.portable import Ints, Keystream
 
 PERIOD = 2**16
@@ -49,25 +41,22 @@ class SpinalCode:
     def __init__(self, secret: bytes, dimensions: int) -> None:
         self.dimensions = dimensions
         keys = Keystream(secret, "broadcast 1").read(112)
-        self._spine_key, self.variate_key, self._sync_key, self._size_key = (
+        chain_key, self.variate_key, self._sync_key, self._size_key = (
             hash_key(keys[start : start + 16]) for start in range(0, 64, 16)
         )
-        self._check_secret, self._cipher_secret = keys[64:80], keys[80:]
+        self.spine = Spine(chain_key, check_secret=keys[64:80], cipher_secret=keys[80:])
 
     def variates(self, block: MessageBlock) -> Bytes:
         """Return a block's whole cycle, shape (PERIOD, dimensions)."""
         size, positions = len(block.data), np.arange(PERIOD)
         spacing = spacing_of(size)
         is_pilot = positions % spacing == 0
-        chunks = to_chunks(block, self._cipher_secret)
-        state, states = self.root(size), []
-        for chunk in chunks:
-            state = self.extend(state, np.array([chunk], np.uint64))
-            states.append(state[0])
+        chunks = self.spine.chunks(block)
+        states = self.spine.values(size, chunks)
         spines, passes = self.schedule(size, positions[~is_pilot])
         in_chain = spines < len(states)
         body = np.empty(spines.shape, np.uint8)
-        chained = np.array(states)[spines[in_chain]]
+        chained = states[spines[in_chain]]
         body[in_chain] = stream_bytes(self.variate_key, chained, passes[in_chain])
         body[~in_chain] = self.check(chunks, spines[~in_chain], passes[~in_chain])
         variates = np.empty((PERIOD, self.dimensions), np.uint8)
@@ -76,10 +65,6 @@ class SpinalCode:
         sync = positions[is_sync_pilot(positions, spacing)]
         variates[sync] = self.sync_pilots(spacing, sync)
         return variates
-
-    def block(self, chunks: Bytes) -> MessageBlock:
-        """Decipher chunks into their block."""
-        return from_chunks(chunks, self._cipher_secret)
 
     def sync_pilots(self, spacing: int, positions: Ints) -> Bytes:
         """Return the sync pilots' variates, shape (positions, dimensions)."""
@@ -102,18 +87,9 @@ class SpinalCode:
         )
         return order[turns], passes
 
-    def root(self, size: int) -> Words:
-        """Return the spine value before the first chunk, shape (1,)."""
-        return np.array([size], np.uint64)
-
-    def extend(self, states: Words, chunks: Words) -> Words:
-        """Return the spine value that follows each of `states`, given its next chunk."""
-        return siphash(self._spine_key, states, chunks)
-
     def check(self, chunks: Bytes, spines: Ints, passes: Ints) -> Bytes:
         """Return the check's variates, at spine indices past the last chunk."""
-        digest = hashlib.blake2b(chunks.tobytes(), digest_size=16, key=self._check_secret).digest()
-        return stream_bytes(hash_key(digest), spines, passes)
+        return stream_bytes(self.spine.check_key(chunks), spines, passes)
 
     def _stream_indices(self, steps: Ints) -> Ints:
         return steps[:, None] * self.dimensions + np.arange(self.dimensions)

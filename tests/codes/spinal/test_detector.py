@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 from mcg.codes.spinal import FRAME_SKIPS, PERIOD, Detector, MessageBlock, SoftDecisions, SpinalCode
-from mcg.codes.spinal._block import to_chunks
 from mcg.codes.spinal._position_model import ABSENT, KnownVariates, PositionModel
 
 CODE = SpinalCode(b"secret", 1)
@@ -49,9 +48,9 @@ def test_shared_pilots_are_no_evidence():
 
 def test_a_shared_first_chunk_is_no_evidence():
     """The watcher is sure of the first spine value's variates, and sees nothing of the others."""
-    first = to_chunks(BLOCK, CODE._cipher_secret)[0]
+    first = CODE.spine.chunks(BLOCK)[0]
     others = (MessageBlock(0, bytes([byte] * 8)) for byte in range(256))
-    other = next(each for each in others if to_chunks(each, CODE._cipher_secret)[0] == first)
+    other = next(each for each in others if CODE.spine.chunks(each)[0] == first)
     reading, positions = seen(CODE.variates(other)[:4000], skips=None), np.arange(4000)
     reading.densities[(positions % 4 > 0) & (CODE.schedule(8, positions)[0][:, 0] > 0)] = 1
     assert DETECTOR.bits(reading) < 0

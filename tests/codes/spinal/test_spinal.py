@@ -16,7 +16,7 @@ from mcg.codes.spinal import (
     bits_needed,
 )
 from mcg.codes.spinal._alignment import align
-from mcg.codes.spinal._beam_search import BeamSearch
+from mcg.codes.spinal._cycle_search import CycleSearch
 from mcg.codes.spinal._block import from_chunks, to_chunks
 from mcg.codes.spinal._siphash import hash_key, siphash
 
@@ -129,7 +129,7 @@ def test_long_plain_play_is_not_searched_again_and_again(monkeypatch):
     """Each segment matches the pilots a little, as plain play does by chance."""
     searched = []
     monkeypatch.setattr(_decoder, "_FOUND_BITS", np.inf)
-    monkeypatch.setattr(_decoder.BeamSearch, "verified", lambda *_: searched.append(start))
+    monkeypatch.setattr(_decoder.CycleSearch, "verified", lambda *_: searched.append(start))
     decoder = SpinalDecoder(CODE)
     for start in range(0, 3000, 500):
         decoder.add([seen(NUMBERS[start : start + 500])])
@@ -149,7 +149,7 @@ def test_wrong_blocks_pass_no_more_often_than_the_bound_says():
     """With 2 bits of safety, on noise. Not counting the 64 candidates would be 6 bits less."""
     rng, positions = np.random.default_rng(0), np.flatnonzero(np.arange(40) % 4)
     densities = 2 * rng.dirichlet([8, 8], (100, len(positions), 1))
-    searches = [BeamSearch(CODE, 1, positions, each) for each in densities]
+    searches = [CycleSearch(CODE, 1, positions, each) for each in densities]
     assert sum(search.verified(64, 2) is not None for search in searches) <= 100 / 4
     assert sum(search.verified(64, 2 - 6) is not None for search in searches) > 100 / 4
 
@@ -158,7 +158,7 @@ def test_wrong_blocks_pass_no_more_often_than_the_bound_says():
 def test_all_searches_together_stay_within_the_risk(monkeypatch, share):
     risks = []
     monkeypatch.setattr(
-        _decoder.BeamSearch, "verified", lambda _, width, bits: risks.append(2**-bits)
+        _decoder.CycleSearch, "verified", lambda _, width, bits: risks.append(2**-bits)
     )
     decoder = SpinalDecoder(CODE, share)
     for start in range(0, 1200, 300):
