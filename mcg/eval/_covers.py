@@ -1,5 +1,6 @@
 """How well the covers of `mcg.stego.hide` use their model, and how far they depart from it."""
 
+import copy
 import dataclasses
 import math
 import random
@@ -14,7 +15,7 @@ from mcg.eval._statistics import Row, estimate
 from mcg.models import Predictor
 from mcg.portable import Floats, normalised
 from mcg.priors import LanguageModel, UniformBytes
-from mcg.stego import Cover, writable_tokens
+from mcg.stego import OTHER, Cover, writable_tokens
 
 # Efficiency is measured with a ciphertext of 1,000 bits.
 _CIPHERTEXT_BYTES = 125
@@ -63,23 +64,36 @@ def _cover_bits(model: LanguageModel, config: CouplerConfig, seed: int) -> float
     encoder = config.encoder(space, draw(ciphertext, rng)[0], rng.random)
     while not encoder.delivered():
         channel = cover.probabilities()
-        cover.append(encoder.send(channel))
-        bits -= math.log2(channel[cover.text[-1]])
+        symbol = encoder.send(channel)
+        cover.append(symbol)
+        bits -= math.log2(channel[symbol])
     return bits
 
 
 def _splitting_bits(model: LanguageModel, seed: int) -> float:
-    """Compare with a channel that keeps many contexts where splits meet."""
+    """Compare with a channel that keeps many contexts where splits meet, and defers nothing."""
     rng, nats = random.Random(seed), 0.0
-    ours, exact = Cover(model), Cover(model, contexts=_REFERENCE_CONTEXTS)
+    ours, exact = Cover(model), Cover(model, contexts=_REFERENCE_CONTEXTS, version=2)
     for _ in range(_TEXT_BYTES):
-        channel = ours.probabilities()
+        channel = _next_byte(ours)
         nats += rel_entr(channel, exact.probabilities()).sum()
         byte = pick(channel, rng.random())
+        if ours.symbol_for(byte) == OTHER:
+            ours.append(OTHER)
         ours.append(byte)
         exact.append(byte)
     tokens = model.predictor.vocabulary.encode(bytes(ours.text)) or ours.text
     return nats / math.log(2) / len(tokens)
+
+
+def _next_byte(cover: Cover) -> Floats:
+    """Return the next byte's distribution, of shape (256,), with `OTHER` shared out."""
+    channel = cover.probabilities()
+    if len(channel) == OTHER:
+        return channel
+    after_other = copy.copy(cover)
+    after_other.append(OTHER)
+    return channel[:OTHER] + channel[OTHER] * after_other.probabilities()
 
 
 def _token_bits(predictor: Predictor, seed: int) -> Floats:

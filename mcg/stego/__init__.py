@@ -1,6 +1,6 @@
 """Hiding messages in generated text."""
 
-from mcg.stego._cover import Cover, writable_tokens
+from mcg.stego._cover import OTHER, Cover, writable_tokens
 from mcg.stego._hiding import hide, reveal
 from mcg.stego._key import Key
 

@@ -5,95 +5,144 @@ would then lose the message. So the coupler chooses bytes, and the reader needs 
 
 The next byte's probability adds up every parse of the text so far into tokens. To bound their
 number, parses that finish a token at the same byte are merged into the likeliest of them.
+
+Each finished token needs a forward pass. In a large vocabulary that is not truncated, nearly every
+byte finishes one: " h", " ho" and " hou" on the way to " house". So there the pass is *deferred*.
+The coupler first chooses between the letters that are likelier than the token's end, and `OTHER`.
+Only after `OTHER` is the model run, to choose among the remaining bytes. The price is that the
+finished token is never followed by one of those letters.
 """
 
+import string
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from mcg._errors import McgError
-from mcg.codes import FORMAT_VERSION
 from mcg.models import Context, Vocabulary
-from mcg.portable import Floats, Ints, normalised, total
+from mcg.portable import Floats, normalised, total
 from mcg.priors import LanguageModel
+from mcg.stego._parse import Parse, TokenBytes
 from mcg.stego._white_space import FRAGILE, PLAIN_WHITE_SPACE
 
+COVER_FORMAT = 3
+"""The format of new covers. It differs from format 2 only where forward passes are deferred."""
+
+OTHER = 256
+"""The symbol that stands for every byte but the letters on offer. It adds nothing to the text."""
+
 _MAX_LEADING_SPACE = 16  # In bytes, for a model that would go on with white space for ever.
+_NEGLIGIBLE = 1e-6  # A parse with less of the posterior is merged, whatever `contexts` allows.
+# With fewer tokens that begin with a space, many words take several, and deferring would bar them.
+_MIN_WORDS_TO_DEFER = 10_000
+# Masks over the bytes.
+_NO_BYTES = np.zeros(256, bool)
+_LETTERS = np.isin(np.arange(256), list(string.ascii_letters.encode()))
+_WHITE_SPACE = np.isin(np.arange(256), list(PLAIN_WHITE_SPACE))
 
 
-class _TokenBytes(NamedTuple):
-    """Each token's bytes are `data[starts[token]:stops[token]]`."""
+class _Tokens(NamedTuple):
+    """What a cover needs of a vocabulary."""
 
-    data: np.ndarray  # Shape (bytes,).
-    starts: Ints  # Shape (vocabulary,).
-    stops: Ints  # Shape (vocabulary,).
+    spelling: TokenBytes
     usable: np.ndarray  # Whether a cover may hold each token. Shape (vocabulary,).
+    words: int  # How many tokens begin with a space.
 
 
-class _Parse(NamedTuple):
-    """One tokenisation of the text: whole tokens, then `offset` bytes of any of `tokens`."""
+class _Deferred(NamedTuple):
+    """Finished tokens that the model has not seen yet."""
 
-    context: Context
-    offset: int
-    tokens: Ints  # Shape (candidates,).
-    masses: Floats  # The joint probability of this parse and each token. Shape (candidates,).
+    finished: list[tuple[float, Context]]  # Each one's mass, and the context that it ends.
+    evidence: float  # What those masses are still to be divided by.
+    letters: np.ndarray  # The bytes that are on offer meanwhile. Shape (256,).
+    channel: Floats  # The distribution over those and `OTHER`. Shape (257,).
 
 
 class Cover:
-    """The text so far, and the distribution of its next byte.
+    """The text so far, and the distribution of its next symbol, which is a byte or `OTHER`.
 
     Args:
         model: It is truncated among the tokens that are valid UTF-8 and survive an editor.
-        contexts: How many of the parses that meet keep their own context. Hiding uses one, and a
-            large number gives the model's exact distribution over texts.
+        contexts: How many of the parses that meet keep their own context. Hiding uses one. In
+            format 2, a large number gives the model's own distribution over texts.
         version: The format. From 2 on, a text opens with the white space that the model expects,
             which carries no information and so may be trimmed.
+
+    Attributes:
+        text: The bytes so far.
+        defers: Whether forward passes are deferred. If not, `OTHER` never occurs.
     """
 
     def __init__(
-        self, model: LanguageModel, contexts: int = 1, version: int = FORMAT_VERSION
+        self, model: LanguageModel, contexts: int = 1, version: int = COVER_FORMAT
     ) -> None:
         self.text = bytearray()
         self._predictor = model.predictor.fork()  # The same model may be the message's prior.
         self._contexts = contexts
-        self._token_bytes = _token_bytes(self._predictor.vocabulary, version)
-        self._parses = [self._begin_token(self._predictor.start, 1.0)]
-        self._needs_first_character = False
+        self._tokens = _tokens_of(self._predictor.vocabulary, min(version, 2))
+        self._parses = [self._begin_token(self._predictor.start, 1.0, 1.0)]
+        self._barred = _NO_BYTES  # The bytes that cannot come next, whatever the parses say.
+        self._deferred: _Deferred | None = None
+        self.defers = False
         if version >= 2:
             self._append_leading_space()
+        is_whole = self._predictor.top_k is None and self._predictor.top_p is None
+        self.defers = version >= 3 and is_whole and self._tokens.words >= _MIN_WORDS_TO_DEFER
 
     def probabilities(self) -> Floats:
-        """Return the next byte's distribution, of shape (256,)."""
-        masses = np.zeros(256)
-        for parse in self._parses:
-            masses += np.bincount(self._next_bytes(parse), parse.masses, 256)
-        if self._needs_first_character:
-            masses[list(PLAIN_WHITE_SPACE)] = 0.0
-            if not masses.any():
-                raise McgError("the cover model writes only white space; raise its top-k or top-p")
+        """Return the next symbol's distribution: shape (256,), or (257,) if `OTHER` may come."""
+        if self._deferred:
+            return self._deferred.channel
+        masses = self._byte_masses()
+        masses[self._barred] = 0.0
+        if not masses.any():
+            raise McgError("the cover model writes only white space; raise its top-k or top-p")
         return normalised(masses)
 
-    def append(self, byte: int) -> None:
-        """Add a byte that has probability."""
-        self.text.append(byte)
-        self._needs_first_character = False
-        token_bytes, evidence = self._token_bytes, 0.0
-        unfinished: list[_Parse] = []
-        finished: list[tuple[float, Context]] = []
+    def symbol_for(self, byte: int) -> int:
+        """Return the next symbol of a text that goes on with `byte`."""
+        return OTHER if self._deferred and not self._deferred.letters[byte] else byte
+
+    def append(self, symbol: int) -> None:
+        """Add a symbol that has probability."""
+        deferred, self._deferred = self._deferred, None
+        if deferred and symbol == OTHER:
+            self._barred = deferred.letters
+            self._parses = self._parses + self._continue(deferred.finished, deferred.evidence)
+            return
+        self.text.append(symbol)
+        self._barred = _NO_BYTES
+        finished, evidence = self._advance(symbol)
+        if finished and self.defers:
+            self._deferred = self._defer(finished, evidence)
+        if finished and not self._deferred:
+            self._parses += self._continue(finished, evidence)
+
+    def _advance(self, byte: int) -> tuple[list[tuple[float, Context]], float]:
+        """Keep the unfinished parses. Return the finished ones, and the byte's whole mass."""
+        evidence = self._byte_masses().item(byte)
+        unfinished, finished = [], []
         for parse in self._parses:
-            matches = self._next_bytes(parse) == byte
-            tokens, masses = parse.tokens[matches], parse.masses[matches]
-            offset = parse.offset + 1
-            evidence += total(masses)
-            whole = token_bytes.starts[tokens] + offset == token_bytes.stops[tokens]
-            for token, mass in zip(tokens[whole].tolist(), masses[whole].tolist(), strict=True):
+            longer, ended = parse.after(byte, evidence)
+            if longer.byte_masses.any():
+                unfinished.append(longer)
+            for token, mass in ended:
                 finished.append((mass, self._predictor.extend(parse.context, token)))
-            if not whole.all():
-                unfinished.append(_Parse(parse.context, offset, tokens[~whole], masses[~whole]))
-        parses = unfinished + self._continue(finished)
-        scaled = (parse._replace(masses=parse.masses / evidence) for parse in parses)
-        self._parses = [parse for parse in scaled if parse.masses.any()]
+        self._parses = unfinished
+        return finished, evidence
+
+    def _defer(self, finished: list[tuple[float, Context]], evidence: float) -> _Deferred | None:
+        """Put the forward pass off, if some letter is likelier than the token's end."""
+        masses = self._byte_masses()
+        ending = total(np.array([mass for mass, _ in finished])) / evidence
+        letters = _LETTERS & (masses > ending)
+        if not letters.any():
+            return None
+        channel = np.zeros(OTHER + 1)
+        np.copyto(channel[:OTHER], masses, where=letters)
+        channel[OTHER] = total(masses - channel[:OTHER]) + ending
+        return _Deferred(finished, evidence, letters, normalised(channel))
 
     def _append_leading_space(self) -> None:
         while len(self.text) < _MAX_LEADING_SPACE:
@@ -101,42 +150,44 @@ class Cover:
             if total(masses) <= 0.5:
                 break
             self.append(PLAIN_WHITE_SPACE[masses.argmax()])
-        self._needs_first_character = True
+        self._barred = _WHITE_SPACE
 
-    def _continue(self, finished: list[tuple[float, Context]]) -> list[_Parse]:
+    def _continue(self, finished: list[tuple[float, Context]], evidence: float) -> list[Parse]:
         """Begin a token after the likeliest finished parses. The first takes the others' mass."""
-        finished.sort(reverse=True)
+        finished = sorted(finished, reverse=True)
         masses = np.array([mass for mass, _ in finished])
-        if len(finished) > self._contexts:
-            masses[0] += total(masses[self._contexts :])
-        kept = zip(finished[: self._contexts], masses, strict=False)
-        return [self._begin_token(context, mass) for (_, context), mass in kept]
+        count = max(np.count_nonzero(masses[: self._contexts] > _NEGLIGIBLE * evidence), 1)
+        masses[0] += total(masses[count:])
+        kept = zip(finished[:count], masses.tolist(), strict=False)
+        parses = (self._begin_token(context, mass, evidence) for (_, context), mass in kept)
+        return [parse for parse in parses if parse.byte_masses.any()]
 
-    def _begin_token(self, context: Context, mass: float) -> _Parse:
-        usable = self._predictor.probabilities(context) * self._token_bytes.usable
-        masses = self._predictor.truncated(usable)
-        tokens = np.flatnonzero(masses)
-        if not len(tokens):
+    def _begin_token(self, context: Context, mass: float, evidence: float) -> Parse:
+        usable = self._predictor.probabilities(context) * self._tokens.usable
+        if not usable.max():
             raise McgError("the cover model has no token that is plain text")
-        return _Parse(context, 0, tokens, normalised(masses[tokens]) * mass)
+        weights = self._predictor.truncated(usable)
+        return Parse.begin(self._tokens.spelling, context, weights, mass, evidence)
 
-    def _next_bytes(self, parse: _Parse) -> np.ndarray:
-        return self._token_bytes.data[self._token_bytes.starts[parse.tokens] + parse.offset]
+    def _byte_masses(self) -> Floats:
+        masses = np.zeros(256)
+        for parse in self._parses:
+            masses += parse.byte_masses
+        return masses
 
 
 def writable_tokens(vocabulary: Vocabulary) -> np.ndarray:
     """Say of each token whether a cover may hold it: shape (vocabulary,)."""
-    return _token_bytes(vocabulary, FORMAT_VERSION).usable
+    return _tokens_of(vocabulary, 2).usable
 
 
 @lru_cache(maxsize=2)
-def _token_bytes(vocabulary: Vocabulary, version: int) -> _TokenBytes:
+def _tokens_of(vocabulary: Vocabulary, version: int) -> _Tokens:
+    """Return the tokens as format 1 has them, or as format 2 and all later ones do."""
     pieces = vocabulary.readable if version >= 2 else vocabulary.pieces
-    lengths = np.array(list(map(len, pieces)))
-    stops = np.cumsum(lengths)
     texts = (piece.decode(errors="replace") for piece in pieces)
     usable = np.array(
         [bool(text) and FRAGILE[version].isdisjoint(map(ord, text)) for text in texts]
     )
-    data = np.frombuffer(b"".join(pieces), np.uint8)
-    return _TokenBytes(data, stops - lengths, stops, usable)
+    words = sum(piece.startswith(b" ") for piece in pieces)
+    return _Tokens(TokenBytes.of(pieces), usable, words)

@@ -48,7 +48,7 @@ def hide(
     with tqdm(desc="Hiding", unit="B", leave=False, disable=not progress) as bar:
         while not writer.finished:
             cover.append(writer.write(cover.probabilities()))
-            bar.update()
+            bar.update(len(cover.text) - bar.n)
     return cover.text.decode()
 
 

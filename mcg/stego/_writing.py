@@ -20,6 +20,7 @@ from mcg.coupling import CouplerConfig, CouplerLike
 from mcg.portable import Floats, Keystream
 from mcg.priors import LanguageModel, PriorLike, load_prior, prior_variants
 from mcg.stego._cipher import CipherCode
+from mcg.stego._cover import OTHER
 from mcg.stego._key import Key
 
 _SENTENCE_ENDS = (".", "!", "?")  # Once the message is delivered, the text stops at one of these.
@@ -86,15 +87,17 @@ class CoverWriter:
         self.finished = False
 
     def write(self, channel: Floats) -> int:
-        """Choose the next byte, whose distribution is `channel`."""
-        byte = self._encoder.send(channel)
-        character = self._characters.decode(bytes([byte]))
+        """Choose the next symbol of a `Cover`, whose distribution is `channel`."""
+        symbol = self._encoder.send(channel)
+        if symbol == OTHER:
+            return symbol
+        character = self._characters.decode(bytes([symbol]))
         if self._encoder.delivered():
             self._tail += 1
             overdue = self._tail > _MAX_TAIL_BYTES and character not in _TRIMMED_ENDS
             self.finished = overdue or character in _SENTENCE_ENDS
-        self._check_progress(-math.log2(channel[byte]))
-        return byte
+        self._check_progress(-math.log2(channel[symbol]))
+        return symbol
 
     def _check_progress(self, bits: float) -> None:
         self._idle_bytes += 1

@@ -59,6 +59,14 @@ def test_golden_covers():
     assert mcg.stego.reveal(plain, model="gpt2", prior="gpt2") == MESSAGE
 
 
+@pytest.mark.parametrize("version", [2, 3])
+def test_golden_covers_of_the_whole_vocabulary(version):
+    """Format 3 came after that commit."""
+    text = (GOLDEN / f"whole.format-{version}.txt").read_text("utf-8")
+    model = mcg.priors.LanguageModel("distilgpt2", prompt="It was late.", top_k=None)
+    assert mcg.stego.reveal(text, GOLDEN.parent / "key", model=model, coupler="interval") == "Noon."
+
+
 def test_a_saved_copy_reads_old_and_new_trajectories(tmp_path):
     original = load_checkpoint("gpt2").path
     transformers.AutoModelForCausalLM.from_pretrained(original).save_pretrained(tmp_path)

@@ -12,6 +12,8 @@ from mcg.models._top_p import keep_top_p
 from mcg.priors import LanguageModel, describe_prior
 from mcg.stego import hide, reveal
 
+GOLDEN = Path(__file__).parents[1] / "golden" / "top-p"
+
 
 @given(st.lists(st.integers(0, 70), min_size=1).filter(any), st.integers(1, 64))
 def test_top_p_is_the_shortest_prefix_of_a_stable_sort(counts, sixty_fourths):
@@ -66,8 +68,13 @@ def test_a_trajectory_records_its_top_p():
 
 
 def test_the_golden_trajectory_of_format_3_is_read():
-    path = Path(__file__).parents[1] / "golden" / "top-p" / "CodeCart.npz"
-    assert mcg.receive(path).message == "Meet me by the zebra."
+    assert mcg.receive(GOLDEN / "CodeCart.npz").message == "Meet me by the zebra."
+
+
+def test_the_golden_cover_is_read():
+    text = (GOLDEN / "cover.txt").read_text("utf-8")
+    options = {"model": LanguageModel(top_p=0.95), "coupler": "interval"}
+    assert reveal(text, GOLDEN.parent / "key", **options) == "Meet me by the zebra."
 
 
 def test_a_cover_needs_its_top_p():
