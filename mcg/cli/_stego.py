@@ -21,7 +21,10 @@ from mcg.cli._streams import (
 _MAX_COVER_BYTES = 2**27
 
 _Key = Annotated[Path | None, Option(help="A key file. Without one there is no secrecy.")]
-_Model = Annotated[str | None, Option(help="The cover model, in any form that --prior takes.")]
+_Model = Annotated[
+    str | None,
+    Option(help="The cover model: english (the default), gpt2, or any that --prior takes."),
+]
 _CoverPrompt = Annotated[str | None, Option(help="Text that the cover model continues.")]
 _CoverTopK = Annotated[int | None, Option(help="The cover's top k, by default 50. 0 is all.")]
 _CoverTopP = Annotated[
@@ -30,6 +33,13 @@ _CoverTopP = Annotated[
 _CoverTemperature = Annotated[
     float | None,
     Option("--cover-temperature", "--temperature", help="Divides the cover model's logits."),
+]
+_Prior = Annotated[
+    str | None,
+    Option(
+        help="The message's model, as in `mcg send`. With --key, the message is compressed only "
+        "if this is given."
+    ),
 ]
 _PriorPrompt = Annotated[str | None, Option(help=options.PRIOR_PROMPT_HELP)]
 _Coupler = Annotated[
@@ -56,7 +66,7 @@ def hide(
     top_k: _CoverTopK = None,
     top_p: _CoverTopP = None,
     temperature: _CoverTemperature = None,
-    prior: options.Prior = None,
+    prior: _Prior = None,
     prior_prompt: _PriorPrompt = None,
     coupler: _Coupler = "arimec",
     block_bits: _BlockBits = 8,
@@ -89,7 +99,7 @@ def reveal(
     top_k: _CoverTopK = None,
     top_p: _CoverTopP = None,
     temperature: _CoverTemperature = None,
-    prior: options.Prior = None,
+    prior: _Prior = None,
     prior_prompt: _PriorPrompt = None,
     coupler: _Coupler = "arimec",
     block_bits: _BlockBits = 8,

@@ -1,5 +1,6 @@
 """Encoding messages as symbols with a checksum, and decoding them. `spinal` corrects errors."""
 
+from mcg.codes._arithmetic_coding import arithmetic_decode, arithmetic_encode
 from mcg.codes._code import (
     FORMAT_VERSION,
     SIZE_BYTES,

@@ -156,7 +156,7 @@ class Cover:
         """Begin a token after the likeliest finished parses. The first takes the others' mass."""
         finished = sorted(finished, reverse=True)
         masses = np.array([mass for mass, _ in finished])
-        count = max(np.count_nonzero(masses[: self._contexts] > _NEGLIGIBLE * evidence), 1)
+        count = max(sum(mass > _NEGLIGIBLE * evidence for mass, _ in finished[: self._contexts]), 1)
         masses[0] += total(masses[count:])
         kept = zip(finished[:count], masses.tolist(), strict=False)
         parses = (self._begin_token(context, mass, evidence) for (_, context), mass in kept)

@@ -13,7 +13,8 @@ from mcg.priors import PriorLike
 from mcg.stego._cover import Cover
 from mcg.stego._key import Key
 from mcg.stego._reading import read_cover
-from mcg.stego._writing import CoverWriter, Scheme
+from mcg.stego._scheme import Scheme
+from mcg.stego._writing import CoverWriter
 
 
 def hide(
@@ -35,7 +36,8 @@ def hide(
         message: Up to 1 MiB.
         key: A `Key` or its file.
         model: The cover model: a name, or a `mcg.priors.LanguageModel` with its settings.
-        prior: Without a key, the message's model in the same forms, or "bytes".
+        prior: The message's model in the same forms, or "bytes". With a key, the message is
+            compressed only if one is given, and the text's length then tells how well it was.
         coupler: "arimec", "arimec-exact", "interval", "fimec", or a `mcg.coupling.Coupler`.
         block_bits: The size of a ciphertext's symbols, which are FIMEC's components.
         progress: Show a progress bar on standard error.
@@ -44,6 +46,7 @@ def hide(
     with showing_progress(progress):
         [scheme] = Scheme.variants(key, model, prior, coupler, block_bits, FORMAT_VERSION)
         with activity("Scoring the message"):
+            payload = scheme.compressed(payload)
             cover, writer = Cover(scheme.model), CoverWriter(scheme, scheme.code.encode(payload))
     with tqdm(desc="Hiding", unit="B", leave=False, disable=not progress) as bar:
         while not writer.finished:

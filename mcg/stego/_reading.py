@@ -11,8 +11,9 @@ from mcg.codes import Message, VerifyingDecoder
 from mcg.coupling import allows
 from mcg.portable import Floats
 from mcg.stego._cover import OTHER, Cover
+from mcg.stego._scheme import Scheme
 from mcg.stego._white_space import as_written, trimmed
-from mcg.stego._writing import CoverWriter, Scheme
+from mcg.stego._writing import CoverWriter
 
 
 class _Step(NamedTuple):
@@ -45,7 +46,7 @@ def read_cover(text: str, schemes_for: Callable[[int], list[Scheme]], progress: 
                 "a prompt or the coupler differs from the sender's"
             )
         elif _reproduces(CoverWriter(scheme, decoder.symbols), steps):
-            return decoder.guess().message
+            return scheme.message(decoder.symbols)
         else:
             fault = "the end of the text was edited"
         how_far = decoder.symbols is not None, followed - len(data)

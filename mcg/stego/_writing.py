@@ -9,19 +9,13 @@ import codecs
 import hashlib
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from mcg._errors import McgError
-from mcg._files import PathLike
-from mcg.codes import Code, code_for
-from mcg.coupling import CouplerConfig, CouplerLike
 from mcg.portable import Floats, Keystream
-from mcg.priors import LanguageModel, PriorLike, load_prior, prior_variants
-from mcg.stego._cipher import CipherCode
 from mcg.stego._cover import OTHER
-from mcg.stego._key import Key
+from mcg.stego._scheme import Scheme
 
 _SENTENCE_ENDS = (".", "!", "?")  # Once the message is delivered, the text stops at one of these.
 # A text never stops at these, as a reader trims them. The first is an unfinished character.
@@ -29,43 +23,6 @@ _TRIMMED_ENDS = ("", " ", "\t", "\n")
 _MAX_TAIL_BYTES = 120  # So long after delivery, it stops even in the middle of a sentence.
 _STALL_BYTES = 4000  # Writing is given up if so many bytes carry less than `_STALL_BITS`.
 _STALL_BITS = 4.0
-
-
-@dataclass(frozen=True)
-class Scheme:
-    """What the two sides agree on beforehand, since the text has no header."""
-
-    key: Key | None
-    model: LanguageModel
-    config: CouplerConfig
-    code: Code
-
-    @classmethod
-    def variants(
-        cls,
-        key: Key | PathLike | None,
-        model: PriorLike,
-        prior: PriorLike,
-        coupler: CouplerLike,
-        block_bits: int,
-        version: int,
-    ) -> list["Scheme"]:
-        """Return a scheme for each way to load the models' files. Only format 1 has several."""
-        config = CouplerConfig(coupler).for_steganography()
-        codes: list[Code]
-        if key is None:
-            priors = prior_variants(load_prior(prior), version)
-            codes = [code_for(each, config, block_bits, version=version) for each in priors]
-        elif prior is None:
-            key = key if isinstance(key, Key) else Key.load(key)
-            codes = [CipherCode(key, block_bits)]
-        else:
-            raise McgError("a ciphertext is uniform, so a prior is of no use with a key")
-        cover_model = load_prior(model)
-        if cover_model is None:
-            raise McgError("the cover must be a language model, not bytes")
-        covers = prior_variants(cover_model, version)
-        return [cls(key, cover, config, code) for cover in covers for code in codes]
 
 
 class CoverWriter:

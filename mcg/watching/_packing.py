@@ -1,12 +1,9 @@
 """Turning messages into blocks, and keys into secrets. All of this is a stored format."""
 
-import numpy as np
-
 from mcg._errors import McgError
 from mcg._files import PathLike
-from mcg.codes import CHECK_BYTES, Code, Message, Payload, code_for
+from mcg.codes import Message, Payload, arithmetic_decode, arithmetic_encode
 from mcg.codes.spinal import MAX_BLOCK_BYTES, MessageBlock
-from mcg.coupling import CouplerConfig
 from mcg.priors import LanguageModel
 from mcg.stego import Key
 
@@ -19,10 +16,6 @@ _CODED = 2  # Either, arithmetic-coded under the bundled prior.
 _LATER_FORMAT = 3  # Kept for a later release.
 
 _MAX_MESSAGE_BYTES = 2**14  # Scoring more would take long, and no real text of that size would fit.
-_COUPLER = CouplerConfig(
-    "interval", seed=0
-)  # Coupled with uniform bytes, it is an arithmetic coder.
-_ANY_BYTE = np.full(256, 1 / 256)  # The uniform distribution.
 
 
 def secret_of(key: KeyLike) -> bytes:
@@ -37,7 +30,8 @@ def pack(message: Message) -> MessageBlock:
     payload = Payload.of(message)
     size = len(payload.data)
     if size <= _MAX_MESSAGE_BYTES:
-        coded = _coded(payload, min(size - 1, MAX_BLOCK_BYTES))
+        limit = min(size - 1, MAX_BLOCK_BYTES)
+        coded = arithmetic_encode(payload, _prior(), limit, with_check=False)  # A block has one.
         if coded:
             return MessageBlock(_CODED, coded)
     if size > MAX_BLOCK_BYTES:
@@ -54,31 +48,10 @@ def unpack(block: MessageBlock) -> Message:
         raise McgError("the broadcast is of a newer format; upgrade markov-coding-games")
     if block.kind != _CODED:
         return Payload(block.data, block.kind == _TEXT).message()
-    code = _code()
-    decoder = _COUPLER.decoder(code.space())
-    for byte in block.data:
-        decoder.observe(_ANY_BYTE, byte)
-    return code.decode(decoder.belief().certain)[0].message()
+    payload, _ = arithmetic_decode(block.data, _prior())
+    return payload.message()
 
 
-def _coded(payload: Payload, limit: int) -> bytes | None:
-    """Return the fewest bytes of the message's point that determine it, if `limit` of them do.
-
-    A block has its own check, so the code's is left out.
-    """
-    code, data = _code(), bytearray()
-    symbols = code.encode(payload)
-    encoder = _COUPLER.encoder(code.space(), symbols, lambda: 0.5)
-    decoder = _COUPLER.decoder(code.space())
-    while len(data) < limit:
-        data.append(encoder.send(_ANY_BYTE))
-        decoder.observe(_ANY_BYTE, data[-1])
-        if len(decoder.belief().certain) >= len(symbols) - CHECK_BYTES:
-            return bytes(data)
-    return None
-
-
-def _code() -> Code:
+def _prior() -> LanguageModel:
     """Every setting is given, so that no later default can change what footage says."""
-    prior = LanguageModel("english", prompt="", temperature=1.0, top_k=50)
-    return code_for(prior, _COUPLER, 8, version=2)
+    return LanguageModel("english", prompt="", temperature=1.0, top_k=50)
