@@ -8,8 +8,8 @@ from tokenizers import Tokenizer
 
 from mcg.models._causal_lm import CausalLM
 from mcg.models._diagnosis import UnusableModelError, weights_fault
-from mcg.models._gpt2 import GPT2
 from mcg.models._model_files import CONFIG, TOKENIZER, tensor_names
+from mcg.models.compiled import GPT2
 
 
 class ModelParts(NamedTuple):

@@ -17,8 +17,8 @@ from tokenizers import Tokenizer
 from mcg._files import atomic_folder, cache_folder
 from mcg.models._causal_lm import agree
 from mcg.models._folder import ModelParts, read_with_transformers
-from mcg.models._llama import Llama
 from mcg.models._model_files import CONFIG, TOKENIZER, WEIGHTS, digest_of
+from mcg.models.compiled import Llama
 
 if TYPE_CHECKING:
     from mcg.models._transformers import TransformersLM

@@ -1,7 +1,7 @@
 import pytest
 
 import mcg
-from mcg.models._gpt2 import GPT2
+from mcg.models.compiled._gpt2 import GPT2
 from mcg.priors import LanguageModel
 
 

@@ -5,7 +5,8 @@ import threading
 import numpy as np
 import pytest
 
-from mcg.models import _attention, _linear, _threads, in_lockstep, load_checkpoint
+from mcg.models import _threads, in_lockstep, load_checkpoint
+from mcg.models.compiled import _attention, _linear
 
 
 @pytest.fixture

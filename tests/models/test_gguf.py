@@ -7,7 +7,7 @@ from mcg._files import cache_folder
 from mcg.models import _gguf, _pretrained
 from mcg.models._folder import read_with_transformers
 from mcg.models._gguf import read_gguf
-from mcg.models._llama import Llama
+from mcg.models.compiled._llama import Llama
 
 TEXT = tuple(range(200, 264))
 

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from safetensors import safe_open
 
-from mcg.models._compiled import Block, CompiledLM, tensor_dtypes
-from mcg.models._linear import Linear, Weights
 from mcg.models._model_files import WEIGHTS
+from mcg.models.compiled._linear import Linear, Weights
+from mcg.models.compiled._network import Block, CompiledLM, tensor_dtypes
 from mcg.portable import Floats, exp, kernel, total
 
 # A model that changes one of these settings is left to transformers.

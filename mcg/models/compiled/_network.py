@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 from safetensors import safe_open
 
-from mcg.models._attention import SPARE_SLOTS, KeyValueCache, attend
 from mcg.models._causal_lm import Cache, CausalLM, Tokens
-from mcg.models._linear import Linear, Weights
 from mcg.models._lockstep import batched
+from mcg.models.compiled._attention import SPARE_SLOTS, KeyValueCache, attend
+from mcg.models.compiled._linear import Linear, Weights
 from mcg.portable import Floats, Ints
 
 # With fewer weights than this, a pass costs little beside the rest of a step, so none is batched.
