@@ -22,10 +22,11 @@ from numba.extending import is_jitted
 
 from mcg._errors import McgError
 from mcg._files import atomic_file
+from mcg.portable._vectors import VectorCode
 
 _CHECKSUM_BYTES = 32  # An entry starts with a SHA-256 digest.
 # A change in these modules changes how every kernel is compiled.
-_COMPILER = ("mcg.portable._kernel", "mcg.portable._dispatcher")
+_COMPILER = ("mcg.portable._kernel", "mcg.portable._dispatcher", VectorCode.__module__)
 # Numba compiles the values of global variables of these types into a kernel.
 _CONSTANTS = (int, float, tuple, np.generic, np.ndarray)
 
