@@ -4,7 +4,6 @@ import itertools
 import secrets
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
@@ -21,7 +20,7 @@ from mcg.eval._run import Run, as_list
 from mcg.eval._statistics import Row, estimate
 from mcg.eval._trial import Condition, Outcome
 from mcg.eval._worker import concurrent_games
-from mcg.models import bundled_models
+from mcg.models import absolute_name
 from mcg.portable import checked_seed, fingerprint_of
 from mcg.priors import BYTES, LanguageModel, PriorLike, describe_prior, load_prior, prior_settings
 
@@ -76,7 +75,9 @@ def sweep(
         spec, model = game_or_function(game), load_prior(prior)
     policies = tuple(GameSetup(spec, agent, temperature).agent for agent in agents or [None])
     described, registration = describe_prior(model), registration_of(spec.environment)
-    prior_name, settings = _absolute(described["name"]), prior_settings(described)
+    # A worker has a working directory of its own.
+    prior_name = absolute_name(described["name"]) if model else BYTES
+    settings = prior_settings(described)
     chosen = {name: config.custom or name for name, config in configs.items()}
     plan = Plan(spec, registration, policies, prior_name, settings, chosen, seed)
     axes = range(len(plan.agents)), map(float, noise), configs, map(int, tokens)
@@ -101,13 +102,6 @@ def _configs(couplers: Sequence[CouplerLike], noise: Sequence[float]) -> dict[st
         if configs.setdefault(config.name, config).custom is not config.custom:
             raise McgError(f"two couplers are named {config.name!r}, so their rows would be mixed")
     return configs
-
-
-def _absolute(prior: str) -> str:
-    """A worker has a working directory of its own."""
-    path = Path(prior).expanduser()
-    is_bundled = prior in (BYTES, *bundled_models())
-    return str(path.absolute()) if path.exists() and not is_bundled else prior
 
 
 def _keys(

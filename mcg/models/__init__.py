@@ -2,7 +2,7 @@
 
 from mcg.models._checkpoint import is_safe_to_load, load_checkpoint
 from mcg.models._diagnosis import ignoring_adapters
-from mcg.models._locate import DEFAULT_MODEL, bundled_models, downloadable_models
+from mcg.models._locate import DEFAULT_MODEL, absolute_name, bundled_models, downloadable_models
 from mcg.models._lockstep import in_lockstep
 from mcg.models._predictor import Context, Predictor
 from mcg.models._shared_predictor import SharedPredictor

@@ -2,7 +2,6 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -39,9 +38,11 @@ class CausalLM(ABC):
         context_length: The most tokens that one call may pass.
         stated_length: What the model's files give for that. Fingerprints hold this one.
         is_causal: False if later tokens change earlier logits, as in BERT.
+        is_int8: Whether the weights were rounded to 8 bits.
     """
 
     is_causal = True
+    is_int8 = False
 
     def __init__(self, size: int, positions: int) -> None:
         self.size = size
@@ -77,9 +78,9 @@ class CausalLM(ABC):
         """Return the logits after each text, of shape (texts, size). All texts share `cache`."""
         return np.concatenate([self.logits(tokens) for tokens in texts])
 
-    def tensors(self) -> Iterator[np.ndarray]:
-        """Yield the weights that were loaded from a folder, in any order."""
-        return iter(())
+    def weight_digests(self) -> list[bytes]:
+        """Return the distinct hashes of the tensors that were loaded, sorted."""
+        return []
 
     def as_format_1(self) -> Self:
         """Return the model as format 1 loads the same files. For most models that is no change."""

@@ -9,17 +9,16 @@ from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from mcg._errors import McgError, first_line
 from mcg._progress import activity
 from mcg.models._causal_lm import CausalLM
 from mcg.models._diagnosis import UnusableModelError, folder_fault
+from mcg.models._digests import digest_of
 from mcg.models._folder import needs_no_transformers, read_folder
 from mcg.models._gguf import read_gguf
 from mcg.models._hub import listed_digests
-from mcg.models._locate import find_on_disk, locate
-from mcg.models._model_files import CONFIG, WEIGHTS, digest_of, setting, weight_files
+from mcg.models._locate import find_on_disk, locate, split_precision
+from mcg.models._model_files import CONFIG, WEIGHTS, setting, weight_files
 from mcg.models._pinned import PINNED_MODELS, pinned_model
 from mcg.models._threads import process_lock
 from mcg.models._vocabulary import Vocabulary
@@ -52,6 +51,8 @@ class Checkpoint:
     @cached_property
     def fingerprint(self) -> str:
         """Hash the weight files, and one prediction, which covers the settings beside them."""
+        if self.network.is_int8:  # No file holds these weights.
+            return self.weights_fingerprint
         files = [self.path] if self.path.is_file() else sorted(self.path.glob("*.safetensors"))
         with activity("Checking the prior"):
             return self._fingerprint(map(digest_of, files))
@@ -62,14 +63,12 @@ class Checkpoint:
 
         So a copy from `save_pretrained` shares it, though that drops buffers and renames tensors.
         """
+        if self.network.is_int8:
+            return self._fingerprint([b"int8", *self.network.weight_digests()])
         if self.path.is_file():
             return self.fingerprint
-        pinned = pinned_model(self.hub_id or "")
-        if pinned:  # Its files were checked as it was located.
-            return pinned.weights
         with activity("Checking the prior"):
-            # A set, since a tied weight may be stored once or twice.
-            return self._fingerprint(sorted(set(map(_digest_of_values, self.network.tensors()))))
+            return self._fingerprint(self.network.weight_digests())
 
     def matches(self, fingerprint: str, weights_fingerprint: str | None) -> bool:
         """Say whether a sender's fingerprints are this model's. Older files have only the first."""
@@ -81,6 +80,8 @@ class Checkpoint:
 
     def _fingerprints_of_copies(self) -> Iterator[str]:
         """Yield the `fingerprint` of other sets of files that have the same weights."""
+        if self.network.is_int8:
+            return
         if self.path.is_dir():
             yield self._fingerprint(digest_of(self.path / name) for name in weight_files(self.path))
         for model in PINNED_MODELS:
@@ -108,17 +109,21 @@ class Checkpoint:
         return replace(self, network=network, vocabulary=vocabulary)
 
     def _fingerprint(self, weight_digests: Iterable[bytes]) -> str:
-        digest = hashlib.sha256(b"".join(weight_digests))
+        return hashlib.sha256(b"".join(weight_digests) + self._behaviour).hexdigest()[:16]
+
+    @cached_property
+    def _behaviour(self) -> bytes:
+        """One prediction, the end tokens and the length of the context."""
         probe = (self.start, *range(self.network.size)[:2])
         logits = self.network.fork().logits(probe)[0]
-        digest.update(snapped_softmax(logits).astype("<f8").tobytes())
-        digest.update(repr((self.ends, self.network.stated_length)).encode())
-        return digest.hexdigest()[:16]
+        settings = repr((self.ends, self.network.stated_length))
+        return snapped_softmax(logits).astype("<f8").tobytes() + settings.encode()
 
 
 def load_checkpoint(name: str) -> Checkpoint:
-    """Load the bundled model, a folder, a GGUF file or a hub id."""
-    path = locate(name).absolute()
+    """Load the bundled model, a folder, a GGUF file or a hub id, any of them with `:int8`."""
+    model, int8 = split_precision(name)
+    path = locate(model).absolute()
     try:
         fault = folder_fault(path) if path.is_dir() else None
         if fault:
@@ -127,7 +132,7 @@ def load_checkpoint(name: str) -> Checkpoint:
         state = tuple((file, file.stat().st_size, file.stat().st_mtime_ns) for file in files)
         # Threads that ask together get one copy.
         with activity("Loading the prior"), process_lock("loading"):
-            checkpoint = _read(path, None if find_on_disk(name) else name, state)
+            checkpoint = _read(path, None if find_on_disk(model) else model, int8, state)
     except McgError:
         raise
     except Exception as error:  # Each library has its own errors for a damaged file.
@@ -144,27 +149,20 @@ def load_checkpoint(name: str) -> Checkpoint:
 def is_safe_to_load(name: str) -> bool:
     """Say whether a file may choose this model: it is pinned, or on disk and needs no import."""
     try:
-        path = find_on_disk(name)
-        return needs_no_transformers(path) if path else pinned_model(name) is not None
+        model, int8 = split_precision(name)
+        path = find_on_disk(model)
+        return needs_no_transformers(path, int8) if path else pinned_model(model) is not None
     except Exception:
         return False
 
 
 @lru_cache(maxsize=2)
-def _read(path: Path, hub_id: str | None, _state: tuple[Any, ...]) -> Checkpoint:
+def _read(path: Path, hub_id: str | None, int8: bool, _state: tuple[Any, ...]) -> Checkpoint:
     """`_state` is only part of the cache's key, so that changed files are read again."""
-    network, config, tokenizer = read_gguf(path) if path.is_file() else read_folder(path)
+    network, config, tokenizer = (read_gguf if path.is_file() else read_folder)(path, int8)
     ends = _tokens(config.get("eos_token_id"), network.size)
     start = [*_tokens(config.get("bos_token_id"), network.size), *ends, 0][0]
     return Checkpoint(path, network, Vocabulary(tokenizer, network.size), start, ends, hub_id)
-
-
-def _digest_of_values(tensor: np.ndarray) -> bytes:
-    """Hash a tensor in float32, unless that would round it."""
-    narrow = np.ascontiguousarray(tensor, "<f4")
-    if tensor.dtype.itemsize > narrow.dtype.itemsize and not np.array_equal(narrow, tensor):
-        return hashlib.sha256(np.ascontiguousarray(tensor, "<f8").data).digest()
-    return hashlib.sha256(narrow.data).digest()
 
 
 def _tokens(given: int | list[int] | None, size: int) -> list[int]:

@@ -1,15 +1,28 @@
 """Reading a model's folder: in our own kernels if they know the architecture."""
 
+import hashlib
 import json
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from tokenizers import Tokenizer
 
+from mcg.models._cache import cached
 from mcg.models._causal_lm import CausalLM
 from mcg.models._diagnosis import UnusableModelError, weights_fault
-from mcg.models._model_files import CONFIG, TOKENIZER, tensor_names
-from mcg.models.compiled import GPT2
+from mcg.models._digests import LARGE_FILE_BYTES, digest_of
+from mcg.models._model_files import CONFIG, TOKENIZER, WEIGHTS, tensor_names, weight_files
+from mcg.models._tensors import SafetensorsFiles
+from mcg.models.compiled import (
+    GPT2,
+    LAYOUT,
+    Layers,
+    architecture_of,
+    int8_fault,
+    map_layers,
+    read_layers,
+    save_layers,
+)
 
 
 class ModelParts(NamedTuple):
@@ -20,12 +33,15 @@ class ModelParts(NamedTuple):
     tokenizer: Tokenizer
 
 
-def read_folder(folder: Path) -> ModelParts:
-    """Load a transformers folder."""
+def read_folder(folder: Path, int8: bool = False) -> ModelParts:
+    """Load a transformers folder, exactly or with its weights rounded to 8 bits."""
     try:
         config = json.loads((folder / CONFIG).read_bytes())
-        if GPT2.supports(folder, config):
-            return ModelParts(GPT2(folder, config), config, _tokenizer(folder))
+        if int8 and (fault := int8_fault(config)):
+            raise UnusableModelError(fault)
+        if int8 or _is_exactly_compiled(folder, config):
+            network = architecture_of(config)(_layers(folder, config, int8), config)
+            return ModelParts(network, config, _tokenizer(folder))
         return read_with_transformers(folder)
     except Exception as error:  # A library's own error seldom names what the user must change.
         if fault := weights_fault(folder):
@@ -45,10 +61,40 @@ def read_with_transformers(path: Path) -> ModelParts:
     return ModelParts(network, network.config, _tokenizer(path))
 
 
-def needs_no_transformers(folder: Path) -> bool:
+def needs_no_transformers(folder: Path, int8: bool) -> bool:
     """Say whether `read_folder` reads this one by itself."""
     config = json.loads((folder / CONFIG).read_bytes())
-    return (folder / TOKENIZER).is_file() and GPT2.supports(folder, config)
+    is_compiled = int8_fault(config) is None if int8 else _is_exactly_compiled(folder, config)
+    return is_compiled and (folder / TOKENIZER).is_file()
+
+
+def _is_exactly_compiled(folder: Path, config: dict[str, Any]) -> bool:
+    """Say whether the folder holds a standard GPT-2, in one file of float32 or float16.
+
+    Old trajectories were sent with transformers' logits for any other, so those stay with it.
+    """
+    return (
+        config.get("model_type") == "gpt2"
+        and GPT2.unsupported(config) is None
+        and (folder / WEIGHTS).is_file()
+        and not SafetensorsFiles([folder / WEIGHTS]).dtypes() & {"BF16", "F64"}
+    )
+
+
+def _layers(folder: Path, config: dict[str, Any], int8: bool) -> Layers:
+    """Pack the weights. Those of a large model are packed once, and then mapped from the cache."""
+    files = [folder / name for name in (weight_files(folder) if int8 else [WEIGHTS])]
+    if sum(file.stat().st_size for file in files) < LARGE_FILE_BYTES:
+        return read_layers(SafetensorsFiles(files), config, int8)
+    digests = list(map(digest_of, files))
+
+    def pack() -> Layers:
+        if digests != [digest_of(file, trust_cache=False) for file in files]:
+            raise ValueError("its weights have changed though their file's times have not")
+        return read_layers(SafetensorsFiles(files), config, int8)
+
+    key = hashlib.sha256(repr((digests, config, int8, LAYOUT)).encode()).hexdigest()
+    return cached(f"packed/{key[:32]}", pack, save_layers, map_layers)
 
 
 def _tokenizer(path: Path) -> Tokenizer:

@@ -9,13 +9,13 @@ from typing import Any
 from mcg._errors import McgError
 from mcg._progress import is_silenced
 from mcg.models._diagnosis import UnusableModelError, listing_fault
+from mcg.models._digests import digest_of
 from mcg.models._model_files import (
     ADAPTER_CONFIG,
     CONFIG,
     INDEX,
     TOKENIZER,
     WEIGHTS,
-    digest_of,
     setting,
     weight_files,
 )

@@ -11,6 +11,8 @@ from mcg.models._pinned import PINNED_MODELS, pinned_model
 # It is bundled, so the first run needs no network.
 DEFAULT_MODEL = "english"
 
+# After a model's name, this asks for its weights to be rounded to 8 bits.
+_INT8 = ":int8"
 # Ends an error about a name.
 _CHOICES = f"give {DEFAULT_MODEL}, gpt2, a model folder, a GGUF file or a hub id"
 # A library's own error is cut to this many characters inside ours.
@@ -27,6 +29,22 @@ def downloadable_models() -> dict[str, int]:
     return {model.name: model.megabytes for model in PINNED_MODELS}
 
 
+def split_precision(name: str) -> tuple[str, bool]:
+    """Return a name without `:int8`, and whether it had that. A path that exists is left whole."""
+    if name.endswith(_INT8) and not find_on_disk(name):
+        return name.removesuffix(_INT8), True
+    return name, False
+
+
+def absolute_name(name: str) -> str:
+    """Return a name for the same model that holds in any working directory."""
+    model, int8 = split_precision(name)
+    path = find_on_disk(model)
+    if path is None or model in bundled_models():
+        return name
+    return str(path.absolute()) + (_INT8 if int8 else "")
+
+
 def find_on_disk(name: str) -> Path | None:
     """Return the bundled model, folder or file of this name, if there is one."""
     if name in bundled_models():
@@ -39,6 +57,11 @@ def locate(name: str) -> Path:
     """Return a model's folder or file. A hub id is downloaded once, and then cached."""
     if path := find_on_disk(name):
         return path
+    model, colon, precision = name.rpartition(":")
+    if colon and (find_on_disk(model) or pinned_model(model)):
+        raise McgError(
+            f"the prior {name!r} ends in :{precision}, but only {_INT8} may follow a name"
+        )
     repository, at, revision = name.partition("@")
     if repository[:1] in "./~" or name.endswith(".gguf") or repository.count("/") > 1:
         raise McgError(f"the prior {name!r} does not exist; {_CHOICES}")

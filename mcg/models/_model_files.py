@@ -1,9 +1,7 @@
 """The files of a model's folder, as transformers names and chooses them."""
 
-import hashlib
 import json
 from contextlib import suppress
-from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -45,15 +43,3 @@ def setting(path: Path, key: str) -> Any:
         if path.suffix == ".json":
             return json.loads(path.read_bytes()).get(key)
     return None
-
-
-def digest_of(path: Path) -> bytes:
-    """Return a file's SHA-256. A process reads the file again only if it has changed."""
-    status = path.stat()
-    return _digest(path.absolute(), status.st_size, status.st_mtime_ns, status.st_ctime_ns)
-
-
-@lru_cache(maxsize=64)
-def _digest(path: Path, *_version: int) -> bytes:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").digest()

@@ -1,6 +1,7 @@
 """Loading a model with transformers: offline, silently, and with no effect on other threads."""
 
 import importlib.util
+import json
 import logging
 import shutil
 import tempfile
@@ -56,6 +57,13 @@ def load_model(path: Path) -> Any:
     if any(weight.dtype != torch.float64 for weight in model.parameters()):
         raise ValueError("its weights cannot be widened to float64; use an unquantised copy")
     return model.eval()
+
+
+def load_config(path: Path) -> dict[str, Any]:
+    """Return the settings of a folder or GGUF file, as a config.json holds them."""
+    with quietly(), _load_arguments(path) as (folder, options):
+        config = transformers.AutoConfig.from_pretrained(folder, **options)
+        return json.loads(config.to_json_string(use_diff=False))
 
 
 def save_model(model: Any, folder: Path) -> None:

@@ -1,7 +1,6 @@
 """Any other causal language model, run by transformers wholly in float64."""
 
 import inspect
-from collections.abc import Iterator
 from enum import IntEnum
 from pathlib import Path
 from typing import Any, Self
@@ -12,6 +11,7 @@ import torch
 from mcg._float64 import float64
 from mcg.models._causal_lm import MAX_CONTEXT, Cache, CausalLM, Tokens, agree
 from mcg.models._pretrained import quietly, save_model
+from mcg.models._tensors import digest_of_values
 from mcg.models._threads import process_lock
 from mcg.portable import Floats
 
@@ -50,8 +50,9 @@ class TransformersLM(CausalLM):
         """Write the settings and the weights."""
         save_model(self._model, folder)
 
-    def tensors(self) -> Iterator[np.ndarray]:
-        return (weight.detach().numpy() for weight in self._model.parameters())
+    def weight_digests(self) -> list[bytes]:
+        weights = self._model.parameters()
+        return sorted({digest_of_values(weight.detach().numpy()) for weight in weights})
 
     def as_format_1(self) -> Self:
         """Format 1 always reuses the cache. Covers still decode, as both ends ask in one order."""

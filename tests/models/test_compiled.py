@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from mcg.models import _threads, in_lockstep, load_checkpoint
-from mcg.models.compiled import _attention, _linear
+from mcg.models.compiled import _key_value_cache, _linear
 
 
 @pytest.fixture
@@ -26,11 +26,11 @@ def test_a_linear_layer_adds_in_the_stated_order(cores, monkeypatch):
     expected = bias.astype(np.float64)
     for a, b, c, d in terms[:20].reshape(5, 4, 15, 70):
         expected = expected + ((a + b) + (c + d))
-    assert (_linear.Linear(weight, bias)(inputs) == sum(terms[20:], expected)).all()
+    assert (_linear.Linear.of(weight, bias)(inputs) == sum(terms[20:], expected)).all()
 
 
 def test_a_walk_through_the_tree_gives_the_released_bits(network, monkeypatch):
-    monkeypatch.setattr(_attention, "SPARE_SLOTS", 9)
+    monkeypatch.setattr(_key_value_cache, "SPARE_SLOTS", 9)
     rng, text, digest = random.Random(0), (0,), hashlib.sha256()
     for _ in range(200):
         text = text[: rng.randint(1, len(text))] if rng.random() < 0.15 else text

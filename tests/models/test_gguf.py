@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mcg._files import cache_folder
-from mcg.models import _gguf, _pretrained
+from mcg.models import _cache, _pretrained
 from mcg.models._folder import read_with_transformers
 from mcg.models._gguf import read_gguf
 from mcg.models.compiled._llama import Llama
@@ -39,15 +39,15 @@ def test_a_second_run_reads_the_copy(options, compiled, make_gguf, tmp_path, mon
 def test_a_damaged_copy_is_made_again(make_gguf, tmp_path):
     path = make_gguf(tmp_path / "tiny.gguf")
     expected = read_gguf(path).network.logits(TEXT)
-    weights = copies()[0] / "model.safetensors"
+    weights = copies()[0] / "layers.bin"
     whole = weights.read_bytes()
-    weights.write_bytes(whole[:-4] + bytes(4))
+    weights.write_bytes(whole[:100] + bytes(4) + whole[104:])
     assert (read_gguf(path).network.logits(TEXT) == expected).all()
     assert weights.read_bytes() == whole
 
 
 def test_a_changed_file_gets_its_own_copy_and_old_ones_go(make_gguf, tmp_path, monkeypatch):
-    monkeypatch.setattr(_gguf, "_KEPT_MODELS", 2)
+    monkeypatch.setattr(_cache, "_KEPT_ENTRIES", 2)
     networks = [read_gguf(make_gguf(tmp_path / "a.gguf", scale)).network for scale in (1, 2, 3)]
     assert len({network.logits(TEXT).tobytes() for network in networks}) == 3
     assert len(copies()) == 2

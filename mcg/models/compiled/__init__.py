@@ -1,6 +1,10 @@
-"""The architectures that run in our own kernels, with the same bits on every machine."""
+"""The architectures that run in our own kernels, exactly or with 8-bit weights."""
 
 from mcg.models.compiled._gpt2 import GPT2
+from mcg.models.compiled._layers import Layers
 from mcg.models.compiled._llama import Llama
+from mcg.models.compiled._network import CompiledLM
+from mcg.models.compiled._packed import LAYOUT, has_layers, map_layers, save_layers
+from mcg.models.compiled._reading import architecture_of, int8_fault, read_layers
 
 __all__: list[str] = []

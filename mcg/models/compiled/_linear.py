@@ -6,17 +6,16 @@ instructions only ever work on different outputs.
 """
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from mcg.models._threads import parallel_for
-from mcg.portable import Floats, inline_kernel
+from mcg.portable import Floats, VectorCode, inline_kernel
 
 Weights = NDArray[np.float32]
 
@@ -24,43 +23,58 @@ Weights = NDArray[np.float32]
 _LANES = 16
 # Fewer weights than this are read sooner than another thread wakes.
 _MIN_WEIGHTS_PER_CORE = 2**18
-# The processor is asked to fetch the weights this many rows ahead.
-_FETCH_AHEAD = 128
-# The type of LLVM's `prefetch`.
-_PREFETCH = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
-# Its arguments: for reading, into the second-level cache, and of data.
-_READ_INTO_L2 = [cgutils.int32_t(setting) for setting in (0, 2, 1)]
+# The processor is asked to fetch the weights this many bytes ahead.
+_FETCH_AHEAD = 8192
 
 
-class Linear:
-    """Computes `inputs @ weight + bias` in float64, from float32 weights of shape (rows, columns).
+class Linear(NamedTuple):
+    """Computes `inputs @ weight + bias` in float64, from float32 weights.
 
     An output starts as its bias, and takes four rows at a time: `+= (a + b) + (c + d)`. Leftover
     rows follow one by one. Only different outputs are computed side by side.
+
+    Attributes:
+        rows: The number of inputs.
+        columns: The number of outputs.
+        panels: The weight, of shape (panels, rows, lanes).
+        bias: Of shape (panels * lanes,).
     """
 
-    def __init__(self, weight: Weights, bias: Weights | None = None) -> None:
-        self.shape = rows, columns = weight.shape
-        whole, rest = divmod(columns, _LANES)
-        self._panels = np.zeros((whole + bool(rest), rows, _LANES), np.float32)
-        self._panels[:whole] = (
-            weight[:, : columns - rest].reshape(rows, whole, _LANES).swapaxes(0, 1)
-        )
-        self._panels[whole:, :, :rest] = weight[:, columns - rest :]
-        self._bias = np.zeros(len(self._panels) * _LANES, np.float32)
-        self._bias[:columns] = 0.0 if bias is None else bias
+    rows: int
+    columns: int
+    panels: Weights
+    bias: Weights
+
+    @classmethod
+    def of(cls, weight: Weights, bias: Weights | None = None) -> "Linear":
+        """Pack a weight of shape (rows, columns), and a bias of shape (columns,)."""
+        rows, columns = weight.shape
+        panels = in_panels(weight, _LANES)
+        padded_bias = np.zeros(len(panels) * _LANES, np.float32)
+        padded_bias[:columns] = 0.0 if bias is None else bias
+        return cls(rows, columns, panels, padded_bias)
 
     def __call__(self, inputs: Floats) -> Floats:
         """Map shape (positions, rows) to (positions, columns)."""
-        outputs = np.empty((len(inputs), len(self._bias)))
-        work = partial(_multiply, inputs, self._panels, self._bias, outputs)
-        parallel_for(work, len(self._panels), self._panels.size // _MIN_WEIGHTS_PER_CORE)
-        return np.ascontiguousarray(outputs[:, : self.shape[1]])
+        outputs = np.empty((len(inputs), len(self.bias)))
+        work = partial(_multiply, inputs, self.panels, self.bias, outputs)
+        parallel_for(work, len(self.panels), self.panels.size // _MIN_WEIGHTS_PER_CORE)
+        return outputs[:, : self.columns]
 
-    def columns(self, indices: list[int]) -> Weights:
+    def lookup(self, indices: ArrayLike) -> Weights:
         """Return some of the weight's columns, of shape (indices, rows)."""
         panels, lanes = np.divmod(indices, _LANES)
-        return self._panels[panels, :, lanes]
+        return self.panels[panels, :, lanes]
+
+
+def in_panels(weight: NDArray[Any], lanes: int) -> NDArray[Any]:
+    """Rearrange shape (rows, columns) as (panels, rows, lanes), padded with zero columns."""
+    rows, columns = weight.shape
+    whole, rest = divmod(columns, lanes)
+    panels = np.zeros((whole + bool(rest), rows, lanes), weight.dtype)
+    panels[:whole] = weight[:, : columns - rest].reshape(rows, whole, lanes).swapaxes(0, 1)
+    panels[whole:, :, :rest] = weight[:, columns - rest :]
+    return panels
 
 
 @inline_kernel
@@ -78,11 +92,11 @@ def _multiply(
         while position < positions:
             left = positions - position
             if left >= 4:
-                position += _tile(inputs, panels, outputs, position, panel, 4)
+                position += _tile(inputs, panels, outputs, position, panel, rows // 4, 4)
             elif left >= 2:
-                position += _tile(inputs, panels, outputs, position, panel, 2)
+                position += _tile(inputs, panels, outputs, position, panel, rows // 4, 2)
             else:
-                position += _tile(inputs, panels, outputs, position, panel, 1)
+                position += _tile(inputs, panels, outputs, position, panel, rows // 4, 1)
         for row in range(rows - rows % 4, rows):
             for position in range(positions):
                 for lane in range(_LANES):
@@ -93,50 +107,32 @@ def _multiply(
 
 @intrinsic(prefer_literal=True)
 def _tile(
-    _: Any, inputs: Any, panels: Any, outputs: Any, first: Any, panel: Any, count: Any
+    _: Any, inputs: Any, panels: Any, outputs: Any, first: Any, panel: Any, groups: Any, count: Any
 ) -> Any:
-    """Add a panel's groups of four rows to `count` positions' outputs, and return `count`.
-
-    It is written in LLVM's vectors, since Numba would keep the running sums in memory.
-    """
+    """Add a panel's groups of four rows to `count` positions' outputs, and return `count`."""
     if not isinstance(count, types.IntegerLiteral) or panels.layout + outputs.layout != "CC":
         return None
-    wide, narrow = (ir.VectorType(kind, _LANES) for kind in (ir.DoubleType(), ir.FloatType()))
-    everywhere = ir.Constant(ir.VectorType(ir.IntType(32), _LANES), None)
+    doubles = ir.VectorType(ir.DoubleType(), _LANES)
 
-    def generate(context: Any, code: Any, signature: Any, given: Any) -> Any:
-        arrays = [context.make_array(signature.args[i])(context, code, given[i]) for i in range(3)]
-        number = cgutils.intp_t
-        prefetch = cgutils.get_or_insert_function(code.module, _PREFETCH, "llvm.prefetch.p0")
-
-        def address(which: int, kind: Any, *index: Any) -> Any:
-            item = cgutils.get_item_pointer(
-                context, code, signature.args[which], arrays[which], index
-            )
-            return code.bitcast(item, kind.as_pointer())
-
-        def broadcast(value: Any) -> Any:
-            vector = code.insert_element(wide(None), value, number(0))
-            return code.shuffle_vector(vector, vector, everywhere)
-
-        positions = [code.add(given[3], number(i)) for i in range(count.literal_value)]
-        targets = [address(2, wide, at, code.mul(given[4], number(_LANES))) for at in positions]
-        sums = [cgutils.alloca_once_value(code, code.load(at, align=8)) for at in targets]
-        groups = code.sdiv(code.extract_value(arrays[0].shape, 1), number(4))
-        with cgutils.for_range(code, groups) as group:
-            rows = [code.add(code.mul(group.index, number(4)), number(i)) for i in range(4)]
-            stored = [address(1, narrow, given[4], row, number(0)) for row in rows]
-            weights = [code.fpext(code.load(at, align=4), wide) for at in stored]
-            for at in stored:  # Only a hint, so it may point past the array.
-                ahead = code.bitcast(code.gep(at, [number(_FETCH_AHEAD)]), cgutils.voidptr_t)
-                code.call(prefetch, [ahead, *_READ_INTO_L2])
+    def generate(*given: Any) -> Any:
+        code = VectorCode(*given)
+        emit = code.builder
+        inputs, panels, outputs, first, panel, groups, _ = code.arguments
+        positions = [code.index(first, plus=i) for i in range(count.literal_value)]
+        column = code.index(panel, _LANES)
+        sums = [code.variable(outputs.load(_LANES, at, column)) for at in positions]
+        with code.loop(0, groups) as group:
+            rows = [code.index(group, 4, plus=i) for i in range(4)]
+            weights = [emit.fpext(panels.load(_LANES, panel, row, 0), doubles) for row in rows]
+            for row in rows:
+                panels.prefetch(_FETCH_AHEAD, panel, row, 0)
             for position, running in zip(positions, sums, strict=True):
-                factors = [code.load(address(0, ir.DoubleType(), position, row)) for row in rows]
-                a, b, c, d = map(code.fmul, map(broadcast, factors), weights)
-                four = code.fadd(code.fadd(a, b), code.fadd(c, d))
-                code.store(code.fadd(code.load(running), four), running)
-        for running, target in zip(sums, targets, strict=True):
-            code.store(code.load(running), target, align=8)
-        return number(count.literal_value)
+                factors = [code.broadcast(inputs.item(position, row), _LANES) for row in rows]
+                a, b, c, d = map(emit.fmul, factors, weights)
+                four = emit.fadd(emit.fadd(a, b), emit.fadd(c, d))
+                emit.store(emit.fadd(emit.load(running), four), running)
+        for position, running in zip(positions, sums, strict=True):
+            outputs.store(emit.load(running), position, column)
+        return code.index(count.literal_value)
 
-    return types.intp(inputs, panels, outputs, types.intp, types.intp, count), generate
+    return types.intp(inputs, panels, outputs, *[types.intp] * 3, count), generate

@@ -1,84 +1,112 @@
 """The Llama architecture (Touvron et al., 2023), compiled.
 
-It runs the folders that are unpacked from a GGUF file, so that later runs need no PyTorch. It
-differs from GPT-2 in its RMS norm, its rotary position embeddings and its gated MLP.
+It differs from GPT-2 in its RMS norm, its rotary position embeddings and its gated MLP. It runs
+every Llama with 8-bit weights, and exact ones that were unpacked from a GGUF file.
 """
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-from safetensors import safe_open
 
-from mcg.models._model_files import WEIGHTS
+from mcg.models._tensors import Tensors
+from mcg.models.compiled._layers import Block, Layers, Norm, Pack, Projection
 from mcg.models.compiled._linear import Linear, Weights
-from mcg.models.compiled._network import Block, CompiledLM, tensor_dtypes
+from mcg.models.compiled._network import CompiledLM, changed_setting
+from mcg.models.compiled._rotary import (
+    ROPE_TYPES,
+    platform_rotations,
+    portable_rotations,
+    rope_settings,
+    rotate,
+)
 from mcg.portable import Floats, exp, kernel, total
 
+# The output layer. A file leaves it out if it is tied to the embedding.
+_HEAD = "lm_head.weight"
 # A model that changes one of these settings is left to transformers.
-_DEFAULT_SETTINGS = {
-    "model_type": "llama",
-    "hidden_act": "silu",
-    "attention_bias": False,
-    "mlp_bias": False,
-}
+_DEFAULT_SETTINGS = {"hidden_act": "silu", "attention_bias": False, "mlp_bias": False}
 
 
 class Llama(CompiledLM):
-    """Reads a folder that `supports` accepts. Transformers wrote it, so its shapes fit."""
+    """Settings that a config.json leaves out take the defaults of transformers."""
 
-    def __init__(self, folder: Path, config: dict[str, Any]) -> None:
-        with safe_open(folder / WEIGHTS, "numpy") as file:
-
-            def read(name: str) -> Weights:
-                return file.get_tensor(f"model.{name}.weight")
-
-            def projections(stem: str, *names: str) -> Linear:
-                return Linear(np.concatenate([read(f"{stem}.{name}_proj") for name in names]).T)
-
-            embedding = self._head = Linear(read("embed_tokens").T)
-            if "lm_head.weight" in file.keys():  # noqa: SIM118
-                self._head = Linear(file.get_tensor("lm_head.weight").T)
-            self._final_norm = (read("norm"),)
-            self._blocks = [
-                Block(
-                    (read(f"layers.{block}.input_layernorm"),),
-                    projections(f"layers.{block}.self_attn", "q", "k", "v"),
-                    projections(f"layers.{block}.self_attn", "o"),
-                    (read(f"layers.{block}.post_attention_layernorm"),),
-                    projections(f"layers.{block}.mlp", "gate", "up"),
-                    projections(f"layers.{block}.mlp", "down"),
-                )
-                for block in range(config["num_hidden_layers"])
-            ]
-        head_width, key_heads = config["head_dim"], config["num_key_value_heads"]
-        positions = config["max_position_embeddings"]
-        super().__init__(embedding, positions, key_heads * head_width)
-        self._heads, self._epsilon = config["num_attention_heads"], float(config["rms_norm_eps"])
+    def __init__(self, layers: Layers, config: dict[str, Any]) -> None:
+        super().__init__(layers, config)
+        self._heads, key_heads, head_width = _head_sizes(config)
+        self._epsilon = float(config.get("rms_norm_eps", 1e-6))
         self._rotated_heads = self._heads + key_heads
-        periods = config["rope_parameters"]["rope_theta"] ** (
-            np.arange(0, head_width, 2) / head_width
+        rotations = portable_rotations if self.is_int8 else platform_rotations
+        self._cosines, self._sines = rotations(
+            rope_settings(config), head_width, self.context_length
         )
-        angles = np.outer(np.arange(self.context_length), 1.0 / periods)
-        self._cosines, self._sines = np.cos(angles), np.sin(angles)
 
     @staticmethod
-    def supports(folder: Path, config: dict[str, Any]) -> bool:
-        """Say whether the folder holds a standard Llama in float32."""
-        return (
-            all(config.get(key) == default for key, default in _DEFAULT_SETTINGS.items())
-            and config["rope_parameters"]["rope_type"] == "default"
-            and tensor_dtypes(folder / WEIGHTS) == {"F32"}
+    def unsupported(config: dict[str, Any]) -> str | None:
+        if rope_settings(config)["rope_type"] not in ROPE_TYPES:
+            return "rope_type"
+        return changed_setting(config, _DEFAULT_SETTINGS)
+
+    @staticmethod
+    def read_layers(tensors: Tensors, config: dict[str, Any], pack: Pack) -> Layers:
+        heads, key_heads, head_width = _head_sizes(config)
+        queries, keys = heads * head_width, key_heads * head_width
+        width, hidden = config["hidden_size"], config["intermediate_size"]
+
+        def norm(name: str) -> Norm:
+            return (tensors.read(f"{name}.weight", width),)
+
+        def side_by_side(stem: str, rows: int, **columns: int) -> Projection:
+            parts = [
+                tensors.read(f"{stem}.{name}_proj.weight", count, rows)
+                for name, count in columns.items()
+            ]
+            return pack(np.concatenate(parts).T, None)
+
+        def block(name: str) -> Block:
+            return Block(
+                attention_norm=norm(f"{name}.input_layernorm"),
+                qkv=side_by_side(f"{name}.self_attn", width, q=queries, k=keys, v=keys),
+                output=side_by_side(f"{name}.self_attn", queries, o=width),
+                mlp_norm=norm(f"{name}.post_attention_layernorm"),
+                up=side_by_side(f"{name}.mlp", width, gate=hidden, up=hidden),
+                down=side_by_side(f"{name}.mlp", hidden, down=width),
+            )
+
+        embedding = head = tensors.read("model.embed_tokens.weight", None, width)
+        if _HEAD in tensors.names or not config.get("tie_word_embeddings"):
+            head = tensors.read(_HEAD, *embedding.shape)
+        depths = range(config["num_hidden_layers"])
+        return Layers(
+            embedding=Linear.of(embedding.T),
+            positions=np.zeros((0, width), np.float32),
+            blocks=tuple(block(f"model.layers.{depth}") for depth in depths),
+            final_norm=norm("model.norm"),
+            head=None if np.array_equal(head, embedding) else Linear.of(head.T),
+            digests=tensors.digests(),
         )
 
-    def _rotate(self, qkv: Floats, positions: list[int]) -> None:
-        _rotary(qkv, self._cosines[positions], self._sines[positions], self._rotated_heads)
+    @staticmethod
+    def _positions(layers: Layers, config: dict[str, Any]) -> int:
+        return config.get("max_position_embeddings", 2048)
 
-    def _norm(self, hidden: Floats, weights: tuple[Weights, ...]) -> Floats:
+    def _rotate(self, qkv: Floats, positions: list[int]) -> None:
+        rotate(qkv, self._cosines[positions], self._sines[positions], self._rotated_heads)
+
+    def _norm(self, hidden: Floats, weights: Norm) -> Floats:
         return _rms_norm(hidden, weights[0], self._epsilon)
 
     def _activate(self, wide: Floats) -> Floats:
         return _gated_silu(wide)
+
+
+def _head_sizes(config: dict[str, Any]) -> tuple[int, int, int]:
+    """Return the number of query heads, the number of key heads, and the width of each."""
+    heads = config["num_attention_heads"]
+    key_heads = config.get("num_key_value_heads") or heads
+    head_width = config.get("head_dim") or config["hidden_size"] // heads
+    if heads % key_heads or head_width % 2:
+        raise ValueError("its attention heads do not have the sizes of a Llama's")
+    return heads, key_heads, head_width
 
 
 @kernel
@@ -89,18 +117,6 @@ def _rms_norm(inputs: Floats, gain: Weights, epsilon: float) -> Floats:
         for i in range(len(row)):
             outputs[position, i] = row[i] / size * gain[i]
     return outputs
-
-
-@kernel
-def _rotary(projected: Floats, cosines: Floats, sines: Floats, heads: int) -> None:
-    """Encode each row's position in its first `heads` heads, which are the queries and keys."""
-    half = cosines.shape[1]
-    for position, row in enumerate(projected):
-        for start in range(0, 2 * half * heads, 2 * half):
-            for i in range(half):
-                x, y = row[start + i], row[start + half + i]
-                row[start + i] = x * cosines[position, i] - y * sines[position, i]
-                row[start + half + i] = y * cosines[position, i] + x * sines[position, i]
 
 
 @kernel

@@ -4,18 +4,20 @@ Every sum runs in a fixed order, so a text's logits have the same bits in every 
 need neither PyTorch's start-up time nor its overhead on each call.
 """
 
+import math
 from abc import abstractmethod
 from itertools import accumulate, pairwise
-from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from safetensors import safe_open
 
 from mcg.models._causal_lm import Cache, CausalLM, Tokens
 from mcg.models._lockstep import batched
-from mcg.models.compiled._attention import SPARE_SLOTS, KeyValueCache, attend
-from mcg.models.compiled._linear import Linear, Weights
+from mcg.models._tensors import Tensors
+from mcg.models.compiled._attention import attend, score_space
+from mcg.models.compiled._int8_linear import Int8Linear
+from mcg.models.compiled._key_value_cache import SPARE_SLOTS, KeyValueCache
+from mcg.models.compiled._layers import Layers, Norm, Pack
 from mcg.portable import Floats, Ints
 
 # With fewer weights than this, a pass costs little beside the rest of a step, so none is batched.
@@ -26,26 +28,6 @@ _MAX_BATCH_SIZE = 32
 _CACHE_BYTES = 2**30
 # This much more is kept for the prefixes that many texts have in common.
 _SHARED_BYTES = 2**27
-
-
-class Block(NamedTuple):
-    """The weights of a pre-norm transformer block.
-
-    Attributes:
-        attention_norm: A gain and perhaps a bias, each of shape (width,).
-        qkv: From the width to the queries, keys and values, side by side.
-        output: From the attended values back to the width.
-        mlp_norm: Like `attention_norm`.
-        up: From the width to the hidden layer of the MLP.
-        down: From that layer's activations back to the width.
-    """
-
-    attention_norm: tuple[Weights, ...]
-    qkv: Linear
-    output: Linear
-    mlp_norm: tuple[Weights, ...]
-    up: Linear
-    down: Linear
 
 
 class _Request(NamedTuple):
@@ -69,27 +51,47 @@ class _Request(NamedTuple):
 class CompiledLM(CausalLM):
     """Under `in_lockstep`, several texts share each pass over the weights.
 
-    Args:
-        embedding: Of shape (width, vocabulary).
-        positions: The longest context that the model's files allow.
-        key_width: The number of keys that a block keeps for a position.
+    An architecture is made from its layers and the content of its config.json. The layers decide
+    the precision. With 8-bit weights, keys and values are kept in float32, and else in float64.
+
+    Attributes:
+        layers: The weights.
     """
 
-    _blocks: list[Block]
-    _final_norm: tuple[Weights, ...]
-    _head: Linear
     _heads: int
 
-    def __init__(self, embedding: Linear, positions: int, key_width: int) -> None:
-        super().__init__(embedding.shape[1], positions)
-        self._embedding = embedding
+    def __init__(self, layers: Layers, config: dict[str, Any]) -> None:
+        super().__init__(layers.embedding.columns, self._positions(layers, config))
+        self.layers = layers
+        self.is_int8 = isinstance(layers.blocks[0].qkv, Int8Linear)
         self._original = self  # Forks keep this, so that their texts share a pass.
-        self._slot_shape = len(self._blocks), 2 * key_width
-        self._slot_bytes = 8 * len(self._blocks) * 2 * key_width
+        first = layers.blocks[0]
+        self._slot_shape = len(layers.blocks), first.qkv.columns - first.output.rows
+        self._slot_dtype = np.dtype(np.float32 if self.is_int8 else np.float64)
+        self._slot_bytes = self._slot_dtype.itemsize * math.prod(self._slot_shape)
+
+    @staticmethod
+    @abstractmethod
+    def unsupported(config: dict[str, Any]) -> str | None:
+        """Return the name of a setting whose value is not implemented, if there is one."""
+
+    @staticmethod
+    @abstractmethod
+    def read_layers(tensors: Tensors, config: dict[str, Any], pack: Pack) -> Layers:
+        """Read the weights. `pack` makes the blocks' linear layers, and the others stay exact."""
+
+    def weight_digests(self) -> list[bytes]:
+        return list(map(bytes.fromhex, self.layers.digests))
+
+    def head_inputs(self, tokens: Tokens, count: int) -> Floats:
+        """Return the head's inputs at the last `count` tokens, of shape (count, width)."""
+        tree = KeyValueCache(*self._slot_shape, self._slot_dtype)
+        tree.move_to(tokens, 0)
+        return self._head_inputs([_Request(tree.stored, tree.path, tokens, 0, count)])
 
     def batch_size(self, length: int) -> int:
-        (width, size), blocks = self._embedding.shape, len(self._blocks)
-        if width * (size + 12 * width * blocks) < _LARGE:
+        width, blocks = self.layers.embedding.rows, len(self.layers.blocks)
+        if width * (self.size + 12 * width * blocks) < _LARGE:
             return 1
         slots = min(length, self.context_length) + SPARE_SLOTS
         return max(min(_CACHE_BYTES // (slots * self._slot_bytes), _MAX_BATCH_SIZE), 1)
@@ -98,7 +100,7 @@ class CompiledLM(CausalLM):
         return max(_CACHE_BYTES // (2 * length * self._slot_bytes), 1)
 
     def next_logits(self, texts: list[Tokens], cache: Cache) -> Floats:
-        tree = cache.state or KeyValueCache(*self._slot_shape)
+        tree = cache.state or KeyValueCache(*self._slot_shape, self._slot_dtype)
         cache.state, requests = None, []
         tree.reserve(texts, _SHARED_BYTES // self._slot_bytes)
         for tokens in texts:  # Attention goes in this order, so a text can use an earlier one's.
@@ -109,7 +111,7 @@ class CompiledLM(CausalLM):
         return logits
 
     def _forward(self, cache: Cache, tokens: Tokens, reusable: int, count: int) -> Floats:
-        tree = cache.state or KeyValueCache(*self._slot_shape)
+        tree = cache.state or KeyValueCache(*self._slot_shape, self._slot_dtype)
         cache.state = None  # An interrupted pass leaves slots unfilled.
         start = min(tree.move_to(tokens, reusable), len(tokens) - count)
         request = _Request(tree.stored, tree.path, tokens, start, count)
@@ -118,42 +120,49 @@ class CompiledLM(CausalLM):
         return logits
 
     def _run(self, texts: list[_Request]) -> list[Floats]:
+        logits = (self.layers.head or self.layers.embedding)(self._head_inputs(texts))
+        return [logits[rows] for rows in _spans([text.wanted for text in texts])]
+
+    def _head_inputs(self, texts: list[_Request]) -> Floats:
         """Each new position of each text is one row. Only attention tells the texts apart."""
         parts = list(zip(texts, _spans([len(t.tokens) - t.start for t in texts]), strict=True))
         tokens = [token for text in texts for token in text.tokens[text.start :]]
         positions = [at for text in texts for at in range(text.start, len(text.tokens))]
         hidden = self._embed(tokens, positions)
-        scores = np.empty(max(positions) + 4)
-        for depth, block in enumerate(self._blocks):
-            qkv = block.qkv(self._norm(hidden, block.attention_norm))
+        scores = score_space(self._heads, max(positions) + 1)
+        for depth, block in enumerate(self.layers.blocks):
+            qkv = np.ascontiguousarray(block.qkv(self._norm(hidden, block.attention_norm)))
             self._rotate(qkv, positions)
-            attended = np.zeros((len(qkv), block.output.shape[0]))
+            attended = np.zeros((len(qkv), block.output.rows))
             for text, rows in parts:
                 stored = text.stored[depth]
-                attend(qkv[rows], stored, text.path, self._heads, scores, attended[rows])
+                attend(qkv[rows], stored, text.path, scores, attended[rows])
             hidden += block.output(attended)
             hidden += block.down(self._activate(block.up(self._norm(hidden, block.mlp_norm))))
         wanted = [row for text, rows in parts for row in range(rows.stop - text.wanted, rows.stop)]
-        logits = self._head(self._norm(hidden[wanted], self._final_norm))
-        return [logits[rows] for rows in _spans([text.wanted for text in texts])]
+        return self._norm(hidden[wanted], self.layers.final_norm)
 
     def _embed(self, tokens: list[int], positions: list[int]) -> Floats:
-        return self._embedding.columns(tokens).astype(np.float64, order="C")
+        return self.layers.embedding.lookup(tokens).astype(np.float64, order="C")
 
     def _rotate(self, qkv: Floats, positions: list[int]) -> None:
         """Apply rotary position embeddings in place, if the architecture has them."""
 
+    @staticmethod
     @abstractmethod
-    def _norm(self, hidden: Floats, weights: tuple[Weights, ...]) -> Floats: ...
+    def _positions(layers: Layers, config: dict[str, Any]) -> int:
+        """Return the longest context that the model's files allow."""
+
+    @abstractmethod
+    def _norm(self, hidden: Floats, weights: Norm) -> Floats: ...
 
     @abstractmethod
     def _activate(self, wide: Floats) -> Floats: ...
 
 
-def tensor_dtypes(weights: Path) -> set[str]:
-    """Return the types of a safetensors file's tensors, such as "F32"."""
-    with safe_open(weights, "numpy") as file:
-        return {file.get_slice(name).get_dtype() for name in file.keys()}  # noqa: SIM118
+def changed_setting(config: dict[str, Any], defaults: dict[str, Any]) -> str | None:
+    """Return the name of the first setting that differs from its default, if one does."""
+    return next((key for key, usual in defaults.items() if config.get(key, usual) != usual), None)
 
 
 def _spans(lengths: list[int]) -> list[slice]:
