@@ -5,16 +5,15 @@ from functools import partial
 from tqdm import tqdm
 
 from mcg._files import PathLike
-from mcg._progress import activity, showing_progress
+from mcg._progress import showing_progress
 from mcg.codes import FORMAT_VERSION, Message, Payload
 from mcg.coupling import CouplerLike
 from mcg.models import ignoring_adapters
 from mcg.priors import PriorLike
-from mcg.stego._cover import Cover
 from mcg.stego._key import Key
 from mcg.stego._reading import read_cover
 from mcg.stego._scheme import Scheme
-from mcg.stego._writing import CoverWriter
+from mcg.stego._writing import write_cover
 
 
 def hide(
@@ -41,18 +40,20 @@ def hide(
         coupler: "arimec", "arimec-exact", "interval", "fimec", or a `mcg.coupling.Coupler`.
         block_bits: The size of a ciphertext's symbols, which are FIMEC's components.
         progress: Show a progress bar on standard error.
+
+    Raises:
+        McgError: The cover model keeps repeating itself. With a key, it has had ten tries.
     """
     payload = Payload.of(message)
     with showing_progress(progress):
         [scheme] = Scheme.variants(key, model, prior, coupler, block_bits, FORMAT_VERSION)
-        with activity("Scoring the message"):
-            payload = scheme.compressed(payload)
-            cover, writer = Cover(scheme.model), CoverWriter(scheme, scheme.code.encode(payload))
+        steps = write_cover(scheme, payload)
+        text = next(steps).text  # The message is scored first, under a clock of its own.
     with tqdm(desc="Hiding", unit="B", leave=False, disable=not progress) as bar:
-        while not writer.finished:
-            cover.append(writer.write(cover.probabilities()))
-            bar.update(len(cover.text) - bar.n)
-    return cover.text.decode()
+        for step in steps:
+            text = step.text
+            bar.update(len(text) - bar.n)
+    return text.decode()
 
 
 def reveal(

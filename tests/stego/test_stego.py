@@ -134,7 +134,7 @@ def test_a_key_file_is_private_and_never_overwritten(cli, refused):
 
 
 def test_a_cover_with_no_entropy_is_refused():
-    with pytest.raises(McgError, match="no entropy"):
+    with pytest.raises(McgError, match=r"repeating itself.*no entropy"):
         hide(MESSAGE, KEY, model=LanguageModel(top_k=1))
 
 

@@ -45,7 +45,7 @@ def test_an_edit_is_noticed(model):
 
 
 def test_a_cover_of_format_2_is_still_read(model, monkeypatch):
-    monkeypatch.setattr("mcg.stego._hiding.Cover", partial(Cover, version=2))
+    monkeypatch.setattr("mcg.stego._writing.Cover", partial(Cover, version=2))
     text = hide("Hi.", KEY, model=model, coupler="interval")
     assert reveal(text, KEY, model=model, coupler="interval") == "Hi."
 
