@@ -11,14 +11,15 @@ import numpy as np
 from mcg._errors import McgError
 from mcg.models._causal_lm import Tokens
 from mcg.models._checkpoint import Checkpoint
+from mcg.models._snapped import SnappedRow, snap, softmax
 from mcg.models._threads import PerThread
 from mcg.models._top_k import keep_top_k
 from mcg.models._top_p import keep_top_p
-from mcg.portable import Floats, Ints, normalised, snapped_softmax
+from mcg.portable import Floats, Ints, normalised
 
 # A known text is scored this many tokens at a time.
 _BATCH = 32
-# A thread's cache of predictions holds about this many numbers.
+# A thread's cache of predictions takes about the memory of this many float64 numbers.
 _CACHED_NUMBERS = 2**22
 
 TopRow = tuple[Ints, Floats]
@@ -81,7 +82,7 @@ class Predictor:
         if max(self._prefix) >= self.size:
             raise McgError("the tokenizer has tokens that the model lacks")
         self.start = Context(self._prefix)
-        self._rows = PerThread(partial(_LRUCache, self.size))
+        self._rows = PerThread(partial(_LRUCache, self.size // 4 + self._network.context_length))
         self._top_rows = PerThread(
             partial(_LRUCache, 2 * self.branching + self._network.context_length)
         )
@@ -103,10 +104,11 @@ class Predictor:
         return Context(window, expected, position + 1) if on_course else Context(window)
 
     def probabilities(self, context: Context) -> Floats:
-        """Return the next token's distribution, of shape (vocabulary,).
+        """Return the next token's distribution, of shape (vocabulary,)."""
+        return softmax(self.snapped(context))
 
-        The expected tokens are scored in the same pass.
-        """
+    def snapped(self, context: Context) -> SnappedRow:
+        """Return the same in a compact form. The expected tokens are scored in the same pass."""
         window, expected, position = context
         cache = self._rows.value
         if window not in cache:
@@ -114,8 +116,8 @@ class Predictor:
             ahead = map(int, expected[position : position + room])
             tokens = (*window, *takewhile(lambda token: 0 <= token < self.size, ahead))
             rows = self._network.logits(tokens, len(tokens) - len(window) + 1)
-            for length, logits in enumerate(checked_logits(rows), len(window)):
-                cache[tokens[:length]] = snapped_softmax(logits / self.temperature)
+            for length, logits in enumerate(rows, len(window)):
+                cache[tokens[:length]] = snap(logits, self.temperature)
         return cache.use(window)
 
     def top(self, context: Context) -> Floats:
@@ -145,13 +147,6 @@ class Predictor:
         masses = self.truncated(masses)
         tokens = (masses > 0).nonzero()[0]
         return tokens, normalised(masses[tokens])
-
-
-def checked_logits(logits: Floats) -> Floats:
-    """Return logits, unless one is NaN or infinitely large."""
-    if not np.isfinite(logits.max()):
-        raise McgError("the language model gave NaN or infinite logits")
-    return logits
 
 
 class _LRUCache(OrderedDict[Tokens, Any]):

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 from mcg.models._causal_lm import Cache, Tokens
 from mcg.models._lockstep import batched
-from mcg.models._predictor import Context, Predictor, TopRow, checked_logits
-from mcg.portable import snapped_softmax
+from mcg.models._predictor import Context, Predictor, TopRow
+from mcg.models._snapped import snap, softmax
 
 
 class SharedPredictor(Predictor):
@@ -42,8 +42,8 @@ class SharedPredictor(Predictor):
         rows = {window: cache.use(window) for window in windows if window in cache}
         missing = [window for window in dict.fromkeys(windows) if window not in rows]
         if missing:
-            logits = checked_logits(self._network.next_logits(missing, self._keys_and_values))
-            for window, row in zip(missing, logits / self.temperature, strict=True):
-                cache[window] = self._cut(snapped_softmax(row))
+            logits = self._network.next_logits(missing, self._keys_and_values)
+            for window, row in zip(missing, logits, strict=True):
+                cache[window] = self._cut(softmax(snap(row, self.temperature)))
                 rows[window] = cache.use(window)
         return [rows[window] for window in windows]

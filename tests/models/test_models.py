@@ -9,7 +9,8 @@ import transformers
 import mcg
 from mcg import McgError
 from mcg._files import data_folder
-from mcg.models._checkpoint import load_checkpoint
+from mcg.models import _snapped, keep_top_k, load_checkpoint
+from mcg.portable import snapped_softmax
 from mcg.priors import LanguageModel
 
 ENGLISH = data_folder("priors") / "english"
@@ -69,3 +70,21 @@ def test_a_damaged_model_is_refused(tmp_path):
     (folder / "model.safetensors").rename(folder / "pytorch_model.bin")
     with pytest.raises(McgError, match="pickled ones are never read"):
         LanguageModel(folder)
+
+
+@pytest.mark.parametrize("temperature", [1.0, 0.7, 0.001])
+def test_a_snapped_row_gives_the_bits_of_the_snapped_softmax(temperature):
+    logits = 5 * np.random.default_rng(0).standard_normal(3000)
+    logits[:4] = -np.inf, -1e300, logits.max() - 700.0, logits.max() - 699.99
+    found = _snapped.softmax(_snapped.snap(logits, temperature))
+    assert found.tobytes() == snapped_softmax(logits / temperature).tobytes()
+    assert (found[0], found[1] > 0) == (0, True)
+
+
+@pytest.mark.parametrize("count", [1, 5, 50, 93, 94, 2999])
+@pytest.mark.parametrize("levels", [3, 400, 10**9])
+def test_the_top_k_are_those_of_a_stable_sort(count, levels):
+    masses = np.random.default_rng(count).integers(levels, size=3000) / levels
+    expected, best = np.zeros(3000), np.argsort(-masses, kind="stable")[:count]
+    expected[best] = masses[best]
+    assert (keep_top_k(masses, count) == expected).all()
