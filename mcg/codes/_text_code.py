@@ -6,6 +6,7 @@ So any text can be sent, and yet no step has to couple a distribution over the w
 """
 
 import math
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -16,7 +17,7 @@ from mcg.codes._length_prefixed import UniformSource
 from mcg.codes._message import CHECK_BYTES, MAX_CANDIDATES, Payload
 from mcg.codes._raw_code import RawCode
 from mcg.coupling import CouplerConfig, MessageSpace, Source
-from mcg.models import Context, Predictor
+from mcg.models import Context, Predictor, SnappedRow, softmax
 from mcg.portable import Floats, log2, normalised, total
 from mcg.priors import LanguageModel
 
@@ -29,6 +30,7 @@ _BYTE = np.full(256, 1 / 256)  # The prior over one byte of the check.
 _END_FLOOR = 2.0**-9  # The mass that is added to the end marker.
 _ESCAPE_FLOOR = 2.0**-8  # The mass that is spread over the vocabulary, for escaped tokens.
 _MAX_EXCESS_BITS = 4096  # This far behind plain bytes, the rest of a message is not scored.
+_KEPT_BYTES = 2**28  # The predictions along a message may take this much memory.
 
 
 class TextCode(Code):
@@ -41,6 +43,8 @@ class TextCode(Code):
         self.escape = predictor.size + 1
         self.group_size = math.isqrt(predictor.size - 1) + 1
         self._has_bytes = np.array([bool(piece) for piece in predictor.vocabulary.pieces])
+        # The predictions along the last message that was encoded, which a coupler asks for next.
+        self._kept: dict[tuple[int, ...], SnappedRow] = {}
 
     def space(self) -> MessageSpace:
         branching = max(self.predictor.branching + 2, self.group_size, len(_BYTE))
@@ -62,13 +66,14 @@ class TextCode(Code):
         payload = Payload(self.predictor.vocabulary.decode(tokens), kind == _STR)
         return payload, bytes(check) == payload.check()
 
-    def split(self, masses: Floats) -> tuple[Floats, Floats]:
-        """Split the model's distribution, of shape (vocabulary,), by the top k and top p.
+    def split(self, context: Context) -> tuple[Floats, Floats]:
+        """Split the model's distribution of the next token by the top k and top p.
 
         Returns:
             The next symbol's masses, of shape (vocabulary + 2,), and those of the tokens that
             follow an escape, of shape (vocabulary,). Neither is normalised.
         """
+        masses = softmax(self._snapped(context))
         ending = total(masses[self.predictor.checkpoint.ends])
         masses = masses * self._has_bytes
         likely = self.predictor.truncated(masses)
@@ -76,13 +81,22 @@ class TextCode(Code):
         escaped = (masses + _ESCAPE_FLOOR / len(masses)) * others
         return np.append(likely, (ending + _END_FLOOR, total(escaped))), escaped
 
+    def _snapped(self, context: Context) -> SnappedRow:
+        kept = self._kept.get(context.tokens)
+        return self.predictor.snapped(context) if kept is None else kept
+
     def _encode_within(self, tokens: list[int], budget: float) -> list[int] | None:
         """Return the symbols of the tokens and the end, unless they cost over `budget` bits."""
         symbols: list[int] = []
         context = self.predictor.start.expecting(tokens)
         bits, plain_bits = 0.0, 0
+        self._kept, room = {}, _KEPT_BYTES
         for token in [*tokens, self.end]:
-            direct, escaped = self.split(self.predictor.probabilities(context))
+            row = self._snapped(context)
+            room -= row.nbytes + sys.getsizeof(context.tokens)
+            if room > 0:
+                self._kept[context.tokens] = row
+            direct, escaped = self.split(context)
             symbols += [token] if direct[token] else [self.escape, *divmod(token, self.group_size)]
             bits -= log2((direct[token] or escaped[token]) / total(direct))
             if bits > min(budget, plain_bits + _MAX_EXCESS_BITS):
@@ -152,7 +166,7 @@ class _Token(Source):
         return normalised(self.masses()[0])
 
     def masses(self) -> tuple[Floats, Floats]:
-        return self.code.split(self.code.predictor.probabilities(self.context))
+        return self.code.split(self.context)
 
     def after(self, symbol: int) -> Source:
         if symbol == self.code.end:

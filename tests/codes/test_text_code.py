@@ -1,8 +1,14 @@
+from pathlib import Path
+
 import pytest
 
 import mcg
+from mcg.codes import _text_code
+from mcg.models import _predictor
 from mcg.models.compiled._gpt2 import GPT2
 from mcg.priors import LanguageModel
+
+SENTENCES = Path(__file__).parents[2] / "eval" / "data" / "everyday.txt"
 
 
 @pytest.mark.parametrize("coupler", ["arimec", "interval"])
@@ -14,6 +20,22 @@ def test_a_sender_scores_its_own_message_in_batches(coupler, monkeypatch):
     mcg.load("CodeCart", coupler=coupler).sender("We went to the house again. " * 10)
     assert sum(passes) > 70
     assert len(passes) == 3
+
+
+@pytest.mark.parametrize(("kept_bytes", "times"), [(2**28, 1), (0, 2)])
+def test_a_message_longer_than_the_predictors_cache_is_scored_once(kept_bytes, times, monkeypatch):
+    message = " ".join(SENTENCES.read_text("utf-8").splitlines())[:600]
+    expected = mcg.load("CodeCart", coupler="interval").send(message, seed=0)
+    forward, passes = GPT2._forward, []
+    monkeypatch.setattr(_predictor, "_CACHED_NUMBERS", 0)
+    monkeypatch.setattr(_text_code, "_KEPT_BYTES", kept_bytes)
+    monkeypatch.setattr(
+        GPT2, "_forward", lambda *given: passes.append(given[-1]) or forward(*given)
+    )
+    prior = LanguageModel()
+    sent = mcg.load("CodeCart", prior=prior, coupler="interval").send(message, seed=0)
+    assert sum(passes) == times * (len(prior.predictor.vocabulary.encode(message.encode())) + 1)
+    assert (sent.actions == expected.actions).all()
 
 
 @pytest.mark.parametrize("coupler", ["arimec", "interval"])
