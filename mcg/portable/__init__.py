@@ -15,6 +15,6 @@ from mcg.portable._arithmetic import (
 from mcg.portable._fingerprint import fingerprint_of
 from mcg.portable._kernel import inline_kernel, kernel
 from mcg.portable._keystream import Keystream, checked_seed
-from mcg.portable._vectors import VectorCode
+from mcg.portable._vectors import VectorCode, has_avx512
 
 __all__: list[str] = []

@@ -9,13 +9,22 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from llvmlite import ir
+from llvmlite import binding, ir
+from numba import config
 from numba.core import cgutils
 
 # The type of LLVM's `prefetch`.
 _PREFETCH = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
 # Its arguments: for reading, into the second-level cache, and of data.
 _READ_INTO_L2 = [cgutils.int32_t(setting) for setting in (0, 2, 1)]
+
+
+def has_avx512() -> bool:
+    """Say whether kernels are compiled for AVX-512, whose registers hold four times as much."""
+    features = config.CPU_FEATURES
+    if features is None:
+        features = binding.get_host_cpu_features().flatten()
+    return "+avx512bw" in features
 
 
 class VectorCode:

@@ -12,12 +12,12 @@ whole numbers are exact up to 2**53. That would take over two billion rows.
 from typing import Any
 
 import numpy as np
-from llvmlite import binding, ir
-from numba import config, types
+from llvmlite import ir
+from numba import types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from mcg.portable import Floats, VectorCode, inline_kernel
+from mcg.portable import Floats, VectorCode, has_avx512, inline_kernel
 
 MAX_INPUT = 32_767
 """No input is larger than this, in either direction."""
@@ -30,17 +30,8 @@ LANES = 32
 _PAIRS_PER_SUM = 256
 # The processor is asked to fetch the weights this many bytes ahead.
 _FETCH_AHEAD = 4096
-
-
-def _has_avx512() -> bool:
-    features = config.CPU_FEATURES
-    if features is None:
-        features = binding.get_host_cpu_features().flatten()
-    return "+avx512bw" in features
-
-
 # The sums of this many positions fit in the registers together. It affects only the speed.
-_TILE = 8 if _has_avx512() else 2
+_TILE = 8 if has_avx512() else 2
 
 
 @inline_kernel

@@ -15,7 +15,7 @@ from numba.extending import intrinsic
 from numpy.typing import ArrayLike, NDArray
 
 from mcg.models._threads import parallel_for
-from mcg.portable import Floats, VectorCode, inline_kernel
+from mcg.portable import Floats, VectorCode, has_avx512, inline_kernel
 
 Weights = NDArray[np.float32]
 
@@ -25,6 +25,8 @@ _LANES = 16
 _MIN_WEIGHTS_PER_CORE = 2**18
 # The processor is asked to fetch the weights this many bytes ahead.
 _FETCH_AHEAD = 8192
+# The sums of this many positions are computed together. It affects only the speed.
+_TILE = 8 if has_avx512() else 4
 
 
 class Linear(NamedTuple):
@@ -91,7 +93,9 @@ def _multiply(
         position = 0
         while position < positions:
             left = positions - position
-            if left >= 4:
+            if left >= _TILE:
+                position += _tile(inputs, panels, outputs, position, panel, rows // 4, _TILE)
+            elif left >= 4:
                 position += _tile(inputs, panels, outputs, position, panel, rows // 4, 4)
             elif left >= 2:
                 position += _tile(inputs, panels, outputs, position, panel, rows // 4, 2)
