@@ -18,7 +18,7 @@ from mcg.codes._message import CHECK_BYTES, MAX_CANDIDATES, Payload
 from mcg.codes._raw_code import RawCode
 from mcg.coupling import CouplerConfig, MessageSpace, Source
 from mcg.models import Context, Predictor, SnappedRow, softmax
-from mcg.portable import Floats, log2, normalised, total
+from mcg.portable import Floats, Ints, inline_kernel, log2, normalised, total
 from mcg.priors import LanguageModel
 
 _STR = 0  # The kind of a `str` that is sent as tokens.
@@ -42,7 +42,7 @@ class TextCode(Code):
         self.end = predictor.size  # The two extra symbols follow the vocabulary's.
         self.escape = predictor.size + 1
         self.group_size = math.isqrt(predictor.size - 1) + 1
-        self._has_bytes = np.array([bool(piece) for piece in predictor.vocabulary.pieces])
+        self._without_bytes = np.flatnonzero([not piece for piece in predictor.vocabulary.pieces])
         # The predictions along the last message that was encoded, which a coupler asks for next.
         self._kept: dict[tuple[int, ...], SnappedRow] = {}
 
@@ -75,11 +75,10 @@ class TextCode(Code):
         """
         masses = softmax(self._snapped(context))
         ending = total(masses[self.predictor.checkpoint.ends])
-        masses = masses * self._has_bytes
+        masses[self._without_bytes] = 0.0
         likely = self.predictor.truncated(masses)
-        others = self._has_bytes & (likely == 0.0)
-        escaped = (masses + _ESCAPE_FLOOR / len(masses)) * others
-        return np.append(likely, (ending + _END_FLOOR, total(escaped))), escaped
+        escaping = _keep_escaped(masses, likely, self._without_bytes)
+        return np.append(likely, (ending + _END_FLOOR, escaping)), masses
 
     def _snapped(self, context: Context) -> SnappedRow:
         kept = self._kept.get(context.tokens)
@@ -120,6 +119,17 @@ class TextCode(Code):
                 symbol = group * self.group_size + member
             tokens.append(symbol)
         return tokens, list(rest)
+
+
+@inline_kernel
+def _keep_escaped(masses: Floats, likely: Floats, without_bytes: Ints) -> float:
+    """Leave only the masses of tokens that need an escape, with their floor. Return their total."""
+    floor = _ESCAPE_FLOOR / len(masses)
+    for token in range(len(masses)):
+        masses[token] = masses[token] + floor if likely[token] == 0.0 else 0.0
+    for token in without_bytes:
+        masses[token] = 0.0
+    return total(masses)
 
 
 def code_for(

@@ -105,7 +105,8 @@ class ExploredTree:
         symbol = self._message[depth] if depth < len(self._message) else NONE
         node = len(self.details)
         children = search.attach(self.masses, self.nodes, node, parent, slot, prior, symbol)
-        symbols = None if children == len(prior) else np.flatnonzero(prior)
+        # NumPy finds true values many times as fast as it finds floats that are not zero.
+        symbols = None if children == len(prior) else np.flatnonzero(prior != 0.0)
         self.details.append(_Node(source, prefix, depth, symbols, self.expansions))
         self._used += 1 + (children or 1)
         self.expansions += 1

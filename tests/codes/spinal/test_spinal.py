@@ -16,8 +16,8 @@ from mcg.codes.spinal import (
     bits_needed,
 )
 from mcg.codes.spinal._alignment import align
-from mcg.codes.spinal._cycle_search import CycleSearch
 from mcg.codes.spinal._block import from_chunks, to_chunks
+from mcg.codes.spinal._cycle_search import CycleSearch
 from mcg.codes.spinal._siphash import hash_key, siphash
 
 CODE = SpinalCode(b"secret", 1)
