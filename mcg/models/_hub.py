@@ -56,11 +56,14 @@ def snapshot(repository: str, revision: str | None = None) -> Path:
 
 def pinned_snapshot(model: PinnedModel) -> Path:
     """Return a folder in the hub's cache whose files have the pinned hashes."""
-    # Transformers and earlier releases may have downloaded the same files under either name.
+    from huggingface_hub import constants
+
+    # Transformers and earlier releases may have downloaded the same files under either name. The
+    # cache's layout is documented, and the client that would search it is slow to import.
     for repository in (model.repository, model.name):
-        for revision in (model.revision, None):
-            folder = _cached(repository, revision)
-            if folder and _first_wrong_file(model, folder) is None:
+        cache = Path(constants.HF_HUB_CACHE, f"models--{repository.replace('/', '--')}")
+        for folder in (cache / "snapshots" / model.revision, *sorted(cache.glob("snapshots/*"))):
+            if _first_wrong_file(model, folder) is None:
                 return folder
     _connect(model.repository, model.revision)
     _announce(f"{model.repository} ({model.megabytes} MB)")

@@ -1,7 +1,7 @@
 """A language model's snapped logits as small integers, and their softmax.
 
-The probabilities have the same bits as those of `snapped_softmax`. But a snapped row takes a quarter
-of their memory, and a table can stand in for the exponential of each token.
+The probabilities have the same bits as those of `snapped_softmax`. But a snapped row takes a
+quarter of their memory, and a table can stand in for the exponential of each token.
 """
 
 from functools import cache
