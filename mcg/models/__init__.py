@@ -7,6 +7,7 @@ from mcg.models._lockstep import in_lockstep
 from mcg.models._predictor import Context, Predictor
 from mcg.models._shared_predictor import SharedPredictor
 from mcg.models._snapped import SnappedRow, softmax
+from mcg.models._tokenizers import load_vocabulary, vocabulary_of
 from mcg.models._top_k import keep_top_k
 from mcg.models._vocabulary import Vocabulary
 

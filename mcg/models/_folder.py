@@ -41,7 +41,7 @@ def read_folder(folder: Path, int8: bool = False) -> ModelParts:
             raise UnusableModelError(fault)
         if int8 or _is_exactly_compiled(folder, config):
             network = architecture_of(config)(_layers(folder, config, int8), config)
-            return ModelParts(network, config, _tokenizer(folder))
+            return ModelParts(network, config, read_tokenizer(folder))
         return read_with_transformers(folder)
     except Exception as error:  # A library's own error seldom names what the user must change.
         if fault := weights_fault(folder):
@@ -58,7 +58,7 @@ def read_with_transformers(path: Path) -> ModelParts:
     from mcg.models._transformers import TransformersLM
 
     network = TransformersLM(load_model(path))
-    return ModelParts(network, network.config, _tokenizer(path))
+    return ModelParts(network, network.config, read_tokenizer(path))
 
 
 def needs_no_transformers(folder: Path, int8: bool) -> bool:
@@ -97,7 +97,8 @@ def _layers(folder: Path, config: dict[str, Any], int8: bool) -> Layers:
     return cached(f"packed/{key[:32]}", pack, save_layers, map_layers)
 
 
-def _tokenizer(path: Path) -> Tokenizer:
+def read_tokenizer(path: Path) -> Tokenizer:
+    """Load the tokenizer of a folder or GGUF file."""
     if (path / TOKENIZER).is_file():
         return Tokenizer.from_file(str(path / TOKENIZER))
     if path.is_dir() and not any(any(path.glob(n)) for n in ("vocab.*", "*.model", "tekken.json")):

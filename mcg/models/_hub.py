@@ -54,10 +54,12 @@ def snapshot(repository: str, revision: str | None = None) -> Path:
     return folder
 
 
-def pinned_snapshot(model: PinnedModel) -> Path:
-    """Return a folder in the hub's cache whose files have the pinned hashes."""
+def pinned_snapshot(model: PinnedModel, *, weights: bool = True) -> Path:
+    """Return a folder in the hub's cache with the pinned files, or only the pinned tokenizer."""
     from huggingface_hub import constants
 
+    if not weights:
+        model = model._replace(files={TOKENIZER: model.files[TOKENIZER]})
     # Transformers and earlier releases may have downloaded the same files under either name. The
     # cache's layout is documented, and the client that would search it is slow to import.
     for repository in (model.repository, model.name):
@@ -66,7 +68,7 @@ def pinned_snapshot(model: PinnedModel) -> Path:
             if _first_wrong_file(model, folder) is None:
                 return folder
     _connect(model.repository, model.revision)
-    _announce(f"{model.repository} ({model.megabytes} MB)")
+    _announce(f"{model.repository} ({f'{model.megabytes} MB' if weights else 'its tokenizer'})")
     folder = _download(model.repository, model.revision, model.files)
     if wrong := _first_wrong_file(model, folder):
         raise McgError(
@@ -74,6 +76,22 @@ def pinned_snapshot(model: PinnedModel) -> Path:
             f"{wrong.resolve()}, and it will be downloaded again"
         )
     return folder
+
+
+def tokenizer_snapshot(repository: str, revision: str | None = None) -> Path:
+    """Return a folder in the hub's cache that holds a model's tokenizer, and perhaps no weights."""
+    from huggingface_hub import hf_hub_download
+
+    folder = _cached(repository, revision)
+    if folder and ((folder / TOKENIZER).is_file() or _is_complete(folder)):
+        return folder
+    listed = list(_listing(repository, folder.name if folder else revision))
+    files = [file for file in [*_tokenizer_files(listed), CONFIG] if file in listed]
+    if not files:
+        raise UnusableModelError("it has no tokenizer")
+    if folder is None:
+        folder = Path(hf_hub_download(repository, files[0], revision=revision)).parent
+    return _download(repository, folder.name, files)
 
 
 def listed_digests(repository: str, folder: Path) -> list[bytes]:
@@ -134,15 +152,19 @@ def _needed_files(folder: Path, listed: list[str]) -> Iterator[str]:
     """Yield files in download order. Weights come last, so a partial download is incomplete."""
     yield CONFIG
     yield ADAPTER_CONFIG
+    yield from _tokenizer_files(listed)
+    yield setting(folder / CONFIG, "transformers_weights") or (
+        WEIGHTS if WEIGHTS in listed else INDEX
+    )
+    yield from weight_files(folder)
+
+
+def _tokenizer_files(listed: list[str]) -> Iterator[str]:
     if TOKENIZER in listed:
         yield TOKENIZER
     else:
         for patterns in [_SETTINGS, *_VOCABULARIES]:
             yield from (file for file in listed if any(map(Path(file).match, patterns)))
-    yield setting(folder / CONFIG, "transformers_weights") or (
-        WEIGHTS if WEIGHTS in listed else INDEX
-    )
-    yield from weight_files(folder)
 
 
 def _connect(repository: str, revision: str | None) -> Any:

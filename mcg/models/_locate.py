@@ -5,7 +5,7 @@ from pathlib import Path
 from mcg._errors import McgError, first_line
 from mcg._files import data_folder
 from mcg.models._diagnosis import UnusableModelError
-from mcg.models._hub import pinned_snapshot, snapshot
+from mcg.models._hub import pinned_snapshot, snapshot, tokenizer_snapshot
 from mcg.models._pinned import PINNED_MODELS, pinned_model
 
 # It is bundled, so the first run needs no network.
@@ -53,8 +53,8 @@ def find_on_disk(name: str) -> Path | None:
     return path if name and path.exists() else None
 
 
-def locate(name: str) -> Path:
-    """Return a model's folder or file. A hub id is downloaded once, and then cached."""
+def locate(name: str, *, weights: bool = True) -> Path:
+    """Return a model's folder or file. A hub id is downloaded once, with or without `weights`."""
     if path := find_on_disk(name):
         return path
     model, colon, precision = name.rpartition(":")
@@ -70,11 +70,11 @@ def locate(name: str) -> Path:
     try:
         pinned = pinned_model(name)
         if pinned:
-            return pinned_snapshot(pinned)
+            return pinned_snapshot(pinned, weights=weights)
         pinned = pinned_model(repository)
         if pinned:
             repository = pinned.repository  # The hub's cache would keep a copy for each name.
-        return snapshot(repository, revision or None)
+        return (snapshot if weights else tokenizer_snapshot)(repository, revision or None)
     except McgError:
         raise
     except UnusableModelError as error:

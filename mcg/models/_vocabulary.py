@@ -56,6 +56,10 @@ class Vocabulary:
             return self.pieces
         return [piece and _spaced(piece, prefix.encode(), suffix.encode()) for piece in self.pieces]
 
+    def resized(self, size: int) -> "Vocabulary":
+        """Return the same tokenizer's vocabulary for a model with `size` logits."""
+        return Vocabulary(self._tokenizer, size)
+
     def decode(self, tokens: list[int]) -> bytes:
         """Return the bytes that tokens stand for."""
         return b"".join(self.pieces[token] for token in tokens)
@@ -67,6 +71,11 @@ class Vocabulary:
             if all(self.pieces[token] for token in tokens) and self.decode(tokens) == data:
                 return tokens
         return self._longest_matches(data)
+
+    def split(self, text: str) -> list[bytes]:
+        """Return the `readable` pieces into which the tokenizer cuts a text, losses and all."""
+        tokens = self._tokenizer.encode(text, add_special_tokens=False).ids
+        return [self.readable[token] for token in tokens if token < len(self.pieces)]
 
     def prompt(self, text: str) -> list[int]:
         """Tokenise as the model's own users would, special tokens included."""

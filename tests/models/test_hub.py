@@ -12,7 +12,7 @@ import pytest
 import mcg
 from mcg import McgError
 from mcg._files import data_folder
-from mcg.models import _checkpoint, _pinned
+from mcg.models import _checkpoint, _pinned, load_vocabulary
 from mcg.models._locate import locate
 from mcg.priors import LanguageModel
 
@@ -155,6 +155,24 @@ def test_a_receiver_downloads_a_pinned_model_and_says_so(hub, pinned, name, caps
     capsys.readouterr()
     assert mcg.receive(trajectory).message == "Hello"
     assert f"Downloading the language model {NAME} (5 MB)" in capsys.readouterr().err
+
+
+def test_a_tokenizer_is_downloaded_without_the_weights_and_only_once(hub):
+    pieces = LanguageModel().predictor.vocabulary.pieces
+    assert load_vocabulary(NAME).pieces == pieces
+    assert sorted(hub.downloads) == ["config.json", "tokenizer.json"]
+    hub.asked.clear()
+    load_vocabulary(NAME)
+    assert not hub.asked
+    assert LanguageModel(NAME).predictor.vocabulary.pieces == pieces
+
+
+def test_a_pinned_tokenizer_is_downloaded_alone_and_checked(hub, pinned):
+    load_vocabulary("tiny:int8")
+    assert hub.downloads == ["tokenizer.json"]
+    (hub.snapshot / "tokenizer.json").write_text("{}")
+    with pytest.raises(McgError, match="does not have the hash"):
+        load_vocabulary("tiny")
 
 
 def test_both_names_of_a_pinned_model_share_one_download(hub, pinned):
