@@ -4,6 +4,8 @@ The encoder turns a block of bytes into an endless cycle of pseudorandom uniform
 takes soft decisions on any part of the cycle, finds which part that is by the pilots, and searches
 for the block. A rateless code suits a sender that never learns how much was seen, or how well. This
 one also looks like plain randomness, so sampling a policy with it leaves the policy as it was.
+
+The labelled code is the same spine for a channel without positions, such as text that is edited.
 """
 
 from mcg.codes.spinal._alignment import SoftDecisions
@@ -12,6 +14,14 @@ from mcg.codes.spinal._clock_recovery import MAX_DRIFT, MAX_RATE_ERROR, find_clo
 from mcg.codes.spinal._decoder import BITS_TO_FIND, Shortfall, SpinalDecoder, bits_needed
 from mcg.codes.spinal._detector import Detector
 from mcg.codes.spinal._encoder import PERIOD, SpinalCode
+from mcg.codes.spinal._labelled_code import MAX_LABELLED_BYTES, LabelledCode, LabelledEncoder
 from mcg.codes.spinal._position_algorithms import FRAME_SKIPS
+from mcg.codes.spinal._siphash import Words
+from mcg.codes.spinal._window_search import (
+    VARIATE_BINS,
+    Observations,
+    read_labelled,
+    safety_factor,
+)
 
 __all__: list[str] = []

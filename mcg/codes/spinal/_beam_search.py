@@ -14,15 +14,14 @@ import numpy as np
 from mcg.codes.spinal._block import CHUNK_BITS, MessageBlock, chunk_count
 from mcg.codes.spinal._siphash import Bytes, Words
 from mcg.codes.spinal._spine import Spine
-from mcg.portable import Floats, Ints
+from mcg.portable import Floats, Ints, kernel
 
 SAFETY_BITS = 32
 """A wrong block passes with a probability of at most two to the minus this."""
 
 _CHOICES = 1 << CHUNK_BITS  # The children of each path.
 _PRUNED_BITS = 32.0  # A path this far behind the leader does not come back.
-_LOST_BITS = 48.0  # The true path gains on chance. When the leader falls this far, it is gone.
-_FINALISTS = 2048  # So many whole paths are tested against their checks.
+_RANKS = 2048  # Paths that are nearer than that are ranked in so many steps.
 
 
 class Evidence(Protocol):
@@ -32,21 +31,33 @@ class Evidence(Protocol):
         spine: That of the code.
         sizes: The block's bytes under each root, shape (roots,).
         log_priors: Each root's log2 probability before any chunk, shape (roots,).
+        lost_bits: The true path gains on chance. When the leader falls this far, it is gone.
+        finalists: How many whole paths are tested against their checks.
     """
 
     spine: Spine
     sizes: Ints
     log_priors: Floats
+    lost_bits: float
+    finalists: int
 
-    def add_scores(self, totals: Floats, level: int, states: Words, roots: Ints) -> None:
-        """Add the ratio of each path's spine value. All have shape (paths,), and `roots` ascend."""
+    def add_scores(
+        self, totals: Floats, level: int, states: Words, roots: Ints, bounds: Ints
+    ) -> None:
+        """Add the ratio of each path's spine value to its total. Both have shape (paths,).
 
-    def check_score(self, chunks: Bytes, root: int) -> float:
-        """Return the ratio of a block's check. For a random check, its mean must be at most one."""
+        The paths from `bounds[i]` to `bounds[i + 1]` have the root `roots[i]`.
+        """
+
+    def passing(self, chunks: Bytes, root: int, bits: Floats) -> Iterator[int]:
+        """Yield the rows of `chunks`, shape (blocks, levels), whose checks pass.
+
+        A random check must pass with a probability of at most `2 ** -bits[row]`.
+        """
 
 
-class _Finalists(NamedTuple):
-    """Whole paths of one length. Each array has shape (paths,)."""
+class _WholePaths(NamedTuple):
+    """Paths that end at one level. Each array has shape (paths,)."""
 
     levels: Ints  # Each path's last.
     places: Ints  # In the beam at that level.
@@ -57,71 +68,92 @@ class _Finalists(NamedTuple):
 def verified_block(evidence: Evidence, width: int, bits: float) -> MessageBlock | None:
     """Return a block that passes its check. A wrong one does with probability 2**-bits at most.
 
-    A wrong block's check is independent of what was seen and of the search. So its likelihood ratio
-    has a mean of one, however poor the densities, and reaches r with probability at most 1 / r.
-    Each finalist of every root is held to its own share of the risk, and the shares sum to one.
+    A wrong block's check is independent of what was seen and of the search, however poor the
+    densities. Each finalist of every root is held to its own share of the risk, and the shares,
+    which do not depend on any check, sum to one.
     """
-    for chunks, root, log_share in _finalists(evidence, width):
-        if evidence.check_score(chunks, root) + log_share >= bits:
-            return evidence.spine.block(chunks)
+    for chunks, root, log_shares in _finalists(evidence, width):
+        for row in evidence.passing(chunks, root, bits - log_shares):
+            return evidence.spine.block(chunks[row])
     return None
 
 
-def _finalists(evidence: Evidence, width: int) -> Iterator[tuple[Bytes, int, float]]:
-    """Yield the chunks, the root and the log2 posterior of whole paths, the likeliest first."""
+def _finalists(evidence: Evidence, width: int) -> Iterator[tuple[Bytes, int, Floats]]:
+    """Yield the chunks of one root's whole paths, that root, and the paths' log2 posteriors.
+
+    The likeliest come first, among the roots and within each.
+    """
     history, ended = _search(evidence, width)
     if not ended:
         return
     levels, places, roots, totals = map(np.concatenate, zip(*ended, strict=True))
-    best = np.argsort(-totals)[:_FINALISTS]
+    best = np.argsort(-totals)[: evidence.finalists]
     levels, places, roots, totals = levels[best], places[best], roots[best], totals[best]
     chunks = np.empty((len(best), len(history)), np.uint8)
     for level in range(levels.max(), -1, -1):
         has = levels >= level
         places[has], chunks[has, level] = np.divmod(history[level][places[has]], _CHOICES)
     log_shares = totals - np.logaddexp2.reduce(totals)
-    for path, last, root, log_share in zip(chunks, levels, roots, log_shares, strict=True):
-        yield path[: last + 1], root, log_share
+    for root in dict.fromkeys(roots.tolist()):
+        own = np.flatnonzero(roots == root)
+        yield chunks[own, : levels[own[0]] + 1], root, log_shares[own]
 
 
-def _search(evidence: Evidence, width: int) -> tuple[list[np.ndarray], list[_Finalists]]:
+def _search(evidence: Evidence, width: int) -> tuple[list[np.ndarray], list[_WholePaths]]:
     """Return each level's beam, as `_CHOICES * parent + chunk`, and the paths that are whole."""
     last_levels = np.array([chunk_count(size) - 1 for size in evidence.sizes.tolist()])
-    places = _best(evidence.log_priors, width)
-    roots, totals = places, evidence.log_priors[places]
-    states = evidence.sizes[roots].astype(np.uint64)
+    roots = places = _best(evidence.log_priors, evidence.log_priors.max(), width)
+    states, totals = evidence.sizes[roots].astype(np.uint64), evidence.log_priors[roots]
+    every_chunk = np.tile(np.arange(_CHOICES, dtype=np.uint64), width)
     history: list[np.ndarray] = []
-    ended: list[_Finalists] = []
+    ended: list[_WholePaths] = []
     peak = 0.0
-    while len(states):
+    while len(roots):
         level = len(history)
-        chunks = np.tile(np.arange(_CHOICES, dtype=np.uint64), len(states))
-        states = evidence.spine.extend(states.repeat(_CHOICES), chunks)
-        totals = totals.repeat(_CHOICES) - CHUNK_BITS
-        roots = roots.repeat(_CHOICES)
-        evidence.add_scores(totals, level, states, roots)
-        peak = max(peak, totals.max())
-        if totals.max() < peak - _LOST_BITS:
+        states = evidence.spine.extend(
+            states.repeat(_CHOICES), every_chunk[: _CHOICES * len(roots)]
+        )
+        totals = (totals - CHUNK_BITS).repeat(_CHOICES)
+        firsts = np.flatnonzero(np.diff(roots, prepend=-1))
+        bounds = _CHOICES * np.append(firsts, len(roots))
+        evidence.add_scores(totals, level, states, roots[firsts], bounds)
+        leader = totals.max()
+        peak = max(peak, leader)
+        if leader < peak - evidence.lost_bits:
             break
-        kept = _best(totals, width)
-        parents, chunks = np.divmod(kept, _CHOICES)
+        kept = _best(totals, leader, width)
+        parents, chunks = kept >> CHUNK_BITS, kept & (_CHOICES - 1)
         history.append((_CHOICES * places[parents] + chunks).astype(np.int32))
-        is_whole = last_levels[roots[kept]] == level
-        if is_whole.any():
+        roots, places = roots[parents], np.arange(len(kept))
+        if level in last_levels:
+            is_whole = last_levels[roots] == level
             whole = np.flatnonzero(is_whole)
             levels = np.full(len(whole), level)
-            ended.append(_Finalists(levels, whole, roots[kept[whole]], totals[kept[whole]]))
-        places = np.flatnonzero(~is_whole)
-        growing = kept[places]
-        states, totals, roots = states[growing], totals[growing], roots[growing]
-    return history, ended
+            ended.append(_WholePaths(levels, whole, roots[whole], totals[kept[whole]]))
+            kept, roots, places = kept[~is_whole], roots[~is_whole], places[~is_whole]
+        states, totals = states[kept], totals[kept]
+    return history, [each for each in ended if len(each.roots)]
 
 
-def _best(totals: Floats, width: int) -> Ints:
-    """Return the indices of at most `width` of the largest totals, in ascending order."""
-    kept = np.flatnonzero(totals > totals.max() - _PRUNED_BITS)
-    if len(kept) > width:
-        is_kept = np.zeros(len(kept), bool)
-        is_kept[np.argpartition(totals[kept], -width)[-width:]] = True
-        return kept[is_kept]
-    return kept
+@kernel
+def _best(totals: Floats, leader: float, width: int) -> Ints:
+    """Return the ascending indices of at most `width` of the largest totals.
+
+    They are ranked by a histogram of their distance from the leader, which is quicker than sorting.
+    """
+    ranks, counts = np.empty(len(totals), np.int32), np.zeros(_RANKS + 1, np.int64)
+    for path in range(len(totals)):
+        ranks[path] = min((leader - totals[path]) * (_RANKS / _PRUNED_BITS), _RANKS)
+    for rank in ranks:
+        counts[rank] += 1
+    last, room = 0, width
+    while last < _RANKS - 1 and counts[last] < room:
+        room -= counts[last]
+        last += 1
+    kept, count = np.empty(width + 1, np.int64), 0
+    for path in range(len(totals)):
+        kept[count] = path
+        count += ranks[path] < last
+        if ranks[path] == last and room:
+            count, room = count + 1, room - 1
+    return kept[:count]

@@ -1,5 +1,7 @@
 """The evidence that footage gives the beam search, by position in the cycle."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from mcg.codes.spinal._beam_search import verified_block
@@ -19,6 +21,9 @@ class CycleSearch:
         densities: Of the variates there, shape (positions, dimensions, bins), with a mean of one.
     """
 
+    lost_bits = 48.0
+    finalists = 2048
+
     def __init__(self, code: SpinalCode, size: int, positions: Ints, densities: np.ndarray) -> None:
         self._code, self.spine = code, code.spine
         self.sizes, self.log_priors = np.array([size]), np.zeros(1)
@@ -35,16 +40,21 @@ class CycleSearch:
         """Return a block that passes its check. A wrong one does with probability 2**-bits."""
         return verified_block(self, width, bits)
 
-    def add_scores(self, totals: Floats, level: int, states: Words, roots: Ints) -> None:
+    def add_scores(
+        self, totals: Floats, level: int, states: Words, roots: Ints, bounds: Ints
+    ) -> None:
         """See `Evidence`."""
         seen = slice(self._starts[level], self._starts[level + 1])
         _add_scores(totals, self._code.variate_key, states, self._passes[seen], self._scores[seen])
 
-    def check_score(self, chunks: Bytes, root: int) -> float:
-        """See `Evidence`."""
+    def passing(self, chunks: Bytes, root: int, bits: Floats) -> Iterator[int]:
+        """A random check's likelihood ratio has a mean of one, so Markov's inequality holds."""
         check, scores = slice(self._starts[-1], None), self._check_scores
-        variates = self._code.check(chunks, self._spines[check], self._passes[check])
-        return float(scores[np.arange(len(scores)), variates // (256 // scores.shape[1])].sum())
+        for row, path in enumerate(chunks):
+            variates = self._code.check(path, self._spines[check], self._passes[check])
+            bins = variates // (256 // scores.shape[1])
+            if scores[np.arange(len(scores)), bins].sum() >= bits[row]:
+                yield row
 
 
 @kernel

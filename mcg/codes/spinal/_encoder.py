@@ -89,7 +89,7 @@ class SpinalCode:
 
     def check(self, chunks: Bytes, spines: Ints, passes: Ints) -> Bytes:
         """Return the check's variates, at spine indices past the last chunk."""
-        return stream_bytes(self.spine.check_key(chunks), spines, passes)
+        return stream_bytes(self.spine.check_keys(chunks[None])[0], spines, passes)
 
     def _stream_indices(self, steps: Ints) -> Ints:
         return steps[:, None] * self.dimensions + np.arange(self.dimensions)

@@ -41,7 +41,9 @@ class Spine:
         """Return the spine value that follows each of `states`, given its next chunk."""
         return siphash(self._chain_key, states, chunks)
 
-    def check_key(self, chunks: Bytes) -> Words:
-        """Return the key from which the variates of a block's check come."""
-        digest = hashlib.blake2b(chunks.tobytes(), digest_size=16, key=self._check_secret).digest()
-        return hash_key(digest)
+    def check_keys(self, chunks: Bytes) -> Words:
+        """Map chunks, shape (blocks, levels), to the keys of their checks, shape (blocks, 2)."""
+        hashes = (
+            hashlib.blake2b(row.tobytes(), digest_size=16, key=self._check_secret) for row in chunks
+        )
+        return hash_key(b"".join(each.digest() for each in hashes)).reshape(-1, 2)
