@@ -46,6 +46,14 @@ _Coupler = Annotated[
     str, Option(help="arimec, arimec-exact, interval, fimec, or your own as FILE.py:NAME.")
 ]
 _BlockBits = Annotated[int, Option(help="Bits in each of FIMEC's components.")]
+_Robust = Annotated[
+    bool,
+    Option(
+        "--robust",
+        help="A short keyed message that survives edits, and is read with only the model's "
+        "tokenizer. Its secrecy is weaker.",
+    ),
+]
 
 
 def keygen(output: Annotated[Path, Option("--output", "-o", help="The key file.")]) -> None:
@@ -71,6 +79,10 @@ def hide(
     coupler: _Coupler = "arimec",
     block_bits: _BlockBits = 8,
     quiet: options.Quiet = False,
+    robust: _Robust = False,
+    tokens: Annotated[
+        int | None, Option(help="A robust text's length. By default, it has room for edits.")
+    ] = None,
 ) -> None:
     """Write text that carries a message. Without --key there is no secrecy: anyone can read it."""
     check_output(output, key, file)
@@ -82,6 +94,8 @@ def hide(
         coupler=coupler,
         block_bits=block_bits,
         progress=interactive(),
+        robust=robust,
+        tokens=tokens,
     )
     write_output(cover, output)
     secrecy = "" if key else ", with no secrecy as there is no --key"
@@ -104,12 +118,15 @@ def reveal(
     coupler: _Coupler = "arimec",
     block_bits: _BlockBits = 8,
     quiet: options.Quiet = False,
+    robust: _Robust = False,
 ) -> None:
     """Read the message from a cover text, with the options that hid it."""
     from mcg.models import ignoring_adapters
 
     check_output(output, key, cover)
     text = read_text(file_or_input(cover, "the cover text as a file,"), limit=_MAX_COVER_BYTES)
+    if robust:  # These do not matter to its reader, and would load the weights.
+        prompt = top_k = top_p = temperature = None
     with ignoring_adapters():
         cover_model = options.language_model(model, prompt, top_k, temperature, top_p)
         message_prior = options.language_model(prior, prior_prompt, None, None)
@@ -121,5 +138,6 @@ def reveal(
         coupler=coupler,
         block_bits=block_bits,
         progress=interactive(),
+        robust=robust,
     )
     write_output(message, output)

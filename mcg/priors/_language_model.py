@@ -35,7 +35,7 @@ class LanguageModel(Marginal):
         top_p: Keep only the fewest, likeliest tokens whose probability reaches this, which is above
             0 and at most 1. Given both, the top k are taken first, as in transformers.
         length: The number of tokens in a sequence, when used as a marginal.
-        seed: Fixes `sample`.
+        seed: Fixes `sample`, and the robust texts that the model writes.
     """
 
     def __init__(
@@ -97,6 +97,13 @@ class LanguageModel(Marginal):
         if predictor.top_p is not None:  # Only then, since journals' keys hash the description.
             description["top_p"] = predictor.top_p
         return description
+
+    def random(self) -> float:
+        """Return the next of the uniform numbers that `seed` fixes.
+
+        :meta private:
+        """
+        return self._random()
 
     def source(self, prefix: Sequence[int] = ()) -> Source:
         """:meta private:"""

@@ -3,5 +3,6 @@
 from mcg.stego._cover import OTHER, Cover, writable_tokens
 from mcg.stego._hiding import hide, reveal
 from mcg.stego._key import Key
+from mcg.stego.robust import logits_processor
 
-__all__ = ["Key", "hide", "reveal"]
+__all__ = ["Key", "hide", "logits_processor", "reveal"]
