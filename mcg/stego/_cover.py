@@ -8,12 +8,11 @@ number, parses that finish a token at the same byte are merged into the likelies
 
 Each finished token needs a forward pass. In a large vocabulary that is not truncated, nearly every
 byte finishes one: " h", " ho" and " hou" on the way to " house". So there the pass is *deferred*.
-The coupler first chooses between the letters that are likelier than the token's end, and `OTHER`.
-Only after `OTHER` is the model run, to choose among the remaining bytes. The price is that the
-finished token is never followed by one of those letters.
+The coupler first chooses between the characters that are likelier than the token's end, and
+`OTHER`. Only after `OTHER` is the model run, to choose among the remaining bytes. The price is that
+the finished token is never followed by one of those characters.
 """
 
-import string
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -30,7 +29,7 @@ COVER_FORMAT = 3
 """The format of new covers. It differs from format 2 only where forward passes are deferred."""
 
 OTHER = 256
-"""The symbol that stands for every byte but the letters on offer. It adds nothing to the text."""
+"""The symbol that stands for every byte but those on offer. It adds nothing to the text."""
 
 _MAX_LEADING_SPACE = 16  # In bytes, for a model that would go on with white space for ever.
 _NEGLIGIBLE = 1e-6  # A parse with less of the posterior is merged, whatever `contexts` allows.
@@ -38,8 +37,9 @@ _NEGLIGIBLE = 1e-6  # A parse with less of the posterior is merged, whatever `co
 _MIN_WORDS_TO_DEFER = 10_000
 # Masks over the bytes.
 _NO_BYTES = np.zeros(256, bool)
-_LETTERS = np.isin(np.arange(256), list(string.ascii_letters.encode()))
 _WHITE_SPACE = np.isin(np.arange(256), list(PLAIN_WHITE_SPACE))
+# Only these may be offered. A space, or the first byte of another script, often begins a token.
+_VISIBLE_ASCII = np.isin(np.arange(256), range(0x21, 0x7F))
 
 
 class _Tokens(NamedTuple):
@@ -50,13 +50,11 @@ class _Tokens(NamedTuple):
     words: int  # How many tokens begin with a space.
 
 
-class _Deferred(NamedTuple):
-    """Finished tokens that the model has not seen yet."""
+class _Finished(NamedTuple):
+    """The parses whose latest token ends with the text, before the model has seen them."""
 
-    finished: list[tuple[float, Context]]  # Each one's mass, and the context that it ends.
+    parses: list[tuple[float, Context]]  # Each one's mass and context, the likeliest first.
     evidence: float  # What those masses are still to be divided by.
-    letters: np.ndarray  # The bytes that are on offer meanwhile. Shape (256,).
-    channel: Floats  # The distribution over those and `OTHER`. Shape (257,).
 
 
 class Cover:
@@ -83,7 +81,8 @@ class Cover:
         self._tokens = _tokens_of(self._predictor.vocabulary, min(version, 2))
         self._parses = [self._begin_token(self._predictor.start, 1.0, 1.0)]
         self._barred = _NO_BYTES  # The bytes that cannot come next, whatever the parses say.
-        self._deferred: _Deferred | None = None
+        self._finished: _Finished | None = None
+        self._offer: Floats | None = None  # The channel while a pass is deferred. Shape (257,).
         self.defers = False
         if version >= 2:
             self._append_leading_space()
@@ -92,8 +91,9 @@ class Cover:
 
     def probabilities(self) -> Floats:
         """Return the next symbol's distribution: shape (256,), or (257,) if `OTHER` may come."""
-        if self._deferred:
-            return self._deferred.channel
+        if self._offer is not None:
+            return self._offer
+        self._run_model()
         masses = self._byte_masses()
         masses[self._barred] = 0.0
         if not masses.any():
@@ -102,25 +102,24 @@ class Cover:
 
     def symbol_for(self, byte: int) -> int:
         """Return the next symbol of a text that goes on with `byte`."""
-        return OTHER if self._deferred and not self._deferred.letters[byte] else byte
+        return OTHER if self._offer is not None and not self._offer[byte] else byte
 
     def append(self, symbol: int) -> None:
         """Add a symbol that has probability."""
-        deferred, self._deferred = self._deferred, None
-        if deferred and symbol == OTHER:
-            self._barred = deferred.letters
-            self._parses = self._parses + self._continue(deferred.finished, deferred.evidence)
+        offer, self._offer = self._offer, None
+        if offer is None:
+            self._run_model()
+        elif symbol == OTHER:
+            self._barred = offer[:OTHER] > 0.0
             return
         self.text.append(symbol)
         self._barred = _NO_BYTES
-        finished, evidence = self._advance(symbol)
-        if finished and self.defers:
-            self._deferred = self._defer(finished, evidence)
-        if finished and not self._deferred:
-            self._parses += self._continue(finished, evidence)
+        self._advance(symbol)
+        if self._finished and self.defers:
+            self._offer = self._offer_before(self._finished)
 
-    def _advance(self, byte: int) -> tuple[list[tuple[float, Context]], float]:
-        """Keep the unfinished parses. Return the finished ones, and the byte's whole mass."""
+    def _advance(self, byte: int) -> None:
+        """Sort the parses that go on with a byte into unfinished and finished ones."""
         evidence = self._byte_masses().item(byte)
         unfinished, finished = [], []
         for parse in self._parses:
@@ -130,19 +129,19 @@ class Cover:
             for token, mass in ended:
                 finished.append((mass, self._predictor.extend(parse.context, token)))
         self._parses = unfinished
-        return finished, evidence
+        self._finished = _Finished(sorted(finished, reverse=True), evidence) if finished else None
 
-    def _defer(self, finished: list[tuple[float, Context]], evidence: float) -> _Deferred | None:
-        """Put the forward pass off, if some letter is likelier than the token's end."""
+    def _offer_before(self, finished: _Finished) -> Floats | None:
+        """Return the channel that defers the pass, if a character is likelier than the end."""
         masses = self._byte_masses()
-        ending = total(np.array([mass for mass, _ in finished])) / evidence
-        letters = _LETTERS & (masses > ending)
-        if not letters.any():
+        ending = total(np.array([mass for mass, _ in finished.parses])) / finished.evidence
+        offered = _VISIBLE_ASCII & (masses > ending)
+        if not offered.any():
             return None
         channel = np.zeros(OTHER + 1)
-        np.copyto(channel[:OTHER], masses, where=letters)
+        np.copyto(channel[:OTHER], masses, where=offered)
         channel[OTHER] = total(masses - channel[:OTHER]) + ending
-        return _Deferred(finished, evidence, letters, normalised(channel))
+        return normalised(channel)
 
     def _append_leading_space(self) -> None:
         while len(self.text) < _MAX_LEADING_SPACE:
@@ -152,15 +151,17 @@ class Cover:
             self.append(PLAIN_WHITE_SPACE[masses.argmax()])
         self._barred = _WHITE_SPACE
 
-    def _continue(self, finished: list[tuple[float, Context]], evidence: float) -> list[Parse]:
+    def _run_model(self) -> None:
         """Begin a token after the likeliest finished parses. The first takes the others' mass."""
-        finished = sorted(finished, reverse=True)
+        if self._finished is None:
+            return
+        (finished, evidence), self._finished = self._finished, None
         masses = np.array([mass for mass, _ in finished])
         count = max(sum(mass > _NEGLIGIBLE * evidence for mass, _ in finished[: self._contexts]), 1)
         masses[0] += total(masses[count:])
         kept = zip(finished[:count], masses.tolist(), strict=False)
-        parses = (self._begin_token(context, mass, evidence) for (_, context), mass in kept)
-        return [parse for parse in parses if parse.byte_masses.any()]
+        begun = (self._begin_token(context, mass, evidence) for (_, context), mass in kept)
+        self._parses = self._parses + [parse for parse in begun if parse.byte_masses.any()]
 
     def _begin_token(self, context: Context, mass: float, evidence: float) -> Parse:
         usable = self._predictor.probabilities(context) * self._tokens.usable

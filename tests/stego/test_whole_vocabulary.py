@@ -50,7 +50,7 @@ def test_a_cover_of_format_2_is_still_read(model, monkeypatch):
     assert reveal(text, KEY, model=model, coupler="interval") == "Hi."
 
 
-def test_deferring_moves_only_the_mass_of_a_finished_token_before_an_offered_letter(model):
+def test_deferring_moves_only_the_mass_of_a_finished_token_before_an_offered_byte(model):
     ours, exact = Cover(model), Cover(model, version=2)
     for cover in ours, exact:
         cover.append(ord("t"))
@@ -61,7 +61,7 @@ def test_deferring_moves_only_the_mass_of_a_finished_token_before_an_offered_let
         if piece[:2] == b" t" and len(piece) > 2:
             longer[piece[2]] += mass
     ending = first[pieces.index(b" t")]
-    offered = (longer > ending) & [bytes([byte]).isalpha() for byte in range(256)]
+    offered = (longer > ending) & [0x20 < byte < 0x7F for byte in range(256)]
     assert 0 < offered.sum() < np.count_nonzero(longer)
 
     expected = longer * offered / (longer.sum() + ending)  # Without the rare parse " " + "t".
@@ -80,6 +80,7 @@ def test_the_bytes_within_a_word_need_no_forward_pass(model, passes):
         for byte in b"inter":
             assert cover.symbol_for(byte) == byte
             cover.append(byte)
+            cover.probabilities()
         counts.append(len(passes))
     assert counts[0] == 5
     assert counts[1] <= 1
