@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from mcg._lazy import lazy_exports
 
 if TYPE_CHECKING:  # A worker needs neither SciPy nor Matplotlib.
+    from mcg.eval._cover_trials import cover_trials
     from mcg.eval._covers import cover_departures, cover_efficiency
     from mcg.eval._plot import picture_format, plot, plot_curves
     from mcg.eval._search import search_effort
@@ -18,6 +19,7 @@ if TYPE_CHECKING:  # A worker needs neither SciPy nor Matplotlib.
 __all__ = [
     "cover_departures",
     "cover_efficiency",
+    "cover_trials",
     "distort",
     "estimate",
     "plot",
@@ -32,6 +34,7 @@ __all__ = [
 __getattr__, __dir__ = lazy_exports(
     __name__,
     {
+        "._cover_trials": ["cover_trials"],
         "._covers": ["cover_departures", "cover_efficiency"],
         ".distortions": ["distort"],
         "._plot": ["picture_format", "plot", "plot_curves"],

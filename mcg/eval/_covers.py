@@ -4,12 +4,14 @@ import copy
 import dataclasses
 import math
 import random
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.special import rel_entr, softmax
 
 from mcg.codes import MAX_CANDIDATES
 from mcg.coupling import CouplerConfig, CouplerLike, MessageSpace, pick
+from mcg.eval._batching import batched_trials
 from mcg.eval._sampling import draw, sample_seeds
 from mcg.eval._statistics import Row, estimate
 from mcg.models import Predictor
@@ -25,6 +27,8 @@ _TEXT_BYTES = 100
 _TEXT_TOKENS = 30
 # The reference for that cost keeps this many tokenisations apart.
 _REFERENCE_CONTEXTS = 16
+# In the order in which they are measured.
+_DEPARTURES = ("snapping", "no end marker", "no fragile tokens", "splitting")
 
 
 def cover_efficiency(
@@ -42,16 +46,25 @@ def cover_efficiency(
     return {"coupler": config.name, "used": used, **estimate("cover_bits", bits)}
 
 
-def cover_departures(model: LanguageModel, *, samples: int = 100, seed: int = 0) -> list[Row]:
-    """Measure each `departure` of a cover from its model, as a divergence in `bits_a_token`."""
+def cover_departures(
+    model: LanguageModel | Sequence[LanguageModel], *, samples: int = 100, seed: int = 0
+) -> list[Row]:
+    """Measure each `departure` of a cover from its model, as a divergence in `bits_a_token`.
+
+    Given several models, such as one with many prompts, the samples take them in turn. Where a
+    cover defers forward passes, "splitting" includes the cost of that.
+    """
+    models = [model] if isinstance(model, LanguageModel) else model
     seeds = sample_seeds(samples, seed)
-    snapping, ending, fragile = np.array([_token_bits(model.predictor, each) for each in seeds]).T
-    departures = {
-        "snapping": snapping,
-        "no end marker": ending,
-        "no fragile tokens": fragile,
-        "splitting": [_splitting_bits(model, each) for each in seeds],
-    }
+
+    def trial(index: int) -> tuple[float, ...]:
+        each = models[index % len(models)]
+        return *_token_bits(each.predictor, seeds[index]), _splitting_bits(each, seeds[index])
+
+    slots = min(each.predictor.batch_size(_TEXT_BYTES) for each in models)
+    trials = dict(batched_trials(trial, range(samples), slots))
+    columns = np.array([trials[index] for index in range(samples)]).T
+    departures = dict(zip(_DEPARTURES, columns, strict=True))
     return [
         {"departure": key, **estimate("bits_a_token", bits)} for key, bits in departures.items()
     ]
@@ -98,6 +111,7 @@ def _next_byte(cover: Cover) -> Floats:
 
 def _token_bits(predictor: Predictor, seed: int) -> Floats:
     """Return the cost of snapping, of banning the end, and of banning fragile tokens."""
+    predictor = predictor.fork()  # Its cache of predictions is freed with it.
     rng, place, costs = random.Random(seed), predictor.start, []
     network = predictor.checkpoint.network.fork()
     for _ in range(_TEXT_TOKENS):

@@ -2,16 +2,15 @@
 
 import math
 import random
-from collections.abc import Generator
 from itertools import zip_longest
 from typing import Any
 
 import numpy as np
 
 from mcg.coupling import CouplerConfig, CouplerLike, MessageSpace, source_of
+from mcg.eval._batching import batched_trials
 from mcg.eval._sampling import draw, sample_seeds
 from mcg.eval._statistics import Row, estimate
-from mcg.models import in_lockstep
 from mcg.priors import Factored, LanguageModel, Tabular, UniformBytes
 
 # Trials may take turns with these marginals, since a call leaves no state in them.
@@ -43,14 +42,11 @@ def stego_trials(
     """
     config = CouplerConfig(coupler, merge=merge).for_steganography()
     seeds = sample_seeds(samples, seed)
-    unplayed = iter(seeds)
 
-    def play() -> Generator[tuple[int, tuple[float, float]], None, None]:
-        for each in unplayed:
-            yield each, _transmit(prior, cover, config.seeded(each))
+    def trial(seed: int) -> tuple[float, float]:
+        return _transmit(prior, cover, config.seeded(seed))
 
-    slots = min(_concurrent_trials([prior, cover], config), samples)
-    trials = dict(in_lockstep(play() for _ in range(slots)) if slots > 1 else play())
+    trials = dict(batched_trials(trial, seeds, _concurrent_trials([prior, cover], config)))
     joint_bits, wrong_share = np.array([trials[each] for each in seeds]).T
     return {
         "coupler": config.name,
