@@ -37,8 +37,6 @@ class Int8Linear(NamedTuple):
         bias: Of that shape too.
         centre: Of shape (rows,).
         gain: Of shape (rows,).
-        mean_column: What was taken from every column before rounding, of shape (rows,). Only
-            `lookup` adds it again.
     """
 
     rows: int
@@ -48,7 +46,6 @@ class Int8Linear(NamedTuple):
     bias: Floats
     centre: Floats
     gain: Floats
-    mean_column: Floats
 
     @classmethod
     def of(cls, weight: Weights, bias: Weights | Floats | None = None) -> "Int8Linear":
@@ -70,7 +67,6 @@ class Int8Linear(NamedTuple):
             bias=np.pad(np.zeros(columns) if bias is None else bias.astype(np.float64), padding),
             centre=np.zeros(rows),
             gain=np.ones(rows),
-            mean_column=np.zeros(rows),
         )
 
     def __call__(self, inputs: Floats) -> Floats:
@@ -86,10 +82,10 @@ class Int8Linear(NamedTuple):
         return outputs[:, : self.columns]
 
     def lookup(self, indices: ArrayLike) -> Floats:
-        """Return some of the original weight's columns as rounded, of shape (indices, rows)."""
+        """Return some of the rounded weight's columns, of shape (indices, rows)."""
         panels, lanes = np.divmod(indices, LANES)
         rounded = self.panels[panels, :, lanes].reshape(len(panels), -1)[:, : self.rows]
-        return rounded * self.steps[np.asarray(indices), None] * self.gain + self.mean_column
+        return rounded * self.steps[np.asarray(indices), None]
 
 
 @inline_kernel

@@ -16,7 +16,7 @@ from mcg.models.compiled._int8_linear import Int8Linear
 from mcg.models.compiled._layers import Block, Layers
 from mcg.models.compiled._linear import Linear
 
-LAYOUT = 1
+LAYOUT = 2
 """Belongs in the name of such a folder. It must rise with any change to what is written."""
 
 _ARRAYS = "layers.bin"

@@ -5,8 +5,8 @@ few large dimensions, which magnify any error in a weight. So three things are d
 
 1. The mean column is taken from all columns. That shifts all logits alike, which a softmax ignores.
 2. The mean input is taken from the inputs, and its exact product becomes the bias.
-3. Each row is multiplied by the square root of its input's standard deviation, and the input is
-   divided by it. This is the smoothing of AWQ (Lin et al., 2024), with a fixed exponent.
+3. Each row is multiplied by a factor, and its input is divided by that, as in SmoothQuant (Xiao et
+   al., 2023). The factor grows with the input's standard deviation, and shrinks with the row's.
 
 The inputs are measured on fixed token ids, with the rounded blocks. So no text, tokenizer or
 library takes part, and every sum has a fixed order.
@@ -19,6 +19,7 @@ import numpy as np
 
 from mcg.models.compiled._int8_linear import Int8Linear
 from mcg.models.compiled._layers import Layers, Projection
+from mcg.models.compiled._linear import Weights
 from mcg.models.compiled._network import CompiledLM
 from mcg.portable import Floats
 
@@ -26,7 +27,7 @@ from mcg.portable import Floats
 _CALIBRATION_TOKENS = 128
 # Their ids are multiples of this prime, which spreads them over the vocabulary.
 _CALIBRATION_STRIDE = 7919
-# An input that hardly varies there may vary elsewhere. So this share of the mean variance is added.
+# Each variance gains this share of their mean, since an input may vary more on other tokens.
 _VARIANCE_FLOOR = 2.0**-7
 
 
@@ -37,25 +38,33 @@ def with_rounded_head(network: CompiledLM) -> Layers:
     tokens = tuple(index * _CALIBRATION_STRIDE % network.size for index in range(count))
     # A text's first position has activations unlike any other's.
     inputs = network.head_inputs(tokens, max(count - 1, 1))
-    if layers.head is None:
-        return layers._replace(embedding=_rounded_head(layers.embedding, inputs))
-    embedding = Int8Linear.of(layers.embedding.lookup(range(network.size)).T.astype(np.float32))
-    return layers._replace(embedding=embedding, head=_rounded_head(layers.head, inputs))
+    # The embedding is rounded apart even if it is tied, since the head's factors would spoil it.
+    return layers._replace(
+        embedding=Int8Linear.of(_all_columns(layers.embedding).T),
+        head=_rounded_head(layers.head or layers.embedding, inputs),
+    )
 
 
 def _rounded_head(exact: Projection, inputs: Floats) -> Int8Linear:
     """Round a head whose typical inputs have shape (positions, width)."""
-    centre = _mean(inputs)
-    variance = _mean((inputs - centre) * (inputs - centre))
-    floor = _VARIANCE_FLOOR * _mean(variance) or 1.0
-    smoothing = np.sqrt(np.sqrt(variance + floor)).astype(np.float32)
-    columns = exact.lookup(range(exact.columns)).astype(np.float32, copy=False)
-    mean_column = _mean(columns).astype(np.float32)
-    columns -= mean_column
-    columns *= smoothing
+    centre, columns = _mean(inputs), _all_columns(exact)
+    columns -= _mean(columns).astype(np.float32)
+    input_sizes, row_sizes = _standard_deviations(inputs - centre), _standard_deviations(columns)
+    factors = np.sqrt(np.sqrt(input_sizes) / row_sizes).astype(np.float32)
+    columns *= factors
     head = Int8Linear.of(columns.T, bias=exact(centre[None])[0])
-    gain = 1.0 / smoothing.astype(np.float64)
-    return head._replace(centre=centre, gain=gain, mean_column=mean_column.astype(np.float64))
+    return head._replace(centre=centre, gain=1.0 / factors.astype(np.float64))
+
+
+def _all_columns(layer: Projection) -> Weights:
+    """Return a copy of a layer's weight, of shape (columns, rows)."""
+    return layer.lookup(range(layer.columns)).astype(np.float32, copy=False)
+
+
+def _standard_deviations(centred: Floats | Weights) -> Floats:
+    """Map shape (samples, width) to (width,). None of the results is zero."""
+    variances = _mean(sample * sample for sample in centred)
+    return np.sqrt(variances + (_VARIANCE_FLOOR * _mean(variances) or 1.0))
 
 
 def _mean(rows: Iterable[Any]) -> Any:
