@@ -47,6 +47,11 @@ def test_golden_trajectory(name):
     assert mcg.receive(GOLDEN / f"{name}.npz").message == MESSAGE
 
 
+@pytest.mark.parametrize("coupler", ["arimec", "interval"])
+def test_golden_trajectory_in_8_bits(coupler):
+    assert mcg.receive(GOLDEN.parent / "int8" / f"gpt2.{coupler}.npz").message == MESSAGE
+
+
 def test_a_send_repeats_the_golden_trajectory():
     golden = mcg.Trajectory.load(GOLDEN / "gpt2.arimec.npz")
     sent = mcg.load("CodeCart", prior="gpt2").send(MESSAGE, seed=0)
@@ -76,10 +81,12 @@ def test_a_saved_copy_reads_old_and_new_trajectories(tmp_path):
     assert mcg.receive(trajectory, prior="gpt2").message == "Noon."
 
 
-def test_a_receiver_with_an_empty_cache_and_other_instructions(tmp_path):
+@pytest.mark.parametrize("prior", ["gpt2", "gpt2:int8"])
+def test_a_receiver_with_an_empty_cache_and_other_instructions(prior, tmp_path):
     path = tmp_path / "run.npz"
-    command("send", "CodeCart", MESSAGE, "--prior", "gpt2", "--seed", 1, "-o", path)
-    done = command("receive", path, HF_HUB_CACHE=str(tmp_path / "empty"), **OTHER_INSTRUCTIONS)
+    command("send", "CodeCart", MESSAGE, "--prior", prior, "--seed", 1, "-o", path)
+    empty = dict.fromkeys(["HF_HUB_CACHE", "XDG_CACHE_HOME"], str(tmp_path / "empty"))
+    done = command("receive", path, **empty, **OTHER_INSTRUCTIONS)
     assert done.stdout.strip() == MESSAGE
     assert "Downloading the language model openai-community/gpt2 (549 MB)" in done.stderr
 
