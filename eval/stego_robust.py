@@ -24,7 +24,7 @@ from mcg.stego import Key, hide, reveal
 
 MODEL = "openai-community/gpt2"
 MESSAGE_BYTES = 8
-LENGTHS = (80, 100, 130, 160, 200)  # In tokens. The shorter texts are the starts of the longest.
+LENGTHS = (100, 130, 160, 200)  # In tokens. The shorter texts are the starts of the longest.
 EDIT_RATES = (0.0, 0.1, 0.2)  # The share of the words that is edited.
 FEWER = 5  # Texts of the default length are slow to write, so there are so many times fewer.
 NULLS = 10  # And there are so many times more texts that must give no message.
@@ -164,9 +164,9 @@ rows = [
         tokens=length,
         edits=rate,
     )
-    for length in LENGTHS[::-1]
+    for length in LENGTHS
     for rate in EDIT_RATES
-][::-1]
+]
 for change in (typeset, excerpt, surrounded):
     rows.append(measure(covers, change, tokens=LENGTHS[-1], changed=change.__name__))
 free = [write(index, None) for index in range(given.samples // FEWER)]
