@@ -15,7 +15,7 @@ from tokenizers import Tokenizer, models
 
 from mcg import McgError
 from mcg._files import data_folder
-from mcg.codes.spinal import LabelledCode, LabelledEncoder, MessageBlock, _window_search
+from mcg.codes.spinal import LabelledCode, LabelledEncoder, MessageBlock, _labelled_decoder
 from mcg.models import Vocabulary
 from mcg.priors import LanguageModel
 from mcg.stego import Key, hide, reveal
@@ -33,7 +33,7 @@ PROSE = (Path(__file__).parents[2] / "eval" / "data" / "everyday.txt").read_text
 @pytest.fixture
 def narrow_beams(monkeypatch):
     """A search that is meant to fail need not try so hard."""
-    monkeypatch.setattr(_window_search, "_SEARCHES", [(False, 256, 1 / 2), (True, 256, 1 / 2)])
+    monkeypatch.setattr(_labelled_decoder, "_SEARCHES", [(False, 256, 1 / 2), (True, 256, 1 / 2)])
 
 
 def test_the_golden_text_is_read_and_written_again():

@@ -15,13 +15,9 @@ from mcg.codes.spinal._decoder import BITS_TO_FIND, Shortfall, SpinalDecoder, bi
 from mcg.codes.spinal._detector import Detector
 from mcg.codes.spinal._encoder import PERIOD, SpinalCode
 from mcg.codes.spinal._labelled_code import MAX_LABELLED_BYTES, LabelledCode, LabelledEncoder
+from mcg.codes.spinal._labelled_decoder import read_labelled, safety_factor
 from mcg.codes.spinal._position_algorithms import FRAME_SKIPS
 from mcg.codes.spinal._siphash import Words
-from mcg.codes.spinal._window_search import (
-    VARIATE_BINS,
-    Observations,
-    read_labelled,
-    safety_factor,
-)
+from mcg.codes.spinal._window_search import VARIATE_BINS, Observations
 
 __all__: list[str] = []

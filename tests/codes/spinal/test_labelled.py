@@ -9,6 +9,7 @@ from mcg.codes.spinal import (
     LabelledEncoder,
     MessageBlock,
     Observations,
+    _labelled_decoder,
     _window_search,
     read_labelled,
     safety_factor,
@@ -42,8 +43,8 @@ def test_a_block_is_read_without_its_size(size):
 
 
 def test_a_block_is_found_across_the_edge_of_a_segment(monkeypatch):
-    monkeypatch.setattr(_window_search, "_SEGMENT_LABELS", 512)
-    monkeypatch.setattr(_window_search, "_SEARCHES", [(True, 1024, 1)])
+    monkeypatch.setattr(_labelled_decoder, "_SEGMENT_LABELS", 512)
+    monkeypatch.setattr(_labelled_decoder, "_SEARCHES", [(True, 1024, 1)])
     block = MessageBlock(0, b"four")
     assert read_labelled(CODE, seen(noise(950), carrying(block, 130), noise(300, 2))) == block
 
@@ -81,12 +82,12 @@ def test_wrong_blocks_pass_no_more_often_than_the_bound_says(monkeypatch, holds_
 
     The true block lacks its last chunks and its check, so that its neighbours are finalists.
     """
-    monkeypatch.setattr(_window_search, "_SEARCHES", [(False, 64, 1 / 2), (True, 64, 1 / 2)])
+    monkeypatch.setattr(_labelled_decoder, "_SEARCHES", [(False, 64, 1 / 2), (True, 64, 1 / 2)])
     monkeypatch.setattr(_window_search, "MAX_LABELLED_BYTES", 3)
     block = MessageBlock(0, b"ab")
 
     def wrong(bits, seed):
-        monkeypatch.setattr(_window_search, "SAFETY_BITS", bits)
+        monkeypatch.setattr(_labelled_decoder, "SAFETY_BITS", bits)
         own = carrying(block, 60 * holds_a_block, seed + 1000)
         others = noise(90, seed)
         others = others[(levels_of(others, 2) >= 6) | (not holds_a_block)]
@@ -100,7 +101,7 @@ def test_wrong_blocks_pass_no_more_often_than_the_bound_says(monkeypatch, holds_
 def test_all_searches_together_stay_within_the_risk(monkeypatch, count):
     risks = []
     monkeypatch.setattr(
-        _window_search, "verified_block", lambda _, width, bits: risks.append(2**-bits)
+        _labelled_decoder, "verified_block", lambda _, width, bits: risks.append(2**-bits)
     )
     read_labelled(CODE, seen(noise(count)))
     assert sum(risks) * 2**32 == pytest.approx(1)
