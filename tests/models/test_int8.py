@@ -84,9 +84,9 @@ def logits(name):
     return load_checkpoint(str(name)).network.fork().logits(TEXT, len(TEXT))
 
 
-def assert_is_close_to_exact(name):
+def assert_is_close_to_exact(name, original=None):
     """Compare the KL divergence. The exact logits of a Llama's folder come from transformers."""
-    exact, rounded = (log_softmax(logits(f"{name}{end}"), axis=1) for end in ("", ":int8"))
+    exact, rounded = (log_softmax(logits(it), axis=1) for it in (original or name, f"{name}:int8"))
     assert 0 < (np.exp(exact) * (exact - rounded)).sum(axis=1).mean() < 1e-3
 
 
@@ -154,7 +154,7 @@ def test_a_llama_in_shards_of_bfloat16_with_an_older_config(tmp_path):
 def test_gguf_files_of_both_architectures(make_gguf, tmp_path):
     assert_is_close_to_exact(make_gguf(tmp_path / "a.gguf", key_heads=1, own_head=True))
     assert_is_close_to_exact(make_gguf(tmp_path / "b.gguf"))
-    assert_is_close_to_exact(write_gpt2_gguf(tmp_path / "c.gguf"))
+    assert_is_close_to_exact(write_gpt2_gguf(tmp_path / "c.gguf"), original="english")
 
 
 def test_a_stored_head_is_used(own_head):
