@@ -17,6 +17,7 @@ from mcg.coupling._prefix_tree import PrefixTreeIMEC
 from mcg.coupling._protocols import Coupler, Setup
 from mcg.coupling._shuffled import ShuffledPartitions
 from mcg.coupling._source import Random, Source
+from mcg.coupling._sparse_factored import MIN_VALUES, SparseFactoredPartitions
 from mcg.coupling._tracking import TrackedDecoder, TrackedEncoder
 
 COUPLERS = ("arimec", "arimec-exact", "fimec", "interval", "midpoint", "fimec-shuffled")
@@ -37,12 +38,14 @@ class MessageSpace:
         branching: The most children that a node has.
         factored: Makes FIMEC's view of it, if it has one.
         max_candidates: How many whole messages a receiver tests, if the message must arrive.
+        sparse: Makes a faster view that gives the same symbols, unless its blocks are shuffled.
     """
 
     source: Source
     branching: int
     factored: Callable[[], SequencePartitions] | None = None
     max_candidates: int | None = None
+    sparse: Callable[[], SequencePartitions] | None = None
 
     @classmethod
     def of(cls, marginal: Any) -> "MessageSpace":
@@ -50,7 +53,11 @@ class MessageSpace:
         ours = isinstance(marginal, Marginal)
         components = marginal.assumed_components() if ours else components_of(marginal, "prior")
         factored = partial(FactoredPartitions, components) if components else None
-        return cls(source_of(marginal, "prior"), branching_of(marginal, "prior"), factored)
+        sparse = None
+        if components and max(map(len, components)) >= MIN_VALUES:
+            sparse = partial(SparseFactoredPartitions, components)
+        source, branching = source_of(marginal, "prior"), branching_of(marginal, "prior")
+        return cls(source, branching, factored, sparse=sparse)
 
 
 class CouplerConfig:
@@ -136,9 +143,10 @@ class CouplerConfig:
         if self.is_factored:
             if space.factored is None:
                 raise McgError(f"{self.name} needs a prior with `component_distributions`")
-            partitions = space.factored()
             if self.name == "fimec-shuffled":
-                partitions = ShuffledPartitions(partitions, self.seed)
+                partitions: SequencePartitions = ShuffledPartitions(space.factored(), self.seed)
+            else:
+                partitions = (space.sparse or space.factored)()
             return SequenceIMEC(partitions, message, **options)
         root = space.source.expecting(() if message is None else message)
         is_exact = self.name == "arimec-exact"

@@ -47,8 +47,11 @@ class FactoredPartitions:
         return self._mode_changes if self._total_surprisal < 1.0 else None
 
     def _extend(self, components: Iterable[Floats]) -> None:
+        previous = None
         for component in components:
-            bits, mode, surprisal = _summarise(component)
+            if component is not previous:  # A uniform prior repeats one array.
+                bits, mode, surprisal = _summarise(component)
+            previous = component
             heapq.heappush(self._heap, (-bits, len(self._components)))
             self._total_surprisal += surprisal
             self._components.append(component)

@@ -13,6 +13,7 @@ from mcg.coupling._factored import FactoredPartitions
 from mcg.coupling._imec import SequenceIMEC
 from mcg.coupling._marginals import source_of, uniform_numbers
 from mcg.coupling._prefix_tree import PrefixTreeIMEC, PrefixTreePartitions
+from mcg.coupling._sparse_factored import SparseFactoredPartitions
 
 
 def tree_partitions(marginal, exact_search=True):
@@ -92,6 +93,30 @@ def test_the_factored_posterior_under_noise_is_bayes_rule_on_the_senders_choices
     for message, mass in joint.items():
         found = math.exp(receiver.belief().log_probability(message))
         assert found == pytest.approx(mass / sum(joint.values()), abs=0.005)
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.1])
+@pytest.mark.parametrize("symbols", [2, 30])
+def test_dropping_values_without_mass_changes_no_bit(symbols, noise):
+    rng = np.random.default_rng(symbols)
+    holed = np.repeat([0.0, 1 / 150], 150)
+    components = [np.full(500, 1 / 500)] * 2 + [rng.dirichlet([0.5] * 200), holed]
+
+    def trace(kind, message):
+        draws = np.random.default_rng(0)
+        sender = SequenceIMEC(kind(components), [499, 3, 77, 200], noise=noise, random=draws.random)
+        other = SequenceIMEC(kind(components), message, noise=noise)
+        for channel in draws.dirichlet([1] * symbols, 60):
+            symbol = sender.send(channel)
+            for side in (sender, other) if noise else (other,):
+                side.observe(channel, symbol)
+            posteriors = [list(masses) for masses in other.belief().rest.components]
+            yield symbol, sender.delivered(), other.candidate(), other.log_likelihood(), posteriors
+
+    for message in (None, [499, 3, 77, 200], [0, 3, 77, 0]):
+        expected = list(trace(FactoredPartitions, message))
+        assert list(trace(SparseFactoredPartitions, message)) == expected
+    assert noise or expected[-1][1]
 
 
 def test_the_default_search_asks_the_prior_less():
