@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import json
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ from typing import Any
 from weakref import WeakValueDictionary
 
 import gymnasium as gym
+import numpy as np
 
 from mcg._errors import McgError
 from mcg._files import PathLike
@@ -57,23 +59,28 @@ def game_or_function(game: PathLike | GameSpec | Callable[[], gym.Env[Any, Any]]
 def _identity(function: Any) -> list[str]:
     """Return what tells two functions apart, and is the same in a later process."""
     if isinstance(function, functools.partial):
-        return _identity(function.func) + _literals([*function.args, *function.keywords.items()])
+        return _identity(function.func) + _plain_data([*function.args, *function.keywords.items()])
     found = [getattr(function, "__qualname__", type(function).__qualname__)]
     if inspect.isfunction(function):
         code = function.__code__
-        found += [*code.co_names, *_literals([*code.co_consts, function.__defaults__])]
+        defaults = [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).items()]
+        found += [*code.co_names, *_plain_data([*code.co_consts, *defaults])]
         with suppress(ValueError):  # A variable may not have been assigned yet.
             variables = inspect.getclosurevars(function)
-            found += _literals([*variables.nonlocals.items(), *sorted(variables.globals.items())])
+            found += _plain_data([*variables.nonlocals.items(), *sorted(variables.globals.items())])
     return found
 
 
-def _literals(values: list[Any]) -> list[str]:
-    """Keep the numbers and strings. Other values may change as the function runs."""
+def _plain_data(values: list[Any]) -> list[str]:
+    """Return the JSON of each value that has one. Other objects have no text that lasts."""
+    texts = []
+    for value in values:
+        with suppress(TypeError, ValueError):
+            texts.append(json.dumps(value, default=_as_list))
+    return texts
 
-    def is_literal(value: Any) -> bool:
-        if isinstance(value, tuple):
-            return all(map(is_literal, value))
-        return isinstance(value, int | float | str | None)
 
-    return [repr(value) for value in values if is_literal(value)]
+def _as_list(value: Any) -> Any:
+    if not isinstance(value, np.ndarray | np.generic):
+        raise TypeError(f"{type(value).__name__} is not plain data")
+    return value.tolist()

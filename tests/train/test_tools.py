@@ -177,11 +177,20 @@ def test_a_games_function_must_make_new_environments(tmp_path):
         train(env, tmp_path / "a")
 
 
-def test_functions_that_make_other_games_share_no_checkpoint_or_journal():
-    def limited(steps):
-        return lambda: gym.wrappers.TimeLimit(Coin(), steps)
-
-    names = [game_or_function(limited(steps)).environment for steps in (5, 5, 6)]
+@pytest.mark.parametrize(
+    "option", [int, np.int64, lambda n: [n], lambda n: {"size": n}, lambda n: np.full(2, n)]
+)
+@pytest.mark.parametrize(
+    "maker",
+    [
+        lambda value: lambda: Sign(FAR, value),
+        lambda value: lambda space=FAR, shown=value: Sign(space, shown),
+        lambda value: lambda *, shown=value: Sign(FAR, shown),
+        lambda value: partial(Sign, FAR, value),
+    ],
+)
+def test_functions_that_make_other_games_share_no_checkpoint_or_journal(maker, option):
+    names = [game_or_function(maker(option(n))).environment for n in (5, 5, 6)]
     assert names[0] == names[1] != names[2]
 
 
