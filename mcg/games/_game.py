@@ -154,8 +154,8 @@ def load(
         agent: Any form that `load_agent` takes. The default is the game's own.
         prior: The bundled model (the default), "bytes", a hub id, a model folder, a GGUF file or
             a `mcg.priors.LanguageModel`.
-        coupler: "arimec", "arimec-exact", "interval", "midpoint", "fimec", or your own
-            `mcg.coupling.Coupler`. FIMEC ignores the prior.
+        coupler: "arimec", "arimec-exact", "interval", "midpoint", "fimec", "fimec-shuffled", or
+            your own `mcg.coupling.Coupler`. FIMEC ignores the prior.
         noise: The chance that the executed action is uniform.
         temperature: For a model, as in `load_agent`.
     """
