@@ -30,8 +30,7 @@ def load_agent(
         agent: A bundled agent's name; an agent's folder; a Stable-Baselines3 model, its zip file
             or its zoo run folder; an ONNX file; a function from an observation to probabilities of
             shape (actions,), to one such list for each dimension, or to a mean and a standard
-            deviation; or
-            `FILE.py:NAME` or `module:NAME` for a function or a model.
+            deviation; or `FILE.py:NAME` or `module:NAME` for a function or a model.
         temperature: For a model. It divides logits or values, and multiplies a variance. For
             deterministic continuous actions it is the standard deviation, where the bounds are -1
             and 1.

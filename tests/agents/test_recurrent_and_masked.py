@@ -212,7 +212,7 @@ def test_the_coding_games_play_them(case):
             observation, _, over, _, info = env.step(sender.act(observation["state"]))
         both.reset(seed=seed)
         while both.agents:
-            *_, infos = both.step({seat: both.meme_action(seat) for seat in both.agents})
+            *_, infos = both.step({name: both.meme_action(name) for name in both.agents})
         assert info["correct"]
         assert infos["receiver"]["correct"]
 

@@ -90,7 +90,7 @@ def test_every_one_of_512_messages_crosses_the_grid():
         env.reset(seed=message, options={"message": message})
         total = 0.0
         while env.agents:
-            total += env.step({seat: env.meme_action(seat) for seat in env.agents})[1]["sender"]
+            total += env.step({name: env.meme_action(name) for name in env.agents})[1]["sender"]
         assert total == 2
 
 

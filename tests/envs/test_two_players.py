@@ -20,7 +20,7 @@ DOWN, RIGHT = 1, 2
 
 
 def play(env, seed=None, message=None, **players):
-    """Return each step's results, starting with the reset's. MEME takes any empty player."""
+    """Return each step's results, starting with the reset's. MEME plays any side not given."""
     observations, infos = env.reset(seed, {"message": message})
     steps = [(observations, {}, {}, {}, infos)]
     while env.agents:

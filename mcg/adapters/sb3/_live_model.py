@@ -16,10 +16,8 @@ from mcg.spaces import Layout, layout_of
 from mcg.wrappers import TrainingEnv, WrapperSpec, as_json, boxes_of, fitting_orders, read_wrapper
 
 _Wrapper = WrapperSpec | str | None  # As `read_wrapper` gives it.
-_TIME_FEATURES = (
-    "TimeAwareObservation",
-    "TimeFeatureWrapper",
-)  # These show the time to the policy.
+# These wrappers show the time to the policy.
+_TIME_FEATURES = ("TimeAwareObservation", "TimeFeatureWrapper")
 
 
 def read_live_model(model: Any) -> TrainedModel:
