@@ -50,7 +50,7 @@ def _step_rate(game: dict[str, Any]) -> float | None:
         return None
     try:
         env = gym.make(registration, **(game["options"] or {}))
-    except (gym.error.Error, ImportError, TypeError):  # SoftDecisions a log needs no simulator.
+    except (gym.error.Error, ImportError, TypeError):  # Reading a log needs no simulator.
         return None
     env.close()
     return env.metadata.get("render_fps")

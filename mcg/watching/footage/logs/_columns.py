@@ -99,7 +99,7 @@ class Choice:
             is_sampled = index < len(self._table.sample)
             for position in range(len(row)) if is_sampled else [x for x in blank if x < len(row)]:
                 if "..." in row[position] and row[position].startswith(("[", "array(")):
-                    sizes.setdefault(position, 1)  # SoftDecisions it says that it was cut short.
+                    sizes.setdefault(position, 1)  # Reading it says that it was cut short.
                 values = numbers(row[position])
                 if values != []:
                     blank.discard(position)
