@@ -28,10 +28,8 @@ from mcg.watching.reading import Sighting, UnreadError, read
 from mcg.watching.training import DEFAULT_NOISE, train, why_unusable
 
 _VIEWS: dict[str, View] = {".csv": "states", ".mp4": "video"}  # By the output's suffix.
-_QUICK_TRAINING_STEPS = {
-    "states": 30_000,
-    "video": 15_000,
-}  # For a watcher that is trained on the spot.
+# For a watcher that is trained on the spot.
+_QUICK_TRAINING_STEPS = {"states": 30_000, "video": 15_000}
 _MAX_EPISODE_STEPS = 100_000  # For environments whose episodes never end.
 _RETRY_GROWTH = 1.4  # A trial recording that is not read is played again, so many times as long.
 

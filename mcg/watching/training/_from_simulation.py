@@ -19,8 +19,8 @@ from mcg.watching.playing import View, identify
 DEFAULT_NOISE = 0.25
 """The most noise in states, as a share of each column's standard deviation."""
 
-_DEFAULT_STEPS = 100_000
-# Their frames are held in memory, and each takes longer to learn from.
+_DEFAULT_STEPS = 100_000  # For states, or a tracker's numbers.
+# Raw frames are held in memory, and each takes longer to learn from.
 _DEFAULT_PIXEL_STEPS = 50_000
 _MIN_STEPS = 1000  # Fewer would not fill a few batches.
 

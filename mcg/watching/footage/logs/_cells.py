@@ -15,9 +15,8 @@ _ARRAY = re.compile(rf"[\[{{]|\(.*(, |,\))|{_CALL}", re.DOTALL)  # How a cell wi
 # All that Python prints around an array's numbers: keys, keyword arguments, calls and punctuation.
 _AROUND = re.compile(rf"""(['"]).*?\1:|\w+=(\(.*?\)|[^,)]+)|{_CALL}|[\[\](){{}},;]""")
 _TIME_UNIT = re.compile(r"(?<=\d)\s*([muµμn]?s|sec)\s*$")  # As in "20 ms".
-_GROUPED = re.compile(
-    r"[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*"
-)  # As in 1,000, which may also be a decimal.
+# As in 1,000, which may also be a decimal.
+_GROUPED = re.compile(r"[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*")
 _CLOCK = re.compile(r"(?:(\d+) days?,? )?(?:(\d+):)?(\d+):(\d\d(?:[.,]\d+)?)")  # As in 12:00:01.5.
 
 
