@@ -54,4 +54,4 @@ def unpack(block: MessageBlock) -> Message:
 
 def _prior() -> LanguageModel:
     """Every setting is given, so that no later default can change what footage says."""
-    return LanguageModel("english", prompt="", temperature=1.0, top_k=50)
+    return LanguageModel("english", prompt="", temperature=1.0, top_k=50, top_p=None)
