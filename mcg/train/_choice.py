@@ -117,10 +117,20 @@ def _usual_algorithm(given: dict[str, Any], env: gym.Env[Any, Any], needs_networ
         if (
             given.keys() & {"temperature", "target_entropy", "n_steps", fixed}
             or options & only_fixed
+            or _describes_sac_policy(given.get("policy_kwargs"))
         ):
             return fixed
     needs_network |= bool(options or given.keys() & {"steps", "soft-ppo", *_NETWORK_KEYS})
     return "value-iteration" if not needs_network and has_true_table(env) else "soft-ppo"
+
+
+def _describes_sac_policy(policy_kwargs: Any) -> bool:
+    """Say whether these options would mean nothing to soft PPO's policy, as `n_critics` does."""
+    if not isinstance(policy_kwargs, dict):
+        return False
+    layers = policy_kwargs.get("net_arch")
+    has_q_networks = isinstance(layers, dict) and "qf" in layers
+    return has_q_networks or bool(policy_kwargs.keys() & {"n_critics", "clip_mean"})
 
 
 def _network(observations: gym.Space[Any], given: dict[str, Any]) -> str:

@@ -115,6 +115,7 @@ def test_a_table_that_a_wrapper_belies_is_not_used():
     [
         ("CartPole-v1", {}, {}, "soft-ppo"),
         ("CartPole-v1", {}, {"batch_size": 64}, "soft-ppo"),
+        ("CartPole-v1", {}, {"policy_kwargs": {"net_arch": [4]}}, "soft-ppo"),
         ("CartPole-v1", {}, {"algo": "ppo", "min_return": 9}, "soft-ppo"),
         ("CartPole-v1", {"algo": "soft-q", "temperature": 1}, {"min_return": 9}, "soft-ppo"),
         ("CartPole-v1", {"min_return": 9}, {}, "soft-ppo"),
@@ -126,6 +127,8 @@ def test_a_table_that_a_wrapper_belies_is_not_used():
         ("CartPole-v1", {"sac": {"gamma": 0.9}}, {}, "sac"),
         ("CartPole-v1", {}, {"n_steps": 5}, "sac"),
         ("Pendulum-v1", {}, {"buffer_size": 500}, "sac"),
+        ("Pendulum-v1", {}, {"policy_kwargs": {"n_critics": 1}}, "sac"),
+        ("Pendulum-v1", {"policy_kwargs": {"net_arch": {"pi": [4], "qf": [4]}}}, {}, "sac"),
     ],
 )
 def test_the_algorithm_follows_from_the_game_and_the_settings(game, table, given, algo):
