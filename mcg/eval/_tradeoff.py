@@ -26,7 +26,7 @@ from mcg.eval._tradeoff_plot import plot_tradeoff
 from mcg.train import checkpoint_path, exact_curve, planned_run, train
 
 _MEASURES = ("return", "bits_a_step", "bits_a_game")
-_OF_ONE_RUN = {"callback", "keep_checkpoint", "resume", "start_from"}
+_OF_ONE_RUN = {"callback", "keep_checkpoint", "overwrite", "resume", "start_from"}
 
 
 class _Task(NamedTuple):

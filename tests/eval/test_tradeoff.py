@@ -50,6 +50,7 @@ def test_exact_bits_are_those_worked_out_by_hand(tmp_path):
         ({"min_return": []}, "at least one goal"),
         ({"temperature": 1.0}, "not both"),
         ({"resume": True}, "one run"),
+        ({"overwrite": True}, "one run"),
         ({"plot": "figure.doc"}, "cannot draw"),
     ],
 )
