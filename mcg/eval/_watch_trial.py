@@ -138,9 +138,10 @@ class WatchWorker:
 
 
 def measured_watcher(watchers: list[Watcher]) -> Watcher:
-    """Return the watcher whose readable bits a sweep reports, as each sees others in one clip.
+    """Return the watcher whose readable bits a sweep reports.
 
-    That is the one of raw pixels if there is one, since no other reads every kind of distortion.
+    Watchers find different numbers of bits in the same clip, so their figures are not mixed. The
+    one of raw pixels is taken if there is one, since no other reads every kind of distortion.
     """
     return next((each for each in watchers if each.backend.kind == "pixels"), watchers[0])
 
