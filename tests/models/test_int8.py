@@ -157,6 +157,10 @@ def test_gguf_files_of_both_architectures(make_gguf, tmp_path):
     assert_is_close_to_exact(write_gpt2_gguf(tmp_path / "c.gguf"), original="english")
 
 
+def test_a_model_without_blocks(edited_model):
+    assert_is_close_to_exact(edited_model("config.json", lambda config: config.update(n_layer=0)))
+
+
 def test_a_stored_head_is_used(own_head):
     assert_is_close_to_exact(own_head)
 

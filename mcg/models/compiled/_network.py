@@ -63,10 +63,12 @@ class CompiledLM(CausalLM):
     def __init__(self, layers: Layers, config: dict[str, Any]) -> None:
         super().__init__(layers.embedding.columns, self._positions(layers, config))
         self.layers = layers
-        self.is_int8 = isinstance(layers.blocks[0].qkv, Int8Linear)
+        # During calibration only the blocks are rounded, and a model may have no blocks.
+        projections = [layers.embedding, *(block.qkv for block in layers.blocks)]
+        self.is_int8 = any(isinstance(each, Int8Linear) for each in projections)
         self._original = self  # Forks keep this, so that their texts share a pass.
-        first = layers.blocks[0]
-        self._slot_shape = len(layers.blocks), first.qkv.columns - first.output.rows
+        keys_and_values = [block.qkv.columns - block.output.rows for block in layers.blocks]
+        self._slot_shape = len(layers.blocks), max(keys_and_values, default=0)
         self._slot_dtype = np.dtype(np.float32 if self.is_int8 else np.float64)
         self._slot_bytes = self._slot_dtype.itemsize * math.prod(self._slot_shape)
 
