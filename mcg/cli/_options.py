@@ -38,7 +38,7 @@ Prior = Annotated[
     str | None,
     Option(
         help="english (the default), gpt2, distilgpt2, bytes, a model folder, a GGUF file, or a "
-        "hub id as OWNER/NAME[@REVISION]."
+        "hub id as OWNER/NAME[@REVISION]. MODEL:int8, as in gpt2:int8, is faster."
     ),
 ]
 PRIOR_PROMPT_HELP = "Text that the prior sees before the message."

@@ -6,7 +6,6 @@ So any text can be sent, and yet no step has to couple a distribution over the w
 """
 
 import math
-import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -16,8 +15,9 @@ from mcg.codes._code import Code
 from mcg.codes._length_prefixed import UniformSource
 from mcg.codes._message import CHECK_BYTES, MAX_CANDIDATES, Payload
 from mcg.codes._raw_code import RawCode
+from mcg.codes._scored_message import ScoredMessage
 from mcg.coupling import CouplerConfig, MessageSpace, Source
-from mcg.models import Context, Predictor, SnappedRow, softmax
+from mcg.models import Context, Predictor, softmax
 from mcg.portable import Floats, Ints, inline_kernel, log2, normalised, total
 from mcg.priors import LanguageModel
 
@@ -30,7 +30,6 @@ _BYTE = np.full(256, 1 / 256)  # The prior over one byte of the check.
 _END_FLOOR = 2.0**-9  # The mass that is added to the end marker.
 _ESCAPE_FLOOR = 2.0**-8  # The mass that is spread over the vocabulary, for escaped tokens.
 _MAX_EXCESS_BITS = 4096  # This far behind plain bytes, the rest of a message is not scored.
-_KEPT_BYTES = 2**28  # The predictions along a message may take this much memory.
 
 
 class TextCode(Code):
@@ -43,8 +42,7 @@ class TextCode(Code):
         self.escape = predictor.size + 1
         self.group_size = math.isqrt(predictor.size - 1) + 1
         self._without_bytes = np.flatnonzero([not piece for piece in predictor.vocabulary.pieces])
-        # The predictions along the last message that was encoded, which a coupler asks for next.
-        self._kept: dict[tuple[int, ...], SnappedRow] = {}
+        self._scored = ScoredMessage(predictor)  # The last message that was encoded.
 
     def space(self) -> MessageSpace:
         branching = max(self.predictor.branching + 2, self.group_size, len(_BYTE))
@@ -73,29 +71,22 @@ class TextCode(Code):
             The next symbol's masses, of shape (vocabulary + 2,), and those of the tokens that
             follow an escape, of shape (vocabulary,). Neither is normalised.
         """
-        masses = softmax(self._snapped(context))
+        masses = softmax(self._scored.snapped(context))
         ending = total(masses[self.predictor.checkpoint.ends])
         masses[self._without_bytes] = 0.0
         likely = self.predictor.truncated(masses)
         escaping = _keep_escaped(masses, likely, self._without_bytes)
         return np.append(likely, (ending + _END_FLOOR, escaping)), masses
 
-    def _snapped(self, context: Context) -> SnappedRow:
-        kept = self._kept.get(context.tokens)
-        return self.predictor.snapped(context) if kept is None else kept
-
     def _encode_within(self, tokens: list[int], budget: float) -> list[int] | None:
         """Return the symbols of the tokens and the end, unless they cost over `budget` bits."""
         symbols: list[int] = []
         context = self.predictor.start.expecting(tokens)
         bits, plain_bits = 0.0, 0
-        self._kept, room = {}, _KEPT_BYTES
+        scored = ScoredMessage(self.predictor)
         for token in [*tokens, self.end]:
-            row = self._snapped(context)
-            room -= row.nbytes + sys.getsizeof(context.tokens)
-            if room > 0:
-                self._kept[context.tokens] = row
             direct, escaped = self.split(context)
+            scored.keep(context, token, direct[: self.end])
             symbols += [token] if direct[token] else [self.escape, *divmod(token, self.group_size)]
             bits -= log2((direct[token] or escaped[token]) / total(direct))
             if bits > min(budget, plain_bits + _MAX_EXCESS_BITS):
@@ -103,6 +94,7 @@ class TextCode(Code):
             if token != self.end:
                 plain_bits += 8 * len(self.predictor.vocabulary.pieces[token])
                 context = self.predictor.extend(context, token)
+        self._scored = scored
         return symbols
 
     def parse(self, symbols: Sequence[int]) -> tuple[list[int], list[int]]:

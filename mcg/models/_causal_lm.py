@@ -60,6 +60,13 @@ class CausalLM(ABC):
         cache.tokens = tokens
         return logits
 
+    def logits_with_guess(self, tokens: Tokens, guess: Tokens) -> Floats:
+        """Return the logits after `tokens`, and those after `guess` if they cost little more.
+
+        The shape is (1, size) or (2, size).
+        """
+        return self.logits(tokens)
+
     def fork(self) -> Self:
         """Share the weights but not the cache, so that two texts do not evict each other."""
         other = copy.copy(self)

@@ -120,6 +120,16 @@ class Predictor:
                 cache[tokens[:length]] = snap(logits, self.temperature)
         return cache.use(window)
 
+    def has_cached(self, context: Context) -> bool:
+        """Say whether `snapped` needs no forward pass for this context."""
+        return context.tokens in self._rows.value
+
+    def prefetch(self, needed: Context, guess: Context) -> None:
+        """Cache one prediction, and in the same pass another, if that costs little more."""
+        rows = self._network.logits_with_guess(needed.tokens, guess.tokens)
+        for context, logits in zip((needed, guess), rows, strict=False):
+            self._rows.value[context.tokens] = snap(logits, self.temperature)
+
     def top(self, context: Context) -> Floats:
         """Return `probabilities` cut to the top k and top p, of shape (vocabulary,)."""
         tokens, kept = self.top_row(context)

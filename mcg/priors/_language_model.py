@@ -27,7 +27,8 @@ class LanguageModel(Marginal):
 
     Args:
         model: The bundled "english", the pinned "gpt2" or "distilgpt2", a transformers folder, a
-            GGUF file, or a hub id as OWNER/NAME or OWNER/NAME@REVISION.
+            GGUF file, or a hub id as OWNER/NAME or OWNER/NAME@REVISION. After a GPT-2 or a
+            Llama, ":int8" rounds its weights to 8 bits, which is faster and is another prior.
         prompt: Text that comes before the first token.
         temperature: Divides the logits.
         top_k: How many tokens may follow a prefix. None allows them all. "auto" is 50, or None if

@@ -3,9 +3,9 @@ from pathlib import Path
 import pytest
 
 import mcg
-from mcg.codes import _text_code
+from mcg.codes import _scored_message
 from mcg.models import _predictor
-from mcg.models.compiled._gpt2 import GPT2
+from mcg.models.compiled import GPT2, _key_value_cache, _network
 from mcg.priors import LanguageModel
 
 SENTENCES = Path(__file__).parents[2] / "eval" / "data" / "everyday.txt"
@@ -28,7 +28,7 @@ def test_a_message_longer_than_the_predictors_cache_is_scored_once(kept_bytes, t
     expected = mcg.load("CodeCart", coupler="interval").send(message, seed=0)
     forward, passes = GPT2._forward, []
     monkeypatch.setattr(_predictor, "_CACHED_NUMBERS", 0)
-    monkeypatch.setattr(_text_code, "_KEPT_BYTES", kept_bytes)
+    monkeypatch.setattr(_scored_message, "_KEPT_BYTES", kept_bytes)
     monkeypatch.setattr(
         GPT2, "_forward", lambda *given: passes.append(given[-1]) or forward(*given)
     )
@@ -36,6 +36,19 @@ def test_a_message_longer_than_the_predictors_cache_is_scored_once(kept_bytes, t
     sent = mcg.load("CodeCart", prior=prior, coupler="interval").send(message, seed=0)
     assert sum(passes) == times * (len(prior.predictor.vocabulary.encode(message.encode())) + 1)
     assert (sent.actions == expected.actions).all()
+
+
+@pytest.mark.parametrize("spare_slots", [3, 256])
+def test_rivals_share_passes_and_change_no_action(spare_slots, monkeypatch):
+    message, run, passes = SENTENCES.read_text("utf-8").replace("\n", " ")[:600], GPT2._run, []
+    monkeypatch.setattr(GPT2, "_run", lambda *given: passes.append(1) or run(*given))
+    monkeypatch.setattr(_key_value_cache, "_SPARE_SLOTS", spare_slots)
+    expected = mcg.load("CodeCart", prior=LanguageModel()).send(message, seed=0)
+    alone = len(passes)
+    monkeypatch.setattr(_network, "_LARGE", 0)  # Only a large model's passes are shared.
+    sent = mcg.load("CodeCart", prior=LanguageModel()).send(message, seed=0)
+    assert (sent.actions == expected.actions).all()
+    assert spare_slots == 3 or len(passes) - alone < alone
 
 
 @pytest.mark.parametrize("coupler", ["arimec", "interval"])

@@ -30,7 +30,7 @@ def test_a_linear_layer_adds_in_the_stated_order(cores, monkeypatch):
 
 
 def test_a_walk_through_the_tree_gives_the_released_bits(network, monkeypatch):
-    monkeypatch.setattr(_key_value_cache, "SPARE_SLOTS", 9)
+    monkeypatch.setattr(_key_value_cache, "_SPARE_SLOTS", 9)
     rng, text, digest = random.Random(0), (0,), hashlib.sha256()
     for _ in range(200):
         text = text[: rng.randint(1, len(text))] if rng.random() < 0.15 else text
@@ -56,6 +56,21 @@ def test_a_prefix_is_computed_once_unless_its_pass_was_interrupted(network, monk
         network.logits((0, 1, 2, 3, 4, 5, 6))
     assert (network.logits((0, 1, 2, 3, 4, 5, 6, 7)) == expected).all()
     assert computed == [4, 1, 1, 2, 8]
+
+
+def test_branches_near_its_start_do_not_evict_a_long_text(network, monkeypatch):
+    monkeypatch.setattr(_key_value_cache, "_SPARE_SLOTS", 4)
+    text, computed, embed = tuple(range(60)), [], type(network)._embed
+    expected = network.fork().logits(text)
+    network.logits(text[:10])
+    network.logits(text)
+    monkeypatch.setattr(
+        type(network), "_embed", lambda *given: computed.append(len(given[1])) or embed(*given)
+    )
+    for token in range(100, 160):
+        network.logits((0, 1, token))
+    assert (network.logits(text) == expected).all()
+    assert computed == [1] * 61
 
 
 def test_loops_in_lockstep_share_passes_and_get_their_own_logits(network, monkeypatch):

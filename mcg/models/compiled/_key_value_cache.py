@@ -9,13 +9,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from mcg.models._causal_lm import Tokens
+from mcg.models._causal_lm import MAX_CONTEXT, Tokens
 from mcg.portable import Ints
 
-# A cache has room for this many positions beyond its text, for branches and for growth.
-SPARE_SLOTS = 256
+# A cache has room for at least this many positions beyond its text, for branches and for growth.
+_SPARE_SLOTS = 256
 # Stands for the slot before a text's first token.
 _ROOT = -1
+
+
+def slots_for(length: int) -> int:
+    """Return the size of a cache for texts of up to `length` tokens.
+
+    A sender returns to the start of its message, and branches off about once a token. With room for
+    that, the rest of the message is not evicted.
+    """
+    return min(2 * length, MAX_CONTEXT) + _SPARE_SLOTS
 
 
 class KeyValueCache:
@@ -32,11 +41,16 @@ class KeyValueCache:
         self.stored = np.empty((blocks, 0, size), dtype)
         self.path: Ints = np.zeros(0, np.int64)
         self._slots: dict[tuple[int, int], int] = {}  # By the parent's slot and the token.
+        self._longest = 0  # The tokens of the longest text so far.
+
+    def has_room(self, texts: list[Tokens]) -> bool:
+        """Say whether these texts fit beside all that is stored."""
+        needed = sum(len(text) + 1 - len(self._find(text, 0)) for text in texts)
+        return len(self._slots) + needed <= self.stored.shape[1]
 
     def reserve(self, texts: list[Tokens], spare: int) -> None:
         """Make sure that these texts fit. If they do not, start again with `spare` more slots."""
-        needed = sum(len(text) + 1 - len(self._find(text, 0)) for text in texts)
-        if len(self._slots) + needed > self.stored.shape[1]:
+        if not self.has_room(texts):
             self.stored = self._empty(2 * sum(map(len, texts)) + spare)
             self._slots = {}
 
@@ -47,8 +61,13 @@ class KeyValueCache:
         """
         path = self._find(tokens, shared)
         filled = len(path) - 1
-        if len(self._slots) + len(tokens) - filled > self.stored.shape[1]:  # Keep only this text's.
-            kept, self.stored = self.stored, self._empty(len(tokens) + SPARE_SLOTS)
+        self._longest = max(self._longest, len(tokens))
+        needed, kept = len(self._slots) + len(tokens) - filled, self.stored
+        if kept.shape[1] < needed <= slots_for(self._longest):
+            self.stored = self._empty(slots_for(self._longest))
+            self.stored[:, : len(self._slots)] = kept[:, : len(self._slots)]
+        elif kept.shape[1] < needed:  # Keep only this text's.
+            self.stored = self._empty(slots_for(self._longest))
             self.stored[:, :filled] = kept[:, path[1:]]
             path, self._slots = [_ROOT], {}
         for token in tokens[len(path) - 1 :]:

@@ -16,7 +16,7 @@ from mcg.models._lockstep import batched
 from mcg.models._tensors import Tensors
 from mcg.models.compiled._attention import attend, score_space
 from mcg.models.compiled._int8_linear import Int8Linear
-from mcg.models.compiled._key_value_cache import SPARE_SLOTS, KeyValueCache
+from mcg.models.compiled._key_value_cache import KeyValueCache, slots_for
 from mcg.models.compiled._layers import Layers, Norm, Pack
 from mcg.portable import Floats, Ints
 
@@ -95,7 +95,7 @@ class CompiledLM(CausalLM):
         width, blocks = self.layers.embedding.rows, len(self.layers.blocks)
         if width * (self.size + 12 * width * blocks) < _LARGE:
             return 1
-        slots = min(length, self.context_length) + SPARE_SLOTS
+        slots = slots_for(min(length, self.context_length))
         return max(min(_CACHE_BYTES // (slots * self._slot_bytes), _MAX_BATCH_SIZE), 1)
 
     def shared_batch_size(self, length: int) -> int:
@@ -111,6 +111,13 @@ class CompiledLM(CausalLM):
         logits = np.concatenate(self._run(requests))
         cache.state = tree
         return logits
+
+    def logits_with_guess(self, tokens: Tokens, guess: Tokens) -> Floats:
+        cache, texts = self._cache.value, [tokens, guess]
+        if self.batch_size(1) == 1 or cache.state is None or not cache.state.has_room(texts):
+            return self.logits(tokens)
+        cache.tokens = ()  # The tree's latest text will be the guess.
+        return self.next_logits(texts, cache)
 
     def _forward(self, cache: Cache, tokens: Tokens, reusable: int, count: int) -> Floats:
         tree = cache.state or KeyValueCache(*self._slot_shape, self._slot_dtype)
