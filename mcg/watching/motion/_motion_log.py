@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from mcg._errors import McgError
+from mcg._files import PathLike
 from mcg.portable import Floats
 from mcg.watching._backend import Source
 from mcg.watching.footage import poses
@@ -129,7 +130,25 @@ def _exported_body(
     # A watcher that was trained on chosen columns of such a file knows which body is meant.
     if column_names and not needs_a_body and poses.has_columns(source.path, column_names):
         return None
+    # Scripts from before `--body` train on all columns of a plain table that has several poses.
+    if len(bodies) > 1 and not (column_names or needs_a_body) and _is_a_table(source.path):
+        warnings.warn(
+            f"{source.path} holds {len(bodies)} bodies, so all of its columns are taken; to learn "
+            f"from one pose, choose with --body, such as {next(iter(bodies))}",
+            stacklevel=2,
+        )
+        return None
     return poses.choose_body(source.path, bodies, source.body)
+
+
+def _is_a_table(path: PathLike) -> bool:
+    """Say whether a file is one row of column names, and then numbers."""
+    try:
+        log = Log(path)
+        next(log.in_steps(1.0), None)
+    except McgError:
+        return False
+    return poses.has_columns(path, log.column_names)
 
 
 def _general_log(
