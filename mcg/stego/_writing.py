@@ -66,8 +66,8 @@ def write_cover(scheme: Scheme, payload: Payload) -> Iterator[WritingStep]:
             while not writer.finished:
                 channel, is_tail = cover.probabilities(), writer.delivered
                 symbol = writer.write(channel)
-                if symbol != OTHER:
-                    detector.add(bytes([symbol]))
+                written = b"" if symbol == OTHER else bytes([symbol])
+                detector.add(written, -math.log2(channel[symbol]))
                 cover.append(symbol)
                 yield WritingStep(attempt, cover.text, channel, symbol, is_tail)
             return

@@ -14,11 +14,11 @@ KEY = Key(bytes(range(32)))
 PROSE = (Path(__file__).parents[2] / "eval" / "data" / "everyday.txt").read_bytes()
 
 
-def noticed_after(text):
+def noticed_after(text, bits_a_byte=0.0):
     detector = RepetitionDetector()
     for length, byte in enumerate(text, 1):
         try:
-            detector.add(bytes([byte]))
+            detector.add(bytes([byte]), bits_a_byte)
         except RepetitionError:
             return length
     return None
@@ -37,6 +37,12 @@ def test_a_loop_need_not_have_a_period():
 
 def test_prose_may_quote_itself_and_hold_a_ruled_line():
     assert noticed_after(PROSE[:300] * 2 + b"-" * 80 + PROSE[300:]) is None
+
+
+def test_repeats_that_carry_information_are_no_loop():
+    text = bytes(np.random.default_rng(0).choice(list(b"ab"), 3000, p=[0.9, 0.1]).tolist())
+    assert noticed_after(text) is not None
+    assert noticed_after(text, bits_a_byte=0.47) is None  # The entropy of those letters.
 
 
 def test_a_long_text_tolerates_a_longer_loop():
@@ -61,7 +67,6 @@ def test_with_a_key_a_text_that_loops_is_begun_again(looping, monkeypatch):
     monkeypatch.setattr("mcg.stego._writing.RepetitionDetector", counted)
     text = hide("Hi.", KEY, **looping)
     assert len(detectors) > 1
-    assert noticed_after(text.encode()) is None
     assert reveal(text, KEY, **looping) == "Hi."
 
 
@@ -72,7 +77,8 @@ def test_without_a_key_a_loop_is_an_error_that_says_what_to_change():
 
 def test_an_old_cover_that_holds_a_loop_is_still_read(looping, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(RepetitionDetector, "add", lambda self, data: None)
+        patch.setattr(RepetitionDetector, "add", lambda self, data, bits: None)
         text = hide("Hi.", KEY, **looping)
-    assert noticed_after(text.encode()) is not None
+    monkeypatch.setattr("secrets.token_bytes", np.random.default_rng(0).bytes)
+    assert hide("Hi.", KEY, **looping) != text  # With the same nonce, that text is now abandoned.
     assert reveal(text, KEY, **looping) == "Hi."
