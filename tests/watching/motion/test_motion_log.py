@@ -1,3 +1,4 @@
+import numpy as np
 import pose_exports as exports
 import pytest
 
@@ -19,8 +20,8 @@ def test_training_takes_all_columns_of_a_plain_table_with_two_poses(tmp_path):
     assert len(MotionLog(Source(path, body="pose1")).column_names) == 7
 
 
-@pytest.mark.parametrize("write", [exports.motive, exports.vicon])
+@pytest.mark.parametrize("write", [exports.motive, exports.nexus])
 def test_other_exports_of_two_bodies_need_a_choice(write, tmp_path):
-    (path := tmp_path / "take.csv").write_text(write(ROWS))
+    (path := tmp_path / "take.csv").write_text(write(np.array(ROWS)))
     with pytest.raises(McgError, match="2 bodies; choose with --body"):
         MotionLog(Source(path))
