@@ -11,6 +11,7 @@ from mcg.priors import LanguageModel
 from mcg.stego import Key, hide, reveal
 
 GOLDEN = Path(__file__).parents[1] / "golden"
+COVER = GOLDEN / "compressed" / "cover.txt"
 KEY = Key.load(GOLDEN / "key")
 MESSAGE = "I will be at the station at noon, and I hope that you will come with your sister."
 
@@ -49,7 +50,7 @@ def test_a_message_that_would_grow_is_not_compressed(message, prior):
 
 
 def test_the_golden_cover_needs_its_prior(cli, refused):
-    reading = "stego", "reveal", GOLDEN / "compressed.txt", "--key", GOLDEN / "key"
+    reading = "stego", "reveal", COVER, "--key", GOLDEN / "key"
     assert cli(*reading, "--prior", "english")[1] == MESSAGE.encode()
     assert "compressed under a prior; pass" in refused(*reading)
     assert "compressed under a prior; pass" in refused(*reading, "--prior", "bytes")
@@ -58,6 +59,6 @@ def test_the_golden_cover_needs_its_prior(cli, refused):
 
 @pytest.mark.parametrize("settings", [{"top_k": 49}, {"temperature": 0.999}, {"top_p": 0.95}])
 def test_a_slightly_different_prior_gives_no_message(settings):
-    text = (GOLDEN / "compressed.txt").read_text("utf-8")
+    text = COVER.read_text("utf-8")
     with pytest.raises(McgError, match="the key is right, but the prior"):
         reveal(text, KEY, prior=LanguageModel(**settings))
