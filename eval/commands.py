@@ -46,6 +46,6 @@ with tempfile.TemporaryDirectory() as folder:
             {"command": f"receive {name}", **receiving},
         ]
 for games, jobs in [(100, 1), (400, 1), (400, 2)]:
-    arguments = f"eval CodeCart --tokens 100 --games {games} --jobs {jobs}"
+    arguments = f"eval CodeCart --tokens 100 --trials {games} --jobs {jobs}"
     rows.append({"command": arguments, **measure(*arguments.split())})
 save("commands", rows)
