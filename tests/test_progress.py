@@ -28,9 +28,9 @@ def test_a_slow_load_shows_a_clock_if_progress_is_wanted(progress, tmp_path, mon
     monkeypatch.setattr(_progress, "_DELAY_SECONDS", 0)
     monkeypatch.setattr(_progress, "_TICK_SECONDS", 0.001)
 
-    def slow_read(path):
+    def slow_read(*arguments):
         assert not progress or screen.ticked.wait(60)
-        return read(path)
+        return read(*arguments)
 
     monkeypatch.setattr(_checkpoint, "read_folder", slow_read)
     model = shutil.copytree(data_folder("priors") / "english", tmp_path / "model")
