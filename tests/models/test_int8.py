@@ -205,6 +205,7 @@ def test_a_folder_whose_own_name_ends_so_stays_exact(tmp_path):
         ({"model_type": "mistral"}, "only GPT-2 and Llama models run in 8 bits, and it is mistral"),
         ({"hidden_act": "gelu"}, "its hidden_act is not supported in 8 bits"),
         ({"rope_scaling": {"type": "yarn"}}, "its rope_type is not supported"),
+        ({"hidden_size": "48"}, "its hidden_size must be a positive integer, not '48'"),
         ({"num_hidden_layers": 3}, "its weights lack model.layers.2"),
         ({"num_key_value_heads": 4}, r"k_proj.weight has the shape \(24, 48\)"),
         ({"num_key_value_heads": 3}, "do not have the sizes of a Llama's"),

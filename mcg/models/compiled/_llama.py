@@ -25,10 +25,12 @@ from mcg.portable import Floats, exp, kernel, total
 _HEAD = "lm_head.weight"
 # A model that changes one of these settings is left to transformers.
 _DEFAULT_SETTINGS = {"hidden_act": "silu", "attention_bias": False, "mlp_bias": False}
+# A config.json must give these sizes.
+_SIZES = ("hidden_size", "intermediate_size", "num_attention_heads", "num_hidden_layers")
 
 
 class Llama(CompiledLM):
-    """Settings that a config.json leaves out take the defaults of transformers."""
+    """Settings that a config.json may leave out take the defaults of transformers."""
 
     def __init__(self, layers: Layers, config: dict[str, Any]) -> None:
         super().__init__(layers, config)
@@ -48,6 +50,9 @@ class Llama(CompiledLM):
 
     @staticmethod
     def read_layers(tensors: Tensors, config: dict[str, Any], pack: Pack) -> Layers:
+        for key in _SIZES:
+            if not isinstance(config.get(key), int) or config[key] < 1:
+                raise ValueError(f"its {key} must be a positive integer, not {config.get(key)!r}")
         heads, key_heads, head_width = _head_sizes(config)
         queries, keys = heads * head_width, key_heads * head_width
         width, hidden = config["hidden_size"], config["intermediate_size"]
