@@ -23,6 +23,7 @@ from mcg.coupling._distribution import (
 from mcg.coupling._imec_round import UNKNOWN, couple_round
 from mcg.coupling._marginals import uniform_numbers
 from mcg.coupling._source import LIKELIEST, Belief, Random, allows
+from mcg.coupling._tied_round import MAX_SYMBOLS, MIN_BLOCKS, couple_tied_round
 from mcg.coupling._tracking import Delivery
 from mcg.portable import Floats
 
@@ -127,7 +128,11 @@ class IMEC(Generic[_Partitions]):
     ) -> tuple[int, float, bool]:
         """Do one round. The arguments and results are those of `couple_round`."""
         blocks, block = self._select(self._message)
-        outcome = couple_round(blocks, channel, block, symbol, uniform, merge, noise)
+        outcome = UNKNOWN, 0.0, True
+        if len(blocks) >= MIN_BLOCKS and len(channel) <= MAX_SYMBOLS and not noise:
+            outcome = *couple_tied_round(blocks, channel, block, symbol, uniform), True
+        if outcome[0] == UNKNOWN:
+            outcome = couple_round(blocks, channel, block, symbol, uniform, merge, noise)
         if outcome[0] == UNKNOWN:
             raise ImpossibleMessageError
         if symbol != UNKNOWN or not noise:

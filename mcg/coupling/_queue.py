@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from mcg.portable import Floats, Ints, inline_kernel
 
-_ROUNDING = 2.0**-40  # A remainder this far below its mass is rounding error.
+ROUNDING = 2.0**-40  # A remainder this far below its mass is rounding error.
 
 
 class Queue(NamedTuple):
@@ -47,7 +47,7 @@ def take(keys: Floats, items: Ints, queue: Queue, mass: float, whole: float) -> 
     """Take `mass` from the largest remainder, which was `whole` at first."""
     key, item, first_item, start, size, run, stop = queue
     key -= mass
-    if key <= _ROUNDING * whole:
+    if key <= ROUNDING * whole:
         key, item = 0.0, first_item
     if run < stop and not (size and _precedes(keys[start], items[start], keys[run], items[run])):
         if _precedes(keys[run], items[run], key, item):

@@ -12,10 +12,13 @@ import numpy as np
 
 from mcg.coupling._factored import FactoredPartitions
 from mcg.coupling._source import Belief, FactoredSource
-from mcg.portable import Floats, Ints
+from mcg.portable import Floats, Ints, kernel
 
 MIN_VALUES = 1024
 """With fewer values than this in every component, dropping some saves no time."""
+
+# A partition with fewer blocks than this is left as it is.
+_MIN_BLOCKS_TO_REDUCE = 64
 
 
 class SparseFactoredPartitions(FactoredPartitions):
@@ -37,20 +40,35 @@ class SparseFactoredPartitions(FactoredPartitions):
 
     def update(self, posterior: Floats) -> None:
         index = self._heap[0][1]
-        kept = np.flatnonzero(posterior > 0.0)
-        if len(kept) < len(posterior) - 1:
-            self._values[index] = self._values[index][kept] if index in self._values else kept
-            self._modes[index] = _place_of(self._modes[index], kept)
-            posterior = np.append(posterior[kept], 0.0)
+        if len(posterior) >= _MIN_BLOCKS_TO_REDUCE:
+            values = self._values.get(index)
+            values = np.arange(len(posterior), dtype=np.int32) if values is None else values
+            mode = self._modes[index]
+            mode = values.item(mode) if mode < len(values) else -1
+            self._values[index], posterior = _without_zeros(values, posterior)
+            self._modes[index] = _place_of(mode, self._values[index])
         super().update(posterior)
 
     def belief(self) -> Belief:
         return Belief([], FactoredSource(_Expanded(self._components, self._values, self._sizes)))
 
 
+@kernel
+def _without_zeros(values: Ints, masses: Floats) -> tuple[Ints, Floats]:
+    """Return the values that have mass, and their masses with one zero after them."""
+    count = np.count_nonzero(masses)
+    kept_values, kept_masses = np.empty(count + 1, values.dtype), np.empty(count + 1)
+    kept = np.uint64(0)
+    for index in range(len(values)):  # Each is written, since a branch would be mispredicted.
+        kept_values[kept], kept_masses[kept] = values[index], masses[index]
+        kept += np.uint64(masses[index] != 0.0)
+    kept_masses[count] = 0.0
+    return kept_values[:count], kept_masses
+
+
 def _place_of(item: int, ascending: Ints) -> int:
     """Return an item's index, or the length if it is absent."""
-    place = int(ascending.searchsorted(item))
+    place = int(ascending.searchsorted(ascending.dtype.type(item)))  # Or NumPy widens them all.
     return place if place < len(ascending) and ascending[place] == item else len(ascending)
 
 

@@ -100,7 +100,7 @@ def test_the_factored_posterior_under_noise_is_bayes_rule_on_the_senders_choices
 def test_dropping_values_without_mass_changes_no_bit(symbols, noise):
     rng = np.random.default_rng(symbols)
     holed = np.repeat([0.0, 1 / 150], 150)
-    components = [np.full(500, 1 / 500)] * 2 + [rng.dirichlet([0.5] * 200), holed]
+    components = [np.full(600, 1 / 600)] * 2 + [rng.dirichlet([0.5] * 200), holed]
 
     def trace(kind, message):
         draws = np.random.default_rng(0)
