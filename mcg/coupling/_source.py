@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcg.portable import Floats, inline_kernel, total
+from mcg.portable import Floats, Ints, inline_kernel, total
 
 Random = Callable[[], float]
 """Returns a uniform number in [0, 1) at each call."""
@@ -28,6 +28,15 @@ class Source(ABC):
     @abstractmethod
     def after(self, symbol: int) -> "Source":
         """Return the node one symbol further on."""
+
+    def sparse_probabilities(self) -> tuple[Ints | None, Floats]:
+        """Return ascending symbols that hold all the mass, and their probabilities.
+
+        None stands for every symbol. A truncated source can so spare a pass over its zeros.
+
+        :meta private:
+        """
+        return None, self.probabilities()
 
     def expecting(self, symbols: Sequence[int]) -> "Source":
         """Return the same distribution, told which path comes next so that it can batch work."""
@@ -116,11 +125,15 @@ class Belief:
         log-probability would fall below `floor`.
         """
         node, sequence, result = self.rest, list(self.certain), 0.0
-        while len(masses := node.probabilities()):
-            symbol = pick(masses, random()) if random else int(np.argmax(masses))
-            extended = result + math.log(masses[symbol])
+        while True:
+            symbols, masses = node.sparse_probabilities()
+            if not len(masses):
+                break
+            index = pick(masses, random()) if random else int(np.argmax(masses))
+            extended = result + math.log(masses[index])
             if extended < floor:
                 break
+            symbol = index if symbols is None else symbols.item(index)
             sequence.append(symbol)
             node, result = node.after(symbol), extended
         return sequence, result

@@ -96,17 +96,22 @@ class ExploredTree:
         return child
 
     def _attach(self, source: Source, prefix: _Prefix, depth: int, parent: int, slot: int) -> None:
-        prior = source.probabilities()
+        symbols, prior = source.sparse_probabilities()
         room = len(prior) + 2
         if self._used > self._next_collection or len(self.details) == len(self.nodes):
             parent = self._collect(parent)
         if self._used + room > len(self.masses):
             self._grow(self._used + room)
         symbol = self._message[depth] if depth < len(self._message) else NONE
+        if symbols is not None and symbol != NONE:
+            places = np.flatnonzero(symbols == symbol)
+            symbol = places.item() if len(places) else len(symbols)
         node = len(self.details)
         children = search.attach(self.masses, self.nodes, node, parent, slot, prior, symbol)
-        # NumPy finds true values many times as fast as it finds floats that are not zero.
-        symbols = None if children == len(prior) else np.flatnonzero(prior != 0.0)
+        if children < len(prior):
+            # NumPy finds true values many times as fast as it finds floats that are not zero.
+            places = np.flatnonzero(prior != 0.0)
+            symbols = places if symbols is None else symbols[places]
         self.details.append(_Node(source, prefix, depth, symbols, self.expansions))
         self._used += 1 + (children or 1)
         self.expansions += 1

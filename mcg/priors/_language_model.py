@@ -13,7 +13,7 @@ from mcg._errors import McgError
 from mcg._files import PathLike
 from mcg.coupling import END, Marginal, Source
 from mcg.models import DEFAULT_MODEL, Context, Predictor, load_checkpoint
-from mcg.portable import Floats
+from mcg.portable import Floats, Ints
 
 _DEFAULT_TOP_K = 50  # The paper's, and that of transformers.
 
@@ -130,6 +130,12 @@ class _TopTokens(Source):
 
     def probabilities(self) -> Floats:
         return self.predictor.top(self.context) if self.remaining > 0 else END
+
+    def sparse_probabilities(self) -> tuple[Ints | None, Floats]:
+        if self.remaining <= 0:
+            return None, END
+        tokens, masses = self.predictor.top_row(self.context)
+        return tokens if len(tokens) < self.predictor.size else None, masses
 
     def after(self, symbol: int) -> Source:
         if not 0 <= symbol < self.predictor.size:

@@ -9,9 +9,10 @@ import transformers
 import mcg
 from mcg import McgError
 from mcg._files import data_folder
+from mcg.coupling import ARIMEC
 from mcg.models import _snapped, keep_top_k, load_checkpoint
 from mcg.portable import snapped_softmax
-from mcg.priors import LanguageModel
+from mcg.priors import Factored, LanguageModel
 
 ENGLISH = data_folder("priors") / "english"
 
@@ -88,3 +89,23 @@ def test_the_top_k_are_those_of_a_stable_sort(count, levels):
     expected, best = np.zeros(3000), np.argsort(-masses, kind="stable")[:count]
     expected[best] = masses[best]
     assert (keep_top_k(masses, count) == expected).all()
+
+
+@pytest.mark.parametrize("top_k", [5, None])
+def test_skipping_a_priors_zeros_changes_no_symbol(top_k, monkeypatch):
+    def play():
+        prior = LanguageModel(top_k=top_k, length=12, seed=0)
+        message, log_probability = prior.sample()
+        coupling = ARIMEC(prior, Factored([[0.6, 0.4]] * 30), seed=0)
+        symbols, log_likelihood = coupling.sample_y_given_x(message)
+        return (
+            message,
+            log_probability,
+            symbols,
+            log_likelihood,
+            coupling.estimate_x_given_y(symbols),
+        )
+
+    expected = play()
+    monkeypatch.delattr(type(LanguageModel().source()), "sparse_probabilities")
+    assert play() == expected
