@@ -115,6 +115,7 @@ def departures(name: str, setting: Setting, count: int) -> None:
 
 def timed(name: str, setting: Setting, count: int) -> None:
     """Time a few covers, one at a time."""
+    list(trials(setting, [count % len(SENTENCES)], timed=False))  # This compiles the kernels.
     rows = [row for row in trials(setting, range(count), timed=True) if row["read"]]
     sums = {key: sum(column) for key, column in columns_of(rows).items()}
     row = {"setting": name, "covers": len(rows), "tokens": sums["tokens"]}
