@@ -8,7 +8,7 @@ number, parses that finish a token at the same byte are merged into the likelies
 
 Each finished token needs a forward pass. In a large vocabulary that is not truncated, nearly every
 byte finishes one: " h", " ho" and " hou" on the way to " house". So there the pass is *deferred*.
-The coupler first chooses between the characters that are likelier than the token's end, and
+The coupler first chooses between the characters that are far likelier than the token's end, and
 `OTHER`. Only after `OTHER` is the model run, to choose among the remaining bytes. The price is that
 the finished token is never followed by one of those characters.
 """
@@ -35,6 +35,9 @@ _MAX_LEADING_SPACE = 16  # In bytes, for a model that would go on with white spa
 _NEGLIGIBLE = 1e-6  # A parse with less of the posterior is merged, whatever `contexts` allows.
 # With fewer tokens that begin with a space, many words take several, and deferring would bar them.
 _MIN_WORDS_TO_DEFER = 10_000
+# A character is offered only at these odds against the token's end. Even odds would save few more
+# passes, and would depart several times as far from the model.
+_MIN_ODDS = 3.0
 # Masks over the bytes.
 _NO_BYTES = np.zeros(256, bool)
 _WHITE_SPACE = np.isin(np.arange(256), list(PLAIN_WHITE_SPACE))
@@ -132,10 +135,10 @@ class Cover:
         self._finished = _Finished(sorted(finished, reverse=True), evidence) if finished else None
 
     def _offer_before(self, finished: _Finished) -> Floats | None:
-        """Return the channel that defers the pass, if a character is likelier than the end."""
+        """Return the channel that defers the pass, if a character is far likelier than the end."""
         masses = self._byte_masses()
         ending = total(np.array([mass for mass, _ in finished.parses])) / finished.evidence
-        offered = _VISIBLE_ASCII & (masses > ending)
+        offered = _VISIBLE_ASCII & (masses > _MIN_ODDS * ending)
         if not offered.any():
             return None
         channel = np.zeros(OTHER + 1)

@@ -61,7 +61,7 @@ def test_deferring_moves_only_the_mass_of_a_finished_token_before_an_offered_byt
         if piece[:2] == b" t" and len(piece) > 2:
             longer[piece[2]] += mass
     ending = first[pieces.index(b" t")]
-    offered = (longer > ending) & [0x20 < byte < 0x7F for byte in range(256)]
+    offered = (longer > 3 * ending) & [0x20 < byte < 0x7F for byte in range(256)]
     assert 0 < offered.sum() < np.count_nonzero(longer)
 
     expected = longer * offered / (longer.sum() + ending)  # Without the rare parse " " + "t".
