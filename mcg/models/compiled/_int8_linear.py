@@ -17,7 +17,7 @@ from mcg.models.compiled._linear import Weights, in_panels
 from mcg.portable import Floats, inline_kernel
 
 # Fewer weights than this are read sooner than another thread wakes.
-_MIN_WEIGHTS_PER_CORE = 2**20
+_MIN_WEIGHTS_PER_CORE = 2**22
 # Multiplying by this many positions takes about as long as reading the weights.
 _POSITIONS_PER_READ = 8
 # No step is smaller than this, so that a row or column of zeros divides by no zero.
