@@ -161,7 +161,7 @@ options.add_argument("prose", type=Path, help="a long UTF-8 text")
 options.add_argument("sentences", type=Path, help="a UTF-8 file with one sentence a line")
 options.add_argument("--before", type=Path, help="a checkout of an earlier release")
 options.add_argument("--gguf", type=Path, help="another model, whose bits are counted too")
-options.add_argument("--rounds", type=int, default=3, help="of each timing except the sweep's")
+options.add_argument("--rounds", type=int, default=3, help="of each timing")
 given = options.parse_args()
 
 torch.set_num_threads(1)
@@ -182,21 +182,23 @@ with tempfile.TemporaryDirectory() as scratch:
         speed(engine, timed[:10])  # This compiles and packs.
     rows = medians(given.rounds, {name: partial(speed, it, timed) for name, it in engines.items()})
 
-priors = {"gpt2": (ROOT, "gpt2"), "gpt2:int8": (ROOT, "gpt2:int8")}
+priors = {name: (ROOT, name) for name in ("gpt2", "gpt2:int8", "english")}
 if given.before:
     priors["gpt2, before"] = given.before, GPT2
-jobs = {"message": (given.rounds, tokenizer.decode(timed)), "sweep": (1, "")}
-for job, (rounds, text) in jobs.items():
-    runs = {name: partial(workload, at, job, prior, text) for name, (at, prior) in priors.items()}
-    for name, figures in medians(rounds, runs).items():
-        rows.setdefault(name, {}).update(figures)
-priors["english"] = ROOT, "english"
-runs = {
-    name: partial(workload, at, "command", prior, SENTENCES[0])
-    for name, (at, prior) in priors.items()
+# Each workload, with its text and the priors that it leaves out.
+jobs = {
+    "message": (tokenizer.decode(timed), ["english"]),
+    "sweep": ("", ["english", "gpt2"]),
+    "command": (SENTENCES[0], []),
 }
-for name, figures in medians(given.rounds, runs).items():
-    rows.setdefault(name, {}).update(figures)
+for job, (text, left_out) in jobs.items():
+    runs = {
+        name: partial(workload, checkout, job, prior, text)
+        for name, (checkout, prior) in priors.items()
+        if name not in left_out
+    }
+    for name, figures in medians(given.rounds, runs).items():
+        rows.setdefault(name, {}).update(figures)
 
 for name, engine in engines.items():
     rows[name] |= cost(engine, kinds)
