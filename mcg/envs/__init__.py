@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import gymnasium as gym
 
 from mcg._lazy import lazy_exports
-from mcg.envs._rollout import EXECUTED, Transition, rollout
+from mcg.envs._rollout import EXECUTED, Transition, rollout, snapshot
 from mcg.envs._spec import (
     CODING_GAME,
     GameSpec,

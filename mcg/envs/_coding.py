@@ -122,7 +122,8 @@ class MarkovCodingGame(gym.Wrapper, gym.utils.RecordConstructorArgs):
         return referee
 
     def _meme_guess(self, observations: list[Any], actions: list[Any]) -> list[int]:
-        return self._referee.meme_receiver().belief(observations, actions).draw(None)[0]
+        referee = self._referee
+        return referee.meme_receiver().guess(observations, actions, len(referee.message))
 
 
 def make_coding_game(game: Any, **options: Any) -> gym.Env:

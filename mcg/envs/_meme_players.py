@@ -1,6 +1,5 @@
 """MEME's sender and receiver, as players that follow an episode's record."""
 
-import copy
 from collections import deque
 from typing import Any
 
@@ -9,8 +8,12 @@ import numpy as np
 from mcg._errors import McgError
 from mcg.agents import Agent
 from mcg.coupling import Belief, CouplerConfig, MessageSpace, allows
+from mcg.envs._rollout import snapshot
 from mcg.meme import Sender, channels
 from mcg.portable import Floats
+
+# A receiver looks whether its guess is certain after every so many steps.
+_STEPS_PER_LOOK = 16
 
 
 class MemeSender:
@@ -29,10 +32,10 @@ class MemeSender:
             )
         if len(actions) == self._steps:
             if actions:
-                self._sender.observe(copy.deepcopy(states[-2]), actions[-1])
-            self._action = self._sender.act(copy.deepcopy(states[-1]))
+                self._sender.observe(snapshot(states[-2]), actions[-1])
+            self._action = self._sender.act(snapshot(states[-1]))
             self._steps += 1
-        return copy.deepcopy(self._action)
+        return snapshot(self._action)
 
 
 class MemeReceiver:
@@ -41,6 +44,7 @@ class MemeReceiver:
     def __init__(self, agent: Agent, config: CouplerConfig, space: MessageSpace) -> None:
         self._agent, self._noise = agent, config.noise
         self._decoder = config.decoder(space)
+        self._is_custom = bool(config.custom)  # A user's decoder is shown every step.
         self._hidden: Any = None  # The agent's hidden state.
         self._steps = 0  # How many the agent has been asked about.
         self._unread: deque[tuple[Floats, int]] = deque()  # Channels and symbols not yet decoded.
@@ -51,6 +55,17 @@ class MemeReceiver:
         while self._unread:
             self._read_symbol()
         return self._decoder.belief()
+
+    def guess(self, states: list[Any], actions: list[Any], length: int) -> list[int]:
+        """Return the likeliest message of `length` symbols. Reading stops once that is certain."""
+        while self._steps < len(actions) and not self._is_custom:
+            self.ask_agent(states, actions, min(self._steps + _STEPS_PER_LOOK, len(actions)))
+            while self._unread:
+                self._read_symbol()
+            certain = self._decoder.certain()
+            if len(certain) == length:
+                return certain
+        return self.belief(states, actions).draw(None)[0]
 
     def settle(self, states: list[Any], actions: list[Any], message: list[int]) -> list[int] | None:
         """Read only until it is certain whether the guess will be `message`.
@@ -100,7 +115,7 @@ class PendingGuess:
     def whole(self) -> list[int]:
         """Return the guess."""
         if self._guess is None:
-            self._guess = self._receiver.belief(*self._record).draw(None)[0]
+            self._guess = self._receiver.guess(*self._record, len(self.message))
         return self._guess
 
     def decisive_part(self) -> list[int]:

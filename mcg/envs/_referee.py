@@ -18,7 +18,7 @@ from mcg.agents import MLP, Agent, NetworkAgent
 from mcg.coupling import Belief, CouplerConfig, CouplerLike, MessageSpace, components_of, source_of
 from mcg.envs._meme_players import MemeReceiver, PendingGuess
 from mcg.envs._noise import ActuatorNoise
-from mcg.envs._rollout import EXECUTED
+from mcg.envs._rollout import EXECUTED, snapshot
 from mcg.envs._setup import GameSetup
 from mcg.meme import Sender
 from mcg.portable import Keystream
@@ -92,7 +92,7 @@ class Referee:
         self.message = self.symbols_of(message, "message")
         self.shared_seed = shared_seed
         state, info = self._actuated.reset(seed=seed, options=options or None)
-        self.states, self.actions = [copy.deepcopy(state)], []
+        self.states, self.actions = [snapshot(state)], []
         return self.sender_observation(state), info
 
     def next_draws(self, seed: int | None = None) -> Callable[[], float]:
@@ -103,9 +103,9 @@ class Referee:
 
     def step(self, action: Any) -> tuple[dict[str, Any], SupportsFloat, bool, bool, dict[str, Any]]:
         """Execute the sender's action, or what noise makes of it. The reward is the base game's."""
-        chosen = copy.deepcopy(action)  # The environment may change it in place.
+        chosen = snapshot(action)  # The environment may change it in place.
         state, reward, terminated, truncated, info = self._actuated.step(action)
-        self.states.append(copy.deepcopy(state))
+        self.states.append(snapshot(state))
         self.actions.append(info.get(EXECUTED, chosen))
         return self.sender_observation(state), reward, terminated, truncated, info
 

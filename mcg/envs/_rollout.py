@@ -1,5 +1,6 @@
 """The rollout loop, which everything that plays a game goes through."""
 
+import copy
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -26,6 +27,13 @@ class Transition(NamedTuple):
     def episode_end(self) -> bool:
         """Whether this is an episode's last step."""
         return self.terminated or self.truncated
+
+
+def snapshot(value: Any) -> Any:
+    """Return a deep copy of an observation or an action. Numbers and arrays are quick."""
+    if type(value) is np.ndarray and not value.dtype.hasobject:
+        return value.copy("K")
+    return value if isinstance(value, int | float | np.number) else copy.deepcopy(value)
 
 
 def rollout(env: gym.Env, act: Callable[[Any, bool], Any], seed: int) -> Iterator[Transition]:

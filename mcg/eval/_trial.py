@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcg.envs import MarkovCodingGame, rollout
+from mcg.envs import MarkovCodingGame, rollout, snapshot
 from mcg.eval._plan import Plan
 from mcg.priors import LanguageModel, UniformBytes
 
@@ -62,7 +62,7 @@ class TrialRunner:
 
         def act(observation: dict[str, Any], episode_start: bool) -> Any:
             nonlocal sender, state
-            sender, state = sender or env.sender(), copy.deepcopy(observation["state"])
+            sender, state = sender or env.sender(), snapshot(observation["state"])
             return sender.act(state)
 
         total_reward, steps = 0.0, 0

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from gymnasium.envs.classic_control import CartPoleEnv
 
+from mcg.envs import _meme_players
 from mcg.eval import stego_trials, sweep
 from mcg.models.compiled import _network
 from mcg.priors import LanguageModel
@@ -49,3 +50,12 @@ def test_steganography_trials_share_passes_and_do_not_change(monkeypatch):
     )
     assert stego_trials(prior, cover, samples=5) == expected
     assert max(sizes) == 5
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.05])
+def test_a_receiver_that_stops_when_it_is_certain_guesses_the_same(noise, monkeypatch):
+    couplers = ["arimec"] if noise else ["arimec", "interval", "midpoint"]
+    options = {"tokens": [3, 150], "games": 2, "couplers": couplers, "noise": [noise]}
+    expected = sweep("CodeCart", **options)
+    monkeypatch.setattr(_meme_players, "_STEPS_PER_LOOK", 10**6)
+    assert sweep("CodeCart", **options) == expected
