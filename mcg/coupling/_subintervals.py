@@ -27,14 +27,16 @@ def quantised_cdf(masses: Floats, rotation: int) -> Ints:
     """
     edges = np.empty(len(masses) + 1, np.int64)
     edges[0] = 0
-    widest, widest_count = 0, 0
-    for slot in range(len(masses)):
-        symbol = slot + rotation
-        mass = masses[symbol - len(masses) if symbol >= len(masses) else symbol]
-        count = max(int(mass * _WHOLE), 1) if mass > 0.0 else 0
-        edges[slot + 1] = edges[slot] + count
-        if count > widest_count:
-            widest, widest_count = slot, count
+    slot, edge, widest, widest_count = 0, 0, 0, 0
+    for part in (masses[rotation:], masses[:rotation]):
+        for mass in part:
+            if mass > 0.0:
+                count = max(int(mass * _WHOLE), 1)
+                edge += count
+                if count > widest_count:
+                    widest, widest_count = slot, count
+            slot += 1
+            edges[np.uint64(slot)] = edge
     edges[widest + 1 :] += _WHOLE - edges[-1]  # The widest slot absorbs the rounding.
     return edges
 
