@@ -43,12 +43,14 @@ def read_cover(text: str, schemes_for: Callable[[int], list[Scheme]], progress: 
             secret = "key" if scheme.key else "prior (or a missing key)"
             fault = (
                 f"no message found: the text was cut or edited, or the {secret}, the cover model, "
-                "a prompt or the coupler differs from the sender's"
+                "its top-k or top-p, a prompt or the coupler differs from the sender's"
             )
         elif _reproduces(CoverWriter(scheme, decoder.symbols), steps):
             return scheme.message(decoder.symbols)
         else:
             fault = "the end of the text was edited"
+        if scheme.key and decoder.symbols is None:
+            fault += "; a text that was hidden with --robust is read with that too"
         how_far = decoder.symbols is not None, followed - len(data)
         faults.append((how_far, fault))
     _, furthest_fault = max(faults, key=lambda entry: entry[0])
