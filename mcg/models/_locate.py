@@ -60,7 +60,7 @@ def locate(name: str, *, weights: bool = True) -> Path:
     model, colon, precision = name.rpartition(":")
     if colon and (find_on_disk(model) or pinned_model(model)):
         raise McgError(
-            f"the prior {name!r} ends in :{precision}, but only {_INT8} may follow a name"
+            f"the model {name!r} ends in :{precision}, but only {_INT8} may follow a name"
         )
     repository, at, revision = name.partition("@")
     if repository[:1] in "./~" or name.endswith(".gguf") or repository.count("/") > 1:

@@ -58,7 +58,10 @@ def write_robust(
         text = data.decode()
         if read_labelled(encoder.code, observe(text, encoder.code, vocabulary)) == block:
             if faults:
-                warnings.warn(f"the text was written again, because {faults[-1]}", stacklevel=3)
+                warnings.warn(
+                    f"the text was written again, and can be read; in an earlier one, {faults[-1]}",
+                    stacklevel=3,
+                )
             return text
         faults.append(
             f"{limit:,} tokens carried too little for {encoder.size} bytes; "
