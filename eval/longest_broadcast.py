@@ -35,7 +35,7 @@ from mcg.watching import Broadcast, Sighting, UnreadError, broadcast, train_watc
 Row = dict[str, Any]
 
 # No agent for Pendulum is bundled, so the tests' is used.
-PENDULUM_AGENT = Path(__file__).resolve().parent.parent / "tests" / "golden" / "agent"
+PENDULUM_AGENT = Path(__file__).resolve().parent.parent / "tests" / "golden" / "agents/format-1"
 FIRST_SEED = 80_000  # Training and tuning use none of these.
 # The standard deviation of the noise in each of CartPole's four observations.
 CART_NOISE = [0.05, 0.035, 0.004, 0.03]

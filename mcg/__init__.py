@@ -3,19 +3,10 @@
 Importing the package registers its Gymnasium ids. All else loads on first use.
 """
 
-from typing import TYPE_CHECKING
+import lazy_loader
 
-from mcg._errors import McgError
-from mcg._lazy import lazy_exports
+from mcg._utils.plugins import MODEL_READERS
 from mcg.envs import register
-
-if TYPE_CHECKING:
-    from mcg.adapters import load_agent
-    from mcg.codes import Guess
-    from mcg.games import Game, UndeliveredError, load, receive
-    from mcg.importing import import_agent
-    from mcg.trajectories import Trajectory
-    from mcg.watching import broadcast, watch
 
 __all__ = [
     "Game",
@@ -32,14 +23,6 @@ __all__ = [
     "watch",
 ]
 
-__getattr__, __dir__ = lazy_exports(
-    __name__,
-    {
-        ".adapters": ["load_agent"],
-        ".codes": ["Guess"],
-        ".games": ["Game", "UndeliveredError", "load", "receive"],
-        ".trajectories": ["Trajectory"],
-        ".importing": ["import_agent"],
-        ".watching": ["broadcast", "watch"],
-    },
-)
+__getattr__, __dir__, _ = lazy_loader.attach_stub(__name__, __file__)
+
+MODEL_READERS[".onnx"] = "mcg.importing.onnx:OnnxPolicy"

@@ -14,7 +14,7 @@ os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 from huggingface_hub import constants
 
-from mcg._files import data_folder
+from mcg._utils.files import data_folder
 from mcg.cli import main
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)

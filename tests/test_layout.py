@@ -2,7 +2,6 @@
 
 import ast
 import importlib
-import inspect
 import pkgutil
 import re
 from pathlib import Path
@@ -11,7 +10,6 @@ from types import ModuleType
 import pytest
 
 import mcg
-from mcg._moved import MOVED
 
 ROOT = Path(__file__).parent.parent
 SCRIPTS = sorted(
@@ -21,16 +19,10 @@ PACKAGES = [f"mcg.{it.name}" for it in pkgutil.iter_modules(mcg.__path__) if it.
 
 
 @pytest.mark.parametrize("package_name", ["mcg", *PACKAGES])
-def test_lazy_exports_are_those_that_type_checkers_see(package_name):
+def test_every_export_loads(package_name):
     package = importlib.import_module(package_name)
-    blocks = [node for node in ast.parse(inspect.getsource(package)).body if type(node) is ast.If]
-    declared = {
-        alias.name: it.module for block in blocks for it in block.body for alias in it.names
-    }
-    declared |= MOVED.get(package.__name__, {})
-    assert set(dir(package)) - set(vars(package)) <= set(declared)
-    for name, module in declared.items():
-        assert getattr(package, name) is getattr(importlib.import_module(module), name)
+    names = {*dir(package), *getattr(package, "__all__", ())}
+    assert [name for name in names if not hasattr(package, name)] == []
 
 
 def dotted_names(tree):

@@ -11,7 +11,6 @@ from typing import Any
 from sphinx.application import Sphinx
 
 import mcg
-from mcg._moved import MOVED
 
 project = "mcg"
 root_doc = "README"
@@ -52,7 +51,7 @@ def _reference() -> str:
     text, seen = "", list[Any]()
     for name in ["mcg", *(f"mcg.{it}" for it in found if it[0] != "_")]:
         package, directives = importlib.import_module(name), []
-        for member in sorted(set(package.__all__) - set(MOVED.get(name, ())), key=str.lower):
+        for member in sorted(package.__all__, key=str.lower):
             if (value := getattr(package, member)) not in seen:
                 seen.append(value)
                 kind = "class" if inspect.isclass(value) else "function"

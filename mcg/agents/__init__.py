@@ -1,7 +1,5 @@
 """Policies: a network, its hidden state if it has one, and an action distribution."""
 
-from mcg._lazy import lazy_exports
-from mcg._moved import MOVED
 from mcg.agents._activations import ACTIVATIONS, log
 from mcg.agents._agent import Agent, Network, StepPolicy
 from mcg.agents._categorical import Categorical
@@ -14,6 +12,4 @@ from mcg.agents._network_agent import NetworkAgent
 from mcg.agents._normalisation import Normaliser
 from mcg.agents.graph import Graph
 
-__all__ = ["Agent", *MOVED[__name__]]
-
-__getattr__, __dir__ = lazy_exports(__name__, {})
+__all__ = ["Agent"]

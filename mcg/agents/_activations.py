@@ -2,7 +2,7 @@
 
 import math
 
-from mcg.portable import Floats, exp, inline_kernel, kernel, log2
+from mcg._portable import Floats, exp, inline_kernel, kernel, log2
 
 ACTIVATIONS = (
     "Identity",

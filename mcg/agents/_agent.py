@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from mcg._errors import McgError
+from mcg._portable import Floats
+from mcg._utils.errors import McgError
 from mcg.agents._discrete_actions import DiscreteActions
-from mcg.portable import Floats
-from mcg.spaces import Layout, describe, fits, layout_of
-from mcg.wrappers import ACTION_MASK, OBSERVATION, TrainingEnv, flat_mask
+from mcg.agents.spaces import Layout, describe, fits, layout_of
+from mcg.agents.wrappers import ACTION_MASK, OBSERVATION, TrainingEnv, flat_mask
 
 _NUMBERED = DiscreteActions.counting(1)  # Reads actions that are integers from zero, however many.
 

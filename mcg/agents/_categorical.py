@@ -7,10 +7,10 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from mcg._errors import McgError
+from mcg._portable import Floats, inline_kernel, snapped_softmax, total
+from mcg._utils.errors import McgError
 from mcg.agents._agent import StepPolicy, misfit
 from mcg.agents._discrete_actions import DISCRETE_SPACES, DiscreteActions
-from mcg.portable import Floats, inline_kernel, snapped_softmax, total
 
 
 @dataclass(eq=False)

@@ -5,7 +5,7 @@ from typing import Any
 
 import gymnasium as gym
 
-from mcg._errors import McgError
+from mcg._utils.errors import McgError
 from mcg.agents._categorical import Categorical
 from mcg.agents._discrete_actions import DISCRETE_SPACES, DiscreteActions
 from mcg.agents._gaussian import DEFAULT_BINS, Gaussian

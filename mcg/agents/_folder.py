@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from mcg._errors import McgError
-from mcg._files import PathLike, data_folder
-from mcg._folders import FolderKind
+from mcg._utils.errors import McgError
+from mcg._utils.files import PathLike, data_folder
+from mcg._utils.folders import FolderKind
 from mcg.agents._distributions import distribution_from_json
 from mcg.agents._mlp import MLP
 from mcg.agents._network_agent import NetworkAgent
 from mcg.agents._normalisation import Normaliser
 from mcg.agents.graph import Graph
-from mcg.wrappers import TrainingEnv
+from mcg.agents.wrappers import TrainingEnv
 
 AGENT_FOLDERS = FolderKind("agent", format=4)
 _MOMENTS = "moments."  # Starts the name of each tensor of normalisation statistics.

@@ -14,10 +14,10 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mcg._errors import McgError
+from mcg._portable import LOGIT_STEPS, Floats, exp, kernel
+from mcg._utils.errors import McgError
 from mcg.agents._activations import log
 from mcg.agents._agent import StepPolicy, check_space
-from mcg.portable import LOGIT_STEPS, Floats, exp, kernel
 
 DEFAULT_BINS = 16  # Each dimension then carries 4 bits a step.
 _MAX_BINS = 4096  # Every step computes each bin's edge.

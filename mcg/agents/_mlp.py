@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mcg._errors import McgError
+from mcg._portable import TINY, Floats, Ints, fingerprint_of, kernel
+from mcg._utils.errors import McgError
 from mcg.agents._activations import ACTIVATIONS, COMMON_ACTIVATIONS, activate, log
 from mcg.agents._agent import Network
 from mcg.agents._normalisation import Normaliser
-from mcg.portable import TINY, Floats, Ints, fingerprint_of, kernel
-from mcg.spaces import Layout, flat_size, flatten
+from mcg.agents.spaces import Layout, flat_size, flatten
 
 Layer = tuple[ArrayLike, ArrayLike]
 """A weight of shape (outputs, inputs), and a bias of shape (outputs,)."""

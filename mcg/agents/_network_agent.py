@@ -8,11 +8,11 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from mcg._errors import McgError
+from mcg._portable import Floats, fingerprint_of
+from mcg._utils.errors import McgError
 from mcg.agents._agent import Agent, Network, StepPolicy, check_space
 from mcg.agents._distributions import ActionDistribution
-from mcg.portable import Floats, fingerprint_of
-from mcg.wrappers import ACTION_MASK, OBSERVATION, TrainingEnv, without_mask
+from mcg.agents.wrappers import ACTION_MASK, OBSERVATION, TrainingEnv, without_mask
 
 
 class NetworkAgent(Agent):

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from mcg._errors import McgError, first_line
-from mcg.portable import Floats
-from mcg.spaces import channels_first
+from mcg._portable import Floats
+from mcg._utils.errors import McgError, first_line
+from mcg.agents.spaces import channels_first
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,8 +12,8 @@ from typing import Annotated
 import typer
 from typer.main import get_command
 
-from mcg._errors import McgError
-from mcg._progress import showing_progress
+from mcg._utils.errors import McgError
+from mcg._utils.progress import showing_progress
 from mcg.cli import (
     _demo,
     _eval,

@@ -4,7 +4,7 @@ from typing import Any
 
 from typer.core import TyperCommand
 
-from mcg._progress import silenced
+from mcg._utils.progress import silenced
 
 
 class Command(TyperCommand):

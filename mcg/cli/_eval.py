@@ -8,8 +8,8 @@ from typing import Annotated, Any, Literal
 
 from typer import Context, Option
 
-from mcg._errors import McgError
-from mcg._files import check_writable
+from mcg._utils.errors import McgError
+from mcg._utils.files import check_writable
 from mcg.cli import _options as options
 from mcg.cli._streams import aligned, interactive, write_output
 

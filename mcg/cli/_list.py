@@ -6,8 +6,8 @@ def list_bundled() -> None:
     from mcg.agents import bundled_agents
     from mcg.coupling import COUPLERS
     from mcg.envs import bundled_games, find_game
-    from mcg.models import bundled_models, downloadable_models
     from mcg.priors import BYTES
+    from mcg.priors.models import bundled_models, downloadable_models
     from mcg.watching import bundled_watchers
 
     print("Games")

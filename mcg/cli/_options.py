@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 from typer import Argument, Context, Option
 
-from mcg._errors import McgError
+from mcg._utils.errors import McgError
 
 if TYPE_CHECKING:
     from mcg.priors import PriorLike

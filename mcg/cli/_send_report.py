@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from mcg.games import Step
-    from mcg.trajectories import Trajectory
+    from mcg.meme.trajectories import Trajectory
 
 
 class SendReport:

@@ -6,7 +6,7 @@ from typing import Annotated
 
 from typer import Option
 
-from mcg._errors import McgError
+from mcg._utils.errors import McgError
 from mcg.cli import _options as options
 from mcg.cli._streams import (
     check_output,

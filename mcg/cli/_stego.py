@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 import mcg
-from mcg._files import read_text
+from mcg._utils.files import read_text
 from mcg.cli import _options as options
 from mcg.cli._streams import (
     check_output,
@@ -121,7 +121,7 @@ def reveal(
     robust: _Robust = False,
 ) -> None:
     """Read the message from a cover text, with the options that hid it."""
-    from mcg.models import ignoring_adapters
+    from mcg.priors.models import ignoring_adapters
 
     check_output(output, key, cover)
     text = read_text(file_or_input(cover, "the cover text as a file,"), limit=_MAX_COVER_BYTES)

@@ -9,9 +9,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from mcg._errors import McgError
-from mcg._files import PathLike, StandardInput, atomic_file, check_writable, read_bytes
-from mcg._progress import is_silenced
+from mcg._utils.errors import McgError
+from mcg._utils.files import PathLike, StandardInput, atomic_file, check_writable, read_bytes
+from mcg._utils.progress import is_silenced
 
 
 def read_message(text: str | None, file: Path | None) -> str | bytes:

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 from typer import Option
 
 import mcg
-from mcg._errors import McgError
+from mcg._utils.errors import McgError
 from mcg.cli import _options as options
 
 Algo = Annotated[

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 import mcg
-from mcg._files import check_writable
+from mcg._utils.files import check_writable
 from mcg.cli import _options as options
 from mcg.cli._paths import matching
 from mcg.cli._streams import file_or_input, report

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 import mcg
-from mcg._progress import ticking
+from mcg._utils.progress import ticking
 from mcg.cli import _options as options
 from mcg.cli._send_report import SendReport
 from mcg.cli._streams import check_output, interactive, read_message, report, write_output

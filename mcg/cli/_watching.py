@@ -10,8 +10,8 @@ from typing import Annotated, Any, Literal
 
 from typer import Argument, Context, Option
 
-from mcg._errors import McgError
-from mcg._plugins import load_object
+from mcg._utils.errors import McgError
+from mcg._utils.plugins import load_object
 from mcg.cli import _options as options
 from mcg.cli._streams import (
     check_output,

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from mcg._errors import McgError
+from mcg._utils.errors import McgError
 from mcg.codes._length_prefixed import LengthPrefixed, LengthPrefixedPartitions
 from mcg.codes._message import MAX_CANDIDATES, MAX_MESSAGE_BYTES, Payload
 from mcg.coupling import MessageSpace

@@ -5,7 +5,7 @@ from contextlib import suppress
 from importlib import import_module
 from typing import Any
 
-from mcg._errors import McgError
+from mcg._utils.errors import McgError
 from mcg.codes._message import MAX_MESSAGE_BYTES
 
 STORED = 0  # The bytes as they are.

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
+from mcg._portable import Floats
 from mcg.coupling import END, FactoredPartitions, Source
-from mcg.portable import Floats
 
 _SETTLED_BITS = 2.0**-32  # The length counts as known once no header symbol has this much entropy.
 

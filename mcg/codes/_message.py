@@ -3,7 +3,7 @@
 import hashlib
 from typing import NamedTuple
 
-from mcg._errors import McgError
+from mcg._utils.errors import McgError
 
 Message = str | bytes
 

@@ -5,10 +5,10 @@ prior. So the bytes are XORed with a stream from the shared seed, as a line code
 A file of zeros then plays like any other message. This whitening is not encryption.
 """
 
+from mcg._portable import Keystream
 from mcg.codes._code import SIZE_BYTES, LengthPrefixedCode, pack_size, unpack_size, xor
 from mcg.codes._compression import STORED, compress, decompress
 from mcg.codes._message import CHECK_BYTES, Payload
-from mcg.portable import Keystream
 
 _METHOD_SHIFT = 6  # The size leaves the top two bits of its first byte free.
 

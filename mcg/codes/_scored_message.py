@@ -9,8 +9,8 @@ Such a pass waits for memory, so a second text in it is almost free. That place 
 import sys
 from collections import deque
 
-from mcg.models import Context, Predictor, SnappedRow
-from mcg.portable import Floats
+from mcg._portable import Floats
+from mcg.priors.models import Context, Predictor, SnappedRow
 
 # The predictions along a message may take this much memory. Any later ones are computed again.
 _KEPT_BYTES = 2**28

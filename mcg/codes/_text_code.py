@@ -11,15 +11,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mcg._portable import Floats, Ints, inline_kernel, log2, normalised, total
 from mcg.codes._code import Code
 from mcg.codes._length_prefixed import UniformSource
 from mcg.codes._message import CHECK_BYTES, MAX_CANDIDATES, Payload
 from mcg.codes._raw_code import RawCode
 from mcg.codes._scored_message import ScoredMessage
 from mcg.coupling import CouplerConfig, MessageSpace, Source
-from mcg.models import Context, Predictor, softmax
-from mcg.portable import Floats, Ints, inline_kernel, log2, normalised, total
 from mcg.priors import LanguageModel
+from mcg.priors.models import Context, Predictor, softmax
 
 _STR = 0  # The kind of a `str` that is sent as tokens.
 _BYTES = 1  # The kind of `bytes` that are sent as tokens.

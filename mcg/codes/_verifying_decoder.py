@@ -3,10 +3,10 @@
 import math
 from dataclasses import dataclass
 
+from mcg._portable import Floats
 from mcg.codes._code import Code
 from mcg.codes._message import MAX_CANDIDATES, Message
 from mcg.coupling import CouplerConfig
-from mcg.portable import Floats
 
 _GUESS_FLOOR = math.log(0.05)  # An unverified guess is cut where it would be less likely than this.
 

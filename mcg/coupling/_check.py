@@ -14,12 +14,12 @@ from itertools import cycle, islice, product
 
 import numpy as np
 
-from mcg._errors import McgError
+from mcg._portable import Floats
+from mcg._utils.errors import McgError
 from mcg.coupling._config import CouplerConfig, CouplerLike, MessageSpace
 from mcg.coupling._marginals import uniform_numbers
 from mcg.coupling._source import END, Belief, Random, Source, pick
 from mcg.coupling._tracking import TrackedDecoder
-from mcg.portable import Floats
 
 # Uneven masses, zeros, messages of several lengths, and a step with no choice.
 _TREE = {

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from mcg._errors import McgError
-from mcg._plugins import load_object
+from mcg._utils.errors import McgError
+from mcg._utils.plugins import load_object
 from mcg.coupling._custom import CustomDecoder, CustomEncoder, checked_coupler
 from mcg.coupling._factored import FactoredPartitions
 from mcg.coupling._imec import SequenceIMEC, SequencePartitions, checked_noise

@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
-from mcg._errors import McgError
+from mcg._utils.errors import McgError
 from mcg.coupling._distribution import ImpossibleMessageError
 from mcg.coupling._factored import FactoredPartitions
 from mcg.coupling._imec import SequenceIMEC

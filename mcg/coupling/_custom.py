@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from mcg._errors import McgError
+from mcg._portable import Floats
+from mcg._utils.errors import McgError
 from mcg.coupling._distribution import ImpossibleMessageError, as_distribution, impossible_symbol
 from mcg.coupling._protocols import Coupler, Setup
 from mcg.coupling._source import Belief, Random, Source, allows
 from mcg.coupling._tracking import Delivery
-from mcg.portable import Floats
 
 # A message that has not arrived in this many times its own information never will.
 _MAX_OVERHEAD = 50

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mcg._errors import McgError
-from mcg.portable import Floats, inline_kernel
+from mcg._portable import Floats, inline_kernel
+from mcg._utils.errors import McgError
 
 _FLOAT64 = np.dtype(np.float64)  # Made once, since every step converts a distribution.
 _SUM_TOLERANCE = 1e-3  # Wide enough for a float32 softmax over a whole vocabulary.

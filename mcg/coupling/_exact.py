@@ -16,9 +16,9 @@ from typing import Literal, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mcg._errors import McgError
+from mcg._portable import Floats, Ints, entropy, kernel, log2
+from mcg._utils.errors import McgError
 from mcg.coupling._greedy import SparseCoupling, as_coupling, as_marginals, greedy_pair
-from mcg.portable import Floats, Ints, entropy, kernel, log2
 
 _MAX_MASSES = 20  # In both marginals together. Each table has an entry for every subset of them.
 _UNIT = 2.0**-62  # The search counts mass in whole units, so the sign of a net mass is exact.

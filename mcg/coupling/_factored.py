@@ -8,8 +8,8 @@ that component, so the posterior stays factored. Tabular IMEC (TIMEC) is the cas
 import heapq
 from collections.abc import Iterable
 
+from mcg._portable import Floats, Ints, entropy, kernel, log2
 from mcg.coupling._source import Belief, FactoredSource
-from mcg.portable import Floats, Ints, entropy, kernel, log2
 
 
 class FactoredPartitions:

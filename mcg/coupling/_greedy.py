@@ -10,10 +10,10 @@ from typing import Literal, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mcg._errors import McgError
+from mcg._portable import Floats, Ints, kernel
+from mcg._utils.errors import McgError
 from mcg.coupling._distribution import as_distribution
 from mcg.coupling._queue import open_queue, take
-from mcg.portable import Floats, Ints, kernel
 
 SparseCoupling = dict[tuple[int, ...], float]
 """The mass of each cell that has any, by its index in each marginal."""

@@ -13,7 +13,8 @@ from typing import Any, Generic, Protocol, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mcg._errors import McgError
+from mcg._portable import Floats
+from mcg._utils.errors import McgError
 from mcg.coupling._distribution import (
     ImpossibleMessageError,
     as_distribution,
@@ -25,7 +26,6 @@ from mcg.coupling._marginals import uniform_numbers
 from mcg.coupling._source import LIKELIEST, Belief, Random, allows
 from mcg.coupling._tied_round import MAX_SYMBOLS, MIN_BLOCKS, couple_tied_round
 from mcg.coupling._tracking import Delivery
-from mcg.portable import Floats
 
 
 class PartitionSet(Protocol):

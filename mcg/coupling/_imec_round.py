@@ -7,9 +7,9 @@ round couples within that group. Without it, a step is always one round.
 
 import numpy as np
 
+from mcg._portable import TINY, Floats, Ints, inline_kernel, kernel, total
 from mcg.coupling._greedy import greedy_pair
 from mcg.coupling._source import pick
-from mcg.portable import TINY, Floats, Ints, inline_kernel, kernel, total
 
 UNKNOWN = -1
 """In place of a block that a receiver does not know, or of a symbol that is yet to be chosen."""

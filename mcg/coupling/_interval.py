@@ -16,7 +16,8 @@ from collections.abc import Callable, Sequence
 
 from numpy.typing import ArrayLike
 
-from mcg._errors import McgError
+from mcg._portable import Keystream
+from mcg._utils.errors import McgError
 from mcg.coupling._distribution import ImpossibleMessageError, as_distribution, impossible_symbol
 from mcg.coupling._source import Belief, Random, Source, allows
 from mcg.coupling._subintervals import (
@@ -30,7 +31,6 @@ from mcg.coupling._subintervals import (
     slot_range,
     wrapped,
 )
-from mcg.portable import Keystream
 
 NO_NOISE = "the {} coupler cannot update under noise; use arimec or fimec"
 _MIN_CHANNEL_WIDTH = 1 << WORD * CHANNEL_WORDS  # Below this width, the units shrink by a word.

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from random import Random as Generator
 from typing import Any
 
-from mcg._errors import McgError
+from mcg._portable import Floats
+from mcg._utils.errors import McgError
 from mcg.coupling._distribution import as_distribution
 from mcg.coupling._source import END, Belief, FactoredSource, Random, Source
-from mcg.portable import Floats
 
 
 class Marginal(ABC):

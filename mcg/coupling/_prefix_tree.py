@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from mcg._portable import Floats, total
 from mcg.coupling._distribution import ImpossibleMessageError
 from mcg.coupling._imec import SequenceIMEC
 from mcg.coupling._imec_round import UNKNOWN
@@ -28,7 +29,6 @@ from mcg.coupling._tree_search import (
     refresh,
 )
 from mcg.coupling._tree_storage import ExploredTree
-from mcg.portable import Floats, total
 
 
 class PrefixTreePartitions:

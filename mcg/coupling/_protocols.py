@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
+from mcg._portable import Floats
 from mcg.coupling._source import Belief, Random, Source
-from mcg.portable import Floats
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ heap stays small. Ties go to the lower index.
 
 from typing import NamedTuple
 
-from mcg.portable import Floats, Ints, inline_kernel
+from mcg._portable import Floats, Ints, inline_kernel
 
 ROUNDING = 2.0**-40  # A remainder this far below its mass is rounding error.
 

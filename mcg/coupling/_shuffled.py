@@ -9,9 +9,9 @@ token error rates that Sokota et al. (2024) report for their baseline.
 
 import numpy as np
 
+from mcg._portable import Floats, Ints, Keystream
 from mcg.coupling._imec import SequencePartitions
 from mcg.coupling._source import Belief
-from mcg.portable import Floats, Ints, Keystream
 
 
 class ShuffledPartitions:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcg.portable import Floats, Ints, inline_kernel, total
+from mcg._portable import Floats, Ints, inline_kernel, total
 
 Random = Callable[[], float]
 """Returns a uniform number in [0, 1) at each call."""

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from mcg._portable import Floats, Ints, kernel
 from mcg.coupling._factored import FactoredPartitions
 from mcg.coupling._source import Belief, FactoredSource
-from mcg.portable import Floats, Ints, kernel
 
 MIN_VALUES = 1024
 """With fewer values than this in every component, dropping some saves no time."""

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mcg._portable import Floats, Ints, Keystream, kernel
 from mcg.coupling._source import END, Source
-from mcg.portable import Floats, Ints, Keystream, kernel
 
 WORD = 64  # In bits.
 MESSAGE_WORDS = 2  # A message's interval is kept at least this many words wide.

@@ -8,10 +8,10 @@ The result has the same bits as `couple_round` gives without noise.
 import numpy as np
 from numpy.typing import NDArray
 
+from mcg._portable import TINY, Floats, Ints, inline_kernel, kernel, total
 from mcg.coupling._imec_round import UNKNOWN
 from mcg.coupling._queue import ROUNDING, open_queue, take
 from mcg.coupling._source import pick
-from mcg.portable import TINY, Floats, Ints, inline_kernel, kernel, total
 
 MIN_BLOCKS = 512
 """Fewer blocks than this are coupled as quickly by `couple_round`."""

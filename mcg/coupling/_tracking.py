@@ -2,9 +2,9 @@
 
 from typing import Protocol
 
-from mcg._errors import McgError
+from mcg._portable import Floats
+from mcg._utils.errors import McgError
 from mcg.coupling._protocols import Decoder, Encoder
-from mcg.portable import Floats
 
 
 class TrackedEncoder(Encoder, Protocol):

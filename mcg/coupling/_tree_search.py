@@ -12,8 +12,8 @@ Only the working node's partition is current. In any other, the slots that face 
 working node are right up to a common factor, which is applied when the search walks in.
 """
 
+from mcg._portable import TINY, Floats, Ints, entropy, inline_kernel, kernel, log2, total
 from mcg.coupling._imec_round import UNKNOWN, couple_round
-from mcg.portable import TINY, Floats, Ints, entropy, inline_kernel, kernel, log2, total
 
 START = 0  # Where the node's partition starts in `masses`.
 STOP = 1  # Where it ends.

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mcg._portable import Floats, Ints
 from mcg.coupling import _tree_search as search
 from mcg.coupling._source import Source
 from mcg.coupling._tree_search import (
@@ -22,7 +23,6 @@ from mcg.coupling._tree_search import (
     STOP,
     UNEXPLORED,
 )
-from mcg.portable import Floats, Ints
 
 _FIRST_NODES = 256  # The rows that `nodes` starts with.
 _FIRST_MASSES = 2**15  # The length that `masses` starts with.

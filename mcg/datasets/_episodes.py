@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from mcg._errors import McgError
+from mcg._utils.errors import McgError
+from mcg.agents.spaces import layout_of
+from mcg.agents.wrappers import OBSERVATION, TrainingEnv, likely_wrappers
 from mcg.envs import rollout
-from mcg.spaces import layout_of
-from mcg.trajectories import Recorder, Trajectory, from_row
-from mcg.wrappers import OBSERVATION, TrainingEnv, likely_wrappers
+from mcg.meme.trajectories import Recorder, Trajectory, from_row
 
 
 class EpisodeData(NamedTuple):

@@ -10,8 +10,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from mcg._errors import McgError, first_line, missing_extra
-from mcg._files import PathLike, atomic_folder
+from mcg._utils.errors import McgError, first_line, missing_extra
+from mcg._utils.files import PathLike, atomic_folder
 from mcg.datasets._episodes import (
     EpisodeData,
     replay,
@@ -20,7 +20,7 @@ from mcg.datasets._episodes import (
     truncated_episodes,
 )
 from mcg.envs import bundled_games, find_game
-from mcg.trajectories import Recorder, Trajectory, from_row
+from mcg.meme.trajectories import Recorder, Trajectory, from_row
 
 # Our keys in a dataset's metadata.
 _HEADER = "mcg_header"  # The trajectory's header, as JSON.

@@ -5,8 +5,8 @@ from typing import Any, SupportsFloat
 
 import gymnasium as gym
 
-from mcg._errors import McgError
-from mcg.adapters import resolve_agent
+from mcg._utils.errors import McgError
+from mcg.agents.adapters import resolve_agent
 from mcg.coupling import CouplerLike
 from mcg.envs._outer_limits import cuts_this_step, limits_around
 from mcg.envs._referee import Distance, Referee

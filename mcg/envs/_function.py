@@ -12,10 +12,10 @@ from weakref import WeakValueDictionary
 import gymnasium as gym
 import numpy as np
 
-from mcg._errors import McgError
-from mcg._files import PathLike
+from mcg._portable import fingerprint_of
+from mcg._utils.errors import McgError
+from mcg._utils.files import PathLike
 from mcg.envs._spec import GameSpec, find_game
-from mcg.portable import fingerprint_of
 
 _made: WeakValueDictionary[int, Any] = WeakValueDictionary()
 

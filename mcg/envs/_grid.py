@@ -6,7 +6,7 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
-from mcg._errors import McgError
+from mcg._utils.errors import McgError
 
 _MOVES = ((0, -1), (1, 0), (0, 1), (-1, 0))  # (rows, columns), in FrozenLake's order.
 # Of an empty cell, the goal and the agent.

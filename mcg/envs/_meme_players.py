@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from mcg._errors import McgError
+from mcg._portable import Floats
+from mcg._utils.errors import McgError
 from mcg.agents import Agent
 from mcg.coupling import Belief, CouplerConfig, MessageSpace, allows
 from mcg.envs._rollout import snapshot
 from mcg.meme import Sender, channels
-from mcg.portable import Floats
 
 # A receiver looks whether its guess is certain after every so many steps.
 _STEPS_PER_LOOK = 16

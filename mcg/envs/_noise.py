@@ -4,10 +4,10 @@ from typing import Any, SupportsFloat
 
 import gymnasium as gym
 
-from mcg._errors import McgError
+from mcg._portable import Keystream
+from mcg._utils.errors import McgError
 from mcg.coupling import checked_noise, uniform_numbers
 from mcg.envs._rollout import EXECUTED
-from mcg.portable import Keystream
 
 
 class ActuatorNoise(gym.Wrapper, gym.utils.RecordConstructorArgs):

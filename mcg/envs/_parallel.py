@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 
-from mcg._errors import McgError, missing_extra
-from mcg.adapters import resolve_agent
+from mcg._utils.errors import McgError, missing_extra
+from mcg.agents.adapters import resolve_agent
 from mcg.envs._referee import Referee
 from mcg.envs._setup import GameSetup
 from mcg.envs._spec import CODING_GAME, bundled_games, find_game, make_base

@@ -8,9 +8,9 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from mcg._portable import Floats, Ints, entropy, kernel
 from mcg.agents import Agent
 from mcg.envs._rollout import rollout
-from mcg.portable import Floats, Ints, entropy, kernel
 
 
 @dataclass(frozen=True)

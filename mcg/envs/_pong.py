@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
-from mcg._errors import McgError
+from mcg._utils.errors import McgError
 
 Features = NDArray[np.float32]
 

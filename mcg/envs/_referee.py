@@ -13,7 +13,8 @@ from typing import Any, SupportsFloat
 import gymnasium as gym
 import numpy as np
 
-from mcg._errors import McgError
+from mcg._portable import Keystream
+from mcg._utils.errors import McgError
 from mcg.agents import MLP, Agent, NetworkAgent
 from mcg.coupling import Belief, CouplerConfig, CouplerLike, MessageSpace, components_of, source_of
 from mcg.envs._meme_players import MemeReceiver, PendingGuess
@@ -21,7 +22,6 @@ from mcg.envs._noise import ActuatorNoise
 from mcg.envs._rollout import EXECUTED, snapshot
 from mcg.envs._setup import GameSetup
 from mcg.meme import Sender
-from mcg.portable import Keystream
 from mcg.priors import LanguageModel, Tabular, UniformBytes, load_prior
 
 Distance = Callable[[np.ndarray, np.ndarray], float]

@@ -11,12 +11,12 @@ from weakref import WeakValueDictionary
 
 import gymnasium as gym
 
-from mcg._errors import McgError
-from mcg._files import PathLike
-from mcg.adapters import resolve_agent
+from mcg._utils.errors import McgError
+from mcg._utils.files import PathLike
 from mcg.agents import Agent
+from mcg.agents.adapters import resolve_agent
+from mcg.agents.wrappers import as_json
 from mcg.envs._spec import GameSpec, find_game
-from mcg.wrappers import as_json
 
 GameLike = PathLike | GameSpec | gym.Env
 

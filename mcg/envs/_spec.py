@@ -10,8 +10,8 @@ from typing import Any
 import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 
-from mcg._errors import McgError, first_line, suggestion
-from mcg._files import PathLike, data_folder, read_text
+from mcg._utils.errors import McgError, first_line, suggestion
+from mcg._utils.files import PathLike, data_folder, read_text
 
 CODING_GAME = "mcg.envs._coding:make_coding_game"
 """The entry point of every registered coding game."""

@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 from pettingzoo import ParallelEnv
 
-from mcg._errors import McgError
+from mcg._utils.errors import McgError
 from mcg.coupling import Belief
 from mcg.envs._meme_players import MemeReceiver, MemeSender
 from mcg.envs._referee import Referee

@@ -15,14 +15,14 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import AutoresetMode, SyncVectorEnv
 
-from mcg._locks import PicklableLock
+from mcg._utils.locks import PicklableLock
 from mcg.coupling import pick
 from mcg.envs._coding import MarkovCodingGame
 from mcg.envs._lazy_info import LazyInfo
 from mcg.envs._meme_players import PendingGuess
 from mcg.envs._referee import Referee
 from mcg.envs._spec import CODING_GAME
-from mcg.models import SharedPredictor, in_lockstep
+from mcg.priors.models import SharedPredictor, in_lockstep
 
 _VECTOR_OPTIONS = ("copy", "observation_mode", "autoreset_mode")  # Those of `SyncVectorEnv`.
 

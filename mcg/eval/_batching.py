@@ -3,7 +3,7 @@
 from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import TypeVar
 
-from mcg.models import in_lockstep
+from mcg.priors.models import in_lockstep
 
 _Case = TypeVar("_Case")
 _Result = TypeVar("_Result")

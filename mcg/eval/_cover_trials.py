@@ -8,14 +8,14 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from mcg._errors import McgError
+from mcg._portable import Floats, entropy
+from mcg._utils.errors import McgError
 from mcg.codes import FORMAT_VERSION, Payload
 from mcg.coupling import CouplerLike
 from mcg.eval._batching import batched_trials
 from mcg.eval._statistics import Row
-from mcg.models import Context, Predictor
-from mcg.portable import Floats, entropy
 from mcg.priors import LanguageModel
+from mcg.priors.models import Context, Predictor
 from mcg.stego import Key, Scheme, reveal, write_cover
 
 _BLOCK_BITS = 8  # The default of `hide`, so that a symbol of the ciphertext is a byte.

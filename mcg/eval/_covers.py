@@ -9,14 +9,14 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import rel_entr, softmax
 
+from mcg._portable import Floats, normalised
 from mcg.codes import MAX_CANDIDATES
 from mcg.coupling import CouplerConfig, CouplerLike, MessageSpace, pick
 from mcg.eval._batching import batched_trials
 from mcg.eval._sampling import draw, sample_seeds
 from mcg.eval._statistics import Row, estimate
-from mcg.models import Predictor
-from mcg.portable import Floats, normalised
 from mcg.priors import LanguageModel, UniformBytes
+from mcg.priors.models import Predictor
 from mcg.stego import OTHER, Cover, writable_tokens
 
 # Efficiency is measured with a ciphertext of 1,000 bits.

@@ -10,8 +10,8 @@ from contextlib import closing
 
 import cloudpickle
 
-from mcg._errors import McgError, first_line
-from mcg._workers import worker_pool
+from mcg._utils.errors import McgError, first_line
+from mcg._utils.workers import worker_pool
 from mcg.eval._plan import Plan, check_fingerprints, fingerprints_of
 from mcg.eval._worker import Batches, Result, Worker
 from mcg.priors import LanguageModel, load_prior

@@ -6,11 +6,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from mcg._errors import McgError
-from mcg._files import cache_folder, read_bytes
+from mcg._portable import fingerprint_of
+from mcg._utils.errors import McgError
+from mcg._utils.files import cache_folder, read_bytes
 from mcg.envs import GameSpec
 from mcg.eval._trial import Outcome
-from mcg.portable import fingerprint_of
 
 # Marks a file as a journal, and gives its format.
 _FIRST_LINE = b'{"mcg_journal": 1}'

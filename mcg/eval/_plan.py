@@ -12,13 +12,13 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
-from mcg._errors import McgError
+from mcg._portable import fingerprint_of
+from mcg._utils.errors import McgError
 from mcg.agents import Agent
+from mcg.agents.wrappers import ActionMask, random_action
 from mcg.coupling import CouplerConfig, CouplerLike, behaviour_of
 from mcg.envs import GameSpec, make_registered, play, rollout, with_options_of
-from mcg.portable import fingerprint_of
 from mcg.priors import LanguageModel, describe_prior
-from mcg.wrappers import ActionMask, random_action
 
 Fingerprints = dict[str, Any]
 """For each part of a plan, something that changes if the part does."""

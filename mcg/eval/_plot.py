@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
-from mcg._errors import McgError
-from mcg._files import PathLike, atomic_file
+from mcg._utils.errors import McgError
+from mcg._utils.files import PathLike, atomic_file
 from mcg.coupling import COUPLERS
 
 Rows = Sequence[dict[str, Any]]

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 
 from tqdm import tqdm
 
-from mcg._files import PathLike
-from mcg._progress import ticking
+from mcg._portable import fingerprint_of
+from mcg._utils.files import PathLike
+from mcg._utils.progress import ticking
 from mcg.eval._dispatch import play_batches
 from mcg.eval._journal import Journal, cached_journal
 from mcg.eval._plan import Plan, game_fingerprint
 from mcg.eval._worker import Batches
-from mcg.portable import fingerprint_of
 from mcg.priors import LanguageModel
 
 

@@ -4,9 +4,9 @@ import math
 import random
 from typing import Any
 
-from mcg._errors import McgError
+from mcg._portable import checked_seed
+from mcg._utils.errors import McgError
 from mcg.coupling import Belief, source_of
-from mcg.portable import checked_seed
 
 
 def sample_seeds(samples: int, seed: int) -> range:

@@ -9,9 +9,10 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from mcg._errors import McgError
-from mcg._files import PathLike
-from mcg._progress import showing_progress
+from mcg._portable import checked_seed, fingerprint_of
+from mcg._utils.errors import McgError
+from mcg._utils.files import PathLike
+from mcg._utils.progress import showing_progress
 from mcg.agents import Agent
 from mcg.coupling import CouplerConfig, CouplerLike, behaviour_of, checked_noise
 from mcg.envs import GameSetup, game_or_function, registration_of
@@ -20,9 +21,8 @@ from mcg.eval._run import Run, as_list
 from mcg.eval._statistics import Row, estimate
 from mcg.eval._trial import Condition, Outcome
 from mcg.eval._worker import concurrent_games
-from mcg.models import absolute_name
-from mcg.portable import checked_seed, fingerprint_of
 from mcg.priors import BYTES, LanguageModel, PriorLike, describe_prior, load_prior, prior_settings
+from mcg.priors.models import absolute_name
 
 
 def sweep(

@@ -15,9 +15,9 @@ import gymnasium as gym
 import numpy as np
 from scipy import stats
 
-from mcg._errors import McgError, first_line
-from mcg._files import PathLike, atomic_file, atomic_folder, check_writable, read_text
-from mcg._workers import worker_pool
+from mcg._utils.errors import McgError, first_line
+from mcg._utils.files import PathLike, atomic_file, atomic_folder, check_writable, read_text
+from mcg._utils.workers import worker_pool
 from mcg.envs import GameSpec, game_or_function, registration_of
 from mcg.eval._plot import picture_format
 from mcg.eval._run import as_list

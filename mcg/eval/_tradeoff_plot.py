@@ -2,7 +2,7 @@
 
 from matplotlib.figure import Figure
 
-from mcg._files import PathLike
+from mcg._utils.files import PathLike
 from mcg.eval._plot import Rows, save_figure
 
 _BELOW_THE_GOALS = 0.3  # The exact curve is drawn this share of the returns' range below them.

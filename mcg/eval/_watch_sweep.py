@@ -7,8 +7,9 @@ from typing import Any, get_args
 
 import numpy as np
 
-from mcg._errors import McgError
-from mcg._files import PathLike
+from mcg._portable import checked_seed, fingerprint_of
+from mcg._utils.errors import McgError
+from mcg._utils.files import PathLike
 from mcg.envs import GameSetup, find_game, registration_of
 from mcg.eval._plan import Plan
 from mcg.eval._run import Run, as_list
@@ -21,7 +22,6 @@ from mcg.eval._watch_trial import (
     measured_watcher,
 )
 from mcg.eval.distortions import distortions_named
-from mcg.portable import checked_seed, fingerprint_of
 from mcg.priors import BYTES
 from mcg.watching import View, Watcher, pack, watchers_to_try
 

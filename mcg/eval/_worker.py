@@ -5,8 +5,8 @@ from contextlib import closing, suppress
 
 from mcg.eval._plan import Plan, random_play
 from mcg.eval._trial import Condition, Outcome, TrialRunner
-from mcg.models import in_lockstep
 from mcg.priors import LanguageModel
+from mcg.priors.models import in_lockstep
 
 Batches = dict[int, list[Condition]]
 """The conditions to play for each game number. They share a message, so they share a worker."""

@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 
-from mcg._errors import McgError
-from mcg._files import PathLike
+from mcg._portable import checked_seed
+from mcg._utils.errors import McgError
+from mcg._utils.files import PathLike
 from mcg.codes import FORMAT_VERSION, Message, Payload, code_for
 from mcg.coupling import CouplerConfig, CouplerLike
 from mcg.envs import ActuatorNoise, GameSetup, Transition
 from mcg.games._playing import Step, last_step, play_until_delivered
 from mcg.meme import Receiver, RecordingSender
-from mcg.portable import checked_seed
+from mcg.meme.trajectories import Trajectory, make_header
 from mcg.priors import LanguageModel, PriorLike, load_prior
-from mcg.trajectories import Trajectory, make_header
 
 if TYPE_CHECKING:
     from mcg.watching import Broadcast, Broadcaster, KeyLike, Sighting

@@ -8,7 +8,7 @@ from typing import Any
 
 import gymnasium as gym
 
-from mcg._errors import McgError
+from mcg._utils.errors import McgError
 from mcg.envs import EXECUTED, Transition, rollout
 from mcg.meme import RecordingSender
 

@@ -5,15 +5,15 @@ from typing import Any
 
 from tqdm import tqdm
 
-from mcg._errors import McgError
-from mcg._files import PathLike
-from mcg._progress import showing_progress
-from mcg.adapters import candidate_agents
+from mcg._utils.errors import McgError
+from mcg._utils.files import PathLike
+from mcg._utils.progress import showing_progress
 from mcg.agents import Agent, bundled_agents
+from mcg.agents.adapters import candidate_agents
 from mcg.codes import Guess, code_for
 from mcg.coupling import COUPLERS, CouplerConfig, CouplerLike
 from mcg.meme import Receiver
-from mcg.models import ignoring_adapters, is_safe_to_load
+from mcg.meme.trajectories import Header, Trajectory, from_row
 from mcg.priors import (
     BYTES,
     LanguageModel,
@@ -24,7 +24,7 @@ from mcg.priors import (
     prior_settings,
     prior_variants,
 )
-from mcg.trajectories import Header, Trajectory, from_row
+from mcg.priors.models import ignoring_adapters, is_safe_to_load
 
 # An error shows at most this much of a guess, or of a name from a file.
 _SHOWN_CHARACTERS = 200

@@ -8,8 +8,8 @@ import gymnasium as gym
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from mcg._errors import McgError
-from mcg._files import PathLike, atomic_file, check_writable
+from mcg._utils.errors import McgError
+from mcg._utils.files import PathLike, atomic_file, check_writable
 from mcg.games._playing import Step
 from mcg.meme import Receiver
 

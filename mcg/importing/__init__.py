@@ -1,5 +1,7 @@
-"""Turning another library's model into an agent's folder."""
+"""Other libraries' models as agents: ONNX files, and turning a model into an agent's folder."""
 
-from mcg.importing._import import import_agent
+import lazy_loader
 
 __all__ = ["import_agent"]
+
+__getattr__, __dir__, _ = lazy_loader.attach_stub(__name__, __file__)

@@ -8,10 +8,10 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from mcg._portable import Floats
 from mcg.agents import Agent
+from mcg.agents.wrappers import random_action
 from mcg.envs import EpisodeStats, play
-from mcg.portable import Floats
-from mcg.wrappers import random_action
 
 _FEWEST_GAMES = 8  # An evaluation starts with so many games, and grows by at least as many.
 _MAX_EPISODE_STEPS = 10_000  # For environments whose episodes never end.

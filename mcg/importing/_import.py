@@ -10,16 +10,16 @@ from typing import Any
 
 import gymnasium as gym
 
-from mcg._errors import McgError
-from mcg._files import PathLike
-from mcg.adapters import ModelAgent, load_model
+from mcg._portable import checked_seed
+from mcg._utils.errors import McgError
+from mcg._utils.files import PathLike
 from mcg.agents import AGENT_FOLDERS, ActionDistribution, Agent, Gaussian, NetworkAgent, write_agent
+from mcg.agents.adapters import ModelAgent, load_model
+from mcg.agents.wrappers import WrapperLike
 from mcg.envs import GameSetup, GameSpec, collect_observations, find_game
 from mcg.importing._card import figures_of, in_words, setting_of, warnings_for
 from mcg.importing._search import greedy_returns, search
 from mcg.importing._temperature_grid import GREEDY, TemperatureGrid
-from mcg.portable import checked_seed
-from mcg.wrappers import WrapperLike
 
 _VISITED_STEPS = 1000  # Of greedy play, from which the outputs' usual scale is taken.
 _CHECKED_STEPS = 200  # On so many of those, the copy must match the model.

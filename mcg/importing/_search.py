@@ -13,10 +13,10 @@ from typing import Any
 
 import gymnasium as gym
 
+from mcg._portable import Floats
 from mcg.agents import NetworkAgent
 from mcg.importing._evaluation import Budget, Evaluation, RandomPlay, mean_and_error
 from mcg.importing._temperature_grid import GREEDY, TemperatureGrid
-from mcg.portable import Floats
 
 _BASELINE = Budget(48, 12_000)  # The play that measures the source, or random play.
 _PROBE = Budget(128, 30_000)  # The most for one candidate in the bisection.

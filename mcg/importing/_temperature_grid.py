@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from mcg._portable import Floats, entropy
 from mcg.agents import DEFAULT_BINS, Gaussian, NetworkAgent
-from mcg.portable import Floats, entropy
 
 GREEDY = 1e-24
 """A temperature at which an agent takes the model's best action."""

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mcg.agents import Agent
-from mcg.spaces import unbatched
+from mcg.agents.spaces import unbatched
 
 
 class ModelInterface(ABC):

@@ -13,12 +13,12 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mcg._errors import McgError
+from mcg._utils.errors import McgError
 from mcg.agents import Agent, StepPolicy
 from mcg.coupling import CouplerConfig, MessageSpace
 from mcg.meme._predict import ModelInterface
 from mcg.meme._sides import Sender
-from mcg.trajectories import Header, Recorder, Trajectory, from_row
+from mcg.meme.trajectories import Header, Recorder, Trajectory, from_row
 
 # So many steps are asked about again, if the agent has no state and saw the stored observations.
 _SPOT_CHECKS = 8

@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from mcg._errors import McgError
+from mcg._portable import Floats, Keystream
+from mcg._utils.errors import McgError
 from mcg.agents import Agent, StepPolicy
 from mcg.codes import Code, Guess, VerifyingDecoder
 from mcg.coupling import CouplerConfig, MessageSpace, allows, as_distribution
-from mcg.portable import Floats, Keystream
 
 _POLICY = "the agent's policy"  # What an error calls it.
 

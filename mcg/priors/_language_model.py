@@ -9,11 +9,11 @@ from typing import Any, Literal
 
 import numpy as np
 
-from mcg._errors import McgError
-from mcg._files import PathLike
+from mcg._portable import Floats, Ints
+from mcg._utils.errors import McgError
+from mcg._utils.files import PathLike
 from mcg.coupling import END, Marginal, Source
-from mcg.models import DEFAULT_MODEL, Context, Predictor, load_checkpoint
-from mcg.portable import Floats, Ints
+from mcg.priors.models import DEFAULT_MODEL, Context, Predictor, load_checkpoint
 
 _DEFAULT_TOP_K = 50  # The paper's, and that of transformers.
 

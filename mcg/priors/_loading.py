@@ -4,9 +4,9 @@ import copy
 import os
 from typing import Any, TypeVar
 
-from mcg._files import PathLike
-from mcg.models import DEFAULT_MODEL, Predictor
+from mcg._utils.files import PathLike
 from mcg.priors._language_model import LanguageModel
+from mcg.priors.models import DEFAULT_MODEL, Predictor
 
 # The name of the prior that takes every byte as equally likely.
 BYTES = "bytes"

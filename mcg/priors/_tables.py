@@ -5,9 +5,9 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mcg._errors import McgError
+from mcg._portable import Floats
+from mcg._utils.errors import McgError
 from mcg.coupling import FactoredSource, Marginal, Source, as_distribution
-from mcg.portable import Floats
 
 
 class Factored(Marginal):

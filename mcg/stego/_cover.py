@@ -18,10 +18,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcg._errors import McgError
-from mcg.models import Context, Vocabulary
-from mcg.portable import Floats, normalised, total
+from mcg._portable import Floats, normalised, total
+from mcg._utils.errors import McgError
 from mcg.priors import LanguageModel
+from mcg.priors.models import Context, Vocabulary
 from mcg.stego._parse import Parse, TokenBytes
 from mcg.stego._white_space import FRAGILE, PLAIN_WHITE_SPACE
 

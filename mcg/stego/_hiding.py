@@ -4,14 +4,13 @@ from functools import partial
 
 from tqdm import tqdm
 
-from mcg._errors import McgError
-from mcg._files import PathLike
-from mcg._progress import showing_progress
-from mcg.codes import FORMAT_VERSION, Message, Payload
+from mcg._utils.errors import McgError
+from mcg._utils.files import PathLike
+from mcg._utils.progress import showing_progress
+from mcg.codes import FORMAT_VERSION, Key, Message, Payload
 from mcg.coupling import CouplerLike
-from mcg.models import ignoring_adapters
 from mcg.priors import PriorLike
-from mcg.stego._key import Key
+from mcg.priors.models import ignoring_adapters
 from mcg.stego._reading import read_cover
 from mcg.stego._scheme import Scheme
 from mcg.stego._writing import write_cover

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mcg.models import Context
-from mcg.portable import Floats, kernel
+from mcg._portable import Floats, kernel
+from mcg.priors.models import Context
 
 # Unsigned, so that compiled code need not allow for negative indices, and small, for the cache.
 _Indices = NDArray[np.uint32]

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from tqdm import tqdm
 
-from mcg._errors import McgError
+from mcg._portable import Floats
+from mcg._utils.errors import McgError
 from mcg.codes import Message, VerifyingDecoder
 from mcg.coupling import allows
-from mcg.portable import Floats
 from mcg.stego._cover import OTHER, Cover
 from mcg.stego._scheme import Scheme
 from mcg.stego._white_space import as_written, trimmed

@@ -9,7 +9,7 @@ n-grams repeat by chance, so the run must also carry little information.
 
 from collections import Counter, deque
 
-from mcg._errors import McgError
+from mcg._utils.errors import McgError
 
 _GRAM_BYTES = 12  # About two words.
 _EARLIER_COPIES = 2  # Ordinary text may quote itself once.

@@ -3,13 +3,21 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from mcg._errors import McgError
-from mcg._files import PathLike
-from mcg.codes import Code, Message, Payload, arithmetic_decode, arithmetic_encode, code_for
+from mcg._utils.errors import McgError
+from mcg._utils.files import PathLike
+from mcg.codes import (
+    CipherCode,
+    Code,
+    Compressed,
+    Key,
+    Message,
+    Payload,
+    arithmetic_decode,
+    arithmetic_encode,
+    code_for,
+)
 from mcg.coupling import CouplerConfig, CouplerLike
 from mcg.priors import LanguageModel, PriorLike, load_prior, prior_variants
-from mcg.stego._cipher import CipherCode, Compressed
-from mcg.stego._key import Key
 
 
 @dataclass(frozen=True)

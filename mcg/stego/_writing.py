@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcg._errors import McgError
-from mcg._progress import activity
+from mcg._portable import Floats, Keystream
+from mcg._utils.errors import McgError
+from mcg._utils.progress import activity
 from mcg.codes import Payload
-from mcg.portable import Floats, Keystream
 from mcg.stego._cover import OTHER, Cover
 from mcg.stego._repetition import RepetitionDetector, RepetitionError
 from mcg.stego._scheme import Scheme

@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 import torch
 
-from mcg._errors import McgError, suggestion
+from mcg._utils.errors import McgError, suggestion
 from mcg.train._settings import (
     ALGORITHMS,
     MAX_JOINT_ACTIONS,

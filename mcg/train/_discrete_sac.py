@@ -8,7 +8,7 @@ import torch
 from stable_baselines3.common.type_aliases import GymEnv, PyTorchObs
 from stable_baselines3.common.utils import polyak_update
 
-from mcg._errors import McgError
+from mcg._utils.errors import McgError
 from mcg.train._categorical import CategoricalAlgorithm, CategoricalPolicy, policy_aliases
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import gymnasium as gym
 
-from mcg._errors import McgError
+from mcg._utils.errors import McgError
 from mcg.agents import DEFAULT_BINS, DISCRETE_SPACES, DiscreteActions
 
 ALGORITHMS = ("soft-ppo", "soft-q", "sac", "ppo", "value-iteration")

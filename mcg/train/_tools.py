@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import torch
 
-from mcg._errors import McgError, first_line, missing_extra
+from mcg._utils.errors import McgError, first_line, missing_extra
 from mcg.train._settings import Settings
 
 

@@ -9,11 +9,11 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from mcg._errors import McgError
-from mcg._files import PathLike
+from mcg._utils.errors import McgError
+from mcg._utils.files import PathLike
 from mcg.agents import AGENT_FOLDERS, MLP, Agent, write_agent
+from mcg.agents.spaces import layout_of
 from mcg.envs import GameSpec, game_or_function
-from mcg.spaces import layout_of
 from mcg.train._choice import resolve_settings
 from mcg.train._globals import preserved_global_state
 from mcg.train._tools import with_present_tools

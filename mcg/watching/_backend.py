@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mcg._files import PathLike
+from mcg._utils.files import PathLike
 from mcg.codes.spinal import SoftDecisions
 from mcg.watching.footage.video import Frame
 

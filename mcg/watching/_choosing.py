@@ -7,8 +7,8 @@ from typing import Any
 
 import gymnasium as gym
 
-from mcg._errors import McgError
-from mcg._files import PathLike, data_folder
+from mcg._utils.errors import McgError
+from mcg._utils.files import PathLike, data_folder
 from mcg.envs import GameLike, GameSetup, find_game
 from mcg.watching._backend import Source
 from mcg.watching._watcher import FOLDERS, Watcher

@@ -1,7 +1,7 @@
 """Turning messages into blocks, and keys into secrets. All of this is a stored format."""
 
-from mcg._errors import McgError
-from mcg._files import PathLike
+from mcg._utils.errors import McgError
+from mcg._utils.files import PathLike
 from mcg.codes import Message, Payload, arithmetic_decode, arithmetic_encode
 from mcg.codes.spinal import MAX_BLOCK_BYTES, MessageBlock
 from mcg.priors import LanguageModel

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from mcg.portable import Floats
+from mcg._portable import Floats
 
 _Item = TypeVar("_Item")
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from mcg._errors import McgError
-from mcg._files import PathLike
-from mcg._folders import FolderKind
-from mcg.portable import fingerprint_of
+from mcg._portable import fingerprint_of
+from mcg._utils.errors import McgError
+from mcg._utils.files import PathLike
+from mcg._utils.folders import FolderKind
 from mcg.watching._backend import Backend, Trained, kind_of
 from mcg.watching.features import FeatureBackend
 from mcg.watching.motion import MotionBackend

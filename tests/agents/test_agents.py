@@ -10,8 +10,8 @@ import pytest
 import torch
 from scipy import stats
 
-from mcg._errors import McgError
-from mcg._files import data_folder
+from mcg._utils.errors import McgError
+from mcg._utils.files import data_folder
 from mcg.agents import (
     MLP,
     Categorical,
@@ -23,8 +23,8 @@ from mcg.agents import (
     write_agent,
 )
 from mcg.agents._activations import ACTIVATIONS
+from mcg.agents.spaces import layout_of
 from mcg.envs._spec import find_game
-from mcg.spaces import layout_of
 from mcg.train import play
 
 SNAP = 0.016  # Snapping moves two logits at most 1/64 apart.
@@ -87,7 +87,7 @@ def test_min_probability_removes_rare_actions_but_never_all():
 def test_other_instructions_give_the_same_bits_without_torch():
     code = """
 import sys, numpy as np
-from mcg.agents import load_agent
+from mcg import load_agent
 network = load_agent("CodeCart").network
 for observation in np.random.default_rng(0).uniform(-0.2, 0.2, (200, 4)):
     print(network(observation).tobytes().hex())

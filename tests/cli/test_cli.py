@@ -14,7 +14,7 @@ import pytest
 from PIL import Image
 
 from mcg import McgError
-from mcg._files import atomic_file, atomic_folder
+from mcg._utils.files import atomic_file, atomic_folder
 from mcg.cli import main
 from mcg.cli._paths import matching
 

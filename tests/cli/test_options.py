@@ -8,7 +8,7 @@ import pytest
 from typer.main import get_command
 
 import mcg
-from mcg import _progress
+from mcg._utils import progress as _progress
 from mcg.cli import _application
 
 RENAMED = [

@@ -4,9 +4,9 @@ import pytest
 
 import mcg
 from mcg.codes import _scored_message
-from mcg.models import _predictor
-from mcg.models.compiled import GPT2, _key_value_cache, _network
 from mcg.priors import LanguageModel
+from mcg.priors.models import _predictor
+from mcg.priors.models.compiled import GPT2, _key_value_cache, _network
 
 SENTENCES = Path(__file__).parents[2] / "eval" / "data" / "everyday.txt"
 

@@ -9,7 +9,7 @@ import pytest
 from marginals import RandomTree, Repeated, support
 from scipy.stats import chisquare
 
-from mcg._errors import McgError
+from mcg._utils.errors import McgError
 from mcg.coupling import ARIMEC, FIMEC, TIMEC, IntervalCoupling
 
 ITERATIVE = ["timec", "fimec", "arimec", "arimec-exact"]

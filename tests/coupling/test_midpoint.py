@@ -3,24 +3,24 @@
 import itertools
 import math
 from fractions import Fraction
-from pathlib import Path
 
 import numpy as np
 import pytest
 from marginals import RandomTree, support
+from stored import GOLDEN
 
 import mcg
 from mcg import McgError
+from mcg._portable import Keystream
 from mcg.coupling import CouplerConfig, MessageSpace, uniform_numbers
 from mcg.envs import parallel_env
 from mcg.eval import stego_trials
-from mcg.portable import Keystream
 from mcg.priors import Tabular, UniformBytes
 from mcg.stego import hide, reveal
 
 MIDPOINT = CouplerConfig("midpoint")
 CHANNEL = [0.5, 0.0, 0.125, 0.375]
-GOLDEN = Path(__file__).parents[1] / "golden" / "midpoint"
+STORED = GOLDEN / "trajectories" / "midpoint"
 
 
 def midpoints(prior):
@@ -114,4 +114,4 @@ def test_a_users_coupler_may_keep_the_name():
 
 @pytest.mark.parametrize(("name", "message"), [("text", "Meet me at noon."), ("bytes", bytes(9))])
 def test_golden_trajectories(name, message):
-    assert mcg.receive(GOLDEN / f"{name}.npz").message == message
+    assert mcg.receive(STORED / f"{name}.npz").message == message

@@ -1,7 +1,6 @@
-from pathlib import Path
-
 import numpy as np
 import pytest
+from stored import GOLDEN
 
 import mcg
 from mcg.coupling import CouplerConfig, MessageSpace
@@ -29,5 +28,5 @@ def test_low_ids_no_longer_all_take_the_likeliest_symbol():
 
 
 def test_golden_trajectory():
-    path = Path(__file__).parents[1] / "golden" / "fimec-shuffled" / "CodeCart.npz"
+    path = GOLDEN / "trajectories" / "fimec-shuffled" / "CodeCart.npz"
     assert mcg.receive(path).message == "Meet me at noon."

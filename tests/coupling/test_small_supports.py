@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mcg._errors import McgError
+from mcg._utils.errors import McgError
 from mcg.coupling import as_distribution, entropy_lower_bound, exact_mec, greedy_mec
 from mcg.coupling._greedy import greedy_pair
 

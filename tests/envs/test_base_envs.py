@@ -8,7 +8,7 @@ import pytest
 from gymnasium.utils.env_checker import check_env
 
 import mcg.envs  # noqa: F401
-from mcg._errors import McgError
+from mcg._utils.errors import McgError
 
 
 @pytest.mark.parametrize("name", ["mcg/Grid-v0", "mcg/Pong-v0"])

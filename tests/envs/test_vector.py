@@ -12,8 +12,8 @@ from gymnasium.wrappers import vector as wrappers
 
 import mcg
 from mcg.envs._lazy_info import LazyInfo
-from mcg.models.compiled import _network
 from mcg.priors import LanguageModel
+from mcg.priors.models.compiled import _network
 
 GAMES = 5
 SHORT = {"message_length": 2, "episode_steps": 14}  # Random play then guesses right now and then.

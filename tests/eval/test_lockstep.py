@@ -7,8 +7,8 @@ from gymnasium.envs.classic_control import CartPoleEnv
 
 from mcg.envs import _meme_players
 from mcg.eval import stego_trials, sweep
-from mcg.models.compiled import _network
 from mcg.priors import LanguageModel
+from mcg.priors.models.compiled import _network
 
 SMALL = {"agents": ["CodeCart"], "tokens": [3, 9], "games": 3}
 

@@ -8,7 +8,7 @@ import gymnasium as gym
 import pytest
 
 from mcg import McgError
-from mcg._files import data_folder
+from mcg._utils.files import data_folder
 from mcg.eval import _dispatch, sweep
 
 SMALL = {"tokens": [2], "games": 1, "prior": "bytes"}

@@ -13,7 +13,7 @@ from PIL import Image
 
 import mcg
 from mcg import McgError
-from mcg.models._checkpoint import load_checkpoint
+from mcg.priors.models._checkpoint import load_checkpoint
 
 COUPLERS = ["arimec", "arimec-exact", "fimec", "interval", "midpoint", "fimec-shuffled"]
 SENTENCES = (Path(__file__).parents[2] / "eval" / "data" / "everyday.txt").read_bytes()

@@ -17,8 +17,8 @@ from tiny_models import KINDS, STATE, TORQUES, Anything, of_kind, tiny
 
 import mcg
 from mcg import McgError, load_agent
-from mcg.adapters.sb3 import portable_copy
 from mcg.agents import NetworkAgent, make_distribution, write_agent
+from mcg.agents.adapters.sb3 import portable_copy
 from mcg.envs import collect_observations, play
 from mcg.importing import _import, _search, import_agent
 from mcg.importing._evaluation import Budget

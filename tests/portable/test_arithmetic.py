@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mcg.portable import exp, log2, snapped_softmax
+from mcg._portable import exp, log2, snapped_softmax
 
 
 @given(st.floats(-690, 690))

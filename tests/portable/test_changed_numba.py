@@ -3,11 +3,9 @@
 import os
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
-
-GOLDEN = Path(__file__).parent.parent / "golden"
+from stored import GOLDEN
 
 # Each change leaves Numba itself working. It comes with whether our own compiler survives it.
 CHANGES = {
@@ -59,7 +57,7 @@ def run(change, code, cache):
     ],
 )
 def test_kernels_still_run(change, tmp_path):
-    code = "import mcg.portable, numpy; assert mcg.portable.entropy(numpy.full(4, 0.25)) == 2"
+    code = "import mcg._portable, numpy; assert mcg._portable.entropy(numpy.full(4, 0.25)) == 2"
     is_warned = "each run compiles it again" in run(change, code, tmp_path)
     assert is_warned != CHANGES[change][1]
 
@@ -67,6 +65,9 @@ def test_kernels_still_run(change, tmp_path):
 @pytest.mark.slow
 def test_plain_numba_gives_the_same_bits(tmp_path):
     """One differing bit would lose a message."""
-    paths = [str(GOLDEN / f"CodeCart.{name}.npz") for name in ("arimec", "fimec", "interval")]
+    paths = [
+        str(GOLDEN / f"trajectories/format-1/CodeCart.{name}.npz")
+        for name in ("arimec", "fimec", "interval")
+    ]
     code = f"import mcg; assert all(mcg.receive(path).verified for path in {paths})"
     assert "each run compiles it again" in run("a class has moved", code, tmp_path)

@@ -6,7 +6,7 @@ import sys
 import pytest
 
 CALLEE = """
-from mcg.portable import kernel
+from mcg._portable import kernel
 
 @kernel
 def inner():
@@ -15,7 +15,7 @@ def inner():
 CALLER = """
 from callee import inner
 from constants import SCALE
-from mcg.portable import kernel
+from mcg._portable import kernel
 
 @kernel
 def outer():
@@ -32,7 +32,7 @@ def run(tmp_path, monkeypatch):
     monkeypatch.setattr("numba.config.CACHE_DIR", "")
 
     def run(**changes):
-        from mcg.portable import _kernel_cache
+        from mcg._portable import _kernel_cache
 
         _kernel_cache._source_hash.cache_clear()
         for name, source in (SOURCES | changes).items():

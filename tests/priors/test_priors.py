@@ -6,7 +6,7 @@ import torch
 import transformers
 
 from mcg import McgError
-from mcg._files import data_folder
+from mcg._utils.files import data_folder
 from mcg.coupling import ARIMEC, TIMEC
 from mcg.priors import Factored, LanguageModel, Tabular, UniformBytes
 

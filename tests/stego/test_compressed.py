@@ -1,18 +1,16 @@
 """A key together with a prior: the message is compressed, and then encrypted."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
+from stored import GOLDEN, KEY_FILE
 
 from mcg import McgError
 from mcg.codes import Payload, arithmetic_decode, arithmetic_encode, message_bits
 from mcg.priors import LanguageModel
 from mcg.stego import Key, hide, reveal
 
-GOLDEN = Path(__file__).parents[1] / "golden"
-COVER = GOLDEN / "compressed" / "cover.txt"
-KEY = Key.load(GOLDEN / "key")
+COVER = GOLDEN / "covers" / "compressed" / "cover.txt"
+KEY = Key.load(KEY_FILE)
 MESSAGE = "I will be at the station at noon, and I hope that you will come with your sister."
 
 
@@ -50,7 +48,7 @@ def test_a_message_that_would_grow_is_not_compressed(message, prior):
 
 
 def test_the_golden_cover_needs_its_prior(cli, refused):
-    reading = "stego", "reveal", COVER, "--key", GOLDEN / "key"
+    reading = "stego", "reveal", COVER, "--key", KEY_FILE
     assert cli(*reading, "--prior", "english")[1] == MESSAGE.encode()
     assert "compressed under a prior; pass" in refused(*reading)
     assert "compressed under a prior; pass" in refused(*reading, "--prior", "bytes")

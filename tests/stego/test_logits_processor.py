@@ -5,7 +5,7 @@ import torch
 import transformers
 
 from mcg import McgError
-from mcg._files import data_folder
+from mcg._utils.files import data_folder
 from mcg.stego import Key, logits_processor, reveal
 
 KEY = Key(bytes(range(32)))

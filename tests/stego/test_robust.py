@@ -11,22 +11,22 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scipy.stats import chisquare
+from stored import GOLDEN, KEY_FILE
 from tokenizers import Tokenizer, models
 
 from mcg import McgError
-from mcg._files import data_folder
+from mcg._utils.files import data_folder
 from mcg.codes.spinal import LabelledCode, LabelledEncoder, MessageBlock, _labelled_decoder
-from mcg.models import Vocabulary
 from mcg.priors import LanguageModel
+from mcg.priors.models import Vocabulary
 from mcg.stego import Key, hide, reveal
 from mcg.stego.robust import _writing
 from mcg.stego.robust._format import folded
 from mcg.stego.robust._sampler import Sampler
 
-GOLDEN = Path(__file__).parents[1] / "golden"
-KEY = Key.load(GOLDEN / "key")
+KEY = Key.load(KEY_FILE)
 MESSAGE = "Gate 12"
-TEXT = (GOLDEN / "robust" / "english.txt").read_text("utf-8")
+TEXT = (GOLDEN / "covers" / "robust" / "english.txt").read_text("utf-8")
 PROSE = (Path(__file__).parents[2] / "eval" / "data" / "everyday.txt").read_text("utf-8")
 
 
@@ -44,7 +44,7 @@ def test_the_golden_text_is_read_and_written_again():
 
 @pytest.mark.slow
 def test_the_golden_text_of_gpt2_is_read(real_hub):
-    text = (GOLDEN / "robust" / "gpt2.txt").read_text("utf-8")
+    text = (GOLDEN / "covers" / "robust" / "gpt2.txt").read_text("utf-8")
     assert reveal(text, KEY, model="gpt2", robust=True) == MESSAGE.encode()
 
 
@@ -163,7 +163,7 @@ def test_a_later_format_is_named(monkeypatch):
 
 def test_the_command_reads_with_a_tokenizer_alone(cli, refused, tmp_path, monkeypatch):
     monkeypatch.setattr(LanguageModel, "random", random.Random(0).random)
-    shared = "--key", GOLDEN / "key", "--robust", "--prompt", "It was late."
+    shared = "--key", KEY_FILE, "--robust", "--prompt", "It was late."
     assert cli("stego", "hide", "hi", *shared, "--tokens", 100, "-o", "cover.txt")[0] == 0
     (tmp_path / "model").mkdir()
     reading = "stego", "reveal", "cover.txt", *shared, "--model"

@@ -9,11 +9,11 @@ from marginals import support
 from scipy.stats import chisquare
 
 from mcg import McgError
+from mcg.codes._cipher import CipherCode
 from mcg.codes._message import Payload
 from mcg.coupling import ARIMEC, FIMEC, IntervalCoupling
 from mcg.priors import Factored, LanguageModel
 from mcg.stego import Key, hide, reveal
-from mcg.stego._cipher import CipherCode
 from mcg.stego._cover import Cover
 
 KEY = Key(bytes(range(32)))

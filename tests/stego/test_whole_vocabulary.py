@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from mcg import McgError
-from mcg.models import Predictor
 from mcg.priors import LanguageModel
+from mcg.priors.models import Predictor
 from mcg.stego import OTHER, Cover, Key, hide, reveal
 
 KEY = Key(bytes(range(32)))

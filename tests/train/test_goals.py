@@ -3,7 +3,6 @@
 import json
 import shutil
 import warnings
-from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -11,6 +10,7 @@ import pytest
 import torch
 from scipy import integrate, optimize, stats
 from small_games import QUICK, Coin, Table, lobby
+from stored import GOLDEN
 
 import mcg
 from mcg import McgError
@@ -20,8 +20,6 @@ from mcg.train.algorithms._actor_critic import PopArt, StandardisingLinear, squa
 from mcg.train.algorithms._table import Table as Transitions
 from mcg.train.goals._goal import Goal
 from mcg.train.goals._tuner import Round, Tuner, Verdict
-
-GOLDEN = Path(__file__).parent.parent / "golden"
 
 
 def training_of(folder):
@@ -136,7 +134,7 @@ def test_the_algorithm_follows_from_the_game_and_the_settings(game, table, given
 
 
 def test_a_checkpoint_from_before_resumes_with_no_algorithm_named(tmp_path):
-    shutil.copy(GOLDEN / "stored-bbf54e1" / "ppo.checkpoint", tmp_path)
+    shutil.copy(GOLDEN / "checkpoints" / "ppo.checkpoint", tmp_path)
     with pytest.warns(UserWarning, match="missed its goal"):
         train("CartPole-v1", tmp_path / "ppo", resume=True, steps=512, hidden=[8], environments=1)
     assert training_of(tmp_path / "ppo")["algo"] == "ppo"
@@ -145,7 +143,7 @@ def test_a_checkpoint_from_before_resumes_with_no_algorithm_named(tmp_path):
 @pytest.mark.slow
 def test_a_stored_checkpoint_keeps_its_curves_its_tuner_and_its_best_policy(tmp_path):
     """It was stopped at step 2,816 of 3,200, while its temperature was rising past 0.18."""
-    shutil.copy(GOLDEN / "soft-ppo.checkpoint", tmp_path)
+    shutil.copy(GOLDEN / "checkpoints" / "soft-ppo.checkpoint", tmp_path)
     options = {"min_return": 0.8, "steps": 3200, "resume": True, **QUICK}
     del options["batch_size"]
     gym.register("test/Coin-v0", Coin)

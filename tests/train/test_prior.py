@@ -1,7 +1,7 @@
 import math
 
-from mcg.models._checkpoint import load_checkpoint
 from mcg.priors import LanguageModel
+from mcg.priors.models._checkpoint import load_checkpoint
 
 
 def test_a_trained_prior_learns_its_text_however_the_file_was_saved(cli, refused, tmp_path):

@@ -11,8 +11,8 @@ import pytest
 import torch
 from scipy import special, stats
 
-from mcg._errors import McgError
-from mcg.agents import load_agent
+from mcg import load_agent
+from mcg._utils.errors import McgError
 from mcg.envs._spec import GameSpec
 from mcg.train import DiscreteSAC, SoftQ, play, train
 from mcg.train.environments._drills import Drills

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from mcg._errors import McgError, first_line
+from mcg._portable import Floats, fingerprint_of
+from mcg._utils.errors import McgError, first_line
 from mcg.agents._agent import Network
 from mcg.agents._normalisation import Normaliser
 from mcg.agents.graph._limits import MAX_VALUES
 from mcg.agents.graph._operations import OPERATIONS, run_checked
 from mcg.agents.graph._tensor import Tensor, apply
-from mcg.portable import Floats, fingerprint_of
-from mcg.spaces import Layout, flat_size, flatten
-from mcg.wrappers import ACTION_MASK, OBSERVATION
+from mcg.agents.spaces import Layout, flat_size, flatten
+from mcg.agents.wrappers import ACTION_MASK, OBSERVATION
 
 _MAX_TOTAL_VALUES = 4 * MAX_VALUES  # The most numbers that one step may compute.
 

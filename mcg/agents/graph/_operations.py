@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from mcg._portable import TINY, Floats, exp, kernel
 from mcg.agents._activations import ACTIVATIONS, activate, log
 from mcg.agents.graph._limits import spend
-from mcg.portable import TINY, Floats, exp, kernel
 
 
 def run_checked(operation: str, arguments: Sequence[np.ndarray]) -> np.ndarray:

@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mcg._portable import Floats, Ints
 from mcg.codes.spinal._clock_recovery import find_clock, normal_scores
 from mcg.codes.spinal._encoder import PERIOD, SIZES_BY_SPACING, SpinalCode, is_sync_pilot
 from mcg.codes.spinal._position_algorithms import FRAME_SKIPS
 from mcg.codes.spinal._position_model import KnownVariates, PositionModel
-from mcg.portable import Floats, Ints
 
 _UNIFORM_SHARE = 0.01  # Mixed into each density, so that no single step rules a variate out.
 _SKIP_SCALES = (1 / 64, 1.0)  # Most footage skips far less than a watcher's training data.

@@ -11,10 +11,10 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from mcg._portable import Floats, Ints, kernel
 from mcg.codes.spinal._block import CHUNK_BITS, MessageBlock, chunk_count
 from mcg.codes.spinal._siphash import Bytes, Words
 from mcg.codes.spinal._spine import Spine
-from mcg.portable import Floats, Ints, kernel
 
 SAFETY_BITS = 32
 """A wrong block passes with a probability of at most two to the minus this."""

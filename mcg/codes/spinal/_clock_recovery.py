@@ -11,7 +11,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, special
 
-from mcg.portable import Floats, Ints, kernel
+from mcg._portable import Floats, Ints, kernel
 
 MAX_RATE_ERROR = 0.03
 """How far a clock's rate may be from the nominal one, as a share of that."""

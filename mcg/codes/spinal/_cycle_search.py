@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from mcg._portable import Floats, Ints, kernel
 from mcg.codes.spinal._beam_search import verified_block
 from mcg.codes.spinal._block import MessageBlock, chunk_count
 from mcg.codes.spinal._encoder import SpinalCode
 from mcg.codes.spinal._siphash import Bytes, Words, siphash
-from mcg.portable import Floats, Ints, kernel
 
 
 class CycleSearch:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mcg._portable import Ints
 from mcg.codes.spinal._alignment import Alignment, SoftDecisions, align
 from mcg.codes.spinal._beam_search import SAFETY_BITS
 from mcg.codes.spinal._block import CHUNK_BITS, MessageBlock, chunk_count
@@ -24,7 +25,6 @@ from mcg.codes.spinal._encoder import (
     is_sync_pilot,
     spacing_of,
 )
-from mcg.portable import Ints
 
 _BITS_PER_SPINE = 2.8  # With this evidence per spine value, the search nearly always succeeds.
 _PILOT_BITS = 50  # With this evidence in the pilots, the alignment nearly always does.

@@ -7,8 +7,8 @@ holds the probability of each frame skip after each frame, shape (frames, FRAME_
 
 import numpy as np
 
+from mcg._portable import Floats, Ints, kernel
 from mcg.codes.spinal._encoder import PERIOD
-from mcg.portable import Floats, Ints, kernel
 
 FRAME_SKIPS = 5
 """The kinds of frame skip: the next frame is 0, 1, 2 or 3 steps on, or follows a cut."""

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mcg._portable import Floats, Ints
 from mcg.codes.spinal._encoder import PERIOD
 from mcg.codes.spinal._position_algorithms import (
     CUT,
@@ -17,7 +18,6 @@ from mcg.codes.spinal._position_algorithms import (
     sweep_offsets,
     viterbi,
 )
-from mcg.portable import Floats, Ints
 
 ABSENT = -1
 """The position of a frame that shows no broadcast."""

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mcg.portable import Floats, Ints
+from mcg._portable import Floats, Ints
 
 _TICKS_A_BIT = 4  # Rounding the scores so finely costs almost no evidence.
 _TILTS = np.linspace(0.2, 1.6, 8) / _TICKS_A_BIT  # At which the Chernoff bound is tried.

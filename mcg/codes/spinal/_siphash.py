@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from mcg.portable import kernel
+from mcg._portable import kernel
 
 Words = NDArray[np.uint64]
 Bytes = NDArray[np.uint8]

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mcg._portable import Floats, Ints, kernel
 from mcg.codes.spinal._beam_search import SAFETY_BITS
 from mcg.codes.spinal._block import CHUNK_BITS, chunk_count
 from mcg.codes.spinal._labelled_code import (
@@ -14,7 +15,6 @@ from mcg.codes.spinal._labelled_code import (
 )
 from mcg.codes.spinal._significance import NullDistribution
 from mcg.codes.spinal._siphash import Bytes, Words, siphash
-from mcg.portable import Floats, Ints, kernel
 
 VARIATE_BINS = 2**12
 """A density has so many bins, by a variate's highest bits."""

@@ -8,12 +8,12 @@ from typing import BinaryIO
 
 import numpy as np
 
-from mcg._errors import McgError
-from mcg._files import PathLike, atomic_file, check_writable
+from mcg._portable import Floats, checked_seed
+from mcg._utils.errors import McgError
+from mcg._utils.files import PathLike, atomic_file, check_writable
 from mcg.eval.distortions._camera import film
 from mcg.eval.distortions._edits import EDITS, Rng
 from mcg.eval.distortions._names import Distortion, distortions_named
-from mcg.portable import Floats, checked_seed
 from mcg.watching import Frame, opencv, read_frames, write_video
 
 _CRF = 23  # H.264's loss of quality. This is FFmpeg's default.

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from mcg._errors import McgError
+from mcg._utils.errors import McgError
 from mcg.watching import View
 
 

@@ -9,11 +9,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from mcg._errors import McgError
-from mcg._files import PathLike
-from mcg.codes import Message, Payload
+from mcg._utils.errors import McgError
+from mcg._utils.files import PathLike
+from mcg.codes import Key, Message, Payload
 from mcg.codes.spinal import MAX_LABELLED_BYTES, LabelledCode, MessageBlock, Words
-from mcg.stego._key import Key
 
 CONTEXT_BYTES = 4
 """A token's context is so many folded bytes before it. Fewer repeat often, and more meet edits."""

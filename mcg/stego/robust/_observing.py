@@ -10,9 +10,9 @@ from functools import cache
 
 import numpy as np
 
+from mcg._portable import Floats
 from mcg.codes.spinal import VARIATE_BINS, LabelledCode, Observations
-from mcg.models import Vocabulary
-from mcg.portable import Floats
+from mcg.priors.models import Vocabulary
 from mcg.stego._white_space import trimmed
 from mcg.stego.robust._format import CONTEXT_BYTES, as_words, folded, symbols_of
 

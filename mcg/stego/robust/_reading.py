@@ -3,14 +3,13 @@
 import os
 from typing import Any
 
-from mcg._errors import McgError
-from mcg._files import PathLike
-from mcg._progress import activity
-from mcg.codes import Message
+from mcg._utils.errors import McgError
+from mcg._utils.files import PathLike
+from mcg._utils.progress import activity
+from mcg.codes import Key, Message
 from mcg.codes.spinal import read_labelled
-from mcg.models import DEFAULT_MODEL, Vocabulary, load_vocabulary, vocabulary_of
 from mcg.priors import BYTES, LanguageModel
-from mcg.stego._key import Key
+from mcg.priors.models import DEFAULT_MODEL, Vocabulary, load_vocabulary, vocabulary_of
 from mcg.stego.robust._format import code_of, unpack
 from mcg.stego.robust._observing import observe
 

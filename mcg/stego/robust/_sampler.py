@@ -16,9 +16,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mcg._portable import Floats, Ints
 from mcg.codes.spinal import LabelledEncoder, Words
-from mcg.models import Vocabulary
-from mcg.portable import Floats, Ints
+from mcg.priors.models import Vocabulary
 from mcg.stego.robust._format import CONTEXT_BYTES, as_words, folded, symbols_of
 
 _UNIFORM_BITS = 52  # Of a variate. With half a step added, they still fit in a float64.

@@ -16,12 +16,11 @@ from typing import Any
 
 import numpy as np
 
-from mcg._errors import McgError
-from mcg._files import PathLike
-from mcg.codes import Message
+from mcg._utils.errors import McgError
+from mcg._utils.files import PathLike
+from mcg.codes import Key, Message
 from mcg.codes.spinal import LabelledEncoder
-from mcg.models import Vocabulary, vocabulary_of
-from mcg.stego._key import Key
+from mcg.priors.models import Vocabulary, vocabulary_of
 from mcg.stego.robust._format import code_of, pack
 from mcg.stego.robust._sampler import Sampler
 

@@ -7,14 +7,13 @@ from itertools import islice
 
 from tqdm import tqdm
 
-from mcg._errors import McgError
-from mcg._files import PathLike
-from mcg.codes import Message
+from mcg._utils.errors import McgError
+from mcg._utils.files import PathLike
+from mcg.codes import Key, Message
 from mcg.codes.spinal import LabelledEncoder, read_labelled, safety_factor
-from mcg.models import Vocabulary
 from mcg.priors import LanguageModel, PriorLike, load_prior
+from mcg.priors.models import Vocabulary
 from mcg.stego._cover import writable_tokens
-from mcg.stego._key import Key
 from mcg.stego._repetition import RepetitionDetector, RepetitionError
 from mcg.stego.robust._format import code_of, pack
 from mcg.stego.robust._observing import observe

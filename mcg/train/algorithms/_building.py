@@ -10,7 +10,7 @@ from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.utils import LinearSchedule
 
-from mcg._errors import McgError, first_line, suggestion
+from mcg._utils.errors import McgError, first_line, suggestion
 from mcg.envs import GameSpec
 from mcg.train._discrete_sac import DiscreteSAC
 from mcg.train._settings import SETTING_NAMES, Settings

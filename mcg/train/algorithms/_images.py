@@ -9,7 +9,7 @@ from stable_baselines3.common.preprocessing import get_flattened_obs_dim
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor, CombinedExtractor
 from torch import nn
 
-from mcg.adapters.sb3 import ChannelsFirst
+from mcg.agents.adapters.sb3 import ChannelsFirst
 
 _MIN_SIDE = 5  # Pixels. A smaller array is better read as a vector.
 _LARGE_SIDE = 64  # From here on, the first layer reads patches of 8 pixels, as for Atari.

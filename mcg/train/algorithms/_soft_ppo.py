@@ -20,7 +20,7 @@ from stable_baselines3.common.type_aliases import GymEnv, Schedule
 from stable_baselines3.common.utils import obs_as_tensor
 from stable_baselines3.common.vec_env import VecEnv
 
-from mcg._errors import McgError
+from mcg._utils.errors import McgError
 from mcg.train._categorical import policy_aliases
 from mcg.train.algorithms._actor_critic import SoftPPOPolicy
 

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from mcg._errors import McgError
+from mcg._portable import Floats
+from mcg._utils.errors import McgError
 from mcg.envs import rollout
-from mcg.portable import Floats
 from mcg.train.goals import MAX_EPISODE_STEPS
 
 _CHECK_STEPS = 2000  # Of random play, which must all be in the table for it to be trusted.

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcg._errors import McgError, suggestion
-from mcg.portable import Floats
+from mcg._portable import Floats
+from mcg._utils.errors import McgError, suggestion
 from mcg.train._settings import SETTING_NAMES, Settings
 from mcg.train.algorithms._table import Expectations, Table
 from mcg.train.goals import Goal, margin

@@ -6,7 +6,7 @@ from typing import Any, SupportsFloat
 import gymnasium as gym
 import numpy as np
 
-from mcg._errors import McgError
+from mcg._utils.errors import McgError
 
 _LONGEST_REWIND = 24  # A drill starts at most this many steps before the mistake.
 _SHORTEST_REWIND = 4  # It starts at least this many before it.

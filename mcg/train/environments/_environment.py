@@ -10,11 +10,11 @@ from stable_baselines3.common.vec_env import DummyVecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 from torch.nn import ModuleDict
 
-from mcg._errors import McgError
+from mcg._portable import Floats
+from mcg._utils.errors import McgError
 from mcg.agents import DiscreteActions
+from mcg.agents.spaces import flat_size, flatten, layout_of
 from mcg.envs import GameSpec
-from mcg.portable import Floats
-from mcg.spaces import flat_size, flatten, layout_of
 from mcg.train._settings import Settings
 from mcg.train.environments._drills import Drills
 from mcg.train.goals import MAX_EPISODE_STEPS

@@ -9,11 +9,11 @@ import torch
 import transformers
 from tqdm import tqdm
 
-from mcg._descent import descend
-from mcg._errors import McgError
-from mcg._files import PathLike, atomic_folder, check_writable
-from mcg._muon import Muon
-from mcg.portable import Ints
+from mcg._portable import Ints
+from mcg._utils.descent import descend
+from mcg._utils.errors import McgError
+from mcg._utils.files import PathLike, atomic_folder, check_writable
+from mcg._utils.muon import Muon
 from mcg.train._globals import preserved_global_state
 from mcg.train.priors._prior_text import (
     END_MARKER,

@@ -7,9 +7,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers, trainers
 
-from mcg._errors import McgError
-from mcg._files import PathLike, read_text
-from mcg.portable import Ints
+from mcg._portable import Ints
+from mcg._utils.errors import McgError
+from mcg._utils.files import PathLike, read_text
 
 # The special token that ends a message.
 END_MARKER = "<|endoftext|>"

@@ -17,8 +17,8 @@ from stable_baselines3.common.logger import (
 )
 from stable_baselines3.common.utils import get_latest_run_id
 
-from mcg._errors import McgError
-from mcg._files import atomic_file
+from mcg._utils.errors import McgError
+from mcg._utils.files import atomic_file
 from mcg.train._settings import Settings
 
 Rows = list[dict[str, Any]]

@@ -15,8 +15,8 @@ from safetensors import SafetensorError, safe_open
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.buffers import ReplayBuffer
 
-from mcg._errors import McgError, first_line
-from mcg._files import PathLike, atomic_file, read_bytes
+from mcg._utils.errors import McgError, first_line
+from mcg._utils.files import PathLike, atomic_file, read_bytes
 from mcg.train._settings import PLACES
 
 # The parts of a replay buffer that are saved.

@@ -6,9 +6,9 @@ from typing import Any
 import gymnasium as gym
 from stable_baselines3.common.base_class import BaseAlgorithm
 
-from mcg._errors import McgError
-from mcg.adapters.sb3 import Actor, graph_copy, portable_copy
+from mcg._utils.errors import McgError
 from mcg.agents import Network, NetworkAgent, make_distribution
+from mcg.agents.adapters.sb3 import Actor, graph_copy, portable_copy
 from mcg.envs import collect_observations
 from mcg.train._settings import Settings
 from mcg.train.environments import input_scaling, is_flattened, model_inputs

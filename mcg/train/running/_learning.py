@@ -12,8 +12,8 @@ from stable_baselines3.common.callbacks import BaseCallback, ConvertCallback, Ev
 from stable_baselines3.common.vec_env import DummyVecEnv
 from tqdm import tqdm
 
-from mcg._errors import McgError
-from mcg._files import PathLike
+from mcg._utils.errors import McgError
+from mcg._utils.files import PathLike
 from mcg.agents import NetworkAgent
 from mcg.envs import collect_observations
 from mcg.train.algorithms import SoftPPO, build_model, missed_target

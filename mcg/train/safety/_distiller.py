@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from mcg._descent import descend
+from mcg._portable import Ints
+from mcg._utils.descent import descend
 from mcg.agents import MLP, Categorical, DiscreteActions, NetworkAgent
-from mcg.portable import Ints
 from mcg.train.safety._state_graph import Float32s, StateGraph
 
 # The discount of the exact policy that the network learns.

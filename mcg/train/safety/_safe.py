@@ -3,10 +3,10 @@
 import sys
 from pathlib import Path
 
-from mcg._errors import McgError
-from mcg._files import PathLike
+from mcg._utils.errors import McgError
+from mcg._utils.files import PathLike
 from mcg.agents import AGENT_FOLDERS, MLP, Agent, NetworkAgent, write_agent
-from mcg.spaces import flat_size
+from mcg.agents.spaces import flat_size
 from mcg.train.safety._distiller import Distiller
 from mcg.train.safety._state_graph import GameModel, StateGraph
 

@@ -10,8 +10,8 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from mcg._errors import McgError
-from mcg.portable import Ints
+from mcg._portable import Ints
+from mcg._utils.errors import McgError
 
 Float32s = NDArray[np.float32]
 Bools = NDArray[np.bool_]

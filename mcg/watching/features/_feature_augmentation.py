@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
+from mcg._portable import Floats, Ints
+from mcg.agents.spaces import Column
 from mcg.codes.spinal import FRAME_SKIPS
-from mcg.portable import Floats, Ints
-from mcg.spaces import Column
 
 _CHUNK_STEPS = 100  # Noise and losses keep one level for this long.
 

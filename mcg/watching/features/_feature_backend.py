@@ -10,9 +10,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mcg._errors import McgError
+from mcg._portable import Floats
+from mcg._utils.errors import McgError
 from mcg.codes.spinal import FRAME_SKIPS, SoftDecisions
-from mcg.portable import Floats
 from mcg.watching._backend import Backend, Segment, Source, Tracker
 from mcg.watching._segments import Sample, cut_by_steps
 from mcg.watching.features._log_timeline import log_samples, log_timelines

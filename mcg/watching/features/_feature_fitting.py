@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch.nn.functional import cross_entropy
 
-from mcg._descent import descend, seeded_weights
+from mcg._portable import Floats, Ints
+from mcg._utils.descent import descend, seeded_weights
 from mcg.codes.spinal import FRAME_SKIPS
-from mcg.portable import Floats, Ints
 from mcg.watching.features._windows import Windows
 from mcg.watching.playing import targets
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from mcg._errors import McgError
+from mcg._portable import Floats
+from mcg._utils.errors import McgError
+from mcg.agents.spaces import Column, columns_of, layout_of
 from mcg.envs import GameSetup
-from mcg.portable import Floats
-from mcg.spaces import Column, columns_of, layout_of
 from mcg.watching._backend import Tracker, Trained
 from mcg.watching.features._feature_augmentation import with_frame_skips, with_noise
 from mcg.watching.features._feature_backend import FeatureBackend

@@ -6,7 +6,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from mcg.portable import Floats
+from mcg._portable import Floats
 from mcg.watching._segments import Sample
 from mcg.watching.features._timeline import timelines
 from mcg.watching.footage.logs import Log

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mcg.portable import Floats
+from mcg._portable import Floats
 
 _PHASES = 12  # So many offsets of the frames within a step are tried.
 _MAX_GAP = 8  # In steps. A longer pause is left for the pilots to bridge.

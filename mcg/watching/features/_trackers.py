@@ -7,9 +7,9 @@ from typing import Literal
 
 import numpy as np
 
-from mcg._errors import McgError, first_line
+from mcg._portable import Floats
+from mcg._utils.errors import McgError, first_line
 from mcg.envs import GameSetup
-from mcg.portable import Floats
 from mcg.watching._backend import NO_TRACKER_FOR_STATES, Tracker
 from mcg.watching.footage.video import Frame
 from mcg.watching.playing import identify

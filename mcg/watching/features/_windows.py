@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from mcg.portable import Floats, Ints
-from mcg.spaces import Column
+from mcg._portable import Floats, Ints
+from mcg.agents.spaces import Column
 
 # Stored watchers rest on these, and on all else in a window.
 _BEFORE = 6  # The steps that are seen before an action.

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from mcg.portable import Floats
+from mcg._portable import Floats
 
 # Names such as "pos_x" and "yaw", which suggest a pose.
 _POSITION = re.compile(r"(.*[\W_]|[tp]|pos)?x([\W_].*)?")

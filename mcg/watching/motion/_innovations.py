@@ -8,8 +8,8 @@ distribution under the null hypothesis, and a peak shows where the log lies in t
 import numpy as np
 from scipy import fft, special
 
+from mcg._portable import Floats, Ints
 from mcg.codes.spinal import MAX_DRIFT, MAX_RATE_ERROR
-from mcg.portable import Floats, Ints
 from mcg.watching.motion._motion_features import PHASES
 
 _ORDER = 6  # Of the autoregression, in steps.

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mcg._portable import Floats, Ints
 from mcg.codes.spinal import find_clock
-from mcg.portable import Floats, Ints
 from mcg.watching.motion._innovations import first_match, innovations_of, lagged, ridge
 from mcg.watching.motion._motion_features import PHASES
 

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mcg._errors import McgError
+from mcg._portable import Floats
+from mcg._utils.errors import McgError
 from mcg.codes.spinal import SoftDecisions, bits_needed
-from mcg.portable import Floats
 from mcg.watching._backend import NO_TRACKER_FOR_STATES, Backend, Segment, Source
 from mcg.watching.motion._motion_features import PHASES, standardised
 from mcg.watching.motion._motion_log import MotionLog

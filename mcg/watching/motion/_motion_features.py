@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import ndimage
 
-from mcg.portable import Floats
+from mcg._portable import Floats
 from mcg.watching.footage.poses import POSE_COLUMNS
 from mcg.watching.motion._body_frame import are_tracked, body_path
 

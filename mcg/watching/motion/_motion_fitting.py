@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import nn
 
-from mcg._descent import descend, seeded_weights
-from mcg.portable import Floats
+from mcg._portable import Floats
+from mcg._utils.descent import descend, seeded_weights
 from mcg.watching.motion._motion_network import AFTER, BEFORE, DILATIONS, KERNEL, LOG_STD_RANGE
 
 _BATCH_CLIPS = 16  # The clips in an update.

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from mcg._errors import McgError
-from mcg._files import PathLike
-from mcg.portable import Floats
+from mcg._portable import Floats
+from mcg._utils.errors import McgError
+from mcg._utils.files import PathLike
 from mcg.watching._backend import Source
 from mcg.watching.footage import poses
 from mcg.watching.footage.logs import Log

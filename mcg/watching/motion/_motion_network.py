@@ -6,7 +6,7 @@ It is a stack of gated, dilated convolutions over steps. Stored watchers rest on
 import numpy as np
 from scipy import special
 
-from mcg.portable import Floats
+from mcg._portable import Floats
 from mcg.watching.motion._motion_features import PHASES
 
 KERNEL = 3

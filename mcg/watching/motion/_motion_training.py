@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
-from mcg._errors import McgError
-from mcg._files import PathLike
+from mcg._portable import Floats
+from mcg._utils.errors import McgError
+from mcg._utils.files import PathLike
 from mcg.codes.spinal import MAX_RATE_ERROR
-from mcg.portable import Floats
 from mcg.watching._backend import Columns, Source, Trained
 from mcg.watching.footage.logs import read_signal
 from mcg.watching.motion._matching import Match, Recording, match_signals

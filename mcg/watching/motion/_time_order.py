@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from mcg.portable import Floats
+from mcg._portable import Floats
 from mcg.watching._segments import Sample, cut_by_steps
 
 _MAX_PAUSE = 512  # In steps. A longer one is shortened to this, to save memory.

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from mcg._errors import missing_extra
-from mcg.portable import Floats
+from mcg._portable import Floats
+from mcg._utils.errors import missing_extra
 
 MARGIN = 1.12
 """The canvas's side over the game's longer side."""

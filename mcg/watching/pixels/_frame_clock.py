@@ -9,7 +9,7 @@ from operator import itemgetter
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from mcg.portable import Floats, kernel
+from mcg._portable import Floats, kernel
 
 MAX_RATE_ERROR = 0.15
 """How far the game's rate may be from its nominal one, as a share of that."""

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from mcg._portable import Floats
 from mcg.codes.spinal import SoftDecisions
-from mcg.portable import Floats
 from mcg.watching.pixels._canvas import displaced, filling
 from mcg.watching.pixels._frame_clock import clocks
 from mcg.watching.pixels._patches import ORIENTATIONS, SPAN, Patches, motion_patches, turn

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mcg.portable import kernel
+from mcg._portable import kernel
 
 Greys = NDArray[np.uint8]
 """Grey pictures, of shape (frames, height, width)."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mcg.portable import Floats
+from mcg._portable import Floats
 from mcg.watching.pixels._canvas import CORNERS, displaced, draw, filling, opencv, placed
 from mcg.watching.pixels._patches import Greys
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from mcg._errors import McgError
+from mcg._portable import Floats
+from mcg._utils.errors import McgError
 from mcg.codes.spinal import SoftDecisions
-from mcg.portable import Floats
 from mcg.watching._backend import Backend, Segment, Source
 from mcg.watching._segments import cut_into_segments
 from mcg.watching.footage.video import read_grey_video

@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from mcg._descent import descend, seeded_weights
-from mcg._muon import Muon
+from mcg._portable import Floats, Ints
+from mcg._utils.descent import descend, seeded_weights
+from mcg._utils.muon import Muon
 from mcg.codes.spinal import FRAME_SKIPS
-from mcg.portable import Floats, Ints
 from mcg.watching.pixels._canvas import CORNERS
 from mcg.watching.pixels._patches import ORIENTATIONS, SPAN, Greys, Patches, motion_patches
 from mcg.watching.pixels._pixel_augmentation import Augmenter

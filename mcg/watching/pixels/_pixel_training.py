@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from mcg._errors import McgError
+from mcg._portable import Floats
+from mcg._utils.errors import McgError
+from mcg.agents.spaces import columns_of, layout_of, numbers_of
 from mcg.envs import GameSetup
-from mcg.portable import Floats
-from mcg.spaces import columns_of, layout_of, numbers_of
 from mcg.watching._backend import Trained
 from mcg.watching.footage.video import Frame, read_grey_video, write_video
 from mcg.watching.pixels._canvas import canvas_side, opencv

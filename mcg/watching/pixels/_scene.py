@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mcg.portable import Floats
+from mcg._portable import Floats
 from mcg.watching.pixels._canvas import CORNERS, draw, opencv, placed, project
 from mcg.watching.pixels._patches import Greys
 from mcg.watching.pixels._stabilisation import camera_motion

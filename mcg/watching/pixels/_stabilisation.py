@@ -10,7 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from mcg.portable import Floats
+from mcg._portable import Floats
 from mcg.watching.pixels._canvas import opencv, project
 
 _CORNERS = 120  # The most that are followed.

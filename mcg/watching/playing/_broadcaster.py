@@ -14,11 +14,11 @@ from typing import Any
 
 import numpy as np
 
+from mcg._portable import Floats, Keystream, checked_seed
 from mcg.codes import Message
 from mcg.codes.spinal import PERIOD, MessageBlock, SpinalCode
 from mcg.envs import GameSetup
 from mcg.meme import ModelInterface, channels
-from mcg.portable import Floats, Keystream, checked_seed
 from mcg.watching._packing import KeyLike, pack, secret_of
 
 

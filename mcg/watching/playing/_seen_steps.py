@@ -9,10 +9,10 @@ from typing import Any, Literal, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from mcg._errors import McgError
+from mcg._portable import Floats
+from mcg._utils.errors import McgError
+from mcg.agents.spaces import layout_of, numbers_of
 from mcg.envs import GameLike, GameSetup, find_game, rollout
-from mcg.portable import Floats
-from mcg.spaces import layout_of, numbers_of
 from mcg.watching.footage.video import Frame, Screen
 from mcg.watching.playing._broadcaster import Broadcaster
 

@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mcg._portable import Floats
 from mcg.envs import GameSetup
-from mcg.portable import Floats
 from mcg.watching.playing._seen_steps import SeenStep, View, play_variates
 
 _MIN_TEST_STEPS = 1000  # Fewer would measure the readable bits too roughly.

@@ -5,7 +5,7 @@ from typing import TypeVar
 
 from tqdm import tqdm
 
-from mcg._errors import McgError
+from mcg._utils.errors import McgError
 from mcg.codes.spinal import SoftDecisions
 from mcg.watching._backend import Segment
 

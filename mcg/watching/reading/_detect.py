@@ -12,8 +12,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from mcg._errors import McgError
-from mcg._files import PathLike
+from mcg._utils.errors import McgError
+from mcg._utils.files import PathLike
 from mcg.codes import Message, Payload
 from mcg.codes.spinal import Detector, MessageBlock, SoftDecisions, SpinalCode
 from mcg.envs import GameLike

@@ -4,7 +4,7 @@ from collections.abc import Generator, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from mcg._errors import McgError
+from mcg._utils.errors import McgError
 from mcg.codes import Message
 from mcg.codes.spinal import BITS_TO_FIND, MessageBlock, SoftDecisions, SpinalCode, SpinalDecoder
 from mcg.watching._backend import Segment, Source

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from mcg._files import PathLike
+from mcg._utils.files import PathLike
 from mcg.envs import GameLike
 from mcg.watching._backend import Source, Tracker
 from mcg.watching._choosing import WatcherLike, watchers_for

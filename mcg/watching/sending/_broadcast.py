@@ -11,8 +11,8 @@ from typing import Any
 
 from tqdm import tqdm
 
-from mcg._errors import McgError
-from mcg._files import PathLike, atomic_file, check_writable
+from mcg._utils.errors import McgError
+from mcg._utils.files import PathLike, atomic_file, check_writable
 from mcg.codes import Message
 from mcg.codes.spinal import PERIOD, MessageBlock, bits_needed
 from mcg.envs import GameLike, GameSetup

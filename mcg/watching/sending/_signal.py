@@ -6,11 +6,11 @@ from numbers import Integral
 import numpy as np
 from scipy import special
 
-from mcg._errors import McgError
-from mcg._files import PathLike, check_writable
+from mcg._portable import Floats
+from mcg._utils.errors import McgError
+from mcg._utils.files import PathLike, check_writable
 from mcg.codes import Message
 from mcg.codes.spinal import PERIOD
-from mcg.portable import Floats
 from mcg.watching._packing import KeyLike, pack, secret_of
 from mcg.watching.footage.logs import (
     MAX_SIGNAL_DIMENSIONS,

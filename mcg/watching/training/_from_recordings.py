@@ -4,10 +4,10 @@ import math
 import warnings
 from collections.abc import Sequence
 
-from mcg._errors import McgError
-from mcg._files import PathLike
+from mcg._portable import checked_seed
+from mcg._utils.errors import McgError
+from mcg._utils.files import PathLike
 from mcg.codes.spinal import PERIOD, bits_needed
-from mcg.portable import checked_seed
 from mcg.watching._watcher import FOLDERS, Watcher, watcher_of
 from mcg.watching.footage.logs import split_columns
 from mcg.watching.motion import train_motion

@@ -5,11 +5,11 @@ import warnings
 from pathlib import Path
 from typing import Any, get_args
 
-from mcg._errors import McgError
-from mcg._files import PathLike
+from mcg._portable import checked_seed
+from mcg._utils.errors import McgError
+from mcg._utils.files import PathLike
 from mcg.codes.spinal import PERIOD, bits_needed
 from mcg.envs import GameLike, GameSetup
-from mcg.portable import checked_seed
 from mcg.watching._backend import NO_TRACKER_FOR_STATES, Tracker
 from mcg.watching._watcher import FOLDERS, Watcher, watcher_of
 from mcg.watching.features import TrackerLike, built_in_tracker, train_features

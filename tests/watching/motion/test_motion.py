@@ -9,14 +9,14 @@ import pandas as pd
 import pytest
 import torch
 from scipy.spatial.transform import Rotation
+from stored import GOLDEN, KEY_FILE
 from toy_robot import capture, write_tum
 
 from mcg.watching import UnreadError, Watcher, signal, train_watcher_from_recordings, watch
 from mcg.watching.motion import _motion_fitting, _motion_network, _motion_training
 from mcg.watching.motion._motion_features import features_of
 
-GOLDEN = Path(__file__).parents[2] / "golden"
-WATCHER, WALK, KEY = GOLDEN / "signing/watcher", GOLDEN / "signing/walk.csv", GOLDEN / "key"
+WATCHER, WALK, KEY = GOLDEN / "watchers/motion", GOLDEN / "footage/walk.csv", KEY_FILE
 MESSAGE = b"\x00golden\xff"
 LOG = pd.read_csv(WALK)
 PLACE, TURN = ["tx", "ty", "tz"], ["qx", "qy", "qz", "qw"]

@@ -1,12 +1,11 @@
-from pathlib import Path
-
 import gymnasium as gym
 import numpy as np
 import pytest
+from stored import KEY_FILE
 
 import mcg
 
-KEY = Path(__file__).parents[2] / "golden" / "key"
+KEY = KEY_FILE
 
 
 def test_your_own_loop_plays_as_broadcast_does_and_is_read(tmp_path):

@@ -3,13 +3,13 @@ import sys
 from pathlib import Path
 
 import pytest
+from stored import GOLDEN, KEY_FILE
 
 from mcg import McgError
 from mcg.watching import UnreadError, detect, watch
 
-GOLDEN = Path(__file__).parents[2] / "golden"
-FOOTAGE, KEY = GOLDEN / "footage", GOLDEN / "key"
-WATCHER, WALK = GOLDEN / "signing/watcher", GOLDEN / "signing/walk.csv"
+FOOTAGE, KEY = GOLDEN / "footage", KEY_FILE
+WATCHER, WALK = GOLDEN / "watchers/motion", GOLDEN / "footage/walk.csv"
 MESSAGE = b"\x00golden\xff"
 
 

@@ -3,17 +3,16 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scipy import stats
+from stored import GOLDEN, KEY_FILE
 
 from mcg.codes.spinal import PERIOD, MessageBlock, SpinalCode
 from mcg.watching import signal
 
-GOLDEN = Path(__file__).parents[2] / "golden"
-
 
 def test_the_golden_signal_is_written_byte_for_byte(cli):
-    options = "--dimensions", 3, "--steps", 40, "--key", GOLDEN / "key", "--seed", 7
+    options = "--dimensions", 3, "--steps", 40, "--key", KEY_FILE, "--seed", 7
     assert cli("signal", "Meet me at noon.", *options, "-o", "signal.csv")[:2] == (0, b"")
-    assert Path("signal.csv").read_bytes() == (GOLDEN / "signing" / "signal.csv").read_bytes()
+    assert Path("signal.csv").read_bytes() == (GOLDEN / "signals" / "signal.csv").read_bytes()
 
 
 def test_it_is_white_standard_normal_noise_within_its_bound(tmp_path):

@@ -5,9 +5,10 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import pytest
+from stored import GOLDEN
 
 import mcg
-from mcg._files import data_folder
+from mcg._utils.files import data_folder
 from mcg.agents import Agent
 from mcg.watching import Watcher, broadcast, train_watcher, watch
 from mcg.watching.features._feature_fitting import BINS
@@ -133,7 +134,7 @@ def test_several_dimensions_and_a_log_without_the_agents_frame_stack(tmp_path):
 
 
 def test_continuous_actions_from_the_command_line(cli):
-    game = "Pendulum-v1", "--agent", Path(__file__).parents[2] / "golden" / "agent"
+    game = "Pendulum-v1", "--agent", GOLDEN / "agents" / "format-1"
     training = "--view", "states", "--steps", 3000, "--noise", 0
     assert "readable bits a step" in cli("train-watcher", *game, *training, "-o", "watcher")[2]
     cli("broadcast", *game, "Swing.", "--watcher", "watcher", "-o", "a.csv", "--seed", 0)

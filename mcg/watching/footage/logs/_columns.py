@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Sequence
 from itertools import pairwise
 
-from mcg._errors import McgError, suggestion
+from mcg._utils.errors import McgError, suggestion
 from mcg.watching.footage.logs._cells import TimeReader, clock_time, number, numbers, time_in
 from mcg.watching.footage.logs._table import Table
 

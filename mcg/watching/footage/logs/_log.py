@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from mcg._errors import McgError
-from mcg._files import PathLike
-from mcg.portable import Floats
+from mcg._portable import Floats
+from mcg._utils.errors import McgError
+from mcg._utils.files import PathLike
 from mcg.watching.footage.logs._cells import TimeReader, numbers
 from mcg.watching.footage.logs._columns import Choice, observation_columns
 from mcg.watching.footage.logs._table import Row, Table

@@ -4,10 +4,10 @@ from itertools import islice
 
 import numpy as np
 
-from mcg._errors import McgError
-from mcg._files import PathLike, atomic_file
+from mcg._portable import Floats
+from mcg._utils.errors import McgError
+from mcg._utils.files import PathLike, atomic_file
 from mcg.codes.spinal import PERIOD
-from mcg.portable import Floats
 from mcg.watching.footage.logs._log import Log
 
 SIGNAL_BOUND = 3.0

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from itertools import chain, islice
 from pathlib import Path
 
-from mcg._errors import McgError
-from mcg._files import PathLike, read_lines
+from mcg._utils.errors import McgError
+from mcg._utils.files import PathLike, read_lines
 from mcg.watching.footage.logs._cells import number, numbers
 
 Row = list[str]

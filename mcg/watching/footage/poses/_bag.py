@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from mcg._errors import McgError, first_line, missing_extra
-from mcg._files import PathLike
-from mcg.portable import Floats
+from mcg._portable import Floats
+from mcg._utils.errors import McgError, first_line, missing_extra
+from mcg._utils.files import PathLike
 from mcg.watching.footage.poses._body import Body
 
 _SUFFIXES = (".bag", ".mcap", ".db3")

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from mcg.portable import Floats
+from mcg._portable import Floats
 
 
 class Body(NamedTuple):

@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 from itertools import chain
 from pathlib import Path
 
-from mcg._errors import McgError
-from mcg._files import PathLike
+from mcg._utils.errors import McgError
+from mcg._utils.files import PathLike
 from mcg.watching.footage.poses._bag import is_bag, read_bag
 from mcg.watching.footage.poses._body import Body
 from mcg.watching.footage.poses._euroc import read_euroc

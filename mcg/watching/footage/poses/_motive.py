@@ -10,8 +10,8 @@ from collections import defaultdict
 from functools import partial
 from itertools import islice, pairwise
 
-from mcg._errors import McgError
-from mcg.portable import Floats
+from mcg._portable import Floats
+from mcg._utils.errors import McgError
 from mcg.watching.footage.logs import number
 from mcg.watching.footage.poses._column_names import METRES
 from mcg.watching.footage.poses._text import Layout, Row, Rows, cell_at, lines_after

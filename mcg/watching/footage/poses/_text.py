@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcg._errors import McgError
-from mcg._files import PathLike, read_lines
-from mcg.portable import Floats
+from mcg._portable import Floats
+from mcg._utils.errors import McgError
+from mcg._utils.files import PathLike, read_lines
 from mcg.watching.footage.logs import number
 from mcg.watching.footage.poses._body import Body
 

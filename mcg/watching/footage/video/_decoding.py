@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcg._errors import McgError, missing_extra
-from mcg._files import PathLike
+from mcg._utils.errors import McgError, missing_extra
+from mcg._utils.files import PathLike
 from mcg.watching.footage.logs import number
 from mcg.watching.footage.video._frame_folder import frame_files
 

@@ -3,8 +3,8 @@
 import re
 from pathlib import Path
 
-from mcg._errors import McgError
-from mcg._files import PathLike
+from mcg._utils.errors import McgError
+from mcg._utils.files import PathLike
 
 _SUFFIXES = (".bmp", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp")
 _NUMBER = re.compile(r"\d+")

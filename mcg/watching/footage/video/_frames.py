@@ -9,7 +9,7 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mcg._files import PathLike
+from mcg._utils.files import PathLike
 from mcg.watching.footage.video._decoding import decode, pyav
 
 Frame = NDArray[np.uint8]

@@ -1,0 +1,42 @@
+"""Loading a user's coupler, tracker or agent, given as `FILE.py:NAME` or `module:NAME`."""
+
+import importlib
+import runpy
+import sys
+from functools import reduce
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+from mcg._utils.errors import McgError, first_line
+
+MODEL_READERS: dict[str, str] = {}
+"""The `module:NAME` of the add-on that reads a model's file, by its suffix. `mcg` fills it."""
+
+
+def load_object(reference: str, role: str) -> Any:
+    """Run the file or import the module, and return its object. `role` is for error messages.
+
+    This runs code, so the reference must come from the user and never from a file.
+    """
+    source, _, name = reference.rpartition(":")
+    if not source:
+        raise McgError(f"give the {role} as FILE.py:NAME or module:NAME, not {reference!r}")
+    path = Path(source).expanduser()
+    is_file = source.endswith(".py")
+    # A file may import its neighbours, and a module may lie in the working directory.
+    folder = str(path.resolve().parent if is_file else Path.cwd())
+    sys.path.append(folder)
+    try:
+        if is_file:
+            module: Any = SimpleNamespace(**runpy.run_path(str(path)))
+        else:
+            module = importlib.import_module(source)
+        return reduce(getattr, name.split("."), module)
+    except (OSError, ImportError, SyntaxError, AttributeError, TypeError, ValueError) as error:
+        is_absent = isinstance(error, AttributeError) and error.name == name
+        cause = f"it has no {name!r}" if is_absent else first_line(error)
+        raise McgError(f"cannot load the {role} from {source}: {cause}") from error
+    finally:
+        # Remove the last entry for the folder, since the user may have an earlier one.
+        del sys.path[len(sys.path) - 1 - sys.path[::-1].index(folder)]

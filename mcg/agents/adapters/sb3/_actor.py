@@ -1,0 +1,138 @@
+"""Running a policy in float64, so that rounding its outputs to a grid hides a machine's quirks."""
+
+import copy
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+import torch
+from stable_baselines3.common.policies import BasePolicy
+from stable_baselines3.sac.policies import LOG_STD_MAX, LOG_STD_MIN
+from torch.distributions import Distribution, Normal
+
+from mcg._portable import Floats, fingerprint_of
+from mcg._utils.errors import McgError, first_line
+from mcg._utils.float64 import float64
+from mcg._utils.locks import PicklableLock
+from mcg.agents import (
+    DiscreteActions,
+    Network,
+    Normaliser,
+    action_bias_and_scale,
+    make_distribution,
+)
+from mcg.agents.adapters.sb3._families import family_of
+from mcg.agents.spaces import layout_of, map_leaves, oriented
+
+
+class Actor(Network):
+    """A frozen float64 copy of a policy, from one observation to a distribution's parameters.
+
+    For discrete actions those are the logits of each dimension in turn. For continuous ones they
+    are the means and then the log standard deviations, in units where the bounds are -1 and 1.
+
+    Args:
+        policy: Of any family that `family_of` knows.
+        statistics: Standardises each observation first.
+        temperature: It is only hashed, as stored trajectories have it in this fingerprint.
+
+    Attributes:
+        is_deterministic: Whether the policy has no distribution of its own.
+        policy: The float64 copy.
+        space: The policy's observation space.
+        squashed: Whether tanh brings a drawn action within its bounds, or else clipping.
+    """
+
+    transposes_images = True
+
+    def __init__(
+        self, policy: BasePolicy, statistics: Normaliser | None = None, temperature: float = 1.0
+    ) -> None:
+        self._family, self._statistics = family_of(policy), statistics
+        self.policy = copy.deepcopy(policy, _uncopied_parts(policy)).cpu().double().eval()
+        self._lock = PicklableLock()  # A policy keeps its last distribution.
+        self.is_deterministic = self._family.is_deterministic
+        self.squashed = policy.squash_output and not self.is_deterministic
+        self.is_recurrent = self._family.is_recurrent
+        self.outputs = make_distribution(policy.action_space).parameters
+        self.space = policy.observation_space
+        self.observations = layout_of(self.space)
+        self.fingerprint = self._fingerprint(float(temperature))
+
+    def step(self, observation: Any, state: Any) -> tuple[Floats, Any]:
+        policy = self.policy
+        if self._statistics:
+            observation = self._statistics(observation)
+        try:
+            images = map_leaves(
+                lambda part, values: oriented(values, part.shape or ()), self.space, observation
+            )
+            batch, _ = policy.obs_to_tensor(images)
+            with self._lock, torch.no_grad(), float64():
+                output, state = self._family.output(policy, batch, state)
+            if isinstance(policy.action_space, gym.spaces.Box):
+                return self._gaussian(output), state
+            assert isinstance(output, torch.Tensor)
+            [logits] = output.numpy()
+        except (ValueError, AssertionError, LookupError, RuntimeError, TypeError) as error:
+            raise McgError(f"the model's policy failed: {first_line(error)}") from error
+        return logits, state
+
+    def check_copy(self, own: Floats, copied: Floats, tolerance: float = 1e-5) -> None:
+        """Raise `McgError` unless a copy's outputs are this actor's `own`.
+
+        The tolerance is relative to the largest output, plus one.
+        """
+        actions = self.policy.action_space
+        if not isinstance(actions, gym.spaces.Box):
+            # Logits are the same if they differ by a constant in each dimension.
+            rows = np.split(own - copied, np.cumsum(DiscreteActions.of(actions).sizes)[:-1])
+            gaps = np.array([np.ptp(row) for row in rows])
+        else:
+            # SAC clips its log standard deviations, and a copy leaves that to its distribution.
+            ends = np.repeat([[-np.inf, LOG_STD_MIN], [np.inf, LOG_STD_MAX]], len(own) // 2, axis=1)
+            gaps = own.clip(*ends) - copied.clip(*ends)
+        gap = np.abs(gaps).max()
+        if not gap <= tolerance * (1 + np.abs(copied).max()):
+            raise McgError(
+                f"a plain copy of the policy differs from it by {gap:.2g}, so it has parts that "
+                "are not built-in ones"
+            )
+
+    def _fingerprint(self, temperature: float) -> str:
+        """Hash the observations, the modules' names, the statistics and the weights."""
+        part = self.policy.get_submodule(self._family.hashed)
+        names = [type(module).__name__ for module in part.modules()]
+        weights = [tensor.numpy().tobytes() for tensor in part.state_dict().values()]
+        # A shim for a part of sb3-contrib's differs from it in the outermost name.
+        names = names[1:] if self._family.hashed or self._family.is_shimmed else names
+        moments = self._statistics.identity() if self._statistics else []
+        return fingerprint_of(self.observations, temperature, names, moments, *weights)
+
+    def _gaussian(self, output: torch.Tensor | Normal) -> Floats:
+        if isinstance(output, Normal):
+            output = torch.cat([output.loc, output.scale.log()], dim=1)
+        [outputs] = output.numpy()
+        centre, scale = action_units(self.policy)
+        if self.is_deterministic:
+            mean = ((outputs - centre) / scale).clip(-1, 1)
+            return np.concatenate([mean, np.zeros(len(mean))])
+        mean, log_std = outputs.reshape(2, -1)
+        return np.concatenate([(mean - centre) / scale, log_std - np.log(scale)])
+
+
+def action_units(policy: Any) -> tuple[Floats, Floats]:
+    """Return the `action_bias_and_scale` of a policy's actions."""
+    space = policy.action_space
+    return action_bias_and_scale(space.low, space.high, policy.squash_output)
+
+
+def _uncopied_parts(policy: BasePolicy) -> dict[int, None]:
+    """Find the optimisers, and each distribution's last batch, whose graph cannot be copied."""
+    found = []
+    for module in policy.modules():
+        found.append(getattr(module, "optimizer", None))
+        for value in getattr(getattr(module, "action_dist", None), "__dict__", {}).values():
+            found += value if isinstance(value, list) else [value]
+    kinds = torch.Tensor | Distribution | torch.optim.Optimizer
+    return {id(value): None for value in found if isinstance(value, kinds)}

@@ -1,0 +1,1 @@
+from ._import import import_agent as import_agent

@@ -1,0 +1,104 @@
+"""How the first release with ONNX read a file. It serves only to decode what that release sent.
+
+A receiver must rebuild the sender's very graph, even one that misread the file. That release paired
+inputs with outputs by size, fed zeros for the start of an episode, and knew no integer types. Its
+headers are those that do not list the `inputs`. Nothing here may change.
+"""
+
+import itertools
+import math
+import re
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from mcg.agents.graph import Tensor, Value
+from mcg.agents.spaces import Layout, flat_parts
+from mcg.importing.onnx._file import Node, OnnxModel
+from mcg.importing.onnx._kinds import CONTINUOUS_KINDS, Output
+from mcg.importing.onnx._observations import fits_input, misfit
+from mcg.importing.onnx._roles import CONSTANT, OBSERVATION, STATE, Role, Roles
+from mcg.importing.onnx._scores import scores_behind
+from mcg.importing.onnx._tracing import MAX_TRACED_VALUES, Trace
+from mcg.importing.onnx.operators import OPERATORS, cast, one_hot_from_zero, power
+
+_MAX_PAIRINGS = 256  # How many sets of outputs are tried as those that it could not compute.
+
+
+def _divide(x: Value, y: Value) -> Value:
+    """It rounded only if one side was an integer constant."""
+    constants = [np.asarray(side) for side in (x, y) if not isinstance(side, Tensor)]
+    is_rounded = any(constant.dtype.kind in "iu" for constant in constants)
+    return cast(x / y, np.dtype(np.int64)) if is_rounded else x / y
+
+
+class _LegacyTrace(Trace):
+    operators = OPERATORS | {
+        "Div": _divide,
+        "OneHot": one_hot_from_zero,
+        "Pow": partial(power, max_multiplied=8),
+    }
+
+    def _limits(self) -> tuple[float, float]:
+        return MAX_TRACED_VALUES, math.inf
+
+    def _typed(self, node: Node, name: str, result: Value) -> Value:
+        return result
+
+
+def legacy_readings(
+    model: OnnxModel, layout: Layout, option: str
+) -> Iterator[tuple[Trace, Output]]:
+    """Yield each way in which it may have read a file, given the header's `NAME:KIND`.
+
+    Use each before asking for the next, since they share one trace.
+    """
+    roles = _observation_roles(model, layout)
+    for name in model.inputs:
+        if name not in roles and re.search("episode_?start", name):
+            roles[name] = Role(CONSTANT, "0")
+    trace = _LegacyTrace(model, layout, roles)
+    name, _, kind = option.rpartition(":")
+    sources = [name] if kind in CONTINUOUS_KINDS else scores_behind(trace, name).sources
+
+    # It passed over outputs that it could not compute, and more operators are supported now.
+    states = [name for name in model.inputs if name not in roles]
+    sizes = {trace.size(state) for state in states}
+    sized = [output for output in model.outputs if trace.size(output) in sizes]
+    subsets = (it for count in range(len(sized) + 1) for it in itertools.combinations(sized, count))
+    tried = []
+    for unknown in itertools.islice(subsets, _MAX_PAIRINGS):
+        pairs = _pair_states(trace, states, unknown)
+        if pairs not in tried:
+            tried.append(pairs)
+            trace.roles = roles | {state: Role(STATE, output) for state, output in pairs.items()}
+            yield trace, Output(name, kind, sources)
+
+
+def _observation_roles(model: OnnxModel, layout: Layout) -> Roles:
+    """A dict's parts went to the inputs of their names, or else the whole went to one input."""
+    parts = {key: part for key, part, _ in flat_parts(layout) if key in model.inputs}
+    if parts and all(fits_input(part, model.inputs[key]) for key, part in parts.items()):
+        return {key: Role(OBSERVATION, key) for key in parts}
+    for name in sorted(model.inputs, key=lambda name: "obs" not in name.lower()):
+        if fits_input(layout, model.inputs[name]):
+            return {name: Role(OBSERVATION)}
+    raise misfit(model, layout, list(model.inputs))
+
+
+def _pair_states(trace: Trace, states: list[str], unknown: tuple[str, ...]) -> dict[str, str]:
+    """Each other input got an output: by name, or else the last ones of its size, in order."""
+    outputs = trace.model.outputs
+    pairs = {}
+    for state in states:
+        names = state.replace("in", "out"), f"next_{state}", f"new_{state}", f"{state}_out"
+        named = [output for output in outputs if output in names]
+        if named:
+            pairs[state] = named[0]
+    for state in reversed(states):
+        free = [output for output in outputs if output not in pairs.values()]
+        sized = [it for it in free if it not in unknown and trace.size(it) == trace.size(state)]
+        if state not in pairs and sized and len(free) > 1:
+            pairs[state] = sized[-1]
+    return pairs

@@ -1,0 +1,99 @@
+"""Collecting steps into a trajectory."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mcg._utils.errors import McgError
+from mcg.meme.trajectories import _trajectory
+from mcg.meme.trajectories._header import Header
+from mcg.meme.trajectories._npz import MAX_TYPE_CHARACTERS
+from mcg.meme.trajectories._rows import from_row
+from mcg.meme.trajectories._schema import schema_of
+from mcg.meme.trajectories._trajectory import MAX_HEADER_BYTES, Trajectory
+
+_CHUNK_STEPS = 1024  # Steps are packed into arrays this often, which take less memory than lists.
+_REWARD_AND_START_BYTES = 9  # What a float64 and a boolean add to each step in the file.
+
+
+class Recorder:
+    """Keeps copies of observations and actions, and stops at the first that could not be loaded.
+
+    Args:
+        space: The observation space, if it is known.
+    """
+
+    def __init__(self, space: Any = None) -> None:
+        self._space = space
+        self._schema: Any = None  # The first observation fixes it.
+        self._first: Any = None  # The first observation's cells.
+        self._steps = 0
+        self._cells: list[Any] = []  # Of each observation since the last chunk.
+        self._actions: list[np.ndarray] = []  # Likewise.
+        self._chunks: list[tuple[np.ndarray, np.ndarray]] = []  # Packed observations and actions.
+        self._max_bytes = _trajectory.MAX_UNPACKED_BYTES - MAX_HEADER_BYTES
+
+    def __len__(self) -> int:
+        return self._steps
+
+    def add_observation(self, observation: Any) -> None:
+        """Begin a step. Call this before anyone can change the observation."""
+        if len(self._actions) == _CHUNK_STEPS:
+            self._chunks.append(self._pack())
+            self._cells, self._actions = [], []
+        self._schema = self._schema or schema_of(observation, self._space)
+        del self._cells[len(self._actions) :]  # Of a step that an error cut short.
+        self._cells.append(self._schema.cells(observation))
+        if not self._steps:
+            self._first = self._cells[0]
+            if len(repr(self._schema.dtype)) > MAX_TYPE_CHARACTERS // 2:
+                raise McgError("a trajectory cannot store observations with so many fields")
+
+    def first_observation(self) -> Any:
+        """Return a new copy of the first observation, exactly as a receiver will read it."""
+        return self._as_read(self._first)
+
+    def last_observation(self) -> Any:
+        """Return a new copy of the latest observation, exactly as a receiver will read it."""
+        return self._as_read(self._cells[-1])
+
+    def last_row(self) -> np.ndarray:
+        """Return the latest observation as a row of `Trajectory.observations`."""
+        return np.array(self._cells[-1], self._schema.dtype.base)
+
+    def add_action(self, action: Any) -> None:
+        """End the step with its executed action."""
+        is_int = type(action) is int  # The usual case, which needs no copy.
+        stored = action if is_int else np.array(action)
+        self._actions.append(stored)
+        step_bytes = self._schema.dtype.itemsize + _REWARD_AND_START_BYTES
+        step_bytes += 8 if is_int else stored.nbytes
+        self._steps += 1
+        if self._steps * step_bytes > self._max_bytes:
+            raise McgError(
+                f"the trajectory would pass the limit of {_trajectory.MAX_UNPACKED_BYTES:,} "
+                "bytes; send the message in parts"
+            )
+
+    def finish(self, header: Header, rewards: ArrayLike, episode_starts: ArrayLike) -> Trajectory:
+        """Build a trajectory of the steps that have ended. Recording may go on."""
+        observations, actions = zip(*self._chunks, self._pack(), strict=True)
+        return Trajectory(
+            np.concatenate(
+                [chunk.astype(self._schema.dtype.base, copy=False) for chunk in observations]
+            ),
+            np.concatenate([chunk for chunk in actions if len(chunk)]),
+            np.array(rewards, np.float64),
+            np.array(episode_starts, np.bool_),
+            header,
+        )
+
+    def _as_read(self, cells: Any) -> Any:
+        if type(cells) is np.ndarray:
+            return cells.copy() if cells.ndim else cells[()]
+        return from_row(np.array(cells, self._schema.dtype)[()])
+
+    def _pack(self) -> tuple[np.ndarray, np.ndarray]:
+        rows = np.array(self._cells, self._schema.dtype.base)
+        return rows[: len(self._actions)], np.array(self._actions)

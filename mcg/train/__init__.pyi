@@ -1,0 +1,10 @@
+from ._discrete_sac import DiscreteSAC as DiscreteSAC
+from ._planning import exact_curve as exact_curve
+from ._planning import planned_run as planned_run
+from ._play import play as play
+from ._soft_q import SoftQ as SoftQ
+from ._tools import missing_tools as missing_tools
+from ._train import train as train
+from .priors import train_prior as train_prior
+from .running import checkpoint_path as checkpoint_path
+from .safety import train_safe as train_safe

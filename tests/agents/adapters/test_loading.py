@@ -1,0 +1,35 @@
+"""What loading an agent imports and runs."""
+
+import subprocess
+import sys
+
+import gymnasium as gym
+import pytest
+
+from mcg import McgError
+
+
+def test_sending_with_a_bundled_agent_imports_no_adapter():
+    code = """
+import sys, mcg
+ADAPTERS = "mcg.agents.adapters.sb3", "mcg.importing.onnx", "torch", "stable_"
+ADAPTERS += ("mcg.agents.adapters._function",)
+mcg.receive(mcg.load("CodeGrid", prior="bytes").send(b"", seed=0))
+print([name for name in sys.modules if name.startswith(ADAPTERS)])
+"""
+    assert subprocess.check_output([sys.executable, "-c", code]) == b"[]\n"
+
+
+@pytest.mark.parametrize("reference", ["mine.py:policy", "my_policies:policy"])
+def test_a_command_takes_a_function_but_a_file_cannot_name_one(reference, cli, refused, tmp_path):
+    (tmp_path / "chances.py").write_text("EVEN = [0.5, 0.5]")
+    code = "from chances import EVEN\nopen('ran', 'w').close()\ndef policy(_): return EVEN"
+    (tmp_path / f"{reference.partition(':')[0].removesuffix('.py')}.py").write_text(code)
+    (tmp_path / "game.toml").write_text(f'environment = "CartPole-v1"\nagent = "{reference}"')
+    assert "only if you name it" in refused("send", "game.toml", "Hi", "-o", "run.npz")
+    with pytest.raises(McgError, match="only if you name it"):
+        gym.make("mcg/CodeCart-v0", game="game.toml")
+    assert not (tmp_path / "ran").exists()
+    assert cli("send", "game.toml", "Hi", "-o", "run.npz", "--agent", reference)[0] == 0
+    assert cli("receive", "run.npz", "--agent", reference)[:2] == (0, b"Hi")
+    assert "not list" in refused("receive", "run.npz", "--agent", "chances.py:EVEN")

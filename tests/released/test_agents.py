@@ -1,0 +1,26 @@
+"""Agents of format 2, and trajectories of the wider action spaces. They are never rewritten."""
+
+import pytest
+from stored import GOLDEN
+
+import mcg
+
+STORED = GOLDEN / "agents" / "format-2"
+MESSAGE = b"Meet me at noon."
+FOLDERS = [
+    "clipped-gsde-stacked",
+    "deterministic",
+    "joint-activations",
+    "several-normalised",
+    "squashed-gsde",
+]
+FUNCTIONS = {
+    "function-binary": lambda state: [0.5, 0.8 if state[0] > 0 else 0.3],
+    "function-box": lambda state: (state[:2], [0.5, 2.0]),
+}
+
+
+@pytest.mark.parametrize("name", [*FOLDERS, *FUNCTIONS])
+def test_trajectory(name):
+    agent = FUNCTIONS.get(name, STORED / name)
+    assert mcg.receive(STORED / f"{name}.npz", agent=agent).message == MESSAGE
