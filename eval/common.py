@@ -2,20 +2,15 @@
 
 import argparse
 import json
-import math
 import platform
 import re
 from pathlib import Path
 from typing import Any
 
-from mcg.priors import LanguageModel
-
-# Every script writes its figures here.
+# Every script writes its figures here, under a name such as "speed/couplers".
 RESULTS = Path(__file__).parent / "results"
 # Short English messages, written for this project.
 SENTENCES = (Path(__file__).parent / "data" / "everyday.txt").read_text("utf-8").splitlines()
-# The midpoint coupler does not keep a cover's distribution, so steganography refuses it.
-STEGO_COUPLERS = ("arimec", "arimec-exact", "fimec", "interval")
 OTHER_MACHINE = {
     "OMP_NUM_THREADS": "1",
     "ATEN_CPU_CAPABILITY": "default",
@@ -63,9 +58,3 @@ def load(name: str, folder: Path = RESULTS) -> list[Any]:
 def update(name: str, rows: list[dict[str, Any]], *keys: str) -> None:
     """Save rows among those of earlier runs. Each replaces the one that has the same `keys`."""
     save(name, list({tuple(row[key] for key in keys): row for row in load(name) + rows}.values()))
-
-
-def bits_a_token(prior: str, length: int) -> float:
-    """Estimate a language model's entropy, to size an experiment for it."""
-    model = LanguageModel(prior, length=length, seed=1)
-    return -sum(model.sample()[1] for _ in range(20)) / (20 * length * math.log(2))

@@ -8,18 +8,19 @@ import contextlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
+from urllib.parse import quote
 
 import joblib
 import numpy as np
 from common import RESULTS, load, save
-from paper_plots import PLOTS
+from papers.plots import PLOTS
 
 from mcg.eval import stego_trials, sweep
 from mcg.priors import Factored, LanguageModel, UniformBytes
 
 Row = dict[str, Any]
 
-# The prior, and the cover model.
+# The paper's prior and cover model.
 MODEL = "gpt2"
 # Finished games and points are kept here, and so are the results of other sample counts.
 WORK = Path(__file__).parents[1] / "build" / "paper"
@@ -92,19 +93,19 @@ POINTS = {
 }
 
 
-def measure(point: Point, samples: int) -> Row:
+def measure(point: Point, samples: int, model: str) -> Row:
     """Send `samples` messages through covers, and return the point's row."""
     prior: Any
     prompt = ""
     if point.figure == "keyed":
         prior = UniformBytes(point.size)
     elif point.figure == "linguistic":
-        prior = LanguageModel(MODEL, prompt=SECRET_PROMPT, length=point.size)
+        prior = LanguageModel(model, prompt=SECRET_PROMPT, length=point.size)
         prompt = COVER_PROMPT
     else:
         values = 2 ** (MERGED_BITS // point.size)
         prior = Factored(np.full((point.size, values), 1 / values))
-    cover = LanguageModel(MODEL, prompt=prompt, length=point.cover_tokens)
+    cover = LanguageModel(model, prompt=prompt, length=point.cover_tokens)
     measures = stego_trials(prior, cover, point.coupler, merge=point.merge, samples=samples)
     return point._asdict() | {"samples": samples} | measures
 
@@ -129,7 +130,7 @@ def stego_rows(figure: str, samples: int, given: argparse.Namespace) -> list[Row
     finished = {Point(*(row[field] for field in Point._fields)) for row in rows}
     missing = [point for point in POINTS[figure] if point not in finished]
     with workers(given.jobs, given.scheduler):
-        tasks = (joblib.delayed(measure)(point, samples) for point in missing)
+        tasks = (joblib.delayed(measure)(point, samples, given.prior) for point in missing)
         for row in joblib.Parallel(return_as="generator", batch_size=1)(tasks):
             rows.append(row)
             save(name, rows, given.work, show=False)
@@ -148,7 +149,7 @@ def game_rows(counts: dict[str, int], given: argparse.Namespace) -> list[Row]:
                 couplers=couplers,
                 tokens=tokens,
                 games=counts[game],
-                prior=MODEL,
+                prior=given.prior,
                 jobs=given.jobs,
                 scheduler=given.scheduler,
                 journal=given.work / "games.jsonl",
@@ -168,14 +169,17 @@ def main() -> None:
     places = options.add_mutually_exclusive_group()
     places.add_argument("--jobs", type=int, default=1, help="local processes")
     places.add_argument("--scheduler", help="a Dask scheduler's address")
+    options.add_argument("--prior", default=MODEL, help="another model, for messages and covers")
     options.add_argument("--work", type=Path, default=WORK, help="where finished work is kept")
     given = options.parse_args()
 
     samples = QUICK_SAMPLES if given.quick else SAMPLES
     if given.samples is not None:
         samples = dict.fromkeys(SAMPLES, given.samples)
-    # Only the counts that the manual states replace its figures.
-    folder = RESULTS if samples == SAMPLES else given.work
+    if given.prior != MODEL:
+        given.work /= quote(given.prior, safe="")
+    # Only the model and counts that the manual states replace its figures.
+    folder = RESULTS / "papers" if (given.prior, samples) == (MODEL, SAMPLES) else given.work
     given.work.mkdir(parents=True, exist_ok=True)
     for figure in given.figures:
         if figure == "games":

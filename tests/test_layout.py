@@ -13,7 +13,7 @@ import mcg
 
 ROOT = Path(__file__).parent.parent
 SCRIPTS = sorted(
-    path for name in ("eval", "train", "examples") for path in ROOT.glob(f"{name}/*.py")
+    path for name in ("eval", "train", "examples") for path in ROOT.glob(f"{name}/**/*.py")
 )
 PACKAGES = [f"mcg.{it.name}" for it in pkgutil.iter_modules(mcg.__path__) if it.ispkg]
 
@@ -59,6 +59,6 @@ def test_a_name_that_only_other_packages_import_is_not_promised():
 
 def test_the_index_of_eval_names_every_script():
     index = (ROOT / "eval" / "README.md").read_text("utf-8")
-    assert set(re.findall(r"^\| `(\w+\.py)`", index, re.MULTILINE)) == {
-        path.name for path in ROOT.glob("eval/*.py")
+    assert set(re.findall(r"^\| `([\w/]+\.py)`", index, re.MULTILINE)) == {
+        path.relative_to(ROOT / "eval").as_posix() for path in ROOT.glob("eval/**/[!_]*.py")
     }

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import gymnasium as gym
 import numpy as np
 
-SCRIPT = Path(__file__).parents[2] / "eval" / "learned_sender.py"
+SCRIPT = Path(__file__).parents[2] / "eval" / "papers" / "learned_sender.py"
 learner = SimpleNamespace(**runpy.run_path(str(SCRIPT)))
 
 

@@ -18,7 +18,7 @@ def rows_of(path):
 
 def test_the_published_byte_errors_are_too_few_for_the_published_entropies():
     """The manual rests on this. Fano's inequality bounds a byte's entropy by its error rate."""
-    plots = runpy.run_path(str(EVAL / "paper_plots.py"))
+    plots = runpy.run_path(str(EVAL / "papers" / "plots.py"))
 
     def published(figure, size):
         (point,) = plots["having"](plots["PUBLISHED"], figure=figure, series="ARIMEC", x=str(size))

@@ -1,0 +1,1 @@
+"""The measurement scripts. From the repository's root, run `python -m eval.TOPIC.NAME`."""

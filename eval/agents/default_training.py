@@ -1,0 +1,82 @@
+"""Train games with no settings at all, then play each agent and send a sentence through it.
+
+LunarLander needs the package box2d, and InvertedPendulum the extra mujoco. The script ends by
+printing the table of all stored runs, and with an empty --seeds it does only that.
+"""
+
+import argparse
+import json
+import tempfile
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+
+import mcg
+from eval.common import SENTENCES, load, update
+from mcg.eval import estimate
+from mcg.train import play, train
+
+GAMES = [
+    "Taxi-v4",
+    "CartPole-v1",
+    "Acrobot-v1",
+    "MountainCar-v0",
+    "MountainCarContinuous-v0",
+    "Pendulum-v1",
+    "InvertedPendulum-v5",
+    "LunarLander-v3",
+]
+FIRST_SEED = 70_000  # Of the episodes, as for the zoo's agents. Training plays none of them.
+
+
+def measure(game: str, seed: int, episodes: int) -> dict[str, Any]:
+    """Train one agent and measure it. Its CPU time includes its own checks and its report."""
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        start = time.process_time()
+        train(game, folder, seed=seed, progress=False)
+        seconds = time.process_time() - start
+        agent = mcg.load_agent(folder)
+        training = json.loads(Path(folder, "agent.json").read_text())["training"]
+    env, sentence = gym.make(game), SENTENCES[seed % len(SENTENCES)]
+    played = [play(agent, env, FIRST_SEED + index) for index in range(episodes)]
+    trajectory = mcg.load(game, agent=agent).send(sentence, seed=FIRST_SEED)
+    return {
+        **{"game": game, "seed": seed, "algo": training["algo"], "games": episodes},
+        **{key: training["result"][key] for key in ("steps", "goal", "random_return")},
+        **estimate("return", [episode.total_reward for episode in played]),
+        "bits_a_step": sum(it.bits for it in played) / sum(it.steps for it in played),
+        "cpu_seconds": seconds,
+        "received": mcg.receive(trajectory, agent=agent).message == sentence,
+        "warnings": [str(it.message) for it in caught if "The agent" in str(it.message)],
+    }
+
+
+def print_table() -> None:
+    """Print a row for each game in Markdown, with a figure for each seed in a cell."""
+    games: dict[str, list[dict[str, Any]]] = {}
+    for row in load("agents/default-training"):
+        games.setdefault(row["game"], []).append(row)
+    print("| Game | Goal | Random | Seeds | Return | Bits a step | CPU seconds |")
+    print("|---" * 7 + "|")
+    styles = {"seed": "d", "return": ".4g", "bits_a_step": ".2f", "cpu_seconds": ".0f"}
+    for game, rows in games.items():
+        goal = "None" if rows[0]["goal"] is None else f"{rows[0]['goal']:g}"
+        cells = [
+            ", ".join(format(row[key], style) for row in rows) for key, style in styles.items()
+        ]
+        print(f"| {game} | {goal} | {rows[0]['random_return']:.4g} | {' | '.join(cells)} |")
+
+
+options = argparse.ArgumentParser(description=__doc__)
+options.add_argument("ids", nargs="*", default=GAMES)
+options.add_argument("--seeds", type=int, nargs="*", default=[20, 21, 22])
+options.add_argument("--games", type=int, default=100)
+given = options.parse_args()
+for seed in given.seeds:
+    for game in given.ids:
+        update("agents/default-training", [measure(game, seed, given.games)], "game", "seed")
+print_table()
