@@ -12,9 +12,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from mcg._portable import Floats, Ints, kernel
-from mcg.codes.spinal._block import CHUNK_BITS, MessageBlock, chunk_count
-from mcg.codes.spinal._siphash import Bytes, Words
-from mcg.codes.spinal._spine import Spine
+from mcg.codes.spinal._spine import CHUNK_BITS, Bytes, MessageBlock, Spine, Words, chunk_count
 
 SAFETY_BITS = 32
 """A wrong block passes with a probability of at most two to the minus this."""
@@ -30,6 +28,7 @@ class Evidence(Protocol):
     Attributes:
         spine: That of the code.
         sizes: The block's bytes under each root, shape (roots,).
+        origins: The state from which each root's chain starts, shape (roots,).
         log_priors: Each root's log2 probability before any chunk, shape (roots,).
         lost_bits: The true path gains on chance. When the leader falls this far, it is gone.
         finalists: How many whole paths are tested against their checks.
@@ -37,6 +36,7 @@ class Evidence(Protocol):
 
     spine: Spine
     sizes: Ints
+    origins: Words
     log_priors: Floats
     lost_bits: float
     finalists: int
@@ -103,7 +103,7 @@ def _search(evidence: Evidence, width: int) -> tuple[list[np.ndarray], list[_Who
     """Return each level's beam, as `_CHOICES * parent + chunk`, and the paths that are whole."""
     last_levels = np.array([chunk_count(size) - 1 for size in evidence.sizes.tolist()])
     roots = places = _best(evidence.log_priors, evidence.log_priors.max(), width)
-    states, totals = evidence.sizes[roots].astype(np.uint64), evidence.log_priors[roots]
+    states, totals = evidence.origins[roots], evidence.log_priors[roots]
     every_chunk = np.tile(np.arange(_CHOICES, dtype=np.uint64), width)
     history: list[np.ndarray] = []
     ended: list[_WholePaths] = []

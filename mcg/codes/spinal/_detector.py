@@ -14,10 +14,9 @@ import math
 
 import numpy as np
 
-from mcg.codes.spinal._alignment import SoftDecisions, best_model
-from mcg.codes.spinal._block import CHUNK_BITS, MessageBlock, chunk_count
+from mcg.codes.spinal._alignment import ABSENT, KnownVariates, SoftDecisions, best_model
 from mcg.codes.spinal._encoder import PERIOD, SpinalCode, spacing_of
-from mcg.codes.spinal._position_model import ABSENT, KnownVariates
+from mcg.codes.spinal._spine import CHUNK_BITS, MessageBlock, chunk_count
 
 _PREFIX_DECAY = 0.75  # Of the risk that is allowed for each longer shared prefix.
 

@@ -8,9 +8,15 @@ a reader the position, and size pilots tell it the block's size.
 import numpy as np
 
 from mcg._portable import Ints, Keystream
-from mcg.codes.spinal._block import MAX_BLOCK_BYTES, MessageBlock, chunk_count
-from mcg.codes.spinal._siphash import Bytes, hash_key, stream_bytes
-from mcg.codes.spinal._spine import Spine
+from mcg.codes.spinal._spine import (
+    MAX_BLOCK_BYTES,
+    Bytes,
+    MessageBlock,
+    Spine,
+    chunk_count,
+    hash_key,
+    stream_bytes,
+)
 
 PERIOD = 2**16
 """The positions in a cycle, after which the variates repeat."""

@@ -9,9 +9,15 @@ the labels that it touches.
 import numpy as np
 
 from mcg._portable import Ints, Keystream, kernel
-from mcg.codes.spinal._block import MessageBlock, chunk_count
-from mcg.codes.spinal._siphash import Bytes, Words, hash_key, siphash
-from mcg.codes.spinal._spine import Spine
+from mcg.codes.spinal._spine import (
+    Bytes,
+    MessageBlock,
+    Spine,
+    Words,
+    chunk_count,
+    hash_key,
+    siphash,
+)
 
 MAX_LABELLED_BYTES = 64
 """The most data that a block holds. A reader has to try every size."""

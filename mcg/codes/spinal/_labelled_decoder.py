@@ -12,8 +12,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from mcg.codes.spinal._beam_search import SAFETY_BITS, verified_block
-from mcg.codes.spinal._block import CHUNK_BITS, MessageBlock, chunk_count
 from mcg.codes.spinal._labelled_code import LabelledCode, LabelledEncoder, levels_of
+from mcg.codes.spinal._spine import CHUNK_BITS, MessageBlock, chunk_count
 from mcg.codes.spinal._window_search import Observations, Window, WindowSearch
 
 # Each search in turn: whether it tries windows, its beam's width, and its share of the risk.

@@ -7,14 +7,13 @@ import numpy as np
 
 from mcg._portable import Floats, Ints, kernel
 from mcg.codes.spinal._beam_search import SAFETY_BITS
-from mcg.codes.spinal._block import CHUNK_BITS, chunk_count
 from mcg.codes.spinal._labelled_code import (
     MAX_LABELLED_BYTES,
     LabelledCode,
     levels_of,
 )
 from mcg.codes.spinal._significance import NullDistribution
-from mcg.codes.spinal._siphash import Bytes, Words, siphash
+from mcg.codes.spinal._spine import CHUNK_BITS, Bytes, Words, chunk_count, siphash
 
 VARIATE_BINS = 2**12
 """A density has so many bins, by a variate's highest bits."""
@@ -63,6 +62,7 @@ class WindowSearch:
         starts, stops, log_priors = table[:, 0].astype(int), table[:, 1].astype(int), table[:, 2]
         needed = CHUNK_BITS * np.array(list(map(chunk_count, every_size.tolist()))) + SAFETY_BITS
         self.sizes, chosen = np.nonzero(needed[:, None] <= _MAX_BITS_A_LABEL * (stops - starts))
+        self.origins = self.sizes.astype(np.uint64)
         self._starts, self._stops = starts[chosen], stops[chosen]
         # Every size deals the labels to its own levels. Sorted by size, level and place, the labels
         # of one root at one level are a single run.

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from mcg.codes.spinal import FRAME_SKIPS, PERIOD, Detector, MessageBlock, SoftDecisions, SpinalCode
-from mcg.codes.spinal._position_model import ABSENT, KnownVariates, PositionModel
+from mcg.codes.spinal._alignment import ABSENT, KnownVariates, PositionModel
 
 CODE = SpinalCode(b"secret", 1)
 BLOCK = MessageBlock(0, b"8 bytes!")

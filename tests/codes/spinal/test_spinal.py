@@ -16,9 +16,8 @@ from mcg.codes.spinal import (
     bits_needed,
 )
 from mcg.codes.spinal._alignment import align
-from mcg.codes.spinal._block import from_chunks, to_chunks
-from mcg.codes.spinal._cycle_search import CycleSearch
-from mcg.codes.spinal._siphash import hash_key, siphash
+from mcg.codes.spinal._decoder import CycleSearch
+from mcg.codes.spinal._spine import from_chunks, hash_key, siphash, to_chunks
 
 CODE = SpinalCode(b"secret", 1)
 BLOCK = MessageBlock(1, b"8 bytes!")
