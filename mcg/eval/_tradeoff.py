@@ -13,20 +13,23 @@ from typing import Any, NamedTuple
 import cloudpickle
 import gymnasium as gym
 import numpy as np
+from matplotlib.figure import Figure
 from scipy import stats
 
 from mcg._utils.errors import McgError, first_line
 from mcg._utils.files import PathLike, atomic_file, atomic_folder, check_writable, read_text
 from mcg._utils.workers import worker_pool
 from mcg.envs import GameSpec, game_or_function, registration_of
-from mcg.eval._plot import picture_format
+from mcg.eval._plot import Rows, picture_format, save_figure
 from mcg.eval._run import as_list
 from mcg.eval._statistics import Row
-from mcg.eval._tradeoff_plot import plot_tradeoff
 from mcg.train import checkpoint_path, exact_curve, planned_run, train
 
 _MEASURES = ("return", "bits_a_step", "bits_a_game")
 _OF_ONE_RUN = {"callback", "keep_checkpoint", "overwrite", "resume", "start_from"}
+
+
+_BELOW_THE_GOALS = 0.3  # The exact curve is drawn this share of the returns' range below them.
 
 
 class _Task(NamedTuple):
@@ -107,7 +110,7 @@ def tradeoff(
     with atomic_file(folder / "tradeoff.json") as file:
         file.write(json.dumps({"rows": rows, "exact": curve}, indent=2).encode() + b"\n")
     for path in [folder / "tradeoff.png", *([plot] if plot else [])]:
-        plot_tradeoff(rows, curve, spec.name, path)
+        _plot_tradeoff(rows, curve, spec.name, path)
     for row in rows:
         if row["met"] < seeds:
             missed = f"{seeds - row['met']} of {seeds} agents missed the goal {row['min_return']:g}"
@@ -173,8 +176,8 @@ def _train_one(task: _Task, game: GameSpec, settings: dict[str, Any]) -> None:
     if settings.get("tensorboard_log"):
         options["tensorboard_log"] = Path(settings["tensorboard_log"], task.folder.parent.name)
     with warnings.catch_warnings():
-        # The caller warns of these once, and not for each agent.
-        warnings.filterwarnings("ignore", "The agent missed|.* has no effect")
+        # The caller warns of this once, and not for each agent.
+        warnings.filterwarnings("ignore", "The agent missed")
         is_begun = checkpoint_path(task.folder).exists()
         train(game, task.folder, resume=is_begun, progress=False, **options)
 
@@ -220,3 +223,32 @@ def _across_seeds(name: str, values: list[float]) -> Row:
         return {name: mean, f"{name}_ci": [None, None]}
     radius = float(stats.t.ppf(0.975, count - 1) * np.std(values, ddof=1) / math.sqrt(count))
     return {name: mean, f"{name}_ci": [mean - radius, mean + radius]}
+
+
+def _plot_tradeoff(rows: Rows, exact: Rows, title: str, path: PathLike) -> None:
+    """Draw each agent, the mean for each goal with its intervals, and any `exact` curve."""
+    figure = Figure((5.5, 4), dpi=110, layout="constrained")
+    axes = figure.add_subplot()
+    runs = [run for row in rows for run in row["runs"]]
+    axes.plot(*_points(runs), ".", color="C0", alpha=0.4, label="one seed")
+    axes.plot(*_points(rows), "o-", ms=4, color="C0", label="mean, with 95% intervals")
+    for row in rows:
+        axes.axhline(row["min_return"], color="grey", linestyle=":", linewidth=0.8)
+        if row["seeds"] > 1:
+            axes.plot(row["bits_a_step_ci"], [row["return"]] * 2, color="C0", linewidth=1)
+            axes.plot([row["bits_a_step"]] * 2, row["return_ci"], color="C0", linewidth=1)
+    axes.plot([], [], ":", color="grey", label="goals")
+    if exact:
+        # Random play can be so bad that the whole curve would squeeze the goals into one line.
+        lowest = min(rows[0]["min_return"], *(run["return"] for run in runs))
+        best = max(point["return"] for point in exact)
+        floor = lowest - _BELOW_THE_GOALS * abs(best - lowest)
+        shown = max((at for at, point in enumerate(exact) if point["return"] >= floor), default=0)
+        axes.plot(*_points(exact[: shown + 2]), color="C1", zorder=1, label="exact")
+    axes.set(title=title, xlabel="Bits a step", ylabel="Return")
+    axes.legend(fontsize="small")
+    save_figure(figure, path)
+
+
+def _points(rows: Rows) -> tuple[list[float], list[float]]:
+    return [row["bits_a_step"] for row in rows], [row["return"] for row in rows]

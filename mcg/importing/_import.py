@@ -17,12 +17,14 @@ from mcg.agents import AGENT_FOLDERS, ActionDistribution, Agent, Gaussian, Netwo
 from mcg.agents.adapters import ModelAgent, load_model
 from mcg.agents.wrappers import WrapperLike
 from mcg.envs import GameSetup, GameSpec, collect_observations, find_game
-from mcg.importing._card import figures_of, in_words, setting_of, warnings_for
-from mcg.importing._search import greedy_returns, search
-from mcg.importing._temperature_grid import GREEDY, TemperatureGrid
+from mcg.eval import estimate
+from mcg.importing._search import GREEDY, SearchResult, TemperatureGrid, greedy_returns, search
 
 _VISITED_STEPS = 1000  # Of greedy play, from which the outputs' usual scale is taken.
 _CHECKED_STEPS = 200  # On so many of those, the copy must match the model.
+
+
+_FEW_BITS = 0.01  # An agent with fewer bits a step than this gets a warning.
 
 
 def import_agent(
@@ -81,13 +83,13 @@ def import_agent(
         scale = grid.scale(outputs)
 
         def report(agent: NetworkAgent, share: float) -> None:
-            say(f"{setting_of(agent, scale)} keeps about {share:.0%}")
+            say(f"{_setting_of(agent, scale)} keeps about {share:.0%}")
 
         found = search(grid, model.is_deterministic, env, outputs, keep, seed, report)
 
-    figures = figures_of(found)
-    result = f"{setting_of(found.agent, scale)}. {in_words(figures)}"
-    concerns += warnings_for(figures, keep, model.training_return)
+    figures = _figures_of(found)
+    result = f"{_setting_of(found.agent, scale)}. {_in_words(figures)}"
+    concerns += _warnings_for(figures, keep, model.training_return)
     heading = f"# {name}\n\nAn agent for {spec.name}, imported from {model.name} at {result}"
     notes: dict[str, Any] = {
         "environment": spec.environment,
@@ -145,3 +147,69 @@ def _advising(model: ModelAgent) -> Iterator[None]:
     except McgError as error:
         advice = "it cannot be imported, but it can be the agent as it is"
         raise McgError(f"{model.name}: {error}; {advice}") from error
+
+
+def _figures_of(found: SearchResult) -> dict[str, Any]:
+    """Return the means, each with its 95% interval under `<name>_ci`."""
+    episodes = found.games.episodes
+    samples: dict[str, Any] = {
+        "return": found.games.returns(),
+        "source_return": found.source.returns(len(episodes)),
+        "bits_a_step": [episode.bits / episode.steps for episode in episodes],
+        "bits_a_game": [episode.bits for episode in episodes],
+    }
+    if found.shares is not None:
+        samples["kept"] = found.shares
+    figures: dict[str, Any] = {"games": len(episodes), "random_return": found.random_return}
+    for name, values in samples.items():
+        figures |= estimate(name, values)
+    return figures
+
+
+def _setting_of(agent: NetworkAgent, scale: float) -> str:
+    """Name what the search chose. `scale` is as `TemperatureGrid.scale` gives it."""
+    if isinstance(agent.distribution, Gaussian):
+        std = scale * agent.temperature**0.5
+        return f"standard deviation {std:.3g} with {agent.distribution.bins} bins"
+    return f"temperature {agent.temperature:.3g}"
+
+
+def _in_words(figures: dict[str, Any]) -> str:
+    """Put `_figures_of` into sentences."""
+
+    def with_interval(name: str, form: str) -> str:
+        low, high = figures[f"{name}_ci"]
+        return f"{figures[name]:{form}} ({low:{form}} to {high:{form}})"
+
+    kept = f" It keeps {with_interval('kept', '.1%')} of the gain." if "kept" in figures else ""
+    return (
+        f"Over {figures['games']} fresh games, with 95% intervals: "
+        f"return {with_interval('return', '.2f')}, "
+        f"{with_interval('bits_a_step', '.3f')} bits a step, "
+        f"{with_interval('bits_a_game', '.1f')} bits a game. "
+        f"The source scores {with_interval('source_return', '.2f')}, and random play "
+        f"{figures['random_return']:.2f}.{kept}"
+    )
+
+
+def _warnings_for(figures: dict[str, Any], keep: float, training_return: float | None) -> list[str]:
+    """Return a sentence for each way in which the agent is not what the user will expect."""
+    source, random = figures["source_return"], figures["random_return"]
+    found = []
+    if training_return and max(source - random, 0) < (training_return - random) / 2:
+        found.append(
+            f"The model scores {source:.4g} here, and {training_return:.4g} at the end of its "
+            "training. Check the game's version, its wrappers and any normalisation statistics."
+        )
+    if "kept" not in figures:
+        found.append(
+            "The model is not clearly better than random play, so there was no gain to keep, "
+            "and no search."
+        )
+    elif figures["kept"] < keep:
+        found.append(
+            f"No setting was confirmed to keep {keep:.1%} of the gain, so this is the coldest."
+        )
+    if figures["bits_a_step"] < _FEW_BITS:
+        found.append("The agent carries almost no bits. Try a lower --keep.")
+    return found

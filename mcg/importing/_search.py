@@ -8,15 +8,15 @@ bisection favours a candidate that was lucky, so its choice is then confirmed on
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
-from mcg._portable import Floats
-from mcg.agents import NetworkAgent
-from mcg.importing._evaluation import Budget, Evaluation, RandomPlay, mean_and_error
-from mcg.importing._temperature_grid import GREEDY, TemperatureGrid
+from mcg._portable import Floats, entropy
+from mcg.agents import DEFAULT_BINS, Gaussian, NetworkAgent
+from mcg.train import Budget, Evaluation, hottest, random_play, sampled_play
 
 _BASELINE = Budget(48, 12_000)  # The play that measures the source, or random play.
 _PROBE = Budget(128, 30_000)  # The most for one candidate in the bisection.
@@ -29,7 +29,23 @@ _PRECISION = 0.01  # The standard error of a share at which a confirmation stops
 # get there, so these two relax that.
 _MARGIN = 0.02  # A mean this far above the wanted share is enough,
 _SLACK = 0.05  # as long as its 95% interval reaches at most this far below.
+_MAX_EPISODE_STEPS = 10_000  # For environments whose episodes never end.
 _SEEDS_APART = 1_000_000  # Between the search's seeds and the fresh ones, so that none is shared.
+
+
+GREEDY = 1e-24
+"""A temperature at which an agent takes the model's best action."""
+
+# The temperatures to try for discrete actions, as multiples of the logits' usual range.
+_RELATIVE_TEMPERATURES = 2.0 ** np.arange(-14, 8, 1 / 8)
+# The standard deviations to try for continuous ones, in units where the bounds are -1 and 1.
+_STDS = 2.0 ** np.arange(-10, 2, 1 / 4)
+# Equally likely bins carry the same bits however narrow they are. So their number grows with the
+# standard deviation, which keeps their width, and lets return be traded for bits.
+_BINS_PER_STD = 1024
+_MOST_BINS = 256  # That is 8 bits a dimension.
+_SAMPLED_EVERY = 7  # Neighbouring steps are alike, so only one in so many is looked at.
+_WORTHWHILE = 1.01  # The factor in bits that a larger standard deviation must bring.
 
 
 @dataclass(frozen=True)
@@ -52,15 +68,16 @@ class SearchResult:
     shares: Floats | None
 
 
-def greedy_returns(grids: list[TemperatureGrid], env: gym.Env[Any, Any], seed: int) -> list[float]:
+def greedy_returns(
+    grids: list["TemperatureGrid"], env: gym.Env[Any, Any], seed: int
+) -> list[float]:
     """Return the mean return of each way to read a model, when it plays greedily."""
     first_seed = (2 * seed + 1) * _SEEDS_APART
-    evaluations = [Evaluation(grid.at(GREEDY), env, first_seed) for grid in grids]
-    return [evaluation.all_within(_BASELINE).mean() for evaluation in evaluations]
+    return [_games(grid.at(GREEDY), env, first_seed).spend(_BASELINE).mean for grid in grids]
 
 
 def search(
-    grid: TemperatureGrid,
+    grid: "TemperatureGrid",
     is_deterministic: bool,
     env: gym.Env[Any, Any],
     outputs: Floats,
@@ -73,29 +90,28 @@ def search(
     The source is the model at its best: greedy, or else sampling if that scores higher.
     """
     first_seed = (2 * seed + 1) * _SEEDS_APART
-    source = Evaluation(grid.at(GREEDY), env, first_seed)
-    lowest_temperature = GREEDY
-    source.all_within(_BASELINE)
+    source, lowest_temperature = _games(grid.at(GREEDY), env, first_seed), GREEDY
+    source.spend(_BASELINE)
     if not is_deterministic:
-        sampling = source.of(grid.at(1.0))
-        differences = sampling.returns(len(source.episodes)) - source.returns()
-        advantage, error = mean_and_error(differences)
+        sampling = _games(grid.at(1.0), env, first_seed)
+        advantage, error = _mean_and_error(sampling.returns(source.games) - source.returns())
         if advantage > error:
             source, lowest_temperature = sampling, 1.0
-    random_play = source.of(RandomPlay(grid.base, env, seed))
-    random, random_error = mean_and_error(random_play.all_within(_BASELINE))
-    fresh = Evaluation(source.agent, env, first_seed + _SEEDS_APART)
+    floor = Evaluation(random_play(grid.base.wrap(env), first_seed, _MAX_EPISODE_STEPS))
+    random, random_error = floor.spend(_BASELINE).mean, floor.error
+    fresh_seed = first_seed + _SEEDS_APART
+    fresh = _games(grid.at(lowest_temperature), env, fresh_seed)
     candidates = grid.candidates(outputs, lowest_temperature)
 
     for returns in source.growing(_PROBE):
-        gain, error = mean_and_error(returns - random)
+        gain, error = _mean_and_error(returns - random)
         error = math.hypot(error, random_error)
         if abs(gain) > 4 * error:
             break
     if gain <= 2 * error:  # There is no gain to keep, so there is nothing to search for.
         agent = candidates[len(candidates) * 2 // 3] if is_deterministic else grid.at(1.0)
-        games = fresh.of(agent)
-        fresh.returns(len(games.all_within(_BASELINE)))
+        games = _games(agent, env, fresh_seed).spend(_BASELINE)
+        fresh.returns(games.games)
         return SearchResult(agent, games, fresh, random, None)
 
     def shares_of(returns: Floats, paired: Evaluation) -> Floats:
@@ -103,30 +119,24 @@ def search(
         return 1 - loss / (source.returns().mean() - random)
 
     def passes(agent: NetworkAgent) -> bool:
-        games = source.of(agent)
+        games = _games(agent, env, first_seed)
         for returns in games.growing(_PROBE):
-            share, error = mean_and_error(shares_of(returns, source))
+            share, error = _mean_and_error(shares_of(returns, source))
             is_clear = abs(share - keep) > 2 * error
             if is_clear and (share < keep or games.spends(_TO_PASS, len(returns))):
                 break
         report(agent, share)
         return share - min(error, _MARGIN) >= keep
 
-    low, high = 0, len(candidates)
-    while high - low > 1:
-        middle = (low + high) // 2
-        if passes(candidates[middle]):
-            low = middle
-        else:
-            high = middle
+    low = hottest(candidates[1:], passes) + 1
 
     # Confirm on fresh seeds, and after each failure step twice as far down the grid.
     stride = 1
     while True:
-        games = fresh.of(candidates[low])
+        games = _games(candidates[low], env, fresh_seed)
         for returns in games.growing(_CONFIRMATION):
             shares = shares_of(returns, fresh)
-            share, error = mean_and_error(shares)
+            share, error = _mean_and_error(shares)
             is_precise = error <= _PRECISION and games.spends(_TO_CONFIRM, len(returns))
             if is_precise or (low and share + 2.5 * error < keep):
                 break
@@ -134,3 +144,70 @@ def search(
             return SearchResult(candidates[low], games, fresh, random, shares)
         report(candidates[low], share)
         low, stride = max(0, low - stride), 2 * stride
+
+
+def _games(agent: NetworkAgent, env: gym.Env[Any, Any], first_seed: int) -> Evaluation:
+    return Evaluation(sampled_play(agent, env, first_seed, _MAX_EPISODE_STEPS))
+
+
+def _mean_and_error(samples: Floats) -> tuple[float, float]:
+    return float(samples.mean()), float(samples.std(ddof=1) / np.sqrt(len(samples)))
+
+
+@dataclass(frozen=True)
+class TemperatureGrid:
+    """The agents that differ from `base` only in temperature, and in the bins that go with it."""
+
+    base: NetworkAgent
+
+    @property
+    def is_continuous(self) -> bool:
+        """Whether the actions are continuous."""
+        return isinstance(self.base.distribution, Gaussian)
+
+    def at(self, temperature: float, **bins: Any) -> NetworkAgent:
+        """Return the agent at a temperature. For continuous actions, `bins=` may be given too."""
+        base = self.base
+        distribution = replace(base.distribution, temperature=temperature, **bins)
+        return NetworkAgent(base.name, base.network, distribution, base.training_env)
+
+    def parameters_along(self, steps: list[tuple[Any, bool]]) -> Floats:
+        """Return the distribution's parameters at some of these steps: (samples, parameters)."""
+        rows, state = [], None
+        for observation, episode_start in steps:
+            parameters, state = self.base.parameters_at(
+                observation, None if episode_start else state
+            )
+            rows.append(parameters)
+        return np.array(rows[::_SAMPLED_EVERY])
+
+    def scale(self, outputs: Floats) -> float:
+        """Return the usual standard deviation at temperature 1, or else the logits' usual range."""
+        if self.is_continuous:
+            log_stds = outputs[:, outputs.shape[1] // 2 :]
+            return float(np.exp(np.median(log_stds).clip(-20, 20)))
+        ranges = [np.ptp(row[np.isfinite(row)]) for row in outputs]  # Masked logits are -inf.
+        return float(np.mean(ranges)) or 1.0
+
+    def candidates(self, outputs: Floats, lowest: float) -> list[NetworkAgent]:
+        """Return agents from about the temperature `lowest` up, each with more bits."""
+        scale = self.scale(outputs)
+        if not self.is_continuous:
+            return list(map(self.at, _starting_at(lowest, scale * _RELATIVE_TEMPERATURES)))
+        candidates: list[NetworkAgent] = []
+        most_bits = -1.0
+        for temperature in _starting_at(lowest, (_STDS / scale) ** 2):
+            bins = round(_BINS_PER_STD * scale * temperature**0.5)
+            agent = self.at(temperature, bins=min(max(bins, DEFAULT_BINS), _MOST_BINS))
+            # Bins merge at the bounds, so a larger standard deviation may well carry less.
+            bits = sum(entropy(agent.distribution.at(row).probabilities.ravel()) for row in outputs)
+            if bits > most_bits * _WORTHWHILE:
+                candidates.append(agent)
+                most_bits = bits
+        return candidates
+
+
+def _starting_at(lowest: float, temperatures: np.ndarray) -> list[float]:
+    """Return those above `lowest`, rounded to three digits, after it unless it is `GREEDY`."""
+    higher = [float(f"{each:.3g}") for each in temperatures if each > lowest]
+    return higher if lowest == GREEDY else [lowest, *higher]

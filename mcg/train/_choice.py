@@ -1,7 +1,11 @@
-"""Choosing the algorithm and the network, from the game and from what the user has set."""
+"""Choosing the algorithm and the network, and refusing the settings that do not fit them.
+
+The algorithm is the one that the caller names, or the checkpoint, or the game's table. Otherwise it
+is value iteration if that can do the run, and soft PPO if not.
+"""
 
 import os
-import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -9,17 +13,17 @@ import numpy as np
 import torch
 
 from mcg._utils.errors import McgError, suggestion
+from mcg.train._environment import is_native
+from mcg.train._images import has_images
 from mcg.train._settings import (
     ALGORITHMS,
     MAX_JOINT_ACTIONS,
     SETTING_NAMES,
-    TUNING_ALGORITHMS,
     Settings,
     defaults_for,
     merge_settings,
 )
-from mcg.train.algorithms import algorithm_class, constructor_defaults, has_images, has_true_table
-from mcg.train.environments import is_native
+from mcg.train._table import has_true_table
 
 # These settings mean something only to a network that learns from play.
 _NETWORK_KEYS = (
@@ -38,26 +42,28 @@ def resolve_settings(
     overrides: dict[str, Any],
     env: gym.Env[Any, Any],
     inherited: dict[str, Any],
-    needs_network: bool = False,
+    of_networks: Sequence[str] = (),
 ) -> Settings:
-    """Decide a run's settings, and warn of any that were given and can have no effect.
+    """Decide a run's settings, and refuse any that were given and can have no effect.
 
     Args:
         table: The game's. Its sub-table for the chosen algorithm overrides its other keys.
         overrides: The caller's. One that is None is left out.
         env: The game.
         inherited: The choices of the run that this one carries on, where the user makes none.
-        needs_network: Whether the caller asked for something that a table cannot give.
+        of_networks: The names of the caller's other arguments that need a network.
     """
     overrides = {key: _plain(value) for key, value in overrides.items() if value is not None}
     if "seed" in inherited:
         overrides.setdefault("seed", inherited["seed"])
     shared = {key: value for key, value in table.items() if key not in ALGORITHMS}
     defaults = defaults_for(env.action_space)
-    algo = _named_algorithm(shared, overrides)
+    algo = overrides.get("algo") or inherited.get("algo") or shared.get("algo")
     is_named = algo is not None
     if algo is None:
-        algo = inherited.get("algo") or _usual_algorithm(table | overrides, env, needs_network)
+        keys = {*shared, *overrides, *of_networks} | table.keys() & {"soft-ppo"}
+        can_plan = keys <= {*SETTING_NAMES} - {"steps", *_NETWORK_KEYS} and has_true_table(env)
+        algo = "value-iteration" if can_plan else "soft-ppo"
     if algo not in ALGORITHMS:
         raise McgError(
             f"unknown algorithm {algo!r}{suggestion(str(algo), list(ALGORITHMS))}; "
@@ -83,8 +89,8 @@ def resolve_settings(
     if is_dict and "learning_starts" in usual and (network | given)["network"] == "cnn":
         usual = usual | {"n_steps": 1}  # Stable-Baselines3's buffer of dicts has no longer returns.
     settings = merge_settings(algo, [usual, network, *layers])
-    for key, reason in _unused(given, settings, env.action_space):
-        warnings.warn(f"{key} has no effect, as {reason}", stacklevel=3)
+    for key, reason in _unused(given | dict.fromkeys(of_networks), settings, env.action_space):
+        raise McgError(f"{key} has no effect, as {reason}")
     return settings
 
 
@@ -92,45 +98,6 @@ def _plain(value: Any) -> Any:
     if isinstance(value, os.PathLike | torch.device):
         return str(value)
     return value.item() if isinstance(value, np.generic) else value
-
-
-def _named_algorithm(shared: dict[str, Any], overrides: dict[str, Any]) -> Any:
-    """Return what the user asks for, if anything. The caller's aim overrules the table's choice."""
-    if "algo" not in overrides:
-        if "target_entropy" in overrides:
-            return "sac"
-        if "min_return" in overrides and shared.get("algo") not in TUNING_ALGORITHMS:
-            return None
-    given = shared | overrides
-    is_tuned_ppo = given.get("algo") == "ppo" and "min_return" in given
-    return "soft-ppo" if is_tuned_ppo else given.get("algo")
-
-
-def _usual_algorithm(given: dict[str, Any], env: gym.Env[Any, Any], needs_network: bool) -> str:
-    """Choose one that tunes its temperature, unless the settings were written for the other."""
-    fixed = next(iter(defaults_for(env.action_space)))
-    options = given.keys() - {*SETTING_NAMES, *ALGORITHMS}
-    if "min_return" not in given:
-        only_fixed = set(constructor_defaults(algorithm_class(fixed, env.action_space)))
-        only_fixed -= constructor_defaults(algorithm_class("soft-ppo", env.action_space)).keys()
-        # `n_steps` is the length of SAC's returns, and of PPO's rollouts.
-        if (
-            given.keys() & {"temperature", "target_entropy", "n_steps", fixed}
-            or options & only_fixed
-            or _describes_sac_policy(given.get("policy_kwargs"))
-        ):
-            return fixed
-    needs_network |= bool(options or given.keys() & {"steps", "soft-ppo", *_NETWORK_KEYS})
-    return "value-iteration" if not needs_network and has_true_table(env) else "soft-ppo"
-
-
-def _describes_sac_policy(policy_kwargs: Any) -> bool:
-    """Say whether these options would mean nothing to soft PPO's policy, as `n_critics` does."""
-    if not isinstance(policy_kwargs, dict):
-        return False
-    layers = policy_kwargs.get("net_arch")
-    has_q_networks = isinstance(layers, dict) and "qf" in layers
-    return has_q_networks or bool(policy_kwargs.keys() & {"n_critics", "clip_mean"})
 
 
 def _network(observations: gym.Space[Any], given: dict[str, Any]) -> str:
@@ -150,10 +117,14 @@ def _unused(
     if isinstance(actions, gym.spaces.Box):
         reasons = dict.fromkeys(("sharpen", "min_probability"), "the actions are continuous")
     if settings.algo == "value-iteration":
-        reasons |= dict.fromkeys(_NETWORK_KEYS, "value-iteration trains no network")
+        for key in settings.algorithm_options:
+            hint = suggestion(key, list(SETTING_NAMES))
+            raise McgError(f"value-iteration has no setting {key!r}{hint}")
+        others = given.keys() - {*SETTING_NAMES}
+        reasons |= dict.fromkeys([*_NETWORK_KEYS, *others], "value-iteration trains no network")
     policy = given.get("policy_kwargs")
     if isinstance(policy, dict) and (settings.algo != "soft-ppo" or "net_arch" in policy):
         reasons["hidden"] = "policy_kwargs replaces it"
-    if "ent_coef" in given:
+    if "ent_coef" in given and settings.algo != "soft-ppo":
         reasons["temperature"] = "ent_coef replaces it"
     return [(key, reason) for key, reason in reasons.items() if key in given]

@@ -9,7 +9,7 @@ from stable_baselines3.common.type_aliases import GymEnv, PyTorchObs
 from stable_baselines3.common.utils import polyak_update
 
 from mcg._utils.errors import McgError
-from mcg.train._categorical import CategoricalAlgorithm, CategoricalPolicy, policy_aliases
+from mcg.train._off_policy import CategoricalAlgorithm, CategoricalPolicy, policy_aliases
 
 
 class DiscreteSACPolicy(CategoricalPolicy):

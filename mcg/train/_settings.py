@@ -1,13 +1,15 @@
-"""Training settings: the algorithm's defaults, the game's `[train]` table, then the caller's."""
+"""A run's settings: the algorithm's defaults, the game's `[train]` table, then the caller's."""
 
+import importlib.util
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
 from typing import Any
 
 import gymnasium as gym
+import torch
 
-from mcg._utils.errors import McgError
+from mcg._utils.errors import McgError, first_line, missing_extra
 from mcg.agents import DEFAULT_BINS, DISCRETE_SPACES, DiscreteActions
 
 ALGORITHMS = ("soft-ppo", "soft-q", "sac", "ppo", "value-iteration")
@@ -117,21 +119,18 @@ def merge_settings(algo: str, layers: Iterable[dict[str, Any]]) -> Settings:
             if merged.get(key) is not None and not is_valid(merged[key]):
                 raise McgError(f"{key} must be {expected}, not {merged[key]!r}")
     if merged.get("target_entropy") is not None and algo != "sac":
-        raise McgError(f"{algo} takes a temperature; only sac takes a target entropy")
+        raise McgError(f"{algo} has no target entropy; only sac takes one, so add --algo sac")
     if merged.get("min_return") is not None and algo not in TUNING_ALGORITHMS:
         raise McgError(
             f"{algo} takes a temperature; only {' and '.join(TUNING_ALGORITHMS)} take a min "
-            "return, and one of them is chosen if you name no algorithm"
+            "return, so name one with --algo"
         )
     own = {key: merged.pop(key) for key in SETTING_NAMES if key in merged}
     return Settings(**own, algorithm_options=merged)
 
 
 def defaults_for(actions: gym.Space[Any]) -> dict[str, dict[str, Any]]:
-    """Return the algorithms that suit an action space, with their defaults.
-
-    The first is the usual one for a run that is given a temperature.
-    """
+    """Return the algorithms that suit an action space, with their defaults."""
     replay = {"learning_starts": 2000, "n_steps": 3}
     ppo = {"n_steps": 64, "batch_size": 256, "n_epochs": 8, "steps": 400_000, "temperature": 0.05}
     soft_ppo = {"hidden": [64, 64], "environments": 32, "gamma": 0.995}
@@ -157,3 +156,21 @@ def defaults_for(actions: gym.Space[Any]) -> dict[str, dict[str, Any]]:
         "soft-ppo": soft_ppo,
         "value-iteration": {"steps": 10_000, "temperature": 0.01},
     }
+
+
+def missing_tools(device: str | None, tensorboard_log: object) -> dict[str, McgError]:
+    """Return the error for each of these settings that this machine cannot honour."""
+    missing = {}
+    if tensorboard_log is not None and not importlib.util.find_spec("tensorboard"):
+        missing["tensorboard_log"] = missing_extra("tensorboard_log", "tensorboard")
+    if device not in (None, "cpu", "auto"):
+        try:
+            named = torch.device(device)
+        except RuntimeError as error:
+            raise McgError(f"unknown device {device!r}; give cpu, auto, cuda:0 or such") from error
+        try:
+            torch.zeros(1, device=named).item()
+        except (AssertionError, RuntimeError, ImportError) as error:
+            cause = first_line(error).partition(". ")[0]
+            missing["device"] = McgError(f"the device {device} is not available: {cause}")
+    return missing

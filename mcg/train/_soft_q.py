@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from stable_baselines3.common.utils import polyak_update
 
-from mcg.train._categorical import CategoricalAlgorithm, CategoricalPolicy, policy_aliases
+from mcg.train._off_policy import CategoricalAlgorithm, CategoricalPolicy, policy_aliases
 
 
 class SoftQPolicy(CategoricalPolicy):

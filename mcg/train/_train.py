@@ -7,24 +7,20 @@ from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 
 from mcg._utils.errors import McgError
 from mcg._utils.files import PathLike
-from mcg.agents import AGENT_FOLDERS, MLP, Agent, write_agent
-from mcg.agents.spaces import layout_of
+from mcg.agents import AGENT_FOLDERS, Agent, write_agent
 from mcg.envs import GameSpec, game_or_function
+from mcg.train._checkpoint import checkpoint_path, choices_of
 from mcg.train._choice import resolve_settings
+from mcg.train._curves import open_logger, write_curves
 from mcg.train._globals import preserved_global_state
-from mcg.train._tools import with_present_tools
-from mcg.train.algorithms import Table, search, solve
-from mcg.train.goals import Budget, measure, sampled_play
-from mcg.train.reporting import Report, Rows, add_point, open_logger, write_curves
-from mcg.train.running import Result, Run, assemble_agent, checkpoint_path, choices_of, learn
-
-_REPORT_EPISODES = 100
-_MAX_REPORT_EPISODES = 2000  # If they are short.
-_REPORT_STEPS = (5000, 100_000)  # The report may take a quarter of training's steps, within these.
+from mcg.train._learning import learn
+from mcg.train._report import Report, report_on
+from mcg.train._run import Result, Run, describe
+from mcg.train._settings import missing_tools
+from mcg.train._value_iteration import plan
 
 
 def train(
@@ -59,7 +55,8 @@ def train(
         min_return: The mean return that the sampled policy must reach. By default the game's
             `reward_threshold`, or else close to the best that is found.
         algo: `"soft-ppo"`, `"value-iteration"`, `"sac"`, `"soft-q"` or `"ppo"`. By default it is
-            chosen from the game and the other settings.
+            value iteration if the game has a table and no setting needs a network, or else
+            soft-ppo. A setting that does not fit the algorithm is refused.
         temperature: The reward that a nat of entropy is worth, in place of `min_return`.
         target_entropy: Nats a step that sac tunes its temperature to reach, likewise.
         steps: Environment steps to train for. By default soft-ppo stops when it no longer gains.
@@ -88,6 +85,7 @@ def train(
         "device": device,
     }
     asked = {"callback": callback, "start_from": start_from, "keep_checkpoint": keep_checkpoint}
+    asked |= {"resume": resume}
     of_networks = [key for key, value in asked.items() if value]
     inherited = {}
     if resume and checkpoint.exists():
@@ -96,20 +94,18 @@ def train(
         inherited = choices_of(start_from, ["algo", "network"])
 
     with preserved_global_state(), spec.make_env() as env:
-        settings = resolve_settings(spec.train, chosen, env, inherited, bool(of_networks))
-        settings = with_present_tools(settings)
+        settings = resolve_settings(spec.train, chosen, env, inherited, of_networks)
+        for error in missing_tools(settings.device, settings.tensorboard_log).values():
+            raise error
         with open_logger(name, settings, resume) as logger:
             run = Run(name, spec, env, settings, checkpoint, logger, not progress)
             if settings.is_tuned and progress:
                 print(_opening_line(run), file=sys.stderr)
             if settings.algo == "value-iteration":
-                for key in [*of_networks, *["resume"] * resume]:
-                    cause = "value-iteration trains no network"
-                    warnings.warn(f"{key} has no effect, as {cause}", stacklevel=2)
-                result = _solve(run)
+                result = plan(run)
             else:
                 result = learn(run, resume, start_from, callback)
-        report = _report(run, result)
+        report = report_on(run, result)
 
     failures = [*result.warnings, *report.warnings()]
     _write(Path(output), run, result, report, failures)
@@ -122,41 +118,17 @@ def train(
     return result.agent
 
 
+def planned_run(game: GameSpec, overrides: dict[str, Any]) -> dict[str, Any]:
+    """Check a run's settings, and return them as its `agent.json` will hold them."""
+    with game.make_env() as env:
+        settings = resolve_settings(game.train, overrides, env, {})
+    return describe(game, settings)
+
+
 def _opening_line(run: Run) -> str:
     goal = run.goal.value
     aim = "close to the best that is found" if goal is None else f"of at least {goal:g}"
     return f"Training by {run.settings.algo}, for the most entropy at a return {aim}."
-
-
-def _solve(run: Run) -> Result:
-    """Train by value iteration. A step of its curves is one temperature that was tried."""
-    settings, table, best = run.settings, Table(run.env), None
-    if settings.temperature is None:
-        found, tried = search(table, settings, run.goal)
-        best = max(solution.exact.mean for solution in tried)
-    else:
-        found, tried = solve(table, settings, settings.temperature), []
-    curves: Rows = []
-    for step, (temperature, _, exact) in enumerate([*tried, found], 1):
-        add_point(curves, run.logger, step, exact.mean, exact.bits / exact.steps, temperature)
-    layer = found.logits.T * settings.sharpen, np.zeros(table.shape[1])
-    network = MLP(layout_of(run.env.observation_space), [layer])
-    agent = assemble_agent(run.name, network, run.env, settings)
-    return Result(agent, curves, steps=None, best_possible=best)
-
-
-def _report(run: Run, result: Result) -> Report:
-    """Play the agent on episodes that nothing was chosen by."""
-    fewest, most = _REPORT_STEPS
-    steps = most if result.steps is None else result.steps // 4
-    budget = Budget(
-        episodes=_REPORT_EPISODES,
-        min_steps=min(steps, most) // 5,
-        max_episodes=_MAX_REPORT_EPISODES,
-        max_steps=min(max(steps, fewest), most),
-    )
-    played = measure(sampled_play(result.agent, run.env, run.first_seed("report")), budget)
-    return Report(played, run.goal, run.settings, result.best_possible)
 
 
 def _write(output: Path, run: Run, result: Result, report: Report, failures: list[str]) -> None:

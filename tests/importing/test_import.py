@@ -21,7 +21,7 @@ from mcg.agents import NetworkAgent, make_distribution, write_agent
 from mcg.agents.adapters.sb3 import portable_copy
 from mcg.envs import collect_observations, play
 from mcg.importing import _import, _search, import_agent
-from mcg.importing._evaluation import Budget
+from mcg.train import Budget
 
 
 @pytest.mark.parametrize("kind", KINDS)

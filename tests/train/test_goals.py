@@ -1,6 +1,7 @@
 """Asking for a return: what is learnt, what is chosen, and what is said."""
 
 import json
+import pickle
 import shutil
 import warnings
 
@@ -16,10 +17,10 @@ import mcg
 from mcg import McgError
 from mcg.envs import GameSpec
 from mcg.train import planned_run, play, train
-from mcg.train.algorithms._actor_critic import PopArt, StandardisingLinear, squashed_entropy
-from mcg.train.algorithms._table import Table as Transitions
-from mcg.train.goals._goal import Goal
-from mcg.train.goals._tuner import Round, Tuner, Verdict
+from mcg.train._actor_critic import PopArt, StandardisingLinear, squashed_entropy
+from mcg.train._goal import Goal
+from mcg.train._table import Table as Transitions
+from mcg.train._tuner import Round, Tuner, Verdict
 
 
 def training_of(folder):
@@ -114,19 +115,15 @@ def test_a_table_that_a_wrapper_belies_is_not_used():
         ("CartPole-v1", {}, {}, "soft-ppo"),
         ("CartPole-v1", {}, {"batch_size": 64}, "soft-ppo"),
         ("CartPole-v1", {}, {"policy_kwargs": {"net_arch": [4]}}, "soft-ppo"),
-        ("CartPole-v1", {}, {"algo": "ppo", "min_return": 9}, "soft-ppo"),
-        ("CartPole-v1", {"algo": "soft-q", "temperature": 1}, {"min_return": 9}, "soft-ppo"),
+        ("CartPole-v1", {"algo": "soft-q"}, {"algo": "ppo"}, "ppo"),
+        ("CartPole-v1", {"algo": "soft-q"}, {}, "soft-q"),
         ("CartPole-v1", {"min_return": 9}, {}, "soft-ppo"),
         ("FrozenLake-v1", {}, {"min_return": 0.5}, "value-iteration"),
         ("FrozenLake-v1", {}, {"steps": 1000}, "soft-ppo"),
-        # These were written for sac, and keep their meaning.
-        ("CartPole-v1", {}, {"temperature": 1}, "sac"),
-        ("CartPole-v1", {"target_entropy": 0.3}, {}, "sac"),
-        ("CartPole-v1", {"sac": {"gamma": 0.9}}, {}, "sac"),
-        ("CartPole-v1", {}, {"n_steps": 5}, "sac"),
-        ("Pendulum-v1", {}, {"buffer_size": 500}, "sac"),
-        ("Pendulum-v1", {}, {"policy_kwargs": {"n_critics": 1}}, "sac"),
-        ("Pendulum-v1", {"policy_kwargs": {"net_arch": {"pi": [4], "qf": [4]}}}, {}, "sac"),
+        ("FrozenLake-v1", {}, {"temperature": 1}, "value-iteration"),
+        ("CartPole-v1", {}, {"temperature": 1}, "soft-ppo"),
+        ("CartPole-v1", {"sac": {"gamma": 0.9}}, {}, "soft-ppo"),
+        ("CartPole-v1", {}, {"n_steps": 128}, "soft-ppo"),
     ],
 )
 def test_the_algorithm_follows_from_the_game_and_the_settings(game, table, given, algo):
@@ -155,6 +152,17 @@ def test_a_stored_checkpoint_keeps_its_curves_its_tuner_and_its_best_policy(tmp_
     assert curves["step"][0] == 256
     assert curves["step"][-1] > 3000
     assert curves["temperature"][curves["step"] > 2816].min() > 0.18
+
+
+@pytest.mark.parametrize("start", [None, 0, 4, 8])
+def test_the_search_finds_the_hottest_that_passes_wherever_it_starts(start):
+    for last in range(-1, 9):
+        assert mcg.train.hottest(range(9), last.__ge__, start) == last
+
+
+def test_the_modules_that_older_saved_models_name_still_import():
+    assert pickle.loads(b"cmcg.train.algorithms._actor_critic\nPopArt\n.") is PopArt
+    assert pickle.loads(b"cmcg.train.algorithms._images\nImageFeatures\n.")
 
 
 def tuned(goal, mean_at, rounds=200):

@@ -157,13 +157,13 @@ def test_bad_flags_are_named(flags, cause, refused, monkeypatch, tmp_path):
     ("game", "options", "cause"),
     [
         (Coin, {"steps": 8, "bins": 4}, "bins has no effect"),
-        (Coin, {"steps": 8, "device": "cuda:99"}, "not available.*goes on without it"),
+        (Coin, {"steps": 8, "device": "cuda:99"}, "not available"),
         (lobby, {"algo": "value-iteration", "hidden": [4]}, "hidden has no effect"),
         (lobby, {"algo": "value-iteration", "callback": print}, "callback has no effect"),
     ],
 )
-def test_no_option_is_ignored_in_silence(game, options, cause, tmp_path):
-    with pytest.warns(UserWarning, match=cause):
+def test_an_option_without_effect_is_refused(game, options, cause, tmp_path):
+    with pytest.raises(McgError, match=cause):
         train(game, tmp_path / "a", progress=False, **options)
 
 

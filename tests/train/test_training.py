@@ -14,13 +14,10 @@ from scipy import special, stats
 from mcg import load_agent
 from mcg._utils.errors import McgError
 from mcg.envs._spec import GameSpec
-from mcg.train import DiscreteSAC, SoftQ, play, train
-from mcg.train.environments._drills import Drills
-from mcg.train.running import _learning
+from mcg.train import DiscreteSAC, SoftQ, _learning, play, train
+from mcg.train._copies import Drills
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore:SAC missed", "ignore:The agent", "ignore:hidden has"
-)
+pytestmark = pytest.mark.filterwarnings("ignore:SAC missed", "ignore:The agent")
 
 PAYOFFS = np.array([[1.0, 0.5, 0.0], [0.0, 0.0, 1.0]])
 TEMPERATURE = 0.5
@@ -77,12 +74,17 @@ TRAINERS = {
     "soft-q": ("test/TwoSteps-v0", {"algo": "soft-q", "target_update_interval": 10, **REPLAY}),
     "sac": ("test/TwoSteps-v0", {"algo": "sac", "target_update_interval": 10, **REPLAY}),
     "ppo": ("test/TwoSteps-v0", {"algo": "ppo", "n_steps": 16, "batch_size": 128, "n_epochs": 2}),
-    "continuous sac": ("test/Aim-v0", {**REPLAY, "hidden": [32, 32], "learning_rate": 0.01}),
+    "continuous sac": (
+        "test/Aim-v0",
+        {"algo": "sac", **REPLAY, "hidden": [32, 32], "learning_rate": 0.01},
+    ),
 }
 
 
 def quick_train(trainer, output, **options):
     game, settings = TRAINERS[trainer]
+    if "policy_kwargs" in options:
+        settings = settings | {"hidden": None}
     return train(game, output, **(QUICK | settings | options))
 
 
@@ -263,7 +265,7 @@ def test_settings_come_from_the_table_then_its_sub_table_then_the_caller(tmp_pat
     table = {"algo": "ppo", "steps": 1, "gamma": 0.1, "hidden": [4], "temperature": 1.0}
     table |= {"ppo": {"n_epochs": 1}, "sac": {"gamma": 0.2, "hidden": [5], "buffer_size": 50}}
     game = GameSpec("Two", "test/TwoSteps-v0", train=table)
-    train(game, tmp_path / "a", target_entropy=0.5, hidden=[6], progress=False)
+    train(game, tmp_path / "a", algo="sac", target_entropy=0.5, hidden=[6], progress=False)
     used = json.loads((tmp_path / "a" / "agent.json").read_text())["training"]
     expected = {"algo": "sac", "steps": 1, "gamma": 0.2, "hidden": [6], "temperature": None}
     assert expected.items() <= used.items()
@@ -278,15 +280,18 @@ def test_settings_come_from_the_table_then_its_sub_table_then_the_caller(tmp_pat
         ("CartPole-v1", {"temperature": 0}, "above 0"),
         ("CartPole-v1", {"temperature": float("nan")}, "above 0"),
         ("CartPole-v1", {"steps": -1}, "steps"),
-        ("CartPole-v1", {"target_entropy": 0.7}, "between 0 and log 2"),
-        ("CartPole-v1", {"target_entropy": -0.1}, "between 0 and log 2"),
+        ("CartPole-v1", {"algo": "sac", "target_entropy": 0.7}, "between 0 and log 2"),
+        ("CartPole-v1", {"algo": "sac", "target_entropy": -0.1}, "between 0 and log 2"),
         ("CartPole-v1", {"target_entropy": 0.5, "temperature": 1}, "not both"),
         ("CartPole-v1", {"target_entropy": 0.5, "algo": "ppo"}, "only sac"),
         ("CartPole-v1", {"observation_scale": [1, 2]}, "4 inputs"),
         ("CartPole-v1", {"algo": "value-iteration"}, "transition table"),
         ("CartPole-v1", {"drills": 0.5}, "clone_state"),
         ("CartPole-v1", {"resume": True}, "no checkpoint"),
-        ("CartPole-v1", {"optimize_memory_usage": True}, "n_steps = 1"),
+        ("CartPole-v1", {"algo": "sac", "optimize_memory_usage": True}, "n_steps = 1"),
+        ("CartPole-v1", {"target_entropy": 0.5}, "add --algo sac"),
+        ("CartPole-v1", {"buffer_size": 500}, "it is for --algo sac or soft-q"),
+        ("CartPole-v1", {"algo": "ppo", "min_return": 9}, "ppo takes a temperature"),
         ("Pendulum-v1", {"algo": "soft-q"}, "use sac"),
     ],
 )

@@ -1,24 +1,31 @@
-"""From settings to a Stable-Baselines3 model."""
+"""Stable-Baselines3 models: building one from settings, and copying its actor into an agent."""
 
 import inspect
 import math
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 import torch
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.utils import LinearSchedule
 
 from mcg._utils.errors import McgError, first_line, suggestion
-from mcg.envs import GameSpec
+from mcg.agents import Network, NetworkAgent
+from mcg.agents.adapters.sb3 import Actor, graph_copy, portable_copy
+from mcg.envs import GameSpec, collect_observations
+from mcg.train._copies import training_envs
 from mcg.train._discrete_sac import DiscreteSAC
+from mcg.train._environment import input_scaling, is_flattened, model_inputs
+from mcg.train._images import extractor_for
+from mcg.train._run import assemble_agent
 from mcg.train._settings import SETTING_NAMES, Settings
+from mcg.train._soft_ppo import SoftPPO
 from mcg.train._soft_q import SoftQ
-from mcg.train.algorithms._images import extractor_for
-from mcg.train.algorithms._soft_ppo import SoftPPO
-from mcg.train.environments import training_envs
 
+_CLASSES = {"soft-ppo": SoftPPO, "ppo": PPO, "sac": DiscreteSAC, "soft-q": SoftQ}
 # By default a replay buffer holds at most this many steps.
 _MAX_BUFFER_STEPS = 1_000_000
 # These options must be at least 1.
@@ -28,10 +35,19 @@ _MIN_ROLLOUT_STEPS = 8  # ...unless they would have fewer steps than this in eac
 _MINIBATCHES = 8  # Of each of its rollouts.
 
 
+_DISCRETE_SLACK = 0.1  # The target may be missed by this many nats a dimension.
+_CONTINUOUS_SLACK = 0.5  # The same for continuous actions.
+
+
+# The exported network is compared with the model over this many steps.
+_CHECK_STEPS = 50
+_TOLERANCE = 1e-3  # Of float32 weights that take in an observation's centre. The snap is 1/64.
+
+
 def build_model(game: GameSpec, settings: Settings) -> BaseAlgorithm:
     """Make the untrained model, with its own copies of the game."""
     env = training_envs(game, settings)
-    algorithm = algorithm_class(settings.algo, env.action_space)
+    algorithm = _algorithm_class(settings.algo, env.action_space)
     _check_options(algorithm, settings)
     network: dict[str, Any] = {
         "net_arch": list(settings.hidden),
@@ -64,11 +80,9 @@ def build_model(game: GameSpec, settings: Settings) -> BaseAlgorithm:
         raise McgError(f"cannot set up {settings.algo}: {first_line(error)}") from error
 
 
-def algorithm_class(algo: str, actions: gym.Space[Any]) -> Any:
+def _algorithm_class(algo: str, actions: gym.Space[Any]) -> Any:
     """Return the class that a name stands for."""
-    if algo == "sac":
-        return SAC if isinstance(actions, gym.spaces.Box) else DiscreteSAC
-    return {"soft-ppo": SoftPPO, "ppo": PPO, "soft-q": SoftQ}[algo]
+    return SAC if algo == "sac" and isinstance(actions, gym.spaces.Box) else _CLASSES[algo]
 
 
 def temperature_of(model: Any) -> float:
@@ -96,7 +110,7 @@ def _own_options(algorithm: type, settings: Settings) -> dict[str, Any]:
 
 
 def _rollout_sizes(settings: Settings) -> dict[str, int]:
-    steps = constructor_defaults(SoftPPO)["n_steps"]
+    steps = _constructor_defaults(SoftPPO)["n_steps"]
     if settings.steps is not None:
         each = math.ceil(settings.steps / settings.environments)
         steps = min(steps, each, max(each // _MIN_ROLLOUTS, _MIN_ROLLOUT_STEPS))
@@ -106,10 +120,14 @@ def _rollout_sizes(settings: Settings) -> dict[str, int]:
 
 def _check_options(algorithm: type, settings: Settings) -> None:
     """Check options now, since Stable-Baselines3 fails on most bad ones only during training."""
-    defaults = constructor_defaults(algorithm)
+    defaults = _constructor_defaults(algorithm)
     for key, value in settings.algorithm_options.items():
         if key not in defaults:
             hint = suggestion(key, [*SETTING_NAMES, *defaults])
+            others = [
+                name for name, other in _CLASSES.items() if key in _constructor_defaults(other)
+            ]
+            hint = f"; it is for --algo {' or '.join(others)}" if others else hint
             raise McgError(f"{settings.algo} has no setting {key!r}{hint}")
         kind = type(defaults[key])
         if kind in (int, float, bool) and type(value) not in (kind, int):
@@ -118,9 +136,69 @@ def _check_options(algorithm: type, settings: Settings) -> None:
             raise McgError(f"{key} must be at least 1, not {value}")
 
 
-def constructor_defaults(algorithm: type) -> dict[str, Any]:
+def _constructor_defaults(algorithm: type) -> dict[str, Any]:
     """Return a constructor's options, with those that it forwards to its base class."""
     parameters = inspect.signature(algorithm).parameters.values()
     own = {each.name: each.default for each in parameters if each.default is not each.empty}
     forwards = any(each.kind is each.VAR_KEYWORD for each in parameters)
-    return (constructor_defaults(algorithm.__mro__[1]) if forwards else {}) | own
+    return (_constructor_defaults(algorithm.__mro__[1]) if forwards else {}) | own
+
+
+def missed_target(model: BaseAlgorithm, inputs: list[Any]) -> str | None:
+    """Return a warning if the policy's entropy on `inputs` is far from the model's target."""
+    stacked: Any = np.array(inputs)
+    if isinstance(inputs[0], dict):
+        stacked = {key: np.array([each[key] for each in inputs]) for key in inputs[0]}
+    batch, _ = model.policy.obs_to_tensor(stacked)
+    with torch.no_grad():
+        if isinstance(model, DiscreteSAC) and model.target_entropy is not None:
+            reached = model.entropy(batch).mean().item()
+            slack = _DISCRETE_SLACK
+        elif isinstance(model, SAC) and model.ent_coef_optimizer:
+            if model.use_sde:
+                model.actor.reset_noise(len(inputs))
+            reached = -model.actor.action_log_prob(batch)[1].mean().item()
+            slack = _CONTINUOUS_SLACK
+        else:
+            return None
+    target = float(model.target_entropy or 0)
+    if abs(reached - target) <= slack * np.prod(model.action_space.shape or ()):
+        return None
+    return (
+        f"SAC missed its target entropy: in play the policy has {reached:.2f} nats a step, not "
+        f"{target:.2f}. Train for more steps, or give a temperature."
+    )
+
+
+def export_agent(
+    name: str, model: BaseAlgorithm, env: gym.Env, settings: Settings, check: bool = False
+) -> NetworkAgent:
+    """Copy a model's actor into an agent for the base environment `env`.
+
+    With `check`, raise `McgError` unless the two agree on observations from the agent's play.
+    """
+    space, policy = env.observation_space, model.policy
+    copy = partial(_network, policy, space, settings)
+    sharpen = 1.0 if isinstance(env.action_space, gym.spaces.Box) else settings.sharpen
+    try:
+        agent = assemble_agent(name, copy(sharpen=sharpen), env, settings, policy.squash_output)
+        if check:
+            actor, network = Actor(policy), copy()
+            seen = [it for it, _ in collect_observations(agent, env, _CHECK_STEPS, settings.seed)]
+            for observation, inputs in zip(seen, model_inputs(seen, space, settings), strict=True):
+                actor.check_copy(actor(inputs), network(observation), _TOLERANCE)
+    except ValueError as error:
+        raise McgError(
+            f"cannot write this model as an agent: {error}; train it with Stable-Baselines3 "
+            "itself, and pass the model as agent="
+        ) from error
+    return agent
+
+
+def _network(
+    policy: Any, space: gym.Space[Any], settings: Settings, sharpen: float = 1.0
+) -> Network:
+    if settings.network == "cnn":
+        return graph_copy(policy, space, None, sharpen)
+    scaling = input_scaling(space, settings) if is_flattened(space, settings) else None
+    return portable_copy(policy, space, scaling=scaling, sharpen=sharpen)

@@ -17,7 +17,7 @@ from stable_baselines3.common.type_aliases import PyTorchObs, Schedule
 from torch import Tensor, nn
 from torch.nn.functional import linear, softplus
 
-from mcg.train.algorithms._images import learnt_features
+from mcg.train._images import learnt_features
 
 _MAX_STANDARD_SCORE = 5.0  # An input that seldom varies is scaled to stay within this.
 _MIN_RELATIVE_STD = 1e-4  # Of an input's mean. Float32 weights cannot resolve less.

@@ -21,8 +21,8 @@ from stable_baselines3.common.utils import obs_as_tensor
 from stable_baselines3.common.vec_env import VecEnv
 
 from mcg._utils.errors import McgError
-from mcg.train._categorical import policy_aliases
-from mcg.train.algorithms._actor_critic import SoftPPOPolicy
+from mcg.train._actor_critic import SoftPPOPolicy
+from mcg.train._off_policy import policy_aliases
 
 _REFERENCE_STATES = 256  # A state's novelty is measured against so many of the rollout's.
 _NEIGHBOURS = 4  # It rests on the mean distance to this many of them.

@@ -1,6 +1,5 @@
 """A game's transition table, as Gymnasium's toy-text games publish it in `env.P`."""
 
-import copy
 import math
 from contextlib import suppress
 from itertools import islice
@@ -11,8 +10,7 @@ import numpy as np
 
 from mcg._portable import Floats
 from mcg._utils.errors import McgError
-from mcg.envs import rollout
-from mcg.train.goals import MAX_EPISODE_STEPS
+from mcg.train._evaluation import MAX_EPISODE_STEPS, random_steps
 
 _CHECK_STEPS = 2000  # Of random play, which must all be in the table for it to be trusted.
 _START_SAMPLES = 1000  # Resets that stand in for a start distribution that is not published.
@@ -98,12 +96,10 @@ def has_true_table(env: gym.Env[Any, Any]) -> bool:
         if Table(env).shape[0] != env.observation_space.n:  # type: ignore[attr-defined]
             return False
         table = env.unwrapped.P  # type: ignore[attr-defined]
-        actions = copy.deepcopy(env.action_space)
-        actions.seed(0)
         return all(
             (step.next_observation, step.reward, step.terminated)
             in [tuple(outcome[1:]) for outcome in table[step.observation][step.action]]
-            for step in islice(rollout(env, lambda *_: actions.sample(), 0), _CHECK_STEPS)
+            for step in islice(random_steps(env, 0), _CHECK_STEPS)
         )
     return False
 

@@ -11,14 +11,15 @@ import gymnasium as gym
 import numpy as np
 from stable_baselines3.common.logger import Logger
 
-from mcg.agents import NetworkAgent
+from mcg.agents import Network, NetworkAgent, make_distribution
 from mcg.envs import GameSpec
+from mcg.train._curves import Rows
+from mcg.train._evaluation import Budget, Evaluation, random_play
+from mcg.train._goal import Goal
 from mcg.train._settings import PLACES, Settings
-from mcg.train.goals import Budget, Goal, Measurement, measure, random_play
-from mcg.train.reporting import Rows
 
 # How much random play is measured, as the floor of a return.
-_RANDOM_PLAY = Budget(episodes=100, min_steps=0, max_episodes=100, max_steps=5000)
+_RANDOM_PLAY = Budget(episodes=100, max_steps=5000)
 # Each purpose plays seeds of its own, far from training's and from those that a user would try.
 _FIRST_SEEDS = {"calibration": 1_100_000_000, "report": 1_300_000_000, "random": 1_500_000_000}
 _SEEDS_A_RUN = 10_000
@@ -58,15 +59,15 @@ class Run:
     @property
     def reward_scale(self) -> float:
         """The size of random play's reward a step, or 1 if it earns nothing."""
-        return float(np.abs(self._random_play.returns).sum() / self._random_play.steps) or 1.0
+        return float(np.abs(self._random_play.returns()).sum() / self._random_play.steps) or 1.0
 
     def first_seed(self, purpose: Literal["calibration", "report", "random"]) -> int:
         """Return where a range of fresh seeds starts."""
         return _FIRST_SEEDS[purpose] + self.settings.seed % _SEEDS_A_RUN * _SEEDS_A_RUN
 
     @cached_property
-    def _random_play(self) -> Measurement:
-        return measure(random_play(self.env, self.first_seed("random")), _RANDOM_PLAY)
+    def _random_play(self) -> Evaluation:
+        return Evaluation(random_play(self.env, self.first_seed("random"))).spend(_RANDOM_PLAY)
 
 
 @dataclass
@@ -83,6 +84,20 @@ class Result:
     steps: int | None
     warnings: list[str] = field(default_factory=list)
     best_possible: float | None = None
+
+
+def assemble_agent(
+    name: str, network: Network, env: gym.Env, settings: Settings, squashed: bool = False
+) -> NetworkAgent:
+    """Give a network its action distribution, with the settings that apply at play time."""
+    distribution = make_distribution(
+        env.action_space,
+        min_probability=settings.min_probability,
+        joint=settings.has_joint_actions,
+        bins=settings.bins,
+        squashed=squashed,
+    )
+    return NetworkAgent(name, network, distribution)
 
 
 def describe(game: GameSpec, settings: Settings) -> dict[str, Any]:

@@ -1,35 +1,18 @@
-"""The game as a learner sees it: observations that it can take, plain actions, reshaped rewards."""
+"""The game as a learner sees it: observations that it can take, and plain actions."""
 
-import copy
-import math
-from typing import Any, SupportsFloat
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from stable_baselines3.common.vec_env import DummyVecEnv
-from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 from torch.nn import ModuleDict
 
 from mcg._portable import Floats
 from mcg._utils.errors import McgError
 from mcg.agents import DiscreteActions
 from mcg.agents.spaces import flat_size, flatten, layout_of
-from mcg.envs import GameSpec
 from mcg.train._settings import Settings
-from mcg.train.environments._drills import Drills
-from mcg.train.goals import MAX_EPISODE_STEPS
 
 _WIDEST_TRUSTED_RANGE = 1e4  # Wider bounds stand for "unbounded".
-
-
-def training_envs(game: GameSpec, settings: Settings) -> DummyVecEnv:
-    """Make the copies of the game that a model learns from."""
-
-    def make() -> gym.Env[Any, Any]:
-        env = _TrainingRewards(learner_view(game.make_env(), settings), settings)
-        return Drills(env, settings.drills) if settings.drills else env
-
-    return _Copies([make] * settings.environments)
 
 
 def learner_view(env: gym.Env[Any, Any], settings: Settings) -> gym.Env[Any, Any]:
@@ -114,56 +97,3 @@ class _PlainActions(gym.ActionWrapper[Any, Any, Any]):
 
     def action(self, action: Any) -> Any:
         return self._choices.to_action(np.ravel(action).tolist())
-
-
-class _TrainingRewards(gym.Wrapper[Any, Any, Any, Any]):
-    """Reshapes rewards, and reports each game's own return as Stable-Baselines3's `Monitor` does.
-
-    Attributes:
-        is_drill: Whether the steps are a drill's, which are no part of the game.
-    """
-
-    def __init__(self, env: gym.Env[Any, Any], settings: Settings) -> None:
-        super().__init__(env)
-        self._gain_scale, self._end_reward = settings.gain_scale, settings.end_reward
-        self._return, self._steps = 0.0, 0
-        # A tuner learns nothing from an episode until it ends.
-        self._max_steps = MAX_EPISODE_STEPS if settings.is_tuned else math.inf
-        self.is_drill = False
-
-    def reset(self, **options: Any) -> tuple[Any, dict[str, Any]]:
-        self._return, self._steps = 0.0, 0
-        return self.env.reset(**options)
-
-    def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
-        observation, earned, terminated, truncated, info = self.env.step(action)
-        reward, info = float(earned), dict(info)
-        info.pop("episode", None)  # Another wrapper's may count other rewards.
-        if not self.is_drill:
-            self._return += reward
-            self._steps += 1
-            truncated = truncated or self._steps >= self._max_steps
-            if terminated or truncated:
-                info["episode"] = {"r": self._return, "l": self._steps}
-        if reward > 0:
-            reward *= self._gain_scale
-        if terminated:
-            reward += self._end_reward
-        return observation, reward, terminated, truncated, info
-
-
-class _Copies(DummyVecEnv):
-    """Leaves out the deep copy of each step's infos, which costs more than a simple game's step."""
-
-    def step_wait(self) -> VecEnvStepReturn:
-        infos = []
-        for index, (env, action) in enumerate(zip(self.envs, self.actions, strict=True)):
-            observation, self.buf_rews[index], terminated, truncated, info = env.step(action)
-            self.buf_dones[index] = terminated or truncated
-            info["TimeLimit.truncated"] = truncated and not terminated
-            if terminated or truncated:
-                info["terminal_observation"] = copy.deepcopy(observation)
-                observation, self.reset_infos[index] = env.reset()
-            self._save_obs(index, observation)
-            infos.append(info)
-        return self._obs_from_buf(), self.buf_rews.copy(), self.buf_dones.copy(), infos

@@ -6,21 +6,30 @@ from the uniform policy's downwards, so that a longer episode cannot collect mor
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mcg._portable import Floats
-from mcg._utils.errors import McgError, suggestion
-from mcg.train._settings import SETTING_NAMES, Settings
-from mcg.train.algorithms._table import Expectations, Table
-from mcg.train.goals import Goal, margin
+from mcg._utils.errors import McgError
+from mcg.agents import MLP
+from mcg.agents.spaces import layout_of
+from mcg.envs import GameSpec
+from mcg.train._curves import Rows, add_point
+from mcg.train._evaluation import hottest
+from mcg.train._goal import Goal, margin
+from mcg.train._run import Result, Run, assemble_agent
+from mcg.train._settings import Settings, defaults_for
+from mcg.train._table import Expectations, Table, has_true_table
 
 # Values or returns that differ by less than this count as equal.
 _TOLERANCE = 1e-10
 _LOG_TEMPERATURES = (-6, 3)  # The range of a search, in decades of the largest reward.
-_BISECTIONS = 10  # They narrow a decade to a fifth of a percent.
+_FINER = 1024  # A search cuts the gap between two scanned temperatures into so many.
+
+
+_POINTS_A_DECADE = 6  # Of the temperature, on an exact curve.
 
 
 class Solution(NamedTuple):
@@ -31,12 +40,25 @@ class Solution(NamedTuple):
     exact: Expectations
 
 
+def plan(run: Run) -> Result:
+    """Train by value iteration. A step of its curves is one temperature that was tried."""
+    settings, table, best = run.settings, Table(run.env), None
+    if settings.temperature is None:
+        found, tried = search(table, settings, run.goal)
+        best = max(solution.exact.mean for solution in tried)
+    else:
+        found, tried = solve(table, settings, settings.temperature), []
+    curves: Rows = []
+    for step, (temperature, _, exact) in enumerate([*tried, found], 1):
+        add_point(curves, run.logger, step, exact.mean, exact.bits / exact.steps, temperature)
+    layer = found.logits.T * settings.sharpen, np.zeros(table.shape[1])
+    network = MLP(layout_of(run.env.observation_space), [layer])
+    agent = assemble_agent(run.name, network, run.env, settings)
+    return Result(agent, curves, steps=None, best_possible=best)
+
+
 def solve(table: Table, settings: Settings, temperature: float) -> Solution:
     """Maximise discounted reward plus `temperature` times entropy. `steps` limits the sweeps."""
-    for key in settings.algorithm_options:
-        raise McgError(
-            f"value-iteration has no setting {key!r}{suggestion(key, list(SETTING_NAMES))}"
-        )
     rewards = np.where(table.rewards > 0, settings.gain_scale, 1) * table.rewards
     rewards = (rewards + table.ended * settings.end_reward) / temperature
     baseline = math.log(table.shape[1]) if settings.is_tuned else 0.0
@@ -73,10 +95,10 @@ def search(table: Table, settings: Settings, goal: Goal) -> tuple[Solution, list
         room = (best.mean - goal.value) / 2
         return exact.mean >= goal.value + min(margin(exact.std, exact.steps), room) - _TOLERANCE
 
-    return hottest(table, settings, tried, is_enough), tried
+    return _refined(table, settings, tried, is_enough), tried
 
 
-def hottest(
+def _refined(
     table: Table,
     settings: Settings,
     tried: list[Solution],
@@ -84,16 +106,16 @@ def hottest(
 ) -> Solution:
     """Refine a `scan`, of which some solution must be enough, and add to it what is tried."""
     place = max(place for place, solution in enumerate(tried) if is_enough(solution.exact))
-    found = tried[place]
-    if place + 1 < len(tried):
-        too_hot = tried[place + 1].temperature
-        for _ in range(_BISECTIONS):
-            tried.append(solve(table, settings, math.sqrt(found.temperature * too_hot)))
-            if is_enough(tried[-1].exact):
-                found = tried[-1]
-            else:
-                too_hot = tried[-1].temperature
-    return found
+    if place + 1 == len(tried):
+        return tried[place]
+    between = np.geomspace(tried[place].temperature, tried[place + 1].temperature, _FINER + 1)
+
+    def passes(temperature: float) -> bool:
+        tried.append(solve(table, settings, temperature))
+        return is_enough(tried[-1].exact)
+
+    found = between[hottest(between[1:-1].tolist(), passes) + 1]
+    return next(solution for solution in tried if solution.temperature == found)
 
 
 def _policy(logits: Floats, settings: Settings) -> Floats:
@@ -105,3 +127,34 @@ def _policy(logits: Floats, settings: Settings) -> Floats:
         (masses < settings.min_probability * masses.sum(axis=1, keepdims=True)) & (masses < 1)
     ] = 0
     return masses / masses.sum(axis=1, keepdims=True)
+
+
+def exact_curve(
+    game: GameSpec, goals: Sequence[float]
+) -> tuple[list[dict[str, float]], dict[float, float]]:
+    """Return the optimal policies' figures by temperature, and their bits a step at each goal.
+
+    Both are empty if the game has no transition table. A goal that is out of reach is left out.
+    """
+    with game.make_env() as env:
+        if not has_true_table(env):
+            return [], {}
+        own = game.train | game.train.get("value-iteration", {})
+        sweeps = defaults_for(env.action_space)["value-iteration"]["steps"]
+        settings = Settings("value-iteration", sweeps, gamma=own.get("gamma", Settings.gamma))
+        table = Table(env)
+        solutions = list(scan(table, settings, _POINTS_A_DECADE))
+        at_goals = {}
+        for goal in goals:
+
+            def is_enough(exact: Expectations, goal: float = goal) -> bool:
+                return exact.mean >= goal - 1e-9
+
+            if any(is_enough(solution.exact) for solution in solutions):
+                exact = _refined(table, settings, list(solutions), is_enough).exact
+                at_goals[goal] = exact.bits / exact.steps
+    curve = [
+        {"temperature": temperature, "return": exact.mean, "bits_a_step": exact.bits / exact.steps}
+        for temperature, _, exact in solutions
+    ]
+    return curve, at_goals

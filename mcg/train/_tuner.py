@@ -19,7 +19,7 @@ from enum import Enum, auto
 
 import numpy as np
 
-from mcg.train.goals._goal import STANDARD_ERRORS, Goal, margin
+from mcg.train._goal import STANDARD_ERRORS, Goal, margin
 
 _WINDOW = 3  # Rounds that a return is averaged over.
 _SEARCH_TEMPERATURE = 0.02  # At first, in standard deviations of the advantages.

@@ -1,0 +1,112 @@
+"""The return that a run aims for, and confirming it on fresh episodes.
+
+The policy that training keeps was picked on noisy returns, so it may be a little too hot or too
+cold. Dividing its logits by a factor near 1 corrects that, and costs almost no bits.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import gymnasium as gym
+
+from mcg.agents import Gaussian, NetworkAgent
+from mcg.envs import EpisodeStats
+from mcg.train._evaluation import Budget, Evaluation, hottest, sampled_play
+
+CONFIRMATION = Budget(episodes=200, min_steps=25_000, max_episodes=4000, max_steps=150_000)
+"""The fresh episodes on which a policy must meet the goal."""
+
+STANDARD_ERRORS = 3.0
+"""How far it must pass the goal there. It is wide, since several policies are tried."""
+
+_SHARE_WITHOUT_GOAL = 0.05  # Of the best return, to be given up for entropy.
+_SHARE_OF_MISSED_GOAL = 0.02  # Likewise, when the best return is already too low.
+
+
+# The factors that are tried.
+_FACTORS = (0.15, 0.4, 0.62, 0.78, 0.88, 0.95, 1.0, 1.06, 1.15, 1.3, 1.6, 2.5, 5.0)
+_FEWEST_EPISODES = 20  # On which a policy can be rejected.
+# It is rejected once it is so many standard errors short of passing. This is wide, since the test
+# is repeated, and every factor plays the same seeds: one unlucky start would reject them all.
+_REJECTION_ERRORS = 3.0
+
+
+@dataclass(frozen=True)
+class Goal:
+    """What a run is judged by.
+
+    Attributes:
+        value: The mean return to reach, if there is one.
+        random_return: That of uniformly random play.
+    """
+
+    value: float | None
+    random_return: float
+
+    def near(self, best: float, std: float) -> float:
+        """Return what to settle for, given the `best` mean return and one episode's `std`.
+
+        Random play can be so bad that a share of the gain over it would be most of the skill. So
+        the share is of the return's own size, where that is less.
+        """
+        share = _SHARE_WITHOUT_GOAL if self.value is None else _SHARE_OF_MISSED_GOAL
+        gain = max(best - self.random_return, 0.0)
+        return best - share * min(gain, max(abs(best), std))
+
+
+def margin(std: float, length: float) -> float:
+    """Return how far above a goal to aim, given the returns' `std` and an episode's `length`."""
+    return STANDARD_ERRORS * std / math.sqrt(CONFIRMATION.episodes_of(length))
+
+
+def calibrate(
+    agent: NetworkAgent, env: gym.Env[Any, Any], goal: Goal, first_seed: int
+) -> NetworkAgent:
+    """Return the hottest version of an agent that is confirmed to meet the goal.
+
+    If none is, return the hottest that stays near the best of them.
+    """
+    assert goal.value is not None
+    least, trials = goal.value, {}
+
+    def passes(factor: float) -> bool:
+        trials[factor] = _trial(sampled_play(_scaled(agent, factor), env, first_seed), least)
+        return _passes(trials[factor], least)
+
+    start = _FACTORS.index(1.0)
+    # A wider Gaussian carries no more bits, since it has the same number of bins.
+    factors = _FACTORS[: start + 1] if isinstance(agent.distribution, Gaussian) else _FACTORS
+    place = hottest(factors, passes, start)
+    return _scaled(agent, factors[place] if place >= 0 else max(_near_the_best(trials, goal)))
+
+
+def _trial(episodes: Iterator[EpisodeStats], goal: float) -> Evaluation:
+    """Play the confirmation's episodes, or fewer if the agent is clearly going to fail."""
+    trial = Evaluation(episodes)
+    for _ in trial.growing(CONFIRMATION):
+        needed = goal + margin(trial.std, trial.steps / trial.games)
+        is_short = trial.mean + _REJECTION_ERRORS * trial.error < needed
+        if is_short and trial.games >= _FEWEST_EPISODES:
+            break
+    return trial
+
+
+def _passes(trial: Evaluation, goal: float) -> bool:
+    return trial.spends(CONFIRMATION) and trial.mean - STANDARD_ERRORS * trial.error >= goal
+
+
+def _near_the_best(trials: dict[float, Evaluation], goal: Goal) -> list[float]:
+    """Compare on the seeds that all have played. A goal that is within reach comes before bits."""
+    games = min(trial.games for trial in trials.values())
+    means = {factor: trial.returns(games).mean() for factor, trial in trials.items()}
+    best = max(means, key=lambda factor: means[factor])
+    assert goal.value is not None
+    least = means[best] if means[best] >= goal.value else goal.near(means[best], trials[best].std)
+    return [factor for factor, mean in means.items() if mean >= least]
+
+
+def _scaled(agent: NetworkAgent, factor: float) -> NetworkAgent:
+    distribution = replace(agent.distribution, temperature=agent.temperature * factor)
+    return NetworkAgent(agent.name, agent.network, distribution)
