@@ -9,5 +9,5 @@ from ._statistics import estimate as estimate
 from ._stego import stego_trials as stego_trials
 from ._sweep import sweep as sweep
 from ._tradeoff import tradeoff as tradeoff
-from ._watch_sweep import watch_sweep as watch_sweep
-from .distortions import distort as distort
+from .watching import distort as distort
+from .watching import watch_sweep as watch_sweep

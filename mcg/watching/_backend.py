@@ -1,18 +1,22 @@
 """What every kind of watcher implements: a backend, which turns footage into soft decisions.
 
+A backend cuts footage of any length into segments, so that it is read in bounded memory. Aligning,
+decoding and verifying are then shared.
+
 A kind of watcher is one folder, such as `pixels`, with a subclass of `Backend` and a function that
-returns `Trained`. `BACKENDS` in `_watcher.py` lists it under the name that its saved folders give
-as their "kind", and `training` calls its function. Aligning, decoding and verifying are then
-shared.
+returns `Trained`. `_watcher.py` lists it under the name that its saved folders give as their
+"kind", and `_training.py` calls its function.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mcg._portable import Floats
 from mcg._utils.files import PathLike
 from mcg.codes.spinal import SoftDecisions
 from mcg.watching.footage.video import Frame
@@ -21,6 +25,13 @@ Columns = Sequence[str | int] | None
 Tracker = Callable[[Frame], ArrayLike]
 
 NO_TRACKER_FOR_STATES = "a tracker is for video, not for a log of states"
+
+_Item = TypeVar("_Item")
+
+Sample = tuple[float, Floats]
+"""A frame's or a row's time in steps, and its numbers, shape (columns,)."""
+
+_OVERFILL = 1.5  # Footage is held until it is so many segments long.
 
 
 class Source(NamedTuple):
@@ -62,7 +73,7 @@ class Trained(NamedTuple):
 
 
 def kind_of(config: dict[str, Any]) -> str:
-    """Return the name of a watcher's kind. The first kind, of format 1, names none."""
+    """Return the name of a watcher's kind. A stored watcher of features may name none."""
     return config.get("kind", "features")
 
 
@@ -107,3 +118,44 @@ class Backend(ABC):
             f"{self.config['bits']:.2f} bits a step\nof fresh play that is "
             f"{'compressed' if self.rate else 'noisy'} as in training.\n"
         )
+
+
+def cut_into_segments(
+    samples: Iterable[tuple[float, _Item]], cut_at: Callable[[list[float], list[_Item]], int]
+) -> Iterator[tuple[Floats, list[_Item]]]:
+    """Yield each segment's times, shape (items,), and its items. The last takes what is left.
+
+    Args:
+        samples: Each item with its time.
+        cut_at: Takes the times and the items that are held, after each new one. It returns how many
+            of them make a segment, or 0 to go on.
+    """
+    times: list[float] = []
+    items: list[_Item] = []
+    for time, item in samples:
+        times.append(time)
+        items.append(item)
+        count = cut_at(times, items)
+        if count:
+            segment = np.array(times[:count]), items[:count]
+            del times[:count], items[:count]
+            yield segment
+    if items:
+        yield np.array(times), items
+
+
+def cut_by_steps(
+    samples: Iterable[Sample], steps: float, min_rows: float = 0, max_rows: float = math.inf
+) -> Iterator[tuple[Floats, Floats]]:
+    """Yield the times and the rows, shape (rows, columns), of about `steps` steps at a time.
+
+    Half a segment is always held back, so that the last is not too short to align. A segment has
+    at least `min_rows` however fast time runs, and no more than `max_rows` are ever held.
+    """
+
+    def cut_at(times: list[float], rows: list[Floats]) -> int:
+        is_long = abs(times[-1] - times[0]) >= _OVERFILL * steps
+        is_full = (is_long and len(rows) >= _OVERFILL * min_rows) or len(rows) >= max_rows
+        return int(len(rows) / _OVERFILL) if is_full else 0
+
+    return ((times, np.array(rows)) for times, rows in cut_into_segments(samples, cut_at))

@@ -9,7 +9,7 @@ import mcg
 from mcg._utils.files import data_folder
 from mcg.codes.spinal import MessageBlock
 from mcg.watching import Watcher, bundled_watchers, watch
-from mcg.watching._packing import unpack
+from mcg.watching._packet import unpack
 
 FOOTAGE = GOLDEN / "footage"
 BYTES, TEXT = b"\x00golden\xff", "Meet me at noon, Zoë: 7 o'clock."

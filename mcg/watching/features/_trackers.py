@@ -11,8 +11,8 @@ from mcg._portable import Floats
 from mcg._utils.errors import McgError, first_line
 from mcg.envs import GameSetup
 from mcg.watching._backend import NO_TRACKER_FOR_STATES, Tracker
+from mcg.watching._playing import identify
 from mcg.watching.footage.video import Frame
-from mcg.watching.playing import identify
 
 TrackerLike = Tracker | Literal["built-in"] | None
 

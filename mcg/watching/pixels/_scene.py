@@ -1,20 +1,40 @@
-"""A segment of video, held still, from which a canvas can be drawn at any pose.
+"""A scene: a segment of video, held still, from which a canvas can be drawn at any pose.
 
-What a shaking camera loses from view stays as it was last seen, or else it would count as motion.
+The canvas is a small square picture with the game in its middle, which is what a network sees. A
+pose is a homography from the canvas, which runs from -1 to 1, to a picture.
+
+Camera shake would be the strongest motion in the picture. So corners of a reference frame (Shi and
+Tomasi, 1994) are followed by the Lucas-Kanade method, and random sample consensus fits a homography
+to those that agree. Each frame is compared with the reference and not with its neighbour, so that
+small errors do not add up. What the camera loses from view stays as it was last seen.
 """
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
 from mcg._portable import Floats
-from mcg.watching.pixels._canvas import CORNERS, draw, opencv, placed, project
+from mcg._utils.errors import missing_extra
 from mcg.watching.pixels._patches import Greys
-from mcg.watching.pixels._stabilisation import camera_motion
 
 _COARSE_SIDE = 240  # Motion is looked for in pictures no larger.
 _FLICKER = 3  # In grey levels. Noise and compression change a still picture by about so much.
+
+_MARGIN = 1.12
+"""The canvas's side over the game's longer side."""
+
+CORNERS = np.array([[-1.0, -1], [1, -1], [1, 1], [-1, 1]]) * 0.6
+"""The four points of a canvas whose displacements stand for a homography."""
+
+_MAX_CORNERS = 120  # The most that are followed.
+_MIN_CORNERS = 12  # Fewer give no homography that can be trusted.
+_TOLERANCE = 1.0  # In pixels. A corner that strays further from the others moves by itself.
+_PROBES = 7  # So many pairs of frames tell whether the camera moves at all.
+_STILL = 0.06  # In pixels a frame. A camera that moves less is taken to be still.
+_MIN_AREA = 0.2  # Of the picture's area. Corners that span less may all be on one moving thing.
 
 
 class Scene:
@@ -106,3 +126,104 @@ class Scene:
 def _midrange(masses: Floats) -> float:
     """Return the middle of where nearly all of the mass lies."""
     return float(np.searchsorted(masses.cumsum(), masses.sum() * np.array([0.03, 0.97])).mean())
+
+
+def opencv() -> Any:
+    """Return the module `cv2`."""
+    try:
+        import cv2
+    except ImportError as error:
+        raise missing_extra("finding a game in a picture", "video") from error
+    return cv2
+
+
+def canvas_side(longer_side: int) -> int:
+    """Return the side of the canvas that holds a game of some size, in pixels. It is even."""
+    return 2 * round(_MARGIN * longer_side / 2)
+
+
+def placed(x: float, y: float, radius: float) -> Floats:
+    """Return the pose of an upright canvas that is centred on a point, with half-side `radius`."""
+    return np.array([[radius, 0, x], [0, radius, y], [0, 0, 1.0]])
+
+
+def filling(height: int, width: int) -> Floats:
+    """Return the pose of a game that just fills a picture."""
+    return placed((width - 1) / 2, (height - 1) / 2, _MARGIN * max(height, width) / 2)
+
+
+def displaced(offsets: Floats) -> Floats:
+    """Return the homography that moves the `CORNERS` by offsets of shape (4, 2)."""
+    points = np.array([CORNERS, CORNERS + offsets], np.float32)
+    return opencv().getPerspectiveTransform(*points)
+
+
+def project(homography: Floats, points: np.ndarray) -> Floats:
+    """Apply a homography to points of shape (points, 2)."""
+    moved = points @ homography[:, :2].T + homography[:, 2]
+    return moved[:, :2] / moved[:, 2:]
+
+
+def draw(picture: np.ndarray, pose: Floats, canvas: np.ndarray, keep_unseen: bool = False) -> None:
+    """Fill a square canvas from a grey picture.
+
+    Beyond the picture's edge, that edge goes on, or with `keep_unseen` the canvas stays as it is.
+    """
+    cv2, side = opencv(), len(canvas)
+    flags = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
+    border = cv2.BORDER_TRANSPARENT if keep_unseen else cv2.BORDER_REPLICATE
+    matrix = pose @ placed(1 / side - 1, 1 / side - 1, 2 / side)
+    cv2.warpPerspective(picture, matrix, (side, side), canvas, flags, border)
+
+
+def camera_motion(frames: Sequence[np.ndarray]) -> Floats | None:
+    """Return homographies from the first frame, shape (frames, 3, 3), or None without shake."""
+    if not _shakes(frames):
+        return None
+    reference, to_reference, since = _Reference(frames[0]), np.eye(3), np.eye(3)
+    motions = [since]
+    for before, frame in pairwise(frames):
+        found = reference.find(frame, since)
+        if found is None:  # The scene has changed too much.
+            reference, to_reference = _Reference(before), motions[-1]
+            found = reference.find(frame, np.eye(3))
+        since = np.eye(3) if found is None else found
+        motions.append(since @ to_reference)
+    return np.array(motions)
+
+
+def _shakes(frames: Sequence[np.ndarray]) -> bool:
+    shifts = [0.0]
+    for index in np.unique(np.linspace(0, len(frames) - 3, _PROBES).astype(int).clip(0)):
+        reference = _Reference(frames[index])
+        found = reference.find(frames[min(index + 2, len(frames) - 1)], np.eye(3))
+        moved = 0 if found is None else project(found, reference.corners) - reference.corners
+        shifts.append(float(np.median(np.abs(moved))) / 2)
+    return bool(np.median(shifts) > _STILL)
+
+
+class _Reference:
+    """A frame whose corners are looked for in others."""
+
+    def __init__(self, frame: np.ndarray) -> None:
+        corners = opencv().goodFeaturesToTrack(frame, _MAX_CORNERS, 0.01, max(frame.shape) / 40)
+        self._frame = frame
+        self.corners = np.empty((0, 2), np.float32) if corners is None else corners.reshape(-1, 2)
+
+    def find(self, frame: np.ndarray, guess: Floats) -> Floats | None:
+        """Return the homography to a frame, if enough corners agree on one."""
+        cv2, least = opencv(), max(_MIN_CORNERS, len(self.corners) / 3)
+        if len(self.corners) < least:
+            return None
+        start = project(guess, self.corners).astype(np.float32)
+        options = {"winSize": (13, 13), "maxLevel": 2, "flags": cv2.OPTFLOW_USE_INITIAL_FLOW}
+        ends, seen, _ = cv2.calcOpticalFlowPyrLK(self._frame, frame, self.corners, start, **options)
+        seen = seen.ravel() > 0
+        if seen.sum() < least:
+            return None
+        corners = self.corners[seen]
+        found, agree = cv2.findHomography(corners, ends[seen], cv2.RANSAC, _TOLERANCE, maxIters=200)
+        if found is None or agree.sum() < least:
+            return None
+        area = cv2.contourArea(cv2.convexHull(corners[agree.ravel() > 0]))
+        return found if area > _MIN_AREA * frame.size else None

@@ -9,7 +9,7 @@ from toy_robot import capture
 
 from mcg import McgError
 from mcg.watching import UnreadError, signal, train_watcher_from_recordings, watch
-from mcg.watching.motion import _motion_fitting
+from mcg.watching.motion import _fitting
 
 LOG = capture(signal(b"7", dimensions=3, steps=200, seed=1), 1).drop(columns="knee")
 ROWS = LOG.to_numpy(copy=True)
@@ -23,7 +23,7 @@ def watcher(tmp_path_factory):
     noise = signal(b"\xff", played, dimensions=3, steps=1100, seed=0)
     log.write_text(exports.euroc(capture(noise).to_numpy()))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_motion_fitting, "_MAX_ROUNDS", 1)
+        patch.setattr(_fitting, "_MAX_ROUNDS", 1)
         train_watcher_from_recordings([(log, played)], folder / "watcher", rate=50)
     return folder / "watcher"
 

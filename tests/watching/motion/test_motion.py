@@ -13,8 +13,8 @@ from stored import GOLDEN, KEY_FILE
 from toy_robot import capture, write_tum
 
 from mcg.watching import UnreadError, Watcher, signal, train_watcher_from_recordings, watch
-from mcg.watching.motion import _motion_fitting, _motion_network, _motion_training
-from mcg.watching.motion._motion_features import features_of
+from mcg.watching.motion import _backend, _fitting, _training
+from mcg.watching.motion._features import features_of
 
 WATCHER, WALK, KEY = GOLDEN / "watchers/motion", GOLDEN / "footage/walk.csv", KEY_FILE
 MESSAGE = b"\x00golden\xff"
@@ -29,7 +29,7 @@ def test_the_golden_watcher_reads_the_golden_walk_as_well_as_it_did():
 
 
 def test_the_commands_train_on_one_robot_and_read_another(cli, monkeypatch):
-    monkeypatch.setattr(_motion_fitting, "_MAX_ROUNDS", 1)
+    monkeypatch.setattr(_fitting, "_MAX_ROUNDS", 1)
     options = []
     for seed, (speed, start) in enumerate([(1.02, 3.0), (0.99, -7.0)]):
         played = signal(b"\xff", f"signal-{seed}.csv", dimensions=3, steps=1100, seed=seed)
@@ -48,7 +48,7 @@ def test_the_commands_train_on_one_robot_and_read_another(cli, monkeypatch):
 
 
 def test_training_stops_at_the_fourth_round_without_a_gain_and_keeps_the_best(monkeypatch):
-    monkeypatch.setattr(_motion_fitting, "_ROUND_UPDATES", 2)
+    monkeypatch.setattr(_fitting, "_ROUND_UPDATES", 2)
     rng, scored = np.random.default_rng(0), []
     scores = [1.0, 0.5, 2.0, 2.001, 1.9, 1.8, 9.0]  # 2.001 is the best, and too small a gain.
 
@@ -57,21 +57,21 @@ def test_training_stops_at_the_fourth_round_without_a_gain_and_keeps_the_best(mo
         return scores[len(scored) - 1]
 
     values, played = rng.standard_normal((80, 2, 3, 1), np.float32), rng.standard_normal((80, 2))
-    best, best_score = _motion_fitting.fit(values, played, np.ones(80, bool), score, seed=0)
+    best, best_score = _fitting.fit(values, played, np.ones(80, bool), score, seed=0)
     assert (len(scored), best_score) == (6, 2.001)
     assert best is scored[3] and (best["output.bias"] != scored[5]["output.bias"]).all()
 
 
 @pytest.mark.slow
 def test_held_out_steps_end_the_training_of_a_robot(tmp_path, monkeypatch):
-    scores, measure = [], _motion_network.readable_bits
+    scores, measure = [], _backend.readable_bits
     monkeypatch.setattr(
-        _motion_training, "readable_bits", lambda *args: scores.append(measure(*args)) or scores[-1]
+        _training, "readable_bits", lambda *args: scores.append(measure(*args)) or scores[-1]
     )
     log, played = tmp_path / "walk.tum", tmp_path / "signal.csv"
     write_tum(capture(signal(b"\xff", played, dimensions=3, steps=1100, seed=0)), log)
     watcher = train_watcher_from_recordings([(log, played)], rate=50)
-    assert 4 < len(scores) < _motion_fitting._MAX_ROUNDS
+    assert 4 < len(scores) < _fitting._MAX_ROUNDS
     assert watcher.bits == round(max(scores), 4) > scores[-1]  # By then it has overfitted.
     write_tum(capture(signal(MESSAGE, dimensions=3, steps=250, seed=7), 7), log)
     assert watch(watcher, log).message == MESSAGE
@@ -95,14 +95,12 @@ def test_features_of_a_parabola():
 
 
 def test_numpy_predicts_as_torch_does():
-    network = _motion_fitting._Network(6, 8, 2)
+    network = _fitting._Network(6, 8, 2)
     values = np.random.default_rng(0).standard_normal((50, 2, 3, 1), np.float32)
-    padded = np.pad(
-        values.reshape(50, -1), ((_motion_network.BEFORE, _motion_network.AFTER), (0, 0))
-    )
+    padded = np.pad(values.reshape(50, -1), ((_backend.BEFORE, _backend.AFTER), (0, 0)))
     expected = network(torch.from_numpy(padded.T)[None])[0].detach().numpy().T
     tensors = {name: each.numpy() for name, each in network.state_dict().items()}
-    interleaved = _motion_network.predict(tensors, values.repeat(4, axis=0))[1::4]
+    interleaved = _backend.predict(tensors, values.repeat(4, axis=0))[1::4]
     np.testing.assert_allclose(interleaved.reshape(50, -1), expected, atol=1e-5)
 
 

@@ -4,19 +4,21 @@ import pytest
 
 from mcg import McgError
 from mcg.watching._backend import Source
-from mcg.watching.motion._motion_log import MotionLog
+from mcg.watching.motion._log import MotionLog
 
 ROWS = [[step / 100, step, 0, 0, 0, 0, 0, 1] for step in range(5)]
 
 
-def test_training_takes_all_columns_of_a_plain_table_with_two_poses(tmp_path):
+def test_a_plain_table_with_two_poses_needs_a_choice(tmp_path):
     parts = [f"position.{axis}" for axis in "xyz"] + [f"orientation.{axis}" for axis in "xyzw"]
     header = ["%time", *(f"field.pose{body}.{part}" for body in (0, 1) for part in parts)]
     rows = [header, *([10**18 + step * 10**7, *row[1:] * 2] for step, row in enumerate(ROWS))]
     path = tmp_path / "two.csv"
     path.write_text("".join(",".join(map(str, row)) + "\n" for row in rows))
-    with pytest.warns(UserWarning, match="holds 2 bodies, so all of its columns are taken"):
-        assert set(MotionLog(Source(path)).column_names) >= set(header[1:])
+    with pytest.raises(McgError, match="2 bodies; choose with --body"):
+        MotionLog(Source(path))
+    assert set(MotionLog(Source(path, columns=header[1:])).column_names) == set(header[1:])
+    assert set(MotionLog(Source(path), header[1:]).column_names) == set(header[1:])
     assert len(MotionLog(Source(path, body="pose1")).column_names) == 7
 
 

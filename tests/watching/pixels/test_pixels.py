@@ -5,9 +5,8 @@ import numpy as np
 import pytest
 
 import mcg
-from mcg.watching import UnreadError, read_frames, watch, write_video
-from mcg.watching.pixels import _pixel_backend
-from mcg.watching.reading import _sighting
+from mcg.watching import UnreadError, _reading, read_frames, watch, write_video
+from mcg.watching.pixels import _backend
 
 ROOT = Path(__file__).parents[3]
 PONG = ROOT / "tests" / "golden" / "footage" / "CodePong.mp4"
@@ -26,14 +25,14 @@ def test_a_mirrored_and_turned_game_in_a_corner_of_a_slowed_recording(tmp_path, 
             yield scene
 
     write_video(recorded(), tmp_path / "a.mp4", 24, crf=20, preset="ultrafast")
-    monkeypatch.setattr(_pixel_backend, "_SEGMENT_FRAMES", 250)
+    monkeypatch.setattr(_backend, "_SEGMENT_FRAMES", 250)
     assert watch("CodePong", tmp_path / "a.mp4").message == MESSAGE
 
 
 def test_the_watchers_share_one_risk(monkeypatch):
-    shares, decoder = [], _sighting.SpinalDecoder
+    shares, decoder = [], _reading.SpinalDecoder
     monkeypatch.setattr(
-        _sighting, "SpinalDecoder", lambda code, share: shares.append(share) or decoder(code, share)
+        _reading, "SpinalDecoder", lambda code, share: shares.append(share) or decoder(code, share)
     )
     assert watch("CodePong", PONG).message == MESSAGE
     assert shares == [0.5, 0.5]

@@ -3,11 +3,9 @@ import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter
 
-from mcg.watching.pixels._canvas import draw, filling, placed, project
 from mcg.watching.pixels._frame_clock import clocks
 from mcg.watching.pixels._patches import ORIENTATIONS, SIDE, motion_patches, turn
-from mcg.watching.pixels._scene import Scene
-from mcg.watching.pixels._stabilisation import camera_motion
+from mcg.watching.pixels._scene import Scene, camera_motion, draw, filling, placed, project
 
 
 def moving_dot(side=48):
