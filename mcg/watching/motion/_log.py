@@ -57,9 +57,15 @@ class MotionLog:
             self._log = log = _general_log(source, column_names, wants_only_a_pose)
             order = poses.pose_first(log.column_names) if has_pose or not column_names else None
             if has_pose and not order and source.columns is None:
+                advice = "give their true order with --columns"
+                if any(log.column_names):
+                    raise McgError(
+                        f"the columns of {source.path} are not named as a pose, which is "
+                        f"x,y,z,qx,qy,qz,qw; {advice}"
+                    )
                 warnings.warn(
-                    f"the columns of {source.path} are not named as a pose, so they are taken in "
-                    "order, as x,y,z,qx,qy,qz,qw; give their true order with --columns",
+                    f"the columns of {source.path} have no names, so they are taken in order, as "
+                    f"x,y,z,qx,qy,qz,qw; {advice}",
                     stacklevel=2,
                 )
             self._order = order or list(range(len(log.column_names)))

@@ -27,3 +27,14 @@ def test_other_exports_of_two_bodies_need_a_choice(write, tmp_path):
     (path := tmp_path / "take.csv").write_text(write(np.array(ROWS)))
     with pytest.raises(McgError, match="2 bodies; choose with --body"):
         MotionLog(Source(path))
+
+
+def test_a_pose_under_unknown_names_is_not_guessed_at(tmp_path):
+    """The scalar part of q0 to q3 may come first or last."""
+    rows = [["time", "x", "y", "z", "q0", "q1", "q2", "q3"], *ROWS]
+    (path := tmp_path / "a.csv").write_text("".join(",".join(map(str, x)) + "\n" for x in rows))
+    pose = ["tx", "ty", "tz", "qx", "qy", "qz", "qw"]
+    with pytest.raises(McgError, match="not named as a pose"):
+        MotionLog(Source(path), pose, True)
+    chosen = MotionLog(Source(path, columns=["x", "y", "z", "q1", "q2", "q3", "q0"]), pose, True)
+    assert chosen.column_names[-1] == "q0"
