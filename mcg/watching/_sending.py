@@ -110,7 +110,7 @@ def broadcast(
         raise McgError(f"{footage} must end in .mp4 for video, or in .csv for a log of states")
     if episodes is not None and episodes < 1:
         raise McgError(f"episodes must be at least 1, not {episodes}")
-    if view == "states" and crf is not None:
+    if view == "states" and crf not in (None, _DEFAULT_CRF):
         raise McgError("a crf is for video, not for a log of states")
     if view == "states" and tracker:
         raise McgError(NO_TRACKER_FOR_STATES)

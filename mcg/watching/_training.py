@@ -68,14 +68,14 @@ def train_watcher(
         steps = _DEFAULT_PIXEL_STEPS if view == "video" and not tracker else _DEFAULT_STEPS
     if steps < _MIN_STEPS:
         raise McgError(f"steps must be at least {_MIN_STEPS:,}, not {steps}")
-    if view == "video" and observation_noise is not None:
+    if view == "video" and observation_noise not in (None, DEFAULT_NOISE):
         raise McgError("observation noise is for a watcher of states, not of video")
     noise = DEFAULT_NOISE if observation_noise is None else observation_noise
     if not 0 <= noise < math.inf:
         raise McgError(f"noise must be finite and at least 0, not {noise}")
     _check_folder(folder, overwrite)
     setup = GameSetup(game, agent, temperature)
-    if observation_noise and all(columns_of(layout_of(setup.game_observations))):
+    if noise not in (0, DEFAULT_NOISE) and all(columns_of(layout_of(setup.game_observations))):
         raise McgError(f"observation noise is for continuous numbers, and {setup.name} has none")
     if tracker == "built-in":
         tracker = built_in_tracker(setup)

@@ -202,7 +202,7 @@ def test_refusals(refused, arguments, cause):
 @pytest.mark.parametrize(
     ("name", "options", "cause"),
     [
-        ("a.csv", {"crf": 18}, "a crf is for video"),
+        ("a.csv", {"crf": 20}, "a crf is for video"),
         ("a.csv", {"tracker": len, "read_back": False}, "a tracker is for video"),
         ("a.mp4", {"tracker": len, "read_back": False}, "read_back is off"),
         ("a.mp4", {"tracker": len, "agent": "CodeCart-cool", "episodes": 1}, "no watcher"),
