@@ -6,7 +6,7 @@ import pytest
 from PIL import Image
 
 from mcg import McgError
-from mcg.watching.footage.video import Screen, read_grey_video, read_video
+from mcg.watching.footage import Screen, read_grey_video, read_video
 
 PICTURE = np.full((48, 64, 3), 90, np.uint8)
 PICTURE[8:24, 8:32] = 200

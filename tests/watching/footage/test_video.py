@@ -5,7 +5,7 @@ import pytest
 from PIL import Image
 
 from mcg import McgError
-from mcg.watching.footage.video import Screen, read_video, write_video
+from mcg.watching.footage import Screen, read_video, write_video
 
 
 def frames(background, height=48, width=64):
@@ -57,3 +57,10 @@ def test_without_the_extra(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "av", None)
     with pytest.raises(McgError, match=r"\[video\]"):
         write_video([], tmp_path / "a.mp4", 10, crf=18)
+
+
+@pytest.mark.parametrize("option", [{"rate": 0}, {"scale": -1}, {"crf": 52}, {"preset": "quick"}])
+def test_a_setting_that_cannot_apply_is_refused_before_the_file_is_opened(tmp_path, option):
+    with pytest.raises(McgError, match="must be"):
+        write_video([], tmp_path / "a.mp4", **{"rate": 10, "crf": 18} | option)
+    assert not (tmp_path / "a.mp4").exists()

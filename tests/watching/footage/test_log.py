@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from mcg import McgError
-from mcg.watching.footage.logs import Log
+from mcg.watching.footage import POSE_COLUMNS, Log, metres_per_unit, pose_first
 
 VALUES = np.random.default_rng(0).standard_normal((40, 9)).round(4)
 TIMES = np.arange(40) / 100
@@ -146,6 +146,66 @@ def test_tum_needs_no_header_and_takes_any_comments(tmp_path):
     np.savetxt(path, VALUES)
     with pytest.raises(McgError, match="has 9 columns, and a TUM pose has 8"):
         Log(path)
+
+
+def write_w_first(path, header):
+    np.savetxt(path, np.c_[TIMES, VALUES[:, [0, 1, 2, 6, 3, 4, 5]]], header=header)
+
+
+def poses_in(path, *arguments):
+    return read(path, *arguments)[1][:, pose_first(Log(path, *arguments).column_names)]
+
+
+@pytest.mark.parametrize("name", ["walk.tum", "walk.txt"])
+@pytest.mark.parametrize(
+    "header",
+    [
+        "timestamp x y z qw qx qy qz",
+        "time,px,py,pz,w,x,y,z",
+        "Format: timestamp tx ty tz qw qx qy qz",
+        "t [s] x [m] y [m] z [m] q_w [] q_x [] q_y [] q_z []",
+        "the robot walked in circles on a wet floor\ntime x y z qw qx qy qz\nrun 7",
+    ],
+)
+def test_a_header_gives_the_order_of_the_quaternion(tmp_path, name, header):
+    write_w_first(path := tmp_path / name, header)
+    assert (poses_in(path) == VALUES[:, :7]).all()
+    assert (poses_in(path, 7, None, POSE_COLUMNS) == VALUES[:, :7]).all()
+
+
+def test_a_tum_header_gives_the_units_and_the_place_of_the_time(tmp_path):
+    header = "x [mm] y [mm] z [mm] qx qy qz qw stamp"
+    np.savetxt(path := tmp_path / "walk.tum", np.c_[VALUES[:, :7], TIMES], header=header)
+    assert metres_per_unit(Log(path).column_names[0]) == 0.001
+    steps, rows = read(path)
+    np.testing.assert_allclose(steps, 50 * TIMES)
+    assert (rows == VALUES[:, :7]).all()
+
+
+@pytest.mark.parametrize(
+    "header", ["t x y z q0 q1 q2 q3", "t x y z w x y z", "quaternions are WXYZ", "scalar-first"]
+)
+def test_a_tum_file_that_hints_at_another_order_needs_columns(tmp_path, header):
+    write_w_first(path := tmp_path / "walk.tum", header)
+    with pytest.raises(McgError, match="--columns 2-4,6-8,5 for w first"):
+        Log(path)
+    assert (poses_in(path, 7, ["2-4", "6-8", 5]) == VALUES[:, :7]).all()
+
+
+def test_a_pose_between_an_unnamed_index_and_text(path):
+    pd.DataFrame(VALUES[:, :7], columns=POSE_COLUMNS).assign(gait="trot").to_csv(path)
+    assert (poses_in(path) == VALUES[:, :7]).all()
+
+
+@pytest.mark.parametrize(("title", "seconds"), [("t [ms]", 1e-3), ("time_us", 1e-6), ("t", 1)])
+def test_a_stated_unit_of_time_is_obeyed_in_a_fast_log(path, title, seconds):
+    FRAME.assign(**{title: TIMES}).to_csv(path)
+    np.testing.assert_allclose(read(path)[0], 50 * TIMES * seconds)
+
+
+def test_clock_times_are_seconds_under_any_title(path):
+    FRAME.assign(time_ms=START + pd.to_timedelta(TIMES, "s")).to_csv(path)
+    np.testing.assert_allclose(read(path)[0], 50 * TIMES, atol=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mcg import McgError
-from mcg.watching.footage.logs import Log, write_log
+from mcg.watching.footage import Log, write_log
 
 ROWS = [[0.5, -1250.0], [0.001, 2.0], [-3.0, 0.25]]
 
@@ -87,6 +87,7 @@ def test_missing_values(tmp_path):
         ("x,speed\n1,2\n", ["x", "sped"], "did you mean 'speed'"),
         ('"x" "v"\n"1" 0.5 7\n"2" 0.1 8\n', ["x", "v"], "fewer names than columns"),
         ("1,2\n", [1, 3], "no numbers in column 3"),
+        ("1,2\n", ["1-2", "2-1"], "count upwards from 1"),
         ("1,2\n", [1], "1 columns are chosen"),
         ("1,2\n3,4\n5°,6\n", None, "line 3: '5.' is not a number"),
         ("1,2\n3,4\n\0", None, "line 3: this is not text"),

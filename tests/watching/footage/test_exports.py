@@ -9,7 +9,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from mcg import McgError
-from mcg.watching.footage.poses import bodies_in, choose_body, metres_per_unit, pose_first
+from mcg.watching.footage import bodies_in, choose_body, metres_per_unit, pose_first
 
 RNG = np.random.default_rng(0)
 ROWS = np.c_[np.arange(30) / 120, RNG.normal(size=(30, 3)), Rotation.random(30, RNG).as_quat()]
@@ -88,6 +88,18 @@ def test_notes_that_are_typed_into_motives_header(path):
     assert_holds_the_rows(path, "trunk")
 
 
+def test_euroc_in_another_unit_of_length(path):
+    path.write_text(exports.euroc(ROWS).replace("[m]", "[ft]"))
+    np.testing.assert_allclose(read(path)[:, 1:4], 0.3048 * ROWS[:, 1:4])
+
+
+@pytest.mark.parametrize(("gap", "is_euroc"), [(0.005, False), (5, False), (5_000_000, True)])
+def test_the_names_of_euroc_over_times_from_zero(path, gap, is_euroc):
+    header = exports.euroc(ROWS).splitlines()[0]
+    path.write_text(f"{header}\n0,1,2,3,1,0,0,0,0,0,0\n{gap},1,2,3,1,0,0,0,0,0,0\n")
+    assert bool(bodies_in(path)) == is_euroc
+
+
 def test_a_lost_body_is_not_a_number(path):
     path.write_text(exports.motive(ROWS, "XYZ") + "30,0.25,0,0,0,1,2,3,,,,,,\n")
     assert np.isnan(read(path, "trunk")[-1, 1:]).all()
@@ -100,12 +112,14 @@ def test_a_lost_body_is_not_a_number(path):
         (exports.motive(ROWS), "tail", "no body 'tail'"),
         (exports.motive(ROWS).replace("Millimeters", "Feet"), None, "must give Length Units"),
         (exports.motive(ROWS).replace("Rotation,", "Position,"), None, "no rigid body"),
-        (exports.vicon(ROWS).replace("mm", "in"), None, "row of units has 'in'"),
+        (exports.vicon(ROWS).replace("mm", "px"), None, "row of units has 'px'"),
+        (exports.vicon(ROWS).replace("mm", "m", 1), None, "has 'm' and 'mm'"),
+        (exports.euroc(ROWS).replace("[m]", "[px]"), None, "header has 'px'"),
         (exports.vicon(ROWS).replace("\n120\n", "\n0\n"), None, "frame rate must be"),
         (exports.nexus(ROWS).replace("trunk", "(Euler) trunk"), None, "export quaternions"),
         (exports.euroc(ROWS) + "1,oops\n", None, "line 32: 'oops' is not a number"),
     ],
-    ids=range(8),
+    ids=range(10),
 )
 def test_refusals(path, text, body, cause):
     path.write_text(text)
@@ -132,6 +146,8 @@ def test_other_logs_are_left_to_the_general_parser(path, text):
         ),
         ("pos_x_cm pos_y_cm pos_z_cm rot_w rot_x rot_y rot_z", [0, 1, 2, 4, 5, 6, 3]),
         ("x y z qx qy qz qw rx ry rz", list(range(10))),
+        ("px py pz w x y z", [0, 1, 2, 4, 5, 6, 3]),
+        ("ow ox oy oz x y z", [4, 5, 6, 1, 2, 3, 0]),
         ("x y z q0 q1 q2 q3", None),
         ("x y z w x y z", None),
     ],
@@ -141,5 +157,5 @@ def test_a_pose_is_known_by_its_titles(titles, order):
 
 
 def test_units_in_titles():
-    titles = ["x [mm]", "pos_x_cm", "x (m)", "x", "arm", "x [km]"]
-    assert list(map(metres_per_unit, titles)) == [0.001, 0.01, 1, None, None, None]
+    titles = ["x [mm]", "pos_x_cm", "x (m)", "x", "arm", "x [km]", "x [px]"]
+    assert list(map(metres_per_unit, titles)) == [0.001, 0.01, 1, None, None, 1000, None]

@@ -16,7 +16,7 @@ import numpy as np
 from mcg._portable import Floats
 from mcg._utils.errors import McgError, first_line, missing_extra
 from mcg._utils.files import PathLike
-from mcg.watching.footage.poses._body import Body
+from mcg.watching.footage._pose import Body
 
 _SUFFIXES = (".bag", ".mcap", ".db3")
 _TRANSFORM = "transform.translation", "transform.rotation"

@@ -8,7 +8,7 @@ from mcg._portable import Floats
 from mcg._utils.errors import McgError
 from mcg._utils.files import PathLike, atomic_file
 from mcg.codes.spinal import PERIOD
-from mcg.watching.footage.logs._log import Log
+from mcg.watching.footage._log import Log
 
 SIGNAL_BOUND = 3.0
 """A signal is clipped to this. The code's outermost cells begin at 2.66, so no byte changes."""
