@@ -130,7 +130,8 @@ def _poses(path: PathLike, layout: _Layout) -> Iterator[tuple[float, Floats]]:
     columns, start = [*layout.time, *layout.position, *layout.orientation], len(layout.time)
     for line, row in _rows(path):
         # Every format has a number first, unlike a comment or a header that is repeated.
-        if line not in layout.lines or number(row[0]) is None or not layout.holds_body(row):
+        is_text = not row[0][:1].isdecimal() and number(row[0]) is None
+        if line not in layout.lines or is_text or not layout.holds_body(row):
             continue
         values = [number(cell_at(row, column)) for column in columns]
         if None in values:

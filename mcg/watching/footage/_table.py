@@ -248,6 +248,9 @@ def number(cell: str) -> float | None:
     negative = _ACCOUNTING_NEGATIVE.fullmatch(text)
     if negative:
         text = f"-{negative[1] or negative[2]}"
+    grouped = _GROUPED.fullmatch(text.removeprefix("-"))
+    if grouped and grouped[2]:  # A decimal mark would not come twice.
+        return float(text.replace(grouped[1], ""))
     grouping = "." if text.rfind(",") > text.rfind(".") else ","  # The later is the decimal mark.
     try:
         return float(text.replace(grouping, "").replace(",", "."))

@@ -118,8 +118,9 @@ def test_a_lost_body_is_not_a_number(path):
         (exports.vicon(ROWS).replace("\n120\n", "\n0\n"), None, "frame rate must be"),
         (exports.nexus(ROWS).replace("trunk", "(Euler) trunk"), None, "export quaternions"),
         (exports.euroc(ROWS) + "1,oops\n", None, "line 32: 'oops' is not a number"),
+        (exports.ros1_pose(ROWS) + "17%,0,0,a,1,2,3,0,0,0,1\n", None, "line 32: '17%' is not"),
     ],
-    ids=range(10),
+    ids=range(11),
 )
 def test_refusals(path, text, body, cause):
     path.write_text(text)

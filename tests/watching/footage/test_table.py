@@ -68,6 +68,10 @@ def test_a_lone_column(tmp_path):
     assert read(tmp_path, "t,x\n0,5\n1,5\n", width=1, columns=["x"]) == [[5.0], [5.0]]
 
 
+def test_digits_in_several_groups(tmp_path):
+    assert read(tmp_path, "x;v\n1,234,567;-1.234.567\n") == [[1234567, -1234567]]
+
+
 def test_missing_values(tmp_path):
     rows = read(tmp_path, "1,2\n,3\n#N/A,nan\n4\n")
     np.testing.assert_equal(rows, [[1, 2], [np.nan, 3], [np.nan, np.nan], [4, np.nan]])
