@@ -14,21 +14,8 @@ from typer.main import get_command
 
 from mcg._utils.errors import McgError
 from mcg._utils.progress import showing_progress
-from mcg.cli import (
-    _demo,
-    _eval,
-    _import,
-    _list,
-    _signing,
-    _stego,
-    _tradeoff,
-    _train,
-    _train_prior,
-    _transfer,
-    _watching,
-)
-from mcg.cli._command import Command
-from mcg.cli._paths import expand_home_folders
+from mcg.cli import _eval, _sending, _stego, _training, _watching
+from mcg.cli._command import command
 from mcg.cli._streams import interactive
 
 __all__ = ["main"]
@@ -38,25 +25,25 @@ _TEXT_GROUP = "Text and language models"
 # The commands under their headings, in the order of `mcg --help`.
 _GROUPS: dict[str, dict[str, Callable[..., None]]] = {
     "Train and evaluate": {
-        "train": _train.train,
-        "tradeoff": _tradeoff.tradeoff,
-        "import": _import.import_model,
+        "train": _training.train,
+        "tradeoff": _training.tradeoff,
+        "import": _training.import_model,
         "eval": _eval.evaluate,
     },
     "Send through the record of a game": {
-        "send": _transfer.send,
-        "receive": _transfer.receive,
-        "demo": _demo.demo,
-        "list": _list.list_bundled,
+        "send": _sending.send,
+        "receive": _sending.receive,
+        "demo": _sending.demo,
+        "list": _sending.list_bundled,
     },
     "Send through video or a robot's motion": {
         "broadcast": _watching.broadcast,
         "watch": _watching.watch,
-        "signal": _signing.signal,
-        "detect": _signing.detect,
+        "signal": _watching.signal,
+        "detect": _watching.detect,
         "train-watcher": _watching.train_watcher,
     },
-    _TEXT_GROUP: {"train-prior": _train_prior.train_prior},
+    _TEXT_GROUP: {"train-prior": _training.train_prior},
 }
 
 
@@ -120,12 +107,11 @@ def _application() -> typer.Typer:
     app.callback()(_main_options)
     for title, commands in _GROUPS.items():
         for name, function in commands.items():
-            app.command(name, cls=Command, rich_help_panel=title)(function)
+            app.command(name, rich_help_panel=title)(command(function))
     stego = typer.Typer(help="Hide messages in generated text.", no_args_is_help=True)
     for function in (_stego.keygen, _stego.hide, _stego.reveal):
-        stego.command(cls=Command)(function)
+        stego.command()(command(function))
     app.add_typer(stego, name="stego", rich_help_panel=_TEXT_GROUP)
-    expand_home_folders(app)
     return app
 
 

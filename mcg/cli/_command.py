@@ -1,28 +1,46 @@
-"""What all commands do alike: they hide their options' old names, and obey `--quiet`."""
+"""What the framework does for every command, so that no command does it itself.
 
-from typing import Any
+A command marks each parameter that names an output with a `Writes`. A long one takes `quiet`.
+"""
 
-from typer.core import TyperCommand
+import functools
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, get_type_hints
 
+from mcg._utils.errors import McgError
+from mcg._utils.files import check_writable
 from mcg._utils.progress import silenced
+from mcg.cli._options import Writes
 
 
-class Command(TyperCommand):
-    """An option's first long name is its own. Any later one is an alias from an earlier release."""
+def command(function: Callable[..., None]) -> Callable[..., None]:
+    """Wrap a command's function, so that its outputs are checked and `--quiet` is obeyed."""
 
-    def format_help(self, ctx: Any, formatter: Any) -> None:
-        """Show the help without the aliases."""
-        declared = [parameter.opts for parameter in self.params]
-        for parameter in self.params:
-            aliases = [name for name in parameter.opts if name.startswith("--")][1:]
-            parameter.opts = [name for name in parameter.opts if name not in aliases]
-        try:
-            super().format_help(ctx, formatter)
-        finally:
-            for parameter, names in zip(self.params, declared, strict=True):
-                parameter.opts = names
+    @functools.wraps(function)
+    def run(**given: Any) -> None:
+        arguments = {name: _expanded(value) for name, value in given.items()}
+        seen = set()
+        for name, hint in get_type_hints(function, include_extras=True).items():
+            marks = [mark for mark in getattr(hint, "__metadata__", ()) if isinstance(mark, Writes)]
+            if not marks or (path := arguments[name]) is None:
+                continue
+            if marks == [Writes.RESULT] and path == Path("-"):
+                arguments[name] = None
+            elif marks != [Writes.LOG_FOLDER]:
+                check_writable(path, folder=marks == [Writes.FOLDER])
+                if path.resolve() in seen:
+                    raise McgError(f"{path} is also one of the command's other files")
+                seen.add(path.resolve())
+        with silenced(arguments.get("quiet", False)):
+            function(**arguments)
 
-    def invoke(self, ctx: Any) -> Any:
-        """Run the command. One that takes `--quiet` need not pass it on to what it calls."""
-        with silenced(ctx.params.get("quiet", False)):
-            return super().invoke(ctx)
+    return run
+
+
+def _expanded(value: Any) -> Any:
+    """Understand a path that starts with `~/`, which Windows's shells leave to the program."""
+    if isinstance(value, list):
+        return list(map(_expanded, value))
+    is_in_home = isinstance(value, Path) and value.parent.parts[:1] == ("~",)
+    return value.expanduser() if is_in_home else value

@@ -9,8 +9,8 @@ from typing import Annotated, Any, Literal
 from typer import Context, Option
 
 from mcg._utils.errors import McgError
-from mcg._utils.files import check_writable
 from mcg.cli import _options as options
+from mcg.cli._options import Writes
 from mcg.cli._streams import aligned, interactive, write_output
 
 _Rows = list[dict[str, Any]]
@@ -42,9 +42,7 @@ def evaluate(
     context: Context,
     game: options.Game,
     tokens: Annotated[str, Option(help="Message lengths, with commas between.")] = "25,50,100",
-    games: Annotated[
-        int, Option("--trials", "--games", help="Messages to send for each row.")
-    ] = 100,
+    games: Annotated[int, Option("--trials", help="Messages to send for each row.")] = 100,
     coupler: Annotated[
         str, Option(help="Any that `mcg list` names, or FILE.py:NAME, with commas between.")
     ] = "arimec",
@@ -60,15 +58,17 @@ def evaluate(
     seed: Annotated[int, Option(help="The same seed gives the same rows.")] = 0,
     jobs: Annotated[int, Option(help="Local processes.")] = 1,
     scheduler: Annotated[str | None, Option(help="A Dask scheduler's address.")] = None,
-    journal: Annotated[Path | None, Option(help="A file that keeps finished games.")] = None,
+    journal: Annotated[
+        Path | None, Option(help="A file that keeps finished games."), Writes.JOURNAL
+    ] = None,
     as_json: Annotated[bool, Option("--json", help="Print JSON, not a table.")] = False,
     as_csv: Annotated[bool, Option("--csv", help="Print CSV, not a table.")] = False,
-    plot: Annotated[Path | None, Option(help="Draw the error rates into this file.")] = None,
+    plot: Annotated[
+        Path | None, Option(help="Draw the error rates into this file."), Writes.FILE
+    ] = None,
     watch: Annotated[
         Literal["states", "video"] | None,
-        _watching(
-            "Measure broadcasts that are read from this kind of footage.", "--view", "--watch"
-        ),
+        _watching("Measure broadcasts that are read from this kind of footage.", "--view"),
     ] = None,
     sizes: Annotated[str, _watching("Message sizes, with commas between.", "--bytes")] = "8",
     distortion: Annotated[str, _watching("Such as mirror,crop-0.85,handheld, or all.")] = "none",
@@ -86,7 +86,6 @@ def evaluate(
         raise McgError("choose --json or --csv, not both")
     if plot:
         picture_format(plot)
-        check_writable(plot)
     ignored = options.first_given(context, _ONLY_SENDING if watch else _ONLY_WATCHING)
     if ignored:
         raise McgError(f"{ignored} {'does not go with' if watch else 'needs'} --view")

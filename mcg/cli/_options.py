@@ -1,9 +1,7 @@
-"""Arguments that several commands share.
-
-An option has one name and one meaning. A second long name is an old one, which the help hides.
-"""
+"""Arguments that several commands share. An option has one name and one meaning."""
 
 from collections.abc import Callable, Container
+from enum import Enum, auto
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
@@ -16,12 +14,24 @@ if TYPE_CHECKING:
 
 _Item = TypeVar("_Item")
 
+
+class Writes(Enum):
+    """Marks a parameter as an output, as in `Annotated[Path, Option(...), Writes.FILE]`."""
+
+    FILE = auto()
+    RESULT = auto()  # A file, or standard output for None, which is what `-` becomes.
+    JOURNAL = auto()  # A file that the command reads back and extends.
+    FOLDER = auto()  # Unless it is empty, it needs `--overwrite` or `--resume`, if there is one.
+    LOG_FOLDER = auto()  # A folder that only gains files, so that runs may share it.
+
+
 Game = Annotated[str, Argument(help="CodeCart, CodePong, CodeGrid, a TOML file or a Gymnasium id.")]
 Text = Annotated[str | None, Argument(help="The message. Without it, --file or standard input.")]
 File = Annotated[Path | None, Option("--file", help="A file to send. - is standard input.")]
 MessageOutput = Annotated[
     Path | None,
     Option("--output", "-o", help="Where to write the message, if not standard output."),
+    Writes.RESULT,
 ]
 Agent = Annotated[
     str | None, Option(help="A bundled agent, an agent's folder, a model's file, or FILE.py:NAME.")
@@ -30,7 +40,6 @@ Temperature = Annotated[
     float | None,
     Option(
         "--agent-temperature",
-        "--temperature",
         help="For a model's file: divides its logits or values, or sets its standard deviation.",
     ),
 ]
@@ -42,10 +51,10 @@ Prior = Annotated[
     ),
 ]
 PRIOR_PROMPT_HELP = "Text that the prior sees before the message."
-Prompt = Annotated[str | None, Option("--prior-prompt", "--prompt", help=PRIOR_PROMPT_HELP)]
+Prompt = Annotated[str | None, Option("--prior-prompt", help=PRIOR_PROMPT_HELP)]
 TopK = Annotated[
     int | None,
-    Option("--prior-top-k", "--top-k", help="The prior's top k, by default 50. 0 is every token."),
+    Option("--prior-top-k", help="The prior's top k, by default 50. 0 is every token."),
 ]
 TopP = Annotated[
     float | None,
@@ -57,11 +66,13 @@ Coupler = Annotated[
     Option(help="arimec, interval, another that `mcg list` names, or your own as FILE.py:NAME."),
 ]
 FixedSeed = Annotated[int, Option(help="The same seed repeats the run.")]
-AgentOutput = Annotated[Path, Option("--output", "-o", help="The agent's folder.")]
+AgentOutput = Annotated[Path, Option("--output", "-o", help="The agent's folder."), Writes.FOLDER]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace what an earlier run wrote.")]
 Quiet = Annotated[bool, Option("--quiet", "-q", help="Show no progress.")]
 Seed = Annotated[int | None, Option(help="The same seed repeats the run.")]
-Video = Annotated[Path | None, Option(help="A .gif or .mp4 of the game and the receiver's guess.")]
+Video = Annotated[
+    Path | None, Option(help="A .gif or .mp4 of the game and the receiver's guess."), Writes.FILE
+]
 
 
 def first_given(context: Context, names: Container[str]) -> str | None:

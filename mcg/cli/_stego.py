@@ -8,8 +8,8 @@ from typer import Argument, Option
 import mcg
 from mcg._utils.files import read_text
 from mcg.cli import _options as options
+from mcg.cli._options import Writes
 from mcg.cli._streams import (
-    check_output,
     file_or_input,
     interactive,
     read_message,
@@ -32,7 +32,7 @@ _CoverTopP = Annotated[
 ]
 _CoverTemperature = Annotated[
     float | None,
-    Option("--cover-temperature", "--temperature", help="Divides the cover model's logits."),
+    Option("--cover-temperature", help="Divides the cover model's logits."),
 ]
 _Prior = Annotated[
     str | None,
@@ -56,7 +56,9 @@ _Robust = Annotated[
 ]
 
 
-def keygen(output: Annotated[Path, Option("--output", "-o", help="The key file.")]) -> None:
+def keygen(
+    output: Annotated[Path, Option("--output", "-o", help="The key file."), Writes.FILE],
+) -> None:
     """Make a key that only you can read. It never overwrites a file."""
     mcg.stego.Key.generate().save(output)
     report(f"Wrote {output}")
@@ -67,7 +69,9 @@ def hide(
     file: options.File = None,
     key: _Key = None,
     output: Annotated[
-        Path | None, Option("--output", "-o", help="The cover file, if not standard output.")
+        Path | None,
+        Option("--output", "-o", help="The cover file, if not standard output."),
+        Writes.RESULT,
     ] = None,
     model: _Model = None,
     prompt: _CoverPrompt = None,
@@ -85,7 +89,6 @@ def hide(
     ] = None,
 ) -> None:
     """Write text that carries a message. Without --key there is no secrecy: anyone can read it."""
-    check_output(output, key, file)
     cover = mcg.stego.hide(
         read_message(text, file),
         key,
@@ -123,7 +126,6 @@ def reveal(
     """Read the message from a cover text, with the options that hid it."""
     from mcg.priors.models import ignoring_adapters
 
-    check_output(output, key, cover)
     text = read_text(file_or_input(cover, "the cover text as a file,"), limit=_MAX_COVER_BYTES)
     if robust:  # These do not matter to its reader, and would load the weights.
         prompt = top_k = top_p = temperature = None

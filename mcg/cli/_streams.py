@@ -1,5 +1,6 @@
 """Messages in and out, byte for byte. All else goes to standard error."""
 
+import glob
 import os
 import shutil
 import sys
@@ -10,7 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from mcg._utils.errors import McgError
-from mcg._utils.files import PathLike, StandardInput, atomic_file, check_writable, read_bytes
+from mcg._utils.files import PathLike, StandardInput, atomic_file, read_bytes
 from mcg._utils.progress import is_silenced
 
 
@@ -61,14 +62,13 @@ def log_files(*paths: Path) -> Iterator[list[Path]]:
             raise McgError(str(error).replace(str(copy), str(source))) from error
 
 
-def check_output(output: Path | None, *others: Path | None) -> None:
-    """Refuse an output that cannot be written, or that is another of the command's files."""
-    if output is not None:
-        check_writable(output)
-        if any(other and other.resolve() == output.resolve() for other in others):
-            raise McgError(
-                f"{output} is also one of the command's other files; choose another output"
-            )
+def matching(patterns: list[Path]) -> list[Path]:
+    """Replace each pattern, such as `*.txt`, by its files, which Windows's shells leave to us."""
+    files: list[Path] = []
+    for pattern in patterns:
+        found = [] if pattern.exists() else glob.glob(str(pattern))  # noqa: PTH207 (it may be absolute)
+        files += sorted(map(Path, found)) or [pattern]
+    return files
 
 
 def write_output(content: str | bytes, path: Path | None) -> None:

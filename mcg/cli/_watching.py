@@ -1,9 +1,10 @@
-"""The `broadcast`, `watch` and `train-watcher` commands."""
+"""The commands for video and robots: `broadcast`, `watch`, `train-watcher`, `signal`, `detect`."""
 
 import logging
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from decimal import ROUND_CEILING, Decimal, localcontext
 from logging.handlers import BufferingHandler
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -13,8 +14,8 @@ from typer import Argument, Context, Option
 from mcg._utils.errors import McgError
 from mcg._utils.plugins import load_object
 from mcg.cli import _options as options
+from mcg.cli._options import Writes
 from mcg.cli._streams import (
-    check_output,
     interactive,
     log_files,
     read_message,
@@ -22,36 +23,36 @@ from mcg.cli._streams import (
     write_output,
 )
 
-Key = Annotated[Path | None, Option(help="A key file from `mcg stego keygen`.")]
-Watcher = Annotated[
+_Key = Annotated[Path | None, Option(help="A key file from `mcg stego keygen`.")]
+_Watcher = Annotated[
     str | None, Option(help="A folder from `mcg train-watcher`, if none is bundled for the agent.")
 ]
-Tracker = Annotated[
+_Tracker = Annotated[
     str | None,
     Option(help="FILE.py:NAME or module:NAME, a function from a frame to a few numbers."),
 ]
-GameOrWatcher = Annotated[
+_GameOrWatcher = Annotated[
     str, Argument(help="A game, as for `broadcast`, or a folder from `mcg train-watcher`.")
 ]
-Footage = Annotated[
+_Footage = Annotated[
     Path,
     Argument(
         help="A video, a folder of frames, a log (CSV, TUM) or a ROS bag. - is a log on standard "
         "input."
     ),
 ]
-Columns = Annotated[
+_Columns = Annotated[
     str | None, Option(help="A log's columns to read: names or positions, as in x,v,4-5.")
 ]
-Body = Annotated[
+_Body = Annotated[
     str | None, Option(help="The rigid body or topic to read, in a file of poses with several.")
 ]
-FrameRate = Annotated[
+_FrameRate = Annotated[
     float | None,
     Option(help="The frames a second at which a video was filmed, if its file does not say."),
 ]
 _NOISE = "The most noise in states, as a share of each column's standard deviation."
-Noise = Annotated[float, Option("--observation-noise", "--noise", help=_NOISE)]
+_Noise = Annotated[float, Option(help=_NOISE)]
 
 # These parameters of `train-watcher` do not go with --recording.
 _FOR_SIMULATION = ("game", "view", "agent", "tracker", "steps", "observation_noise", "temperature")
@@ -60,18 +61,20 @@ _FOR_SIMULATION = ("game", "view", "agent", "tracker", "steps", "observation_noi
 def broadcast(
     game: options.Game,
     output: Annotated[
-        Path, Option("--output", "-o", help="The footage: .mp4 for video, or .csv for states.")
+        Path,
+        Option("--output", "-o", help="The footage: .mp4 for video, or .csv for states."),
+        Writes.FILE,
     ],
     text: options.Text = None,
     file: options.File = None,
     agent: options.Agent = None,
-    key: Key = None,
+    key: _Key = None,
     episodes: Annotated[
         int | None, Option(help="How many to play. By default, as many as the message needs.")
     ] = None,
     seed: options.Seed = None,
-    watcher: Watcher = None,
-    tracker: Tracker = None,
+    watcher: _Watcher = None,
+    tracker: _Tracker = None,
     crf: Annotated[int, Option(help="The video's loss of quality, from 0 to 51.")] = 18,
     temperature: options.Temperature = None,
     quiet: options.Quiet = False,
@@ -79,7 +82,6 @@ def broadcast(
     """Play a game so that a message can be read by watching it."""
     import mcg.watching
 
-    check_output(output, file, key)
     played = mcg.watching.broadcast(
         game,
         read_message(text, file),
@@ -90,7 +92,7 @@ def broadcast(
         episodes=episodes,
         seed=seed,
         watcher=watcher,
-        tracker=load_tracker(tracker),
+        tracker=_load_tracker(tracker),
         crf=crf,
         progress=interactive(),
     )
@@ -106,24 +108,23 @@ def broadcast(
 
 
 def watch(
-    game: GameOrWatcher,
-    footage: Footage,
+    game: _GameOrWatcher,
+    footage: _Footage,
     output: options.MessageOutput = None,
     agent: options.Agent = None,
-    watcher: Watcher = None,
-    key: Key = None,
-    tracker: Tracker = None,
-    columns: Columns = None,
-    body: Body = None,
-    frame_rate: FrameRate = None,
+    watcher: _Watcher = None,
+    key: _Key = None,
+    tracker: _Tracker = None,
+    columns: _Columns = None,
+    body: _Body = None,
+    frame_rate: _FrameRate = None,
     temperature: options.Temperature = None,
     quiet: options.Quiet = False,
 ) -> None:
     """Read a broadcast from footage. Nothing is written unless it is verified."""
     import mcg.watching
 
-    check_output(output, footage, key)
-    with log_files(footage) as (path,), notes_reported():
+    with log_files(footage) as (path,), _notes_reported():
         sighting = mcg.watching.watch(
             game,
             path,
@@ -131,7 +132,7 @@ def watch(
             temperature=temperature,
             watcher=watcher,
             key=key,
-            tracker=load_tracker(tracker),
+            tracker=_load_tracker(tracker),
             columns=columns,
             body=body,
             frame_rate=frame_rate,
@@ -142,17 +143,17 @@ def watch(
 
 def train_watcher(
     context: Context,
-    output: Annotated[Path, Option("--output", "-o", help="The watcher's folder.")],
+    output: Annotated[Path, Option("--output", "-o", help="The watcher's folder."), Writes.FOLDER],
     game: Annotated[str | None, Argument(help="The game to simulate, if any.")] = None,
     view: Annotated[
         Literal["states", "video"] | None, Option(help="What the watcher will see of the game.")
     ] = None,
     agent: options.Agent = None,
-    tracker: Tracker = None,
+    tracker: _Tracker = None,
     steps: Annotated[
         int | None, Option(help="How many to simulate: 100,000, or 50,000 for raw pixels.")
     ] = None,
-    observation_noise: Noise = 0.25,
+    observation_noise: _Noise = 0.25,
     seed: options.FixedSeed = 0,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace an existing watcher.")] = False,
     temperature: options.Temperature = None,
@@ -163,8 +164,8 @@ def train_watcher(
         list[Path] | None, Option(help="For each recording, the `mcg signal` that it played.")
     ] = None,
     rate: Annotated[float | None, Option(help="The robot's control steps a second.")] = None,
-    columns: Columns = None,
-    body: Body = None,
+    columns: _Columns = None,
+    body: _Body = None,
     quiet: options.Quiet = False,
 ) -> None:
     """Train a watcher, by simulating any game and agent, or from recordings of a robot."""
@@ -187,7 +188,7 @@ def train_watcher(
         view=view,
         agent=agent,
         temperature=temperature,
-        tracker="built-in" if tracker == "built-in" else load_tracker(tracker),
+        tracker="built-in" if tracker == "built-in" else _load_tracker(tracker),
         steps=steps,
         observation_noise=observation_noise,
         seed=seed,
@@ -215,7 +216,7 @@ def _train_from_recordings(
         )
     if rate is None:
         raise McgError("give the robot's control steps a second as --rate")
-    with log_files(*recordings, *signals) as paths, notes_reported():
+    with log_files(*recordings, *signals) as paths, _notes_reported():
         watcher = mcg.watching.train_watcher_from_recordings(
             list(zip(paths[: len(signals)], paths[len(signals) :], strict=True)),
             output,
@@ -230,7 +231,7 @@ def _train_from_recordings(
 
 
 @contextmanager
-def notes_reported() -> Iterator[None]:
+def _notes_reported() -> Iterator[None]:
     """Tell the user how footage was read: after the work, or else within its error's one line."""
     logger, records = logging.getLogger("mcg.watching"), BufferingHandler(sys.maxsize)
     level = logger.level
@@ -251,6 +252,73 @@ def notes_reported() -> Iterator[None]:
         report(f"{note}.")
 
 
-def load_tracker(reference: str | None) -> Any:
+def _load_tracker(reference: str | None) -> Any:
     """Import the function that --tracker names, if it is given."""
     return None if reference is None else load_object(reference, "tracker")
+
+
+def signal(
+    dimensions: Annotated[int, Option(help="How many numbers an action has.")],
+    steps: Annotated[int, Option(help="How many control steps. 65536 loop without a seam.")],
+    output: Annotated[Path, Option("--output", "-o", help="The CSV file."), Writes.FILE],
+    text: options.Text = None,
+    file: options.File = None,
+    key: _Key = None,
+    seed: options.Seed = None,
+) -> None:
+    """Write a message as standard normal noise, which any controller adds to its actions."""
+    import mcg.watching
+
+    message = read_message(text, file)
+    mcg.watching.signal(message, output, dimensions=dimensions, steps=steps, key=key, seed=seed)
+    report(f"Wrote {output}: {steps:,} steps of {dimensions} numbers, each from -3 to 3.")
+
+
+def detect(
+    game: _GameOrWatcher,
+    footage: _Footage,
+    text: options.Text = None,
+    file: Annotated[
+        Path | None, Option("--file", help="A file with the message. - is standard input.")
+    ] = None,
+    key: _Key = None,
+    level: Annotated[float, Option(help="The greatest p-value that counts as found.")] = 1e-6,
+    agent: options.Agent = None,
+    watcher: _Watcher = None,
+    tracker: _Tracker = None,
+    columns: _Columns = None,
+    body: _Body = None,
+    frame_rate: _FrameRate = None,
+    temperature: options.Temperature = None,
+    quiet: options.Quiet = False,
+) -> None:
+    """Test footage for a known message. Print a bound on the p-value, and fail above --level."""
+    import mcg.watching
+
+    if footage == Path("-") and text is None and file in (None, Path("-")):
+        raise McgError("the log is on standard input, so give the message as text or with --file")
+    message = read_message(text, file)
+    with log_files(footage) as (path,), _notes_reported():
+        found = mcg.watching.detect(
+            game,
+            path,
+            message,
+            level=level,
+            agent=agent,
+            temperature=temperature,
+            watcher=watcher,
+            key=key,
+            tracker=_load_tracker(tracker),
+            columns=columns,
+            body=body,
+            frame_rate=frame_rate,
+            progress=interactive(),
+        )
+        with localcontext(prec=3, rounding=ROUND_CEILING):  # A bound stays one only if rounded up.
+            write_output(f"{float(+Decimal(found.p_value)):g}\n", None)
+        if not found:
+            raise McgError(
+                f"the message was not detected at the level {level:g}: the footage is too short, "
+                "or has another message, another key or no broadcast"
+            )
+    report("The message was detected. The number is an upper bound on the p-value.")

@@ -16,7 +16,7 @@ from PIL import Image
 from mcg import McgError
 from mcg._utils.files import atomic_file, atomic_folder
 from mcg.cli import main
-from mcg.cli._paths import matching
+from mcg.cli._streams import matching
 
 SENTENCE = "Meet me at noon, and bring the 2 letters."
 OTHER_MACHINE = {
@@ -41,7 +41,7 @@ def test_a_new_process_with_other_vector_instructions_receives(cli):
 
 
 def test_a_notebooks_matplotlib_backend_is_ignored(tmp_path):
-    arguments = "eval", "CodeGrid", "--prior", "bytes", "--tokens", 1, "--games", 1, "--plot"
+    arguments = "eval", "CodeGrid", "--prior", "bytes", "--tokens", 1, "--trials", 1, "--plot"
     result = python("-m", "mcg", *arguments, tmp_path / "a.png", MPLBACKEND="not_installed")
     assert result.returncode == 0, result.stderr
     assert Image.open(tmp_path / "a.png").format == "PNG"
@@ -86,7 +86,7 @@ def test_an_empty_or_undecodable_argument(cli, text):
 
 
 def test_the_header_carries_the_priors_settings(cli):
-    settings = "--prompt", "He said:", "--top-k", 0, "--prior-temperature", 0.8
+    settings = "--prior-prompt", "He said:", "--prior-top-k", 0, "--prior-temperature", 0.8
     cli("send", "CodeCart", SENTENCE, "-o", "run.npz", "--seed", 0, *settings)
     assert cli("receive", "run.npz")[1] == SENTENCE.encode()
 
@@ -120,12 +120,11 @@ def test_demo_and_list(cli):
         ("send CodeCart hi -o x --video missing/x.gif", "cannot write missing/x.gif"),
         ("send CodeCart hi -o x --video x", "other files"),
         ("send CodeCart hi -o x --video x.avi", "must end in .gif or .mp4"),
-        ("receive x -o ./x", "other files"),
         ("send CodeCart hi", "--output"),
         ("receive missing.npz", "cannot read missing.npz"),
         ("receive /dev/null", "not an .npz file"),
         ("eval CodeCart --tokens ten", "--tokens takes numbers"),
-        ("eval CodeCart --games 0", "at least 1"),
+        ("eval CodeCart --trials 0", "at least 1"),
         ("eval CodeCart --coupler interval --noise 0.1", "cannot update under noise"),
         ("eval CodeCart --plot x.doc", "cannot draw"),
         ("sned", "No such command"),

@@ -1,4 +1,4 @@
-"""Each option has one name and one meaning, and old names still work."""
+"""Each option has one name and one meaning."""
 
 import re
 import sys
@@ -11,17 +11,6 @@ import mcg
 from mcg._utils import progress as _progress
 from mcg.cli import _application
 
-RENAMED = [
-    ("send", "--temperature", "--agent-temperature"),
-    ("send", "--prompt", "--prior-prompt"),
-    ("send", "--top-k", "--prior-top-k"),
-    ("receive", "--temperature", "--agent-temperature"),
-    ("eval", "--games", "--trials"),
-    ("eval", "--watch", "--view"),
-    ("train-watcher", "--noise", "--observation-noise"),
-    ("stego hide", "--temperature", "--cover-temperature"),
-]
-
 
 def commands(group=None, words=""):
     for name, command in (group or get_command(_application())).commands.items():
@@ -31,24 +20,9 @@ def commands(group=None, words=""):
             yield words + name, command
 
 
-def flags_in_help(cli, words, monkeypatch):
-    monkeypatch.setattr("typer.rich_utils.MAX_WIDTH", 200)
-    return set(re.findall(r"--[\w-]+", cli(*words.split(), "--help")[1].decode()))
-
-
-@pytest.mark.parametrize(("words", "old", "new"), RENAMED)
-def test_an_old_name_is_a_hidden_alias(words, old, new, cli, monkeypatch):
-    assert [new, old] in [parameter.opts for parameter in dict(commands())[words].params]
-    assert flags_in_help(cli, words, monkeypatch) & {old, new} == {new}
-
-
-def test_old_and_new_names_send_the_same(cli):
-    send = "send", "CodeGrid", "Hi", "--seed", 0
-    cli(*send, "-o", "old.npz", "--prompt", "Well.", "--top-k", 7)
-    cli(*send, "-o", "new.npz", "--prior-prompt", "Well.", "--prior-top-k", 7)
-    old, new = (mcg.Trajectory.load(name).header["prior"] for name in ("old.npz", "new.npz"))
-    assert old == new
-    assert (new["prompt"], new["top_k"]) == ("Well.", 7)
+def test_no_option_has_a_second_long_name():
+    for _, command in commands():
+        assert all(sum(name.startswith("--") for name in it.opts) <= 1 for it in command.params)
 
 
 def test_only_training_has_a_plain_temperature():
