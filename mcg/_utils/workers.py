@@ -1,11 +1,21 @@
-"""Running independent tasks in local processes, or on a Dask cluster."""
+"""Shipping independent tasks to local processes, or to a Dask cluster.
+
+Local processes come from joblib's executor, and not from its `Parallel`, which gives up when a
+worker dies and keeps its processes, with their old modules and folder, from one call to the next.
+"""
 
 import os
+import pickle
+import secrets
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, as_completed
 from contextlib import contextmanager
-from typing import Any, Protocol, TypeVar
+from typing import Any, TypeVar
 
+import cloudpickle
+import gymnasium as gym
+from gymnasium.envs.registration import EnvSpec
 from joblib import cpu_count
 from joblib.externals.loky import ProcessPoolExecutor
 
@@ -21,28 +31,19 @@ _CONNECT_SECONDS = 5
 # These variables share the cores out among local workers.
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
-
-class WorkerPool(Protocol):
-    """Workers in other processes. If one dies, another takes its tasks.
-
-    Attributes:
-        size: The number of workers.
-    """
-
-    size: int
-
-    def map(
-        self, function: Callable[[bytes, _Task], _Result], shared: bytes, tasks: Sequence[_Task]
-    ) -> Iterator[_Result]:
-        """Yield `function(shared, task)` for each task, in the order in which they finish."""
+# In a worker: the work that it has loaded, under the token of the call that sent it.
+_loaded: dict[str, Any] = {}
+_lock = threading.Lock()  # Dask may call from several threads, and work may have state.
 
 
 @contextmanager
-def worker_pool(jobs: int, scheduler: str | None) -> Iterator[WorkerPool]:
+def worker_pool(jobs: int, scheduler: str | None) -> Iterator["WorkerPool"]:
     """Give the cluster at the address `scheduler`, or else `jobs` local processes."""
     if not scheduler:
-        yield _LocalPool(jobs)
+        yield WorkerPool(jobs)
         return
+    if jobs > 1:
+        raise McgError("give jobs or a scheduler, not both")
     try:
         import distributed
     except ImportError as error:
@@ -52,18 +53,46 @@ def worker_pool(jobs: int, scheduler: str | None) -> Iterator[WorkerPool]:
     except (OSError, ValueError) as error:
         raise McgError(f"cannot reach the scheduler {scheduler}: {first_line(error)}") from error
     with client:
-        yield _Cluster(client)
+        yield WorkerPool(max(len(client.nthreads()), 1), client)
 
 
-class _LocalPool:
-    """Starts new processes for each call, since old ones keep old modules."""
+class WorkerPool:
+    """Workers in other processes. If one dies, another takes its tasks.
 
-    def __init__(self, size: int) -> None:
-        self.size = size
+    Attributes:
+        size: The number of workers.
+        is_local: Whether they are sure to see the caller's folders.
+    """
+
+    def __init__(self, size: int, client: Any = None) -> None:
+        self.size, self.is_local, self._client = size, client is None, client
 
     def map(
-        self, function: Callable[[bytes, _Task], _Result], shared: bytes, tasks: Sequence[_Task]
+        self,
+        work: Callable[[_Task], _Result],
+        tasks: Sequence[_Task],
+        registration: EnvSpec | None = None,
     ) -> Iterator[_Result]:
+        """Yield `work(task)` for each task, in the order in which they finish.
+
+        Args:
+            work: It travels by value, and a worker loads it once, so it may keep what is costly
+                from task to task. If it has a `close`, that is called when other work replaces it.
+            tasks: Each must pickle, as must its result.
+            registration: That of a game, which the caller may have registered itself. Each worker
+                registers it too.
+        """
+        try:
+            parcel = cloudpickle.dumps((work, registration))
+        except (pickle.PicklingError, TypeError, RecursionError) as error:
+            raise McgError(
+                f"the game, or something given with it, cannot be sent to workers "
+                f"({first_line(error)}); use one job"
+            ) from error
+        run = self._in_processes if self.is_local else self._on_cluster
+        return run(secrets.token_hex(8), parcel, tasks)
+
+    def _in_processes(self, token: str, parcel: bytes, tasks: Sequence[Any]) -> Iterator[Any]:
         threads = str(max(cpu_count() // self.size, 1))
         limits = {name: os.environ.get(name, threads) for name in _THREAD_LIMITS}
         remaining = dict(enumerate(tasks))
@@ -71,10 +100,10 @@ class _LocalPool:
         while remaining:
             pool = ProcessPoolExecutor(min(self.size, len(remaining)), env=limits)
             try:
-                futures = {pool.submit(function, shared, task): i for i, task in remaining.items()}
-                for future in as_completed(futures):
+                places = {pool.submit(_do, token, parcel, it): i for i, it in remaining.items()}
+                for future in as_completed(places):
                     result = future.result()
-                    del remaining[futures[future]]
+                    del remaining[places[future]]
                     crashes = 0
                     yield result
             except BrokenExecutor as error:
@@ -84,25 +113,32 @@ class _LocalPool:
             finally:
                 pool.shutdown(kill_workers=bool(remaining))
 
-
-class _Cluster:
-    def __init__(self, client: Any) -> None:
-        self._client = client
-        self.size = max(len(client.nthreads()), 1)
-
-    def map(
-        self, function: Callable[[bytes, _Task], _Result], shared: bytes, tasks: Sequence[_Task]
-    ) -> Iterator[_Result]:
+    def _on_cluster(self, token: str, parcel: bytes, tasks: Sequence[Any]) -> Iterator[Any]:
         import distributed
 
         # It is sent once, and unlike scattered data it is never lost.
-        stored = self._client.submit(bytes, shared)
-        futures = [self._client.submit(function, stored, task) for task in tasks]
+        stored = self._client.submit(bytes, parcel)
+        futures = [self._client.submit(_do, token, stored, task) for task in tasks]
         for future in distributed.as_completed(futures, loop=self._client.loop):
             try:
                 yield future.result()
             except distributed.KilledWorker as error:
                 raise _keep_dying(error) from error
+
+
+def _do(token: str, parcel: bytes, task: Any) -> Any:
+    """Do one task, in a worker."""
+    with _lock:
+        if token not in _loaded:
+            if _loaded and hasattr(earlier := _loaded.popitem()[1], "close"):
+                earlier.close()
+            try:
+                _loaded[token], registration = pickle.loads(parcel)
+            except (ImportError, AttributeError) as error:
+                raise McgError(f"a worker lacks code that it needs: {first_line(error)}") from error
+            if registration:
+                gym.registry[registration.id] = registration
+        return _loaded[token](task)
 
 
 def _keep_dying(error: BaseException) -> McgError:

@@ -1,7 +1,25 @@
-"""Gymnasium and PettingZoo environments, and the loop that plays an agent in one."""
+"""Markov coding games as Gymnasium and PettingZoo environments, and the loop that plays in one.
 
+A coding game is a base game under the rules in `_coding.py`. Importing this registers ours:
+
+| Coding game | Its file | Base game |
+|---|---|---|
+| CodeCart | `envs/CodeCart.toml` | Gymnasium's CartPole-v1 |
+| CodePong | `envs/CodePong.toml` | `_pong.py` |
+| CodeGrid | `envs/CodeGrid.toml` | `_grid.py` |
+"""
+
+import gymnasium as gym
 import lazy_loader
+
+from mcg.envs._spec import register
 
 __all__ = ["ActuatorNoise", "GameSpec", "MarkovCodingGame", "find_game", "parallel_env", "register"]
 
 __getattr__, __dir__, _ = lazy_loader.attach_stub(__name__, __file__)
+
+gym.register("mcg/Pong-v0", "mcg.envs._pong:make_pong")
+gym.register("mcg/Grid-v0", "mcg.envs._grid:GridEnv")
+register("mcg/CodeCart-v0", "CodeCart")
+register("mcg/CodePong-v0", "CodePong")
+register("mcg/CodeGrid-v0", "CodeGrid", prior=32)

@@ -1,13 +1,10 @@
 from ._coding import MarkovCodingGame as MarkovCodingGame
-from ._function import game_or_function as game_or_function
 from ._noise import ActuatorNoise as ActuatorNoise
-from ._parallel import parallel_env as parallel_env
-from ._play import EpisodeStats as EpisodeStats
-from ._play import collect_observations as collect_observations
-from ._play import play as play
-from ._registration import register as register
 from ._rollout import EXECUTED as EXECUTED
+from ._rollout import EpisodeStats as EpisodeStats
 from ._rollout import Transition as Transition
+from ._rollout import collect_observations as collect_observations
+from ._rollout import play as play
 from ._rollout import rollout as rollout
 from ._rollout import snapshot as snapshot
 from ._setup import GameLike as GameLike
@@ -17,5 +14,7 @@ from ._spec import CODING_GAME as CODING_GAME
 from ._spec import GameSpec as GameSpec
 from ._spec import bundled_games as bundled_games
 from ._spec import find_game as find_game
-from ._spec import make_registered as make_registered
+from ._spec import game_or_function as game_or_function
+from ._spec import register as register
 from ._spec import registration_of as registration_of
+from ._two_players import parallel_env as parallel_env

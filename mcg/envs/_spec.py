@@ -1,19 +1,29 @@
-"""A game's description: its base environment, default agent and training options."""
+"""A game's description, which comes from a bundled name, a TOML file, an id or a function.
 
+It holds the base environment, the default agent and the training options. The bundled games'
+files are in the top-level folder `envs`.
+"""
+
+import functools
 import inspect
+import json
 import os
 import tomllib
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
+from weakref import WeakValueDictionary
 
 import gymnasium as gym
+import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
 from mcg._utils.errors import McgError, first_line, suggestion
 from mcg._utils.files import PathLike, data_folder, read_text
 
-CODING_GAME = "mcg.envs._coding:make_coding_game"
+CODING_GAME = "mcg.envs._coding:make_game"
 """The entry point of every registered coding game."""
 
 # The keys of a game's TOML file.
@@ -26,6 +36,9 @@ _KEY_TYPES = {
     "train": dict,
 }
 _MAX_FILE_BYTES = 2**20  # Anything larger was not meant as a game's file.
+
+# The environments that users' functions have returned, by their ids.
+_made: WeakValueDictionary[int, Any] = WeakValueDictionary()
 
 
 @dataclass(frozen=True)
@@ -45,7 +58,23 @@ class GameSpec:
 
     def make_env(self, render_mode: str | None = None) -> gym.Env:
         """Build the base environment."""
-        return make_registered(self, registration_of(self.environment), render_mode)
+        options = self.options | ({"render_mode": render_mode} if render_mode else {})
+        try:
+            return gym.make(registration_of(self.environment) or self.environment, **options)
+        except (gym.error.Error, ImportError, TypeError, ValueError, AssertionError) as error:
+            raise McgError(f"cannot make {self.environment}: {first_line(error)}") from error
+
+
+def register(id: str, game: Any, **options: Any) -> None:
+    """Register a Markov coding game with Gymnasium.
+
+    Args:
+        id: The new id, such as "MyCodingGame-v0".
+        game: A bundled game, a game's TOML file or a Gymnasium id.
+        **options: Those of `MarkovCodingGame`. Any other goes to the base environment.
+    """
+    vector = "mcg.envs._vector:make_vector_game"
+    gym.register(id, CODING_GAME, vector_entry_point=vector, kwargs={"game": game, **options})
 
 
 def registration_of(environment: str) -> EnvSpec | None:
@@ -55,17 +84,6 @@ def registration_of(environment: str) -> EnvSpec | None:
 
         ale_py.ALEInterface.setLoggerMode(ale_py.LoggerMode.Error)  # Silences the banner.
     return gym.registry.get(environment)
-
-
-def make_registered(
-    game: GameSpec, registration: EnvSpec | None, render_mode: str | None = None
-) -> gym.Env:
-    """Build a game's environment from a registration, which may be another process's."""
-    rendering = {"render_mode": render_mode} if render_mode else {}
-    try:
-        return gym.make(registration or game.environment, **(game.options | rendering))
-    except (gym.error.Error, ImportError, TypeError, ValueError, AssertionError) as error:
-        raise McgError(f"cannot make {game.environment}: {first_line(error)}") from error
 
 
 def make_base(game: GameSpec, game_class: type, options: dict[str, Any]) -> tuple[gym.Env, dict]:
@@ -131,3 +149,71 @@ def _read_spec(path: Path) -> GameSpec:
         if table.get(key) and (path.parent / table[key]).exists():
             table[key] = str((path.parent / table[key]).resolve())
     return GameSpec(name=path.stem, **table)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _FunctionGame(GameSpec):
+    """A game with no id. Checkpoints and journals know it by a hash, which is its `environment`."""
+
+    function: Callable[[], gym.Env[Any, Any]]
+
+    def make_env(self, render_mode: str | None = None) -> gym.Env:
+        """Call the function."""
+        if render_mode:
+            raise McgError("a game that is given as a function cannot be asked to render")
+        env = self.function()
+        if not isinstance(env, gym.Env):
+            raise McgError(
+                f"{self.name} must return one Gymnasium environment, not {type(env).__name__}"
+            )
+        if _made.get(id(env.unwrapped)) is env.unwrapped:
+            raise McgError(f"{self.name} must make a new environment at each call")
+        _made[id(env.unwrapped)] = env.unwrapped
+        return env
+
+
+def game_or_function(game: PathLike | GameSpec | Callable[[], gym.Env[Any, Any]]) -> GameSpec:
+    """Look a game up as `find_game` does, or else take a function that makes its environment."""
+    from mcg._portable import fingerprint_of  # `import mcg` must not wait for Numba.
+
+    if isinstance(game, gym.Env):
+        raise TypeError(
+            "several copies of the game are needed, so pass a function that makes one, such as "
+            "`lambda: MyEnv()`, and not an environment object"
+        )
+    if not callable(game):
+        return find_game(game)
+    inner = game.func if isinstance(game, functools.partial) else game
+    name = getattr(inner, "__name__", type(inner).__name__)
+    name = "the game's function" if name == "<lambda>" else name
+    return _FunctionGame(name, f"function-{fingerprint_of(_identity(game))}", function=game)
+
+
+def _identity(function: Any) -> list[str]:
+    """Return what tells two functions apart, and is the same in a later process."""
+    if isinstance(function, functools.partial):
+        return _identity(function.func) + _plain_data([*function.args, *function.keywords.items()])
+    found = [getattr(function, "__qualname__", type(function).__qualname__)]
+    if inspect.isfunction(function):
+        code = function.__code__
+        defaults = [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).items()]
+        found += [*code.co_names, *_plain_data([*code.co_consts, *defaults])]
+        with suppress(ValueError):  # A variable may not have been assigned yet.
+            variables = inspect.getclosurevars(function)
+            found += _plain_data([*variables.nonlocals.items(), *sorted(variables.globals.items())])
+    return found
+
+
+def _plain_data(values: list[Any]) -> list[str]:
+    """Return the JSON of each value that has one. Other objects have no text that lasts."""
+    texts = []
+    for value in values:
+        with suppress(TypeError, ValueError):
+            texts.append(json.dumps(value, default=_as_list))
+    return texts
+
+
+def _as_list(value: Any) -> Any:
+    if not isinstance(value, np.ndarray | np.generic):
+        raise TypeError(f"{type(value).__name__} is not plain data")
+    return value.tolist()

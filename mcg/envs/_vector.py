@@ -17,10 +17,9 @@ from gymnasium.vector import AutoresetMode, SyncVectorEnv
 
 from mcg._utils.locks import PicklableLock
 from mcg.coupling import pick
-from mcg.envs._coding import MarkovCodingGame
+from mcg.envs._coding import MarkovCodingGame, Referee
 from mcg.envs._lazy_info import LazyInfo
 from mcg.envs._meme_players import PendingGuess
-from mcg.envs._referee import Referee
 from mcg.envs._spec import CODING_GAME
 from mcg.priors.models import SharedPredictor, in_lockstep
 

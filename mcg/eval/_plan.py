@@ -10,15 +10,15 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.envs.registration import EnvSpec
 
 from mcg._portable import fingerprint_of
 from mcg._utils.errors import McgError
 from mcg.agents import Agent
-from mcg.agents.wrappers import ActionMask, random_action
+from mcg.agents.wrappers import ActionMask
 from mcg.coupling import CouplerConfig, CouplerLike, behaviour_of
-from mcg.envs import GameSpec, make_registered, play, rollout, with_options_of
+from mcg.envs import GameSpec, play, with_options_of
 from mcg.priors import LanguageModel, describe_prior
+from mcg.train import random_steps
 
 Fingerprints = dict[str, Any]
 """For each part of a plan, something that changes if the part does."""
@@ -31,24 +31,22 @@ _PROBE_STEPS = 100
 class Plan:
     """All that a worker needs. Only the prior, which may be large, travels by name.
 
-    A process plays up to `slots` games at once. `worker` makes what plays them, if they are not
-    the paper's protocol.
+    `worker` makes what plays a process's games, up to `slots` of them at once.
     """
 
     game: GameSpec
-    registration: EnvSpec | None
     agents: tuple[Agent, ...]
     prior: str
     prior_settings: dict[str, Any]
     couplers: Mapping[str, CouplerLike]
     seed: int
+    worker: Callable[["Plan", LanguageModel | None], Any]
     slots: int = 1
-    worker: Callable[["Plan", LanguageModel | None], Any] | None = None
 
     def make_env(self, agent: Agent | None = None) -> gym.Env:
         """Make the game with an agent's options, or else for random play, which obeys any masks."""
         game = with_options_of(agent, self.game) if agent else self.game
-        env = make_registered(game, self.registration) if self.registration else game.make_env()
+        env = game.make_env()
         is_masked = not agent and any(it.training_env.is_masked for it in self.agents)
         return ActionMask(env) if is_masked else env
 
@@ -84,7 +82,7 @@ def game_fingerprint(plan: Plan) -> str:
     """Hash a game's settings and a little random play, since an id can be registered anew."""
     with plan.make_env() as env:
         settings = env.spec and (env.spec.max_episode_steps, env.spec.kwargs)
-        played = _if_repeated([list(random_play(env, 0)) for _ in range(2)])
+        played = _if_repeated([list(random_digests(env, 0)) for _ in range(2)])
     return fingerprint_of(re.sub(r" at 0x\w+", "", repr(settings)), played)
 
 
@@ -101,15 +99,10 @@ def _if_repeated(trials: list[Any]) -> Any:
     return trials[0] if trials[0] == trials[1] else None
 
 
-def random_play(env: gym.Env, seed: int) -> Iterator[Any]:
+def random_digests(env: gym.Env, seed: int) -> Iterator[Any]:
     """Take some random steps, and yield a digest of what each shows."""
-    env.action_space.seed(seed)
     yield _rounded(env.reset(seed=seed)[0])
-
-    def act(observation: Any, episode_start: bool) -> Any:
-        return random_action(env.action_space, observation if isinstance(env, ActionMask) else None)
-
-    for step in islice(rollout(env, act, seed), _PROBE_STEPS):
+    for step in islice(random_steps(env, seed), _PROBE_STEPS):
         yield _rounded((step.next_observation, step.reward, step.episode_end))
 
 

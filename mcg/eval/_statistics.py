@@ -1,5 +1,6 @@
 """Means with 95% confidence intervals."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -30,3 +31,12 @@ def estimate(name: str, samples: ArrayLike, *, is_rate: bool = False) -> Row:
             (values,), np.mean, n_resamples=_RESAMPLES, batch=500, method="percentile", rng=0
         ).confidence_interval
     return {name: mean, f"{name}_ci": [end if end is None else float(end) for end in interval]}
+
+
+def estimate_of_few(name: str, samples: Sequence[float]) -> Row:
+    """As `estimate`, with Student's interval: a bootstrap of a few seeds is far too narrow."""
+    mean = float(np.mean(samples))
+    if len(samples) == 1:
+        return {name: mean, f"{name}_ci": [None, None]}
+    ends = np.multiply(stats.t.interval(0.95, len(samples) - 1), stats.sem(samples))
+    return {name: mean, f"{name}_ci": (mean + ends).tolist()}

@@ -1,28 +1,24 @@
 """Return against bits: an agent for each goal and seed, and their means across seeds."""
 
 import json
-import math
-import pickle
 import sys
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import cloudpickle
 import gymnasium as gym
-import numpy as np
 from matplotlib.figure import Figure
-from scipy import stats
 
-from mcg._utils.errors import McgError, first_line
+from mcg._utils.errors import McgError
 from mcg._utils.files import PathLike, atomic_file, atomic_folder, check_writable, read_text
 from mcg._utils.workers import worker_pool
 from mcg.envs import GameSpec, game_or_function, registration_of
 from mcg.eval._plot import Rows, picture_format, save_figure
 from mcg.eval._run import as_list
-from mcg.eval._statistics import Row
+from mcg.eval._statistics import Row, estimate_of_few
 from mcg.train import checkpoint_path, exact_curve, planned_run, train
 
 _MEASURES = ("return", "bits_a_step", "bits_a_game")
@@ -152,17 +148,13 @@ def _train_all(
             _train_one(task, game, settings)
             yield task
         return
-    try:
-        shared = cloudpickle.dumps((game, registration_of(game.environment), settings))
-    except (pickle.PicklingError, TypeError, RecursionError) as error:
-        raise McgError(
-            f"the game cannot be sent to workers ({first_line(error)}); use one job"
-        ) from error
+    registration = registration_of(game.environment)
     with worker_pool(jobs, scheduler) as pool:
-        if not scheduler:
-            yield from pool.map(_train_in_worker, shared, tasks)
+        if pool.is_local:
+            work = partial(_train_one, game=game, settings=settings)
+            yield from pool.map(work, tasks, registration)
             return
-        for task, files in pool.map(_train_far_away, shared, tasks):
+        for task, files in pool.map(partial(_train_far_away, game, settings), tasks, registration):
             task.folder.parent.mkdir(parents=True, exist_ok=True)
             with atomic_folder(task.folder) as temporary:
                 for name, contents in files.items():
@@ -170,7 +162,7 @@ def _train_all(
             yield task
 
 
-def _train_one(task: _Task, game: GameSpec, settings: dict[str, Any]) -> None:
+def _train_one(task: _Task, game: GameSpec, settings: dict[str, Any]) -> _Task:
     task.folder.parent.mkdir(parents=True, exist_ok=True)
     options = settings | {"min_return": task.min_return, "seed": task.seed}
     if settings.get("tensorboard_log"):
@@ -180,24 +172,16 @@ def _train_one(task: _Task, game: GameSpec, settings: dict[str, Any]) -> None:
         warnings.filterwarnings("ignore", "The agent missed")
         is_begun = checkpoint_path(task.folder).exists()
         train(game, task.folder, resume=is_begun, progress=False, **options)
-
-
-def _train_in_worker(shared: bytes, task: _Task) -> _Task:
-    try:
-        game, registration, settings = pickle.loads(shared)
-    except (ImportError, AttributeError) as error:
-        raise McgError(f"a worker lacks code that the game needs: {first_line(error)}") from error
-    if registration:  # The caller may have registered the game itself.
-        gym.registry[registration.id] = registration
-    _train_one(task, game, settings)
     return task
 
 
-def _train_far_away(shared: bytes, task: _Task) -> tuple[_Task, dict[str, bytes]]:
+def _train_far_away(
+    game: GameSpec, settings: dict[str, Any], task: _Task
+) -> tuple[_Task, dict[str, bytes]]:
     """Return the agent's files, since a cluster's worker may not see the caller's folders."""
     with tempfile.TemporaryDirectory() as temporary:
         folder = Path(temporary, *task.folder.parts[-2:])
-        _train_in_worker(shared, task._replace(folder=folder))
+        _train_one(task._replace(folder=folder), game, settings)
         return task, {path.name: path.read_bytes() for path in folder.iterdir()}
 
 
@@ -212,17 +196,8 @@ def _row(goal: float, tasks: list[_Task], exact_bits: float | None) -> Row:
         "met": sum(run["return"] >= goal for run in runs),
     }
     for name in _MEASURES:
-        row |= _across_seeds(name, [run[name] for run in runs])
+        row |= estimate_of_few(name, [run[name] for run in runs])
     return row | {"exact_bits_a_step": exact_bits, "runs": runs}
-
-
-def _across_seeds(name: str, values: list[float]) -> Row:
-    """Use Student's interval, since a bootstrap of so few values would be far too narrow."""
-    mean, count = float(np.mean(values)), len(values)
-    if count == 1:
-        return {name: mean, f"{name}_ci": [None, None]}
-    radius = float(stats.t.ppf(0.975, count - 1) * np.std(values, ddof=1) / math.sqrt(count))
-    return {name: mean, f"{name}_ci": [mean - radius, mean + radius]}
 
 
 def _plot_tradeoff(rows: Rows, exact: Rows, title: str, path: PathLike) -> None:

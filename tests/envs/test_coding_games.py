@@ -171,3 +171,16 @@ def test_a_guess_counts_in_any_form_that_a_message_takes(guess):
     for message in (3, 4):
         env.reset(seed=0, options={"message": message})
         assert env.step(0)[-1]["correct"] == (message == 3)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"message_length": 2},
+        {"receiver": lambda *_: 0, "coupler": "interval"},
+        {"receiver": lambda *_: 0, "temperature": 2.0},
+    ],
+)
+def test_an_option_without_effect_is_refused(options):
+    with pytest.raises(mcg.McgError, match=list(options)[-1]):
+        gym.make("mcg/CodeGrid-v0", **options)

@@ -1,4 +1,4 @@
-"""The calls of `gym.make_vec` that releases promised, and Gymnasium's vector wrappers."""
+"""`gym.make_vec`, which treats our games as it does CartPole, and Gymnasium's vector wrappers."""
 
 import importlib
 import os
@@ -17,7 +17,6 @@ from gymnasium.vector import AutoresetMode, SyncVectorEnv
 from gymnasium.wrappers import RecordEpisodeStatistics, TransformReward
 from gymnasium.wrappers import vector as wrappers
 
-import mcg
 from mcg.envs._vector import CodingGameVector
 
 GAME = "mcg/CodeCart-v0"
@@ -28,17 +27,14 @@ def first_messages(envs):
     return envs.reset(seed=0)[0]["message"].tolist()
 
 
-def test_wrappers_need_no_mode():
-    envs = gym.make_vec(f"mcg:{GAME}", 2, wrappers=[RecordEpisodeStatistics])
-    assert [type(env) for env in envs.envs] == [RecordEpisodeStatistics] * 2
-    assert first_messages(envs) == first_messages(gym.make_vec(GAME, 2))
-    assert type(gym.make_vec(envs.spec).envs[1]) is RecordEpisodeStatistics
-
-
-def test_vector_kwargs_need_no_mode():
-    envs = gym.make_vec(f"mcg:{GAME}", 2, vector_kwargs={"copy": False})
-    assert (type(envs), envs.copy) == (SyncVectorEnv, False)
-    assert first_messages(envs) == first_messages(gym.make_vec(GAME, 2))
+@pytest.mark.parametrize("name", ["CartPole-v1", GAME])
+@pytest.mark.parametrize(
+    "options", [{"wrappers": [RecordEpisodeStatistics]}, {"vector_kwargs": {"copy": False}}]
+)
+def test_wrappers_and_vector_kwargs_need_the_sync_mode_as_cartpoles_do(name, options):
+    with pytest.raises(gym.error.Error, match=next(iter(options))):
+        gym.make_vec(name, 2, **options)
+    assert type(gym.make_vec(name, 2, "sync", **options)) is SyncVectorEnv
 
 
 @pytest.mark.parametrize(
@@ -55,25 +51,12 @@ def test_a_games_own_spec_needs_no_mode(stored):
     assert first_messages(envs) == first_messages(gym.make_vec(GAME, 2, **SHORT))
 
 
-def test_a_spec_without_wrappers_takes_either_mode():
-    for spec in (gym.spec(GAME), gym.make(GAME).unwrapped.spec):
-        assert type(gym.make_vec(spec, 2, wrappers=[RecordEpisodeStatistics])) is SyncVectorEnv
-        assert type(gym.make_vec(spec, 2)) is CodingGameVector
-        assert type(gym.make_vec(spec, 2, "vector_entry_point")) is CodingGameVector
-
-
-def test_the_other_calls_still_reach_our_vector():
+def test_a_vectors_own_spec_makes_it_again():
     envs = gym.make_vec(GAME, 2, wrappers=[], vector_kwargs={}, copy=False)
     for each in (envs, gym.make_vec(EnvSpec.from_json(envs.spec.to_json()))):
         assert (type(each), each.num_envs, each.copy) == (CodingGameVector, 2, False)
     with pytest.raises(gym.error.Error, match="with the wrappers argument"):
         gym.make_vec(GAME, 2, "vector_entry_point", wrappers=[RecordEpisodeStatistics])
-
-
-def test_an_id_may_be_registered_with_its_vector_kwargs():
-    mcg.register("UncopiedCart-v0", "CodeCart", vector_kwargs={"copy": False})
-    assert not gym.make_vec("UncopiedCart-v0", 2).copy
-    del gym.registry["UncopiedCart-v0"]
 
 
 class Painter(gym.Env):

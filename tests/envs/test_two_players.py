@@ -2,6 +2,7 @@
 
 import collections
 import pickle
+import runpy
 import sys
 
 import gymnasium as gym
@@ -12,8 +13,8 @@ from pettingzoo.test import parallel_api_test, parallel_seed_test
 from pettingzoo.utils import parallel_to_aec
 
 import mcg
-from mcg.envs import parallel_env
-from mcg.envs._referee import Referee
+from mcg.envs import _two_players, parallel_env
+from mcg.envs._coding import Referee
 
 GAMES = ["CodeCart", "CodePong", "CodeGrid"]
 DOWN, RIGHT = 1, 2
@@ -238,6 +239,6 @@ def test_misuse_is_named():
 
 def test_without_pettingzoo_the_error_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "pettingzoo", None)
-    monkeypatch.delitem(sys.modules, "mcg.envs._two_players", raising=False)
+    module = runpy.run_path(_two_players.__file__)
     with pytest.raises(mcg.McgError, match=r"markov-coding-games\[pettingzoo\]"):
-        parallel_env("CodeGrid")
+        module["parallel_env"]("CodeGrid")

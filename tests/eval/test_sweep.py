@@ -12,9 +12,9 @@ from PIL import Image
 
 import mcg
 from mcg.eval import sweep
-from mcg.eval._journal import Journal
-from mcg.eval._statistics import estimate
-from mcg.eval._trial import TrialRunner
+from mcg.eval._run import Journal
+from mcg.eval._statistics import estimate, estimate_of_few
+from mcg.eval._sweep import TrialRunner
 
 SMALL = {"tokens": [10, 150], "games": 6, "couplers": ["arimec", "interval"], "seed": 1}
 SHORT = SMALL | {"tokens": [10]}
@@ -50,6 +50,17 @@ def test_fimec_pays_for_uniform_tokens():
     rows = sweep("CodeCart", tokens=[50], games=4, couplers=couplers)  # 550 bits if uniform.
     assert [row["error_rate"] for row in rows] == [0, 1]
     assert rows[0]["message_bits"] == rows[1]["message_bits"]
+
+
+def test_students_interval_by_hand():
+    radius = 4.303 / math.sqrt(3)  # From a table, for two degrees of freedom.
+    assert estimate_of_few("x", [1, 2, 3])["x_ci"] == pytest.approx([2 - radius, 2 + radius], 1e-3)
+    assert estimate_of_few("x", [5, 5]) == {"x": 5, "x_ci": [5, 5]}
+
+
+def test_jobs_do_not_go_with_a_scheduler():
+    with pytest.raises(mcg.McgError, match="not both"):
+        sweep("CodeGrid", prior="bytes", jobs=2, scheduler="tcp://127.0.0.1:1")
 
 
 def test_intervals_by_hand():
@@ -127,7 +138,7 @@ def test_dask_gives_the_same_rows_though_a_worker_is_killed(rows, monkeypatch):
 
 
 def test_the_commands_outputs_agree(cli):
-    arguments = "eval", "CodeGrid", "--tokens", "1,2", "--games", 20, "--noise", "0,0.1"
+    arguments = "eval", "CodeGrid", "--tokens", "1,2", "--trials", 20, "--noise", "0,0.1"
     rows = json.loads(cli(*arguments, "--json", "--plot", "rates.png")[1])
     assert [(row["noise"], row["tokens"]) for row in rows] == [(0, 1), (0, 2), (0.1, 1), (0.1, 2)]
     table = list(csv.DictReader(io.StringIO(cli(*arguments, "--csv")[1].decode())))

@@ -8,8 +8,9 @@ import gymnasium as gym
 import pytest
 
 from mcg import McgError
+from mcg._utils import workers
 from mcg._utils.files import data_folder
-from mcg.eval import _dispatch, sweep
+from mcg.eval import sweep
 
 SMALL = {"tokens": [2], "games": 1, "prior": "bytes"}
 
@@ -80,12 +81,12 @@ def test_a_worker_with_other_files_is_refused(tmp_path, monkeypatch, file, old, 
         gym.registry, "Lab-v0", gym.envs.registration.EnvSpec("Lab-v0", "lab_game:Cart")
     )
 
-    def elsewhere(parcel, batches, *_):
+    def elsewhere(pool, token, parcel, tasks):
         (tmp_path / file).write_text((tmp_path / file).read_text().replace(old, new))
         del sys.modules["lab_policy"], sys.modules["lab_game"]
-        return _dispatch._play_task(parcel, batches)
+        return [workers._do(token, parcel, task) for task in tasks]
 
-    monkeypatch.setattr(_dispatch, "_play_elsewhere", elsewhere)
+    monkeypatch.setattr(workers.WorkerPool, "_in_processes", elsewhere)
     policy = importlib.import_module("lab_policy").policy
     with pytest.raises(McgError, match=cause):
         sweep("Lab-v0", agents=[policy], jobs=2, **SMALL | {"prior": tmp_path / "model"})

@@ -41,3 +41,14 @@ def test_game_file():
     spec = mcg.envs.find_game(SPECS / "bbf54e1" / "game.toml")
     assert (spec.agent, spec.receiver_agent) == ("CodePong-2", "CodePong")
     assert spec.options == {"sticky_actions": 0.25}
+
+
+def assumed_agent(env):
+    return env.get_wrapper_attr("_referee")._agent.name
+
+
+def test_the_receiver_assumes_the_agent_that_was_stored():
+    assert assumed_agent(gym.make(stored_spec("d7c73fd/CodePong"))) == "CodePong"
+    game = SPECS / "bbf54e1" / "game.toml"
+    assert assumed_agent(gym.make("mcg/CodePong-v0", game=game, prior=2)) == "CodePong"
+    assert assumed_agent(gym.make("mcg/CodePong-v0", prior=2)) == "CodePong-2"

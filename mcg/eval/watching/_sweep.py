@@ -18,7 +18,7 @@ import numpy as np
 from mcg._portable import checked_seed, fingerprint_of
 from mcg._utils.errors import McgError
 from mcg._utils.files import PathLike
-from mcg.envs import GameSetup, find_game, make_registered, registration_of
+from mcg.envs import GameSetup, find_game
 from mcg.eval._plan import Plan
 from mcg.eval._run import Run, as_list
 from mcg.eval._statistics import Row, estimate
@@ -108,8 +108,8 @@ def watch_sweep(
     watchers = watchers_to_try(spec, None if agent is None else policy, watcher, view)
     seconds = None if seconds is None else float(seconds)  # 30 and 30.0 must give one key.
     settings = WatchSettings(view, watchers, seconds, episodes, wrong_key)
-    registration, worker = registration_of(spec.environment), partial(WatchWorker, settings)
-    plan = Plan(spec, registration, (policy,), BYTES, {}, {}, checked_seed(seed), worker=worker)
+    worker = partial(WatchWorker, settings)
+    plan = Plan(spec, (policy,), BYTES, {}, {}, checked_seed(seed), worker=worker)
 
     # Stored journals rest on these keys.
     played = spec.environment, repr(spec.options), policy.fingerprint, plan.seed
@@ -170,7 +170,7 @@ class WatchWorker:
     def __init__(self, settings: WatchSettings, plan: Plan, _: object) -> None:
         self._settings, self._seed = settings, plan.seed
         mode = "rgb_array" if settings.view == "video" else None
-        self._env = make_registered(plan.game, plan.registration, mode)
+        self._env = plan.game.make_env(mode)
         self._setup = GameSetup(self._env, plan.agents[0])
 
     def close(self) -> None:
