@@ -11,7 +11,14 @@ import safetensors.numpy
 from safetensors import SafetensorError
 
 from mcg._utils.errors import McgError, first_line
-from mcg._utils.files import PathLike, atomic_folder, check_writable, read_bytes, read_text
+from mcg._utils.files import (
+    PathLike,
+    atomic_folder,
+    check_writable,
+    note_inputs,
+    read_bytes,
+    read_text,
+)
 
 Tensors = dict[str, np.ndarray]
 _Noun = Literal["agent", "watcher"]
@@ -35,7 +42,7 @@ class FolderKind:
         """The name of the JSON file."""
         return f"{self.noun}.json"
 
-    def check_output(self, folder: PathLike, overwrite: bool) -> None:
+    def check_output(self, folder: PathLike, overwrite: bool | None) -> None:
         """Refuse a folder before the work. Another kind's is never replaced."""
         for noun in get_args(_Noun):
             if noun != self.noun and Path(folder, f"{noun}.json").exists():
@@ -47,7 +54,7 @@ class FolderKind:
 
     def write(self, folder: PathLike, description: str, tensors: Tensors, card: str) -> None:
         """Write a folder atomically. Beside a README that is not ours, the card is `NOUN.md`."""
-        self.check_output(folder, overwrite=True)
+        self.check_output(folder, overwrite=None)
         present = {path.name for path in Path(folder).glob("*")}
         card_name = f"{self.noun}.md"
         if card_name not in present and (_CARD not in present or self.description in present):
@@ -63,6 +70,7 @@ class FolderKind:
         if not (folder / self.description).is_file():
             whose = f"{'an' if noun[0] in 'aeiou' else 'a'} {noun}'s"
             raise McgError(f"{folder} is not {whose} folder, as it has no {self.description}")
+        note_inputs(folder / _CARD, folder / f"{noun}.md")
         text = read_text(folder / self.description, limit=_MAX_DESCRIPTION_BYTES)
         weights = read_bytes(folder / _WEIGHTS, _MAX_WEIGHT_BYTES)
         try:

@@ -9,6 +9,7 @@ from types import SimpleNamespace
 from typing import Any
 
 from mcg._utils.errors import McgError, first_line
+from mcg._utils.files import note_inputs
 
 MODEL_READERS: dict[str, str] = {}
 """The `module:NAME` of the add-on that reads a model's file, by its suffix. `mcg` fills it."""
@@ -32,6 +33,7 @@ def load_object(reference: str, role: str) -> Any:
             module: Any = SimpleNamespace(**runpy.run_path(str(path)))
         else:
             module = importlib.import_module(source)
+            note_inputs(getattr(module, "__file__", None) or "")  # It may be imported already.
         return reduce(getattr, name.split("."), module)
     except (OSError, ImportError, SyntaxError, AttributeError, TypeError, ValueError) as error:
         is_absent = isinstance(error, AttributeError) and error.name == name

@@ -118,7 +118,7 @@ def test_demo_and_list(cli):
         ("send CodeCart hi -o missing/x", "cannot write missing/x"),
         ("send CodeCart hi -o .", "it is a folder"),
         ("send CodeCart hi -o x --video missing/x.gif", "cannot write missing/x.gif"),
-        ("send CodeCart hi -o x --video x", "other files"),
+        ("send CodeCart hi -o x --video x", "another of the command's outputs"),
         ("send CodeCart hi -o x --video x.avi", "must end in .gif or .mp4"),
         ("send CodeCart hi", "--output"),
         ("receive missing.npz", "cannot read missing.npz"),
