@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+from mcg._legacy.priors import was_misread
 from mcg._portable import fingerprint_of
 from mcg.priors import describe_prior
 
@@ -35,8 +36,7 @@ def format_1_keys(
 ) -> dict[Any, str]:
     """Return each condition's key in a sweep by the paper's protocol. `versions` are by coupler."""
     prior = describe_prior(model)
-    network = model.predictor.checkpoint.network if model else None
-    if network and network.as_format_1() is not network:
+    if was_misread(model):
         prior["reading"] = 2  # Games that were played under the wrong logits do not count.
     setting = plan.game.environment, repr(plan.game.options), prior, plan.seed
     return {

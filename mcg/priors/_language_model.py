@@ -1,4 +1,4 @@
-"""A language model as a distribution over messages or cover texts."""
+"""A language model as a prior: loading one, and describing it for a receiver to match."""
 
 import math
 import operator
@@ -13,9 +13,14 @@ from mcg._portable import Floats, Ints
 from mcg._utils.errors import McgError
 from mcg._utils.files import PathLike
 from mcg.coupling import END, Marginal, Source
-from mcg.priors.models import DEFAULT_MODEL, Context, Predictor, load_checkpoint
+from mcg.priors.models import DEFAULT_MODEL, Checkpoint, Context, Predictor, load_checkpoint
 
 _DEFAULT_TOP_K = 50  # The paper's, and that of transformers.
+
+# The name of the prior that takes every byte as equally likely.
+BYTES = "bytes"
+# The options of a `LanguageModel` that a header records.
+_SETTINGS = ("prompt", "temperature", "top_k", "top_p")
 
 
 class LanguageModel(Marginal):
@@ -61,16 +66,20 @@ class LanguageModel(Marginal):
         if length < 1:
             raise McgError(f"length must be at least 1, not {length}")
         super().__init__(seed)
-        self.length = length
+        self.length = operator.index(length)
         self._name = os.fspath(model)
         self.predictor = Predictor(
-            load_checkpoint(self._name),
+            self._load(self._name),
             prompt,
             float(temperature),
             top_k and operator.index(top_k),
             None if top_p is None or top_p == 1 else float(top_p),
         )
         self.branching_factor = self.predictor.branching
+
+    @staticmethod
+    def _load(name: str) -> Checkpoint:
+        return load_checkpoint(name)
 
     def is_terminal(self, prefix: Sequence[int]) -> bool:
         """Say whether `prefix` has all `length` tokens."""
@@ -145,3 +154,58 @@ class _TopTokens(Source):
 
     def expecting(self, symbols: Sequence[int]) -> Source:
         return _TopTokens(self.predictor, self.context.expecting(symbols), self.remaining)
+
+
+PriorLike = PathLike | LanguageModel | None
+
+
+def load_prior(prior: PriorLike, **settings: Any) -> LanguageModel | None:
+    """Return a prior's language model, or None for uniform bytes.
+
+    `settings` are `LanguageModel`'s, and apply only to a model that is given by name.
+    """
+    if isinstance(prior, LanguageModel):
+        return prior
+    if not isinstance(prior, str | os.PathLike | None):
+        raise TypeError(
+            f"this prior must be a name, a path or a LanguageModel, not {type(prior).__name__}"
+        )
+    if prior == BYTES:
+        return None
+    if prior == f"{BYTES}:int8":
+        raise McgError("uniform bytes have no weights to round; leave out :int8")
+    return LanguageModel(DEFAULT_MODEL if prior is None else prior, **settings)
+
+
+def describe_prior(model: LanguageModel | None) -> dict[str, Any]:
+    """Return the name, fingerprints and settings of what `load_prior` gave."""
+    return model.describe() if model else {"name": BYTES, "fingerprint": BYTES}
+
+
+def prior_header(model: LanguageModel | None) -> dict[str, Any]:
+    """Return `describe_prior` as a trajectory holds it, with a fingerprint of the weights' values.
+
+    Journals have no such entry, since their keys hash the description.
+    """
+    if model is None:
+        return describe_prior(model)
+    return describe_prior(model) | {"weights": model.predictor.checkpoint.weights_fingerprint}
+
+
+def prior_difference(model: LanguageModel | None, description: dict[str, Any]) -> str | None:
+    """Return the first key in which a prior differs from a described one. Names may differ."""
+    ours = describe_prior(model)
+    del ours["name"]
+    ours.setdefault("top_p", None)
+    if (
+        model
+        and ours["fingerprint"] != description["fingerprint"]
+        and model.predictor.checkpoint.weights_fingerprint == description.get("weights")
+    ):
+        del ours["fingerprint"]
+    return next((key for key, value in ours.items() if value != description.get(key)), None)
+
+
+def prior_settings(description: dict[str, Any]) -> dict[str, Any]:
+    """Return the options that rebuild a described prior."""
+    return {key: description[key] for key in _SETTINGS if key in description}

@@ -5,8 +5,8 @@ import pytest
 import mcg
 from mcg.codes import _scored_message
 from mcg.priors import LanguageModel
-from mcg.priors.models import _predictor
-from mcg.priors.models.compiled import GPT2, _key_value_cache, _network
+from mcg.priors.models import _compiled, _predictor
+from mcg.priors.models._gpt2 import GPT2
 
 SENTENCES = Path(__file__).parents[2] / "eval" / "data" / "everyday.txt"
 
@@ -42,10 +42,10 @@ def test_a_message_longer_than_the_predictors_cache_is_scored_once(kept_bytes, t
 def test_rivals_share_passes_and_change_no_action(spare_slots, monkeypatch):
     message, run, passes = SENTENCES.read_text("utf-8").replace("\n", " ")[:600], GPT2._run, []
     monkeypatch.setattr(GPT2, "_run", lambda *given: passes.append(1) or run(*given))
-    monkeypatch.setattr(_key_value_cache, "_SPARE_SLOTS", spare_slots)
+    monkeypatch.setattr(_compiled, "_SPARE_SLOTS", spare_slots)
     expected = mcg.load("CodeCart", prior=LanguageModel()).send(message, seed=0)
     alone = len(passes)
-    monkeypatch.setattr(_network, "_LARGE", 0)  # Only a large model's passes are shared.
+    monkeypatch.setattr(_compiled, "_LARGE", 0)  # Only a large model's passes are shared.
     sent = mcg.load("CodeCart", prior=LanguageModel()).send(message, seed=0)
     assert (sent.actions == expected.actions).all()
     assert spare_slots == 3 or len(passes) - alone < alone

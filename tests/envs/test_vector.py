@@ -13,7 +13,7 @@ from gymnasium.wrappers import vector as wrappers
 import mcg
 from mcg.envs._lazy_info import LazyInfo
 from mcg.priors import LanguageModel
-from mcg.priors.models.compiled import _network
+from mcg.priors.models import _compiled
 
 GAMES = 5
 SHORT = {"message_length": 2, "episode_steps": 14}  # Random play then guesses right now and then.
@@ -90,10 +90,10 @@ def test_memes_own_senders_are_understood(coupler):
 
 def test_the_prior_is_asked_in_batches_and_survives_a_small_cache(monkeypatch):
     sync, ours = pair()
-    expected, sizes, run = play(sync, 60, seed=1), [], _network.CompiledLM._run
-    monkeypatch.setattr(_network, "_SHARED_BYTES", 0)
+    expected, sizes, run = play(sync, 60, seed=1), [], _compiled.CompiledLM._run
+    monkeypatch.setattr(_compiled, "_SHARED_BYTES", 0)
     monkeypatch.setattr(
-        _network.CompiledLM, "_run", lambda lm, texts: sizes.append(len(texts)) or run(lm, texts)
+        _compiled.CompiledLM, "_run", lambda lm, texts: sizes.append(len(texts)) or run(lm, texts)
     )
     assert data_equivalence(expected, play(ours, 60, seed=1), exact=True)
     assert sizes[1:8].count(GAMES) >= 5

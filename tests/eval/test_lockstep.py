@@ -8,7 +8,7 @@ from gymnasium.envs.classic_control import CartPoleEnv
 from mcg.envs import _meme_players
 from mcg.eval import stego_trials, sweep
 from mcg.priors import LanguageModel
-from mcg.priors.models.compiled import _network
+from mcg.priors.models import _compiled
 
 SMALL = {"agents": ["CodeCart"], "tokens": [3, 9], "games": 3}
 
@@ -29,10 +29,10 @@ def test_rows_do_not_change(cart, texts, monkeypatch):
     monkeypatch.setitem(gym.registry, "Short-v0", spec)
     options = SMALL | {"couplers": ["arimec", "arimec-exact", "interval"]}
     expected = sweep("Short-v0", **options)
-    sizes, run = [], _network.CompiledLM._run
-    monkeypatch.setattr(_network, "_LARGE", 0)
+    sizes, run = [], _compiled.CompiledLM._run
+    monkeypatch.setattr(_compiled, "_LARGE", 0)
     monkeypatch.setattr(
-        _network.CompiledLM, "_run", lambda lm, texts: sizes.append(len(texts)) or run(lm, texts)
+        _compiled.CompiledLM, "_run", lambda lm, texts: sizes.append(len(texts)) or run(lm, texts)
     )
     assert sweep("Short-v0", **options) == expected
     assert max(sizes) == texts
@@ -43,10 +43,10 @@ def test_rows_do_not_change(cart, texts, monkeypatch):
 def test_steganography_trials_share_passes_and_do_not_change(monkeypatch):
     prior, cover = LanguageModel(length=4), LanguageModel(prompt="Good evening.", length=5)
     expected = stego_trials(prior, cover, samples=5)
-    sizes, run = [], _network.CompiledLM._run
-    monkeypatch.setattr(_network, "_LARGE", 0)
+    sizes, run = [], _compiled.CompiledLM._run
+    monkeypatch.setattr(_compiled, "_LARGE", 0)
     monkeypatch.setattr(
-        _network.CompiledLM, "_run", lambda lm, texts: sizes.append(len(texts)) or run(lm, texts)
+        _compiled.CompiledLM, "_run", lambda lm, texts: sizes.append(len(texts)) or run(lm, texts)
     )
     assert stego_trials(prior, cover, samples=5) == expected
     assert max(sizes) == 5

@@ -89,10 +89,6 @@ class CausalLM(ABC):
         """Return the distinct hashes of the tensors that were loaded, sorted."""
         return []
 
-    def as_format_1(self) -> Self:
-        """Return the model as format 1 loads the same files. For most models that is no change."""
-        return self
-
     @abstractmethod
     def _forward(self, cache: Cache, tokens: Tokens, reusable: int, count: int) -> Floats: ...
 

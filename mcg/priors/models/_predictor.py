@@ -1,21 +1,19 @@
-"""Next-token probabilities for texts of any length, cached and batched."""
+"""The predictor: next-token probabilities for texts of any length, cached and batched."""
 
-from collections import OrderedDict
 from collections.abc import Sequence
 from functools import partial
 from itertools import takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
+from lru import LRU
 
 from mcg._portable import Floats, Ints, normalised
 from mcg._utils.errors import McgError
-from mcg.priors.models._causal_lm import Tokens
+from mcg.priors.models._causal_lm import Cache, Tokens
 from mcg.priors.models._checkpoint import Checkpoint
-from mcg.priors.models._snapped import SnappedRow, snap, softmax
-from mcg.priors.models._threads import PerThread
-from mcg.priors.models._top_k import keep_top_k
-from mcg.priors.models._top_p import keep_top_p
+from mcg.priors.models._probabilities import SnappedRow, keep_top_k, keep_top_p, snap, softmax
+from mcg.priors.models._threads import PerThread, batched
 
 # A known text is scored this many tokens at a time.
 _BATCH = 32
@@ -82,9 +80,9 @@ class Predictor:
         if max(self._prefix) >= self.size:
             raise McgError("the tokenizer has tokens that the model lacks")
         self.start = Context(self._prefix)
-        self._rows = PerThread(partial(_LRUCache, self.size // 4 + self._network.context_length))
+        self._rows = PerThread(partial(_recent, self.size // 4 + self._network.context_length))
         self._top_rows = PerThread(
-            partial(_LRUCache, 2 * self.branching + self._network.context_length)
+            partial(_recent, 2 * self.branching + self._network.context_length)
         )
 
     def fork(self) -> "Predictor":
@@ -118,7 +116,7 @@ class Predictor:
             rows = self._network.logits(tokens, len(tokens) - len(window) + 1)
             for length, logits in enumerate(rows, len(window)):
                 cache[tokens[:length]] = snap(logits, self.temperature)
-        return cache.use(window)
+        return cache[window]
 
     def has_cached(self, context: Context) -> bool:
         """Say whether `snapped` needs no forward pass for this context."""
@@ -143,7 +141,7 @@ class Predictor:
         if context.tokens not in cache:
             cache[context.tokens] = self._cut(self.probabilities(context))
             del self._rows.value[context.tokens]
-        return cache.use(context.tokens)
+        return cache[context.tokens]
 
     def truncated(self, masses: Floats) -> Floats:
         """Return a copy of masses, of shape (vocabulary,), with zeros outside the top k and top p.
@@ -159,15 +157,46 @@ class Predictor:
         return tokens, normalised(masses[tokens])
 
 
-class _LRUCache(OrderedDict[Tokens, Any]):
-    """The most recently used entries, each of about `numbers` numbers."""
+class SharedPredictor(Predictor):
+    """Gives a `Predictor`'s top-k distributions from one cache, so no text repeats another's work.
 
-    def __init__(self, numbers: int = 1) -> None:
-        super().__init__()
-        self.capacity = max(_CACHED_NUMBERS // numbers, 2 * _BATCH)
+    It is for one thread, and the loops which that thread runs under `in_lockstep`.
+    """
 
-    def use(self, window: Tokens) -> Any:
-        self.move_to_end(window)
-        while len(self) > self.capacity:
-            self.popitem(last=False)
-        return self[window]
+    def __init__(self, predictor: Predictor) -> None:
+        super().__init__(
+            predictor.checkpoint,
+            predictor.prompt,
+            predictor.temperature,
+            predictor.top_k,
+            predictor.top_p,
+        )
+        self._keys_and_values = Cache()
+        self._shared_rows = self._top_rows.value
+
+    def batch_size(self, length: int) -> int:
+        """Return how many texts of `length` tokens are worth predicting at once."""
+        window = min(len(self.start.tokens) + length, self._network.context_length)
+        cached_texts = self._shared_rows.get_size() // (2 * length)
+        return max(min(self._network.shared_batch_size(window), cached_texts), 1)
+
+    def top_row(self, context: Context) -> TopRow:
+        if context.tokens in self._shared_rows:
+            return self._shared_rows[context.tokens]
+        return batched(self.top_rows, context.tokens)
+
+    def top_rows(self, windows: Sequence[Tokens]) -> list[TopRow]:
+        """Return `top_row` for the tokens of each of several contexts, in one forward pass."""
+        cache = self._shared_rows
+        rows = {window: cache[window] for window in windows if window in cache}
+        missing = [window for window in dict.fromkeys(windows) if window not in rows]
+        if missing:
+            logits = self._network.next_logits(missing, self._keys_and_values)
+            for window, row in zip(missing, logits, strict=True):
+                rows[window] = cache[window] = self._cut(softmax(snap(row, self.temperature)))
+        return [rows[window] for window in windows]
+
+
+def _recent(numbers: int) -> "LRU[Tokens, Any]":
+    """Return a cache for the most recently used entries, each of about `numbers` numbers."""
+    return LRU(max(_CACHED_NUMBERS // numbers, 2 * _BATCH))

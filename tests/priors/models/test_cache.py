@@ -9,8 +9,8 @@ import shutil
 import pytest
 
 from mcg._utils.files import cache_folder, data_folder
-from mcg.priors.models import _digests, _folder
-from mcg.priors.models._digests import digest_of
+from mcg.priors.models import _cache, _folder
+from mcg.priors.models._cache import digest_of
 from mcg.priors.models._folder import read_folder
 
 ENGLISH = data_folder("priors") / "english"
@@ -20,9 +20,9 @@ TEXT = (0, 5, 9, 311)
 @pytest.fixture
 def everything_is_large(monkeypatch):
     monkeypatch.setattr(_folder, "LARGE_FILE_BYTES", 0)
-    monkeypatch.setattr(_digests, "LARGE_FILE_BYTES", 0)
-    monkeypatch.setattr(_digests, "_SETTLING_SECONDS", -1)
-    monkeypatch.setattr(_digests, "_computed", {})
+    monkeypatch.setattr(_cache, "LARGE_FILE_BYTES", 0)
+    monkeypatch.setattr(_cache, "_SETTLING_SECONDS", -1)
+    monkeypatch.setattr(_cache, "_computed", {})
 
 
 def logits(folder=ENGLISH, int8=False):
@@ -79,7 +79,7 @@ def test_a_hash_is_remembered_until_its_file_or_its_record_changes(tmp_path, mon
     monkeypatch.setattr(hashlib, "file_digest", lambda *given: reads.append(1) or hashed(*given))
 
     def reads_of_a_new_process():
-        _digests._computed.clear()
+        _cache._computed.clear()
         reads.clear()
         assert digest_of(path) == hashlib.sha256(path.read_bytes()).digest()
         return len(reads)
@@ -99,6 +99,6 @@ def test_weights_are_not_packed_under_a_hash_that_they_have_lost(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(hashlib, "file_digest", lambda *_: hashlib.sha256(b"before the disk failed"))
         digest_of(ENGLISH / "model.safetensors")
-    _digests._computed.clear()
+    _cache._computed.clear()
     with pytest.raises(ValueError, match="its weights have changed"):
         logits()

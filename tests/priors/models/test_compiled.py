@@ -5,8 +5,7 @@ import threading
 import numpy as np
 import pytest
 
-from mcg.priors.models import _threads, in_lockstep, load_checkpoint
-from mcg.priors.models.compiled import _key_value_cache, _linear
+from mcg.priors.models import _compiled, _linear, _threads, in_lockstep, load_checkpoint
 
 
 @pytest.fixture
@@ -30,7 +29,7 @@ def test_a_linear_layer_adds_in_the_stated_order(cores, monkeypatch):
 
 
 def test_a_walk_through_the_tree_gives_the_released_bits(network, monkeypatch):
-    monkeypatch.setattr(_key_value_cache, "_SPARE_SLOTS", 9)
+    monkeypatch.setattr(_compiled, "_SPARE_SLOTS", 9)
     rng, text, digest = random.Random(0), (0,), hashlib.sha256()
     for _ in range(200):
         text = text[: rng.randint(1, len(text))] if rng.random() < 0.15 else text
@@ -59,7 +58,7 @@ def test_a_prefix_is_computed_once_unless_its_pass_was_interrupted(network, monk
 
 
 def test_branches_near_its_start_do_not_evict_a_long_text(network, monkeypatch):
-    monkeypatch.setattr(_key_value_cache, "_SPARE_SLOTS", 4)
+    monkeypatch.setattr(_compiled, "_SPARE_SLOTS", 4)
     text, computed, embed = tuple(range(60)), [], type(network)._embed
     expected = network.fork().logits(text)
     network.logits(text[:10])

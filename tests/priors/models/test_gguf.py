@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from mcg._utils.files import cache_folder
-from mcg.priors.models import _cache, _pretrained
+from mcg.priors.models import _cache, _transformers
 from mcg.priors.models._folder import read_with_transformers
 from mcg.priors.models._gguf import read_gguf
-from mcg.priors.models.compiled._llama import Llama
+from mcg.priors.models._llama import Llama
 
 TEXT = tuple(range(200, 264))
 
@@ -29,9 +29,9 @@ def assert_is_read_rightly(parts, original):
 )
 def test_a_second_run_reads_the_copy(options, compiled, make_gguf, tmp_path, monkeypatch):
     path = make_gguf(tmp_path / "tiny.gguf", **options)
-    original, loaded, load = read_with_transformers(path), [], _pretrained.load_model
+    original, loaded, load = read_with_transformers(path), [], _transformers.load_model
     read_gguf(path)
-    monkeypatch.setattr(_pretrained, "load_model", lambda path: loaded.append(path) or load(path))
+    monkeypatch.setattr(_transformers, "load_model", lambda path: loaded.append(path) or load(path))
     assert_is_read_rightly(read_gguf(path), original)
     assert loaded == ([] if compiled else copies())
 

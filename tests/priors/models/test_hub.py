@@ -8,17 +8,19 @@ from urllib.parse import urlsplit
 
 import huggingface_hub
 import pytest
+from stored import GOLDEN
 
 import mcg
 from mcg import McgError
+from mcg._legacy import priors as legacy
 from mcg._utils.files import data_folder
 from mcg.priors import LanguageModel
-from mcg.priors.models import _checkpoint, _pinned, load_vocabulary
-from mcg.priors.models._locate import locate
+from mcg.priors.models import _hub, load_vocabulary
+from mcg.priors.models._hub import locate
 
 ENGLISH = data_folder("priors") / "english"
-COMMIT, NAME = "a" * 40, "someone/model"
-REVISIONS = [f"/revision/{name}" for name in (COMMIT, "v2")]
+COMMIT, OLD, NAME = "a" * 40, "c" * 40, "someone/model"
+REVISIONS = [f"/revision/{name}" for name in (COMMIT, OLD, "v2")]
 LOADED = ["config.json", "tokenizer.json", "model.safetensors"]
 UNUSED = ["consolidated.safetensors", "onnx/config.json", "onnx/model.safetensors", "vocab.json"]
 
@@ -30,17 +32,26 @@ class Hub(BaseHTTPRequestHandler):
         hub, path = self.server, urlsplit(self.path).path
         name = path.partition("/resolve/")[2].partition("/")[2]
         hub.asked.append(path)
-        body = hub.files.get(name)
+        if hub.silent_at and hub.silent_at in path:
+            hub.over.wait()
+        is_old = OLD in path
+        files = hub.old_files if is_old else hub.files
+        if files is None:
+            self.send_response(404)
+            self.send_header("X-Error-Code", "RevisionNotFound")
+            self.end_headers()
+            return
+        body = files.get(name)
         if path in [f"/api/models/{NAME}{end}" for end in ("", *REVISIONS)]:
             body = json.dumps({"id": NAME, "sha": COMMIT}).encode()
         if "/tree/" in path:
-            body = json.dumps([self.entry(*file) for file in hub.files.items()]).encode()
+            body = json.dumps([self.entry(*file) for file in files.items()]).encode()
         if name in hub.forbidden:
             body = None
         self.send_response(hub.status if body is None else 200)
         if body is None and hub.error_code:
             self.send_header("X-Error-Code", hub.error_code)
-        self.send_header("X-Repo-Commit", COMMIT)
+        self.send_header("X-Repo-Commit", OLD if is_old else COMMIT)
         self.send_header("ETag", hashlib.sha256(body or b"").hexdigest())
         self.send_header("Content-Length", len(body or b""))
         self.end_headers()
@@ -65,6 +76,7 @@ def hub(tmp_path, monkeypatch):
     server.files |= {name: name.encode() for name in UNUSED}
     server.asked, server.downloads, server.forbidden = [], [], []
     server.status, server.error_code = 403, None
+    server.old_files, server.silent_at, server.over = None, None, threading.Event()
     server.snapshot = tmp_path / "models--someone--model" / "snapshots" / COMMIT
     address, resolve = f"http://127.0.0.1:{server.server_port}", socket.getaddrinfo
     for setting, value in {
@@ -84,6 +96,7 @@ def hub(tmp_path, monkeypatch):
     monkeypatch.setattr(socket, "getaddrinfo", only_loopback)
     threading.Thread(target=server.serve_forever, args=[0.01]).start()
     yield server
+    server.over.set()
     server.shutdown()
     server.server_close()
 
@@ -103,12 +116,81 @@ def test_a_cache_that_holds_only_the_weights_is_completed(hub):
     assert sorted(hub.downloads) == sorted(LOADED)
 
 
-def test_a_whole_cache_needs_no_hub_though_it_lacks_listed_files(hub):
+def cache_as_another_library_would():
     for name in LOADED:
         huggingface_hub.hf_hub_download(NAME, name)
+
+
+def go_offline(monkeypatch):
+    monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_OFFLINE", True)
+
+
+def test_a_whole_cache_needs_no_hub_though_it_lacks_listed_files(hub, monkeypatch):
+    cache_as_another_library_would()
+    with monkeypatch.context() as patch:
+        go_offline(patch)
+        assert locate(NAME) == hub.snapshot
+    assert locate(NAME) == hub.snapshot  # This asks for the listing, and keeps it.
     hub.asked.clear()
     assert locate(NAME) == hub.snapshot
-    assert not hub.asked
+    assert (hub.asked, hub.downloads) == ([], LOADED)
+
+
+def test_a_cached_base_never_stands_in_for_its_adapter(hub, monkeypatch):
+    hub.files["adapter_config.json"] = b'{"peft_type": "LORA"}'
+    cache_as_another_library_would()
+    with pytest.raises(McgError, match="adapter"):
+        LanguageModel(NAME)
+    go_offline(monkeypatch)
+    with pytest.raises(McgError, match="adapter"):
+        LanguageModel(NAME)
+
+
+def test_reading_what_ignored_an_adapter_leaves_it_refused(hub, monkeypatch):
+    hub.files["adapter_config.json"] = b'{"peft_type": "LORA"}'
+    hub.files["adapter_model.safetensors"] = b"changes"
+    del hub.files[UNUSED[0]]
+    assert mcg.receive(GOLDEN / "priors" / "adapter" / "run.npz", prior=NAME).message == "Hi"
+    assert hub.downloads == LOADED
+    go_offline(monkeypatch)
+    with pytest.raises(McgError, match="adapter"):
+        LanguageModel(NAME)
+
+
+@pytest.mark.parametrize("old", ["usable", "pickled", "gone"])
+def test_a_cached_commit_is_completed_or_else_gives_way(hub, old):
+    stale = hub.snapshot.with_name(OLD)
+    stale.mkdir(parents=True)
+    shutil.copy(ENGLISH / "config.json", stale)
+    (stale.parents[1] / "refs").mkdir()
+    (stale.parents[1] / "refs" / "main").write_text(OLD)
+    pickled = {"config.json": hub.files["config.json"], "pytorch_model.bin": b"x"}
+    hub.old_files = {"usable": hub.files, "pickled": pickled, "gone": None}[old]
+    folder = locate(NAME)
+    assert folder == (stale if old == "usable" else hub.snapshot)
+    assert (folder / "model.safetensors").is_file()
+    hub.asked.clear()
+    assert (locate(NAME), hub.asked) == (folder, [])
+
+
+@pytest.mark.parametrize("silent_at", ["/api/", "/tree/"])
+def test_a_silent_hub_is_given_up(hub, silent_at, monkeypatch):
+    cache_as_another_library_would()
+    monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_ETAG_TIMEOUT", 0.2)
+    hub.silent_at = silent_at
+    assert locate(NAME) == hub.snapshot
+    (hub.snapshot / "model.safetensors").unlink()
+    with pytest.raises(McgError, match="timed out; check the connection"):
+        locate(NAME)
+
+
+def test_an_unconverted_tokenizer_is_found_offline(hub, monkeypatch):
+    del hub.files["tokenizer.json"]
+    hub.files["merges.txt"] = b"merges"
+    assert locate(NAME, weights=False) == hub.snapshot
+    assert sorted(hub.downloads) == ["config.json", "merges.txt", "vocab.json"]
+    go_offline(monkeypatch)
+    assert locate(NAME, weights=False) == hub.snapshot
 
 
 def test_shards_and_an_unconverted_tokenizer_survive_a_broken_download(hub):
@@ -142,8 +224,8 @@ def pinned(hub, monkeypatch):
     """The mock's model, pinned under the short name "tiny"."""
     hashes = {name: hashlib.sha256(hub.files[name]).hexdigest() for name in LOADED}
     weights = LanguageModel().predictor.checkpoint.weights_fingerprint
-    model = _pinned.PinnedModel("tiny", NAME, COMMIT, 5, hashes, weights)
-    for module in (_pinned, _checkpoint):
+    model = _hub.PinnedModel("tiny", NAME, COMMIT, 5, hashes, weights)
+    for module in (_hub, legacy):
         monkeypatch.setattr(module, "PINNED_MODELS", (model,))
     return model
 
@@ -206,7 +288,7 @@ def test_no_other_name_in_a_trajectory_is_downloaded(hub, pinned, name):
 
 def test_a_revision_is_downloaded_and_then_read_from_the_cache(hub):
     assert locate(f"{NAME}@v2") == hub.snapshot
-    assert f"/{NAME}/resolve/v2/config.json" in hub.asked
+    assert f"/api/models/{NAME}/revision/v2" in hub.asked
     hub.asked.clear()
     assert locate(f"{NAME}@v2") == locate(f"{NAME}@{COMMIT}") == hub.snapshot
     assert not hub.asked

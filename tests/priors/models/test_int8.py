@@ -218,6 +218,11 @@ def test_what_cannot_be_rounded_is_refused(change, cause, models, tmp_path):
         LanguageModel(f"{path.parent}:int8")
 
 
+def test_uniform_bytes_cannot_be_rounded():
+    with pytest.raises(McgError, match="no weights to round"):
+        mcg.load("CodeCart", prior="bytes:int8")
+
+
 @pytest.mark.parametrize("name", ["gpt2:int4", "english:INT8", "english:int8:int8"])
 def test_another_ending_is_refused(name):
     with pytest.raises(McgError, match="only :int8 may follow a name"):

@@ -3,15 +3,14 @@
 import numpy as np
 import pytest
 
-from mcg.priors.models import _threads
-from mcg.priors.models.compiled import _int8_linear, _int8_product
-from mcg.priors.models.compiled._int8_linear import Int8Linear
-from mcg.priors.models.compiled._rotary import portable_rotations
+from mcg.priors.models import _int8, _threads
+from mcg.priors.models._int8 import Int8Linear
+from mcg.priors.models._llama import _portable_rotations
 
 
 def test_a_sum_of_32_bits_has_room_for_its_largest_products():
-    terms = 2 * _int8_product._PAIRS_PER_SUM
-    assert terms * _int8_product.MAX_INPUT * _int8_product.MAX_WEIGHT < 2**31
+    terms = 2 * _int8._PAIRS_PER_SUM
+    assert terms * _int8._MAX_INPUT * _int8._MAX_WEIGHT < 2**31
 
 
 @pytest.mark.parametrize("cores", [1, 3])
@@ -20,7 +19,7 @@ def test_products_at_the_extremes_are_those_of_64_bit_integers(rows, cores, monk
     """Each row and column reaches the extreme, so all steps are 1. 11 positions take every tile."""
     monkeypatch.setenv("OMP_NUM_THREADS", str(cores))
     monkeypatch.setattr(_threads, "_thread_pool", _threads._thread_pool.__wrapped__)
-    monkeypatch.setattr(_int8_linear, "_MIN_WEIGHTS_PER_CORE", 1)
+    monkeypatch.setattr(_int8, "_MIN_WEIGHTS_PER_CORE", 1)
     rng = np.random.default_rng(rows)
     inputs, weight = rng.integers(-32767, 32768, (11, rows)), rng.integers(-127, 128, (rows, 70))
     inputs[:, 0], weight[0] = 32767, -127
@@ -54,5 +53,5 @@ def test_zeros_stay_zeros_and_nan_is_not_hidden():
 
 def test_portable_rotations_are_sines_and_cosines():
     angles = np.outer(np.arange(1024), 5e5 ** -(np.arange(0, 128, 2) / 128))
-    found = portable_rotations({"rope_theta": 5e5, "rope_type": "default"}, 128, 1024)
+    found = _portable_rotations({"rope_theta": 5e5, "rope_type": "default"}, 128, 1024)
     np.testing.assert_allclose(found, [np.cos(angles), np.sin(angles)], rtol=0, atol=1e-11)

@@ -12,7 +12,7 @@ from mcg._portable import snapped_softmax
 from mcg._utils.files import data_folder
 from mcg.coupling import ARIMEC
 from mcg.priors import Factored, LanguageModel
-from mcg.priors.models import _snapped, keep_top_k, load_checkpoint
+from mcg.priors.models import _probabilities, keep_top_k, load_checkpoint
 
 ENGLISH = data_folder("priors") / "english"
 
@@ -77,7 +77,7 @@ def test_a_damaged_model_is_refused(tmp_path):
 def test_a_snapped_row_gives_the_bits_of_the_snapped_softmax(temperature):
     logits = 5 * np.random.default_rng(0).standard_normal(3000)
     logits[:4] = -np.inf, -1e300, logits.max() - 700.0, logits.max() - 699.99
-    found = _snapped.softmax(_snapped.snap(logits, temperature))
+    found = _probabilities.softmax(_probabilities.snap(logits, temperature))
     assert found.tobytes() == snapped_softmax(logits / temperature).tobytes()
     assert (found[0], found[1] > 0) == (0, True)
 

@@ -8,7 +8,7 @@ import mcg
 from mcg import McgError
 from mcg.priors import LanguageModel, describe_prior
 from mcg.priors.models import SharedPredictor
-from mcg.priors.models._top_p import keep_top_p
+from mcg.priors.models._probabilities import keep_top_p
 from mcg.stego import hide, reveal
 
 

@@ -1,13 +1,19 @@
-"""Tokens as exact byte strings, so that no tokenizer can alter a message."""
+"""A model's tokenizer, with tokens as exact byte strings, so that it cannot alter a message."""
 
 import copy
 import hashlib
 import re
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, lru_cache
+from pathlib import Path
 from typing import Any
 
 from tokenizers import Tokenizer
+
+from mcg._utils.errors import McgError, first_line
+from mcg._utils.progress import activity
+from mcg.priors.models._files import TOKENIZER
+from mcg.priors.models._hub import locate, split_precision
 
 # Byte-level BPE writes a printable byte as itself, and the others as code points from 256 up.
 _PRINTABLE = [*range(0x21, 0x7F), *range(0xA1, 0xAD), *range(0xAE, 0x100)]
@@ -128,3 +134,49 @@ def _piece(text: str, byte_level: bool) -> bytes:
     if byte := _BYTE_TOKEN.fullmatch(text):
         return bytes.fromhex(byte[1])
     return text.replace("\N{LOWER ONE EIGHTH BLOCK}", " ").encode()
+
+
+def load_vocabulary(name: str) -> Vocabulary:
+    """Load the tokenizer of any model that `load_checkpoint` takes. No weights are downloaded."""
+    path = locate(split_precision(name)[0], weights=False).absolute()
+    try:
+        with activity("Loading the tokenizer"):
+            source = path / TOKENIZER if (path / TOKENIZER).is_file() else path
+            return _read_vocabulary(path, source.stat().st_mtime_ns)
+    except McgError:
+        raise
+    except Exception as error:  # Each library has its own errors for a damaged file.
+        raise McgError(f"cannot load the tokenizer of {name!r}: {first_line(error)}") from error
+
+
+def vocabulary_of(tokenizer: Any) -> Vocabulary:
+    """Wrap a tokenizer of the library transformers or tokenizers, and leave it unchanged."""
+    backend = getattr(tokenizer, "backend_tokenizer", tokenizer)
+    if not isinstance(backend, Tokenizer):
+        raise TypeError(
+            "a tokenizer must be a tokenizers.Tokenizer, or one of transformers that has a "
+            f"backend_tokenizer, and not {type(tokenizer).__name__}"
+        )
+    return _whole_vocabulary(copy.deepcopy(backend))
+
+
+@lru_cache(maxsize=2)
+def _read_vocabulary(path: Path, _modified: int) -> Vocabulary:
+    """`_modified` is only part of the cache's key, so that a changed file is read again."""
+    return _whole_vocabulary(read_tokenizer(path))
+
+
+def _whole_vocabulary(tokenizer: Tokenizer) -> Vocabulary:
+    return Vocabulary(tokenizer, max(tokenizer.get_vocab().values()) + 1)
+
+
+def read_tokenizer(path: Path) -> Tokenizer:
+    """Load the tokenizer of a folder or GGUF file."""
+    if (path / TOKENIZER).is_file():
+        return Tokenizer.from_file(str(path / TOKENIZER))
+    if path.is_dir() and not any(any(path.glob(n)) for n in ("vocab.*", "*.model", "tekken.json")):
+        raise ValueError("the folder has no tokenizer.json")
+
+    from mcg.priors.models._transformers import load_tokenizer
+
+    return load_tokenizer(path)

@@ -4,15 +4,22 @@ It is the paper's prior, and the bundled model is a small one. Unlike transforme
 logits have the same bits on every machine, and it needs no PyTorch.
 """
 
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
 from mcg._portable import Floats, exp, inline_kernel, total
-from mcg.priors.models._tensors import Tensors
-from mcg.priors.models.compiled._layers import Block, Layers, Norm, Pack, Projection
-from mcg.priors.models.compiled._linear import Linear, Weights
-from mcg.priors.models.compiled._network import CompiledLM, changed_setting
+from mcg.priors.models._compiled import (
+    Block,
+    CompiledLM,
+    Layers,
+    Norm,
+    Pack,
+    Projection,
+    changed_setting,
+)
+from mcg.priors.models._files import Tensors
+from mcg.priors.models._linear import Linear, Weights
 
 # The output layer. Most files leave it out, as it is tied to the embedding.
 _HEAD = "lm_head.weight"
@@ -21,6 +28,15 @@ _DEFAULT_SETTINGS = {
     "scale_attn_weights": True,
     "scale_attn_by_inverse_layer_idx": False,
     "tie_word_embeddings": True,
+}
+# Transformers takes these for settings that a config.json leaves out.
+_OMITTED = {"n_head": 12, "n_layer": 12, "bos_token_id": 50256, "eos_token_id": 50256}
+# It also knows four settings by another name, which prevails.
+_ALIASES = {
+    "hidden_size": "n_embd",
+    "max_position_embeddings": "n_positions",
+    "num_attention_heads": "n_head",
+    "num_hidden_layers": "n_layer",
 }
 # The factor in the tanh form of GELU, doubled since that is written as a sigmoid.
 _TWICE_SQRT_2_OVER_PI = 1.5957691216057308
@@ -35,6 +51,21 @@ class GPT2(CompiledLM):
         self._epsilon = float(config.get("layer_norm_epsilon", 1e-5))
         if self._heads < 1 or layers.embedding.rows % self._heads:
             raise ValueError("its weights do not have the shapes of a GPT-2 with its n_head")
+
+    @staticmethod
+    def standardised(config: dict[str, Any]) -> dict[str, Any]:
+        omitted = {key: value for key, value in _OMITTED.items() if key not in config}
+        renamed = {key: config[alias] for alias, key in _ALIASES.items() if alias in config}
+        return config | omitted | renamed
+
+    def misfit(self, config: dict[str, Any]) -> str | None:
+        positions, width = self.layers.positions.shape
+        sizes = {"vocab_size": self.size, "n_positions": positions, "n_embd": width}
+        if any(
+            block.up.columns != (config.get("n_inner") or 4 * width) for block in self.layers.blocks
+        ):
+            return "n_inner"
+        return changed_setting(config, sizes)
 
     @staticmethod
     def unsupported(config: dict[str, Any]) -> str | None:
@@ -78,15 +109,6 @@ class GPT2(CompiledLM):
             head=None if np.array_equal(head, embedding) else Linear.of(head.T),
             digests=tensors.digests(),
         )
-
-    def as_format_1(self) -> Self:
-        """Format 1 predicts with the embedding, whatever head is stored. It has no 8-bit models."""
-        if self.layers.head is None or self.is_int8:
-            return self
-        other = self.fork()
-        other.layers = self.layers._replace(head=None)
-        other._original = other  # noqa: SLF001
-        return other
 
     @staticmethod
     def _positions(layers: Layers, config: dict[str, Any]) -> int:
