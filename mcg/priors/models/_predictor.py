@@ -174,6 +174,10 @@ class SharedPredictor(Predictor):
         self._keys_and_values = Cache()
         self._shared_rows = self._top_rows.value
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy or a pickle starts with empty caches."""
+        return SharedPredictor, (self.fork(),)
+
     def batch_size(self, length: int) -> int:
         """Return how many texts of `length` tokens are worth predicting at once."""
         window = min(len(self.start.tokens) + length, self._network.context_length)
