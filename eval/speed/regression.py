@@ -57,7 +57,7 @@ def library_workloads() -> Iterator[tuple[str, Callable[[], object]]]:
 def commands(scratch: Path, gpt2: Path | None) -> Iterator[tuple[str, list[Any], bool]]:
     """Yield those of commands.py and large_priors.py, made shorter, and whether each is slow."""
     (scratch / "text").write_text(" ".join(random.Random(0).choices(SENTENCES, k=400))[:1000])
-    sweep = ["eval", "CodeCart", "--tokens", 100, "--games"]
+    sweep = ["eval", "CodeCart", "--tokens", 100, "--trials"]
     yield "first mcg send", [*SEND, SENTENCES[0]], True
     yield "mcg send, a sentence", [*SEND, SENTENCES[0]], False
     yield "mcg send, 1 kB of text", [*SEND, "--file", "text"], False
