@@ -55,7 +55,9 @@ class Lab:
     def signal(self, seed: int, seconds: float, path: Path | None = None) -> np.ndarray:
         """Return the signal of a walk."""
         size = {"dimensions": self._env.model.nu, "steps": round((seconds + LEAD_SECONDS) * RATE)}
-        return signal(identifier(seed), path, **size, key=self.key, seed=seed)
+        # Calibration makes its signals twice, and only those without a key repeat.
+        key = None if seed in CALIBRATION else self.key
+        return signal(identifier(seed), path, **size, key=key, seed=seed)
 
     def walk(self, seed: int, seconds: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the trunk's pose at each physics step, and each reward, up to a fall."""

@@ -1,8 +1,8 @@
 """Testing whether footage holds a known message.
 
 Each candidate of each segment gives an e-value, whose reciprocal bounds a p-value. The risk is
-divided among the watchers, the message's forms and the candidates, as in a Bonferroni correction,
-so the least bound is still a bound.
+divided among the watchers and the candidates, as in a Bonferroni correction, so the least
+bound is still a bound.
 """
 
 import contextlib
@@ -15,7 +15,7 @@ from typing import Any
 from mcg._utils.errors import McgError
 from mcg._utils.files import PathLike
 from mcg.codes import Message, Payload
-from mcg.codes.spinal import Detector, MessageBlock, SoftDecisions, SpinalCode
+from mcg.codes.spinal import BlockTest, MessageBlock, SoftDecisions
 from mcg.envs import GameLike
 from mcg.watching._backend import Segment, Source, Tracker
 from mcg.watching._packet import KeyLike, pack, secret_of
@@ -59,10 +59,11 @@ def detect(
     frame_rate: float | None = None,
     progress: bool = False,
 ) -> Detection:
-    """Test whether footage holds a known message. That takes far less of it than reading one does.
+    """Test whether footage holds a known message. That takes less of it than reading one does.
 
-    The bound holds over all the watchers, starts and clocks that are tried. Long footage is gone
-    through only until the level is reached. The other arguments are those of `watch`.
+    The bound holds over all the watchers, formats, nonces, starts and clocks that are tried. Long
+    footage is gone through only until the level is reached. The other arguments are those of
+    `watch`.
 
     Args:
         message: The one to look for. Text and its UTF-8 bytes count as the same message.
@@ -76,7 +77,7 @@ def detect(
     searches = [
         _Testing(
             each.backend.segments(source),
-            [Detector(SpinalCode(secret, each.backend.dimensions), block) for block in blocks],
+            BlockTest(secret, each.backend.dimensions, blocks),
             share=1 / len(watchers),
         )
         for each in watchers
@@ -95,29 +96,24 @@ def detect(
 class _Testing(Attempt):
     """An attempt to detect, with its `share` of the risk. `p_value` is its least bound so far."""
 
-    def __init__(
-        self, segments: Iterator[Segment], detectors: list[Detector], share: float
-    ) -> None:
+    def __init__(self, segments: Iterator[Segment], test: BlockTest, share: float) -> None:
         super().__init__(segments)
-        self._detectors, self._share = detectors, share / len(detectors)
+        self._test, self._share = test, share
         self._tested, self.p_value = 0, 1.0
 
     def test(self, candidates: Iterable[SoftDecisions], level: float) -> None:
-        """Test a segment's candidates, or enough of them to reach `level`."""
-        for decisions in candidates:
-            self.p_value = min(self.p_value, self._bound(decisions))
-            if self.p_value <= level:
-                return
+        """Test a segment's candidates, or enough of them to reach `level`.
 
-    def _bound(self, decisions: SoftDecisions) -> float:
-        """The n-th candidate gets 1 / (n (n + 1)) of the share, so all of them together get it.
-
+        The n-th candidate gets 1 / (n (n + 1)) of the share, so all of them together get it.
         Neither the candidates nor their order depend on the key or the message.
         """
-        self._tested += 1
-        share = self._share / (self._tested * (self._tested + 1))
-        bits = max(detector.bits(decisions) for detector in self._detectors) + math.log2(share)
-        return 2 ** -min(max(bits, 0), _MAX_BITS)
+        for decisions in candidates:
+            self._tested += 1
+            log_share = math.log2(self._share / (self._tested * (self._tested + 1)))
+            for bits in self._test.bits(decisions):
+                self.p_value = min(self.p_value, 2 ** -min(max(bits + log_share, 0), _MAX_BITS))
+                if self.p_value <= level:
+                    return
 
 
 def _blocks(message: Message) -> list[MessageBlock]:

@@ -24,14 +24,13 @@ from typing import Any, Literal, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from mcg._portable import Floats, Keystream, checked_seed
+from mcg._portable import Floats, checked_seed
 from mcg._utils.errors import McgError
 from mcg.agents.spaces import layout_of, numbers_of
 from mcg.codes import Message
-from mcg.codes.spinal import PERIOD, MessageBlock, SpinalCode
 from mcg.envs import GameLike, GameSetup, find_game, rollout
 from mcg.meme import ModelInterface, channels
-from mcg.watching._packet import KeyLike, pack, secret_of
+from mcg.watching._packet import KeyLike, Packet
 from mcg.watching.footage.video import Frame, Screen
 
 View = Literal["states", "video"]
@@ -89,30 +88,15 @@ class Broadcaster(ModelInterface):
 def new_broadcaster(
     setup: GameSetup, message: Message, key: KeyLike, seed: int | None
 ) -> Broadcaster:
-    """Return a broadcaster that plays as `broadcast` does with the same arguments."""
+    """Return a broadcaster that plays as `broadcast` does, but for the nonce that a key brings."""
     seed = drawn_seed(seed)
-    variates_for = partial(broadcast_variates, secret_of(key), pack(message), seed=seed)
+    variates_for = partial(Packet.of(message, key).variates, seed=seed)
     return Broadcaster(setup, variates_for, seed)
 
 
 def drawn_seed(seed: int | None) -> int:
     """Check a broadcast's seed, or draw one."""
     return secrets.randbits(62) if seed is None else checked_seed(seed)
-
-
-def broadcast_variates(
-    secret: bytes, block: MessageBlock, dimensions: int, seed: int
-) -> Iterator[Floats]:
-    """Yield each step's uniform variates in [0, 1), shape (dimensions,), without end.
-
-    They start at a random place in the cycle, so that even one message never repeats a game.
-    """
-    cycle = SpinalCode(secret, dimensions).variates(block)
-    private = Keystream(b"%b %d %d %b" % (secret, seed, *block), "broadcast start")
-    for step in itertools.count(private.word(0) % PERIOD):
-        # The code fixes a variate's first 8 bits. Random ones follow, to make it exactly uniform.
-        rest = [math.floor(private.random() * 2**45) / 2**45 for _ in range(dimensions)]
-        yield (cycle[step % PERIOD] + np.array(rest)) / 256
 
 
 class SeenStep(NamedTuple):

@@ -12,7 +12,14 @@ from tqdm import tqdm
 from mcg._utils.errors import McgError
 from mcg._utils.files import PathLike
 from mcg.codes import Message
-from mcg.codes.spinal import BITS_TO_FIND, MessageBlock, SoftDecisions, SpinalCode, SpinalDecoder
+from mcg.codes.spinal import (
+    BITS_TO_FIND,
+    MessageBlock,
+    NonceSearch,
+    SoftDecisions,
+    SpinalCode,
+    SpinalDecoder,
+)
 from mcg.envs import GameLike
 from mcg.watching._backend import Segment, Source, Tracker
 from mcg.watching._packet import KeyLike, secret_of, unpack
@@ -65,7 +72,7 @@ def watch(
 ) -> Sighting:
     """Read a broadcast, or raise `UnreadError`. A wrong message has a chance of at most 2**-32.
 
-    That bound holds over all the watchers, starts and clocks that are tried.
+    That bound holds over all the watchers, nonces, starts and clocks that are tried.
 
     Args:
         game: A bundled game, a TOML file, a Gymnasium id or an environment. Or a watcher, or
@@ -106,7 +113,7 @@ def read(
     for attempt in in_turns(attempts, progress):
         block = attempt.advance()
         if block:
-            return Sighting(unpack(block), *attempt.decoder.evidence_for(block))
+            return Sighting(unpack(block), *attempt.decoder.evidence())
     raise _failure(attempts, bool(secret))
 
 
@@ -165,7 +172,9 @@ class _Decoding(Attempt):
     ) -> None:
         super().__init__(segments)
         self.watcher, self.recognised = watcher, False
-        self.decoder = SpinalDecoder(SpinalCode(secret, watcher.backend.dimensions), share)
+        dimensions = watcher.backend.dimensions
+        nonces = NonceSearch(secret, dimensions) if secret else None
+        self.decoder = SpinalDecoder(SpinalCode(secret, dimensions), share, nonces)
 
     @property
     def found_pilots(self) -> bool:

@@ -19,11 +19,11 @@ from mcg._portable import Floats
 from mcg._utils.errors import McgError
 from mcg._utils.files import PathLike, atomic_file, check_writable
 from mcg.codes import Message
-from mcg.codes.spinal import PERIOD, MessageBlock, bits_needed
+from mcg.codes.spinal import PERIOD
 from mcg.envs import GameLike, GameSetup
 from mcg.watching._backend import NO_TRACKER_FOR_STATES, Source, Tracker
-from mcg.watching._packet import KeyLike, pack, secret_of
-from mcg.watching._playing import SeenStep, View, broadcast_variates, drawn_seed, play_variates
+from mcg.watching._packet import KeyLike, Packet
+from mcg.watching._playing import SeenStep, View, drawn_seed, play_variates
 from mcg.watching._reading import Sighting, UnreadError, read
 from mcg.watching._training import DEFAULT_NOISE, train, why_unusable
 from mcg.watching._watcher import Watcher, WatcherLike, find_watcher, no_watcher
@@ -95,9 +95,10 @@ def broadcast(
         footage: Ends in .mp4 for video, or in .csv for a log of states.
         agent: Any form that `mcg.load_agent` takes. The default is the game's own.
         temperature: For a model that is given as `agent`, as in `mcg.load_agent`.
-        key: A `mcg.stego.Key` or its file. Only its holders can then read the message.
+        key: A `mcg.stego.Key` or its file. Only its holders can then read the message. Each
+            broadcast also gets a fresh nonce, so that it cannot be linked with the key's others.
         episodes: By default, as many as the message needs.
-        seed: Fixes the episodes and where in its cycle the broadcast starts. None draws one.
+        seed: Fixes the episodes, and without a key all of the play. None draws one.
         watcher: Tells how long to play. The default is the bundled one. If there is none, and
             no `episodes` are given, one is trained on the spot.
         tracker: The function that the watcher was trained with, unless it is built in.
@@ -120,7 +121,7 @@ def broadcast(
     check_writable(footage)
     seed = drawn_seed(seed)
     setup = GameSetup(game, agent, temperature)
-    secret, block = secret_of(key), pack(message)
+    packet = Packet.of(message, key)
     reader, new_watcher = find_watcher(watcher, setup, view), None
     if reader is None and episodes is None:
         if view == "video":
@@ -135,20 +136,22 @@ def broadcast(
     elif tracker and not new_watcher:
         cause = "read_back is off" if reader else "there is no watcher"
         raise McgError(f"a tracker is for reading the footage back, and {cause}")
-    needed = steps_needed(block, reader) if reader else 0
+    needed = steps_needed(packet, reader) if reader else 0
 
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "footage")
         least = 0 if episodes else needed
         while True:
             trial = _Trial(episodes or 1, least)
-            played = trial.seen_of(play_broadcast(setup, view, block, secret, seed))
+            played = trial.seen_of(play_broadcast(setup, view, packet, seed))
             with tqdm(played, "Playing", unit=" steps", leave=False, disable=not progress) as seen:
                 if view == "video":
                     write_video(seen, path, setup.rate, crf=crf)
                 else:
                     write_log(seen, path)
-            result = _try_reading(path, reader, secret, tracker) if reader and read_back else None
+            result = (
+                _try_reading(path, reader, packet.secret, tracker) if reader and read_back else None
+            )
             if episodes or not isinstance(result, UnreadError):
                 break
             if trial.steps >= min(PERIOD, 8 * needed):
@@ -162,12 +165,12 @@ def broadcast(
         cause = no_watcher(setup, view)
         warnings.warn(f"{footage} may be too short to read: {cause}", stacklevel=2)
     elif isinstance(result, Sighting):  # This footage may be more distorted than the watcher's was.
-        needed = max(needed, math.ceil(bits_needed(len(block.data)) * result.steps / result.bits))
+        needed = max(needed, math.ceil(packet.bits_needed * result.steps / result.bits))
     elif result or trial.steps < needed:
         warnings.warn(f"{footage} {_why_unread(trial.steps, needed, result, view)}", stacklevel=2)
     readable = None if result is None else isinstance(result, Sighting)
     return Broadcast(
-        trial.returns, trial.steps, len(block.data), needed or None, readable, new_watcher
+        trial.returns, trial.steps, len(packet.block.data), needed or None, readable, new_watcher
     )
 
 
@@ -191,7 +194,9 @@ def signal(
         dimensions: How many numbers an action has.
         steps: How many control steps it lasts.
         key: A `mcg.stego.Key` or its file. Only its holders can then read or forge the message.
-        seed: Fixes where in its cycle the signal starts. None draws one.
+            Each signal also gets a fresh nonce, so that it cannot be linked with the key's others.
+        seed: Fixes a signal without a key. One with a key is fresh whatever the seed, so keep it
+            if you need it again.
     """
     if not isinstance(dimensions, Integral) or not 1 <= dimensions <= MAX_SIGNAL_DIMENSIONS:
         raise McgError(f"dimensions must be from 1 to {MAX_SIGNAL_DIMENSIONS}, not {dimensions}")
@@ -204,7 +209,7 @@ def signal(
         )
     if path is not None:
         check_writable(path)
-    variates = broadcast_variates(secret_of(key), pack(message), int(dimensions), drawn_seed(seed))
+    variates = Packet.of(message, key).variates(int(dimensions), drawn_seed(seed))
     uniform = np.fromiter(islice(variates, steps), np.dtype((float, (dimensions,))), steps)
     noise = special.ndtri(uniform).clip(-SIGNAL_BOUND, SIGNAL_BOUND).round(SIGNAL_DECIMALS)
     if path is not None:
@@ -235,19 +240,18 @@ class _Trial:
 
 
 def play_broadcast(
-    setup: GameSetup, view: View, block: MessageBlock, secret: bytes, seed: int
+    setup: GameSetup, view: View, packet: Packet, seed: int
 ) -> Generator[SeenStep, None, None]:
     """Play a broadcast for as long as the caller takes steps."""
-    variates = broadcast_variates(secret, block, setup.dimensions, seed)
-    return play_variates(setup, view, variates, seed)
+    return play_variates(setup, view, packet.variates(setup.dimensions, seed), seed)
 
 
-def steps_needed(block: MessageBlock, watcher: Watcher) -> int:
-    """Estimate how much footage a watcher needs, or refuse a block that it cannot read."""
+def steps_needed(packet: Packet, watcher: Watcher) -> int:
+    """Estimate how much footage a watcher needs, or refuse a packet that it cannot read."""
     cause = why_unusable(watcher)
     if cause:
         raise McgError(cause)
-    bits = bits_needed(len(block.data))
+    bits = packet.bits_needed
     if bits > watcher.bits * PERIOD:
         raise McgError(
             f"the message needs {bits:,.0f} readable bits, and at {watcher.bits:.3f} a step a "

@@ -8,7 +8,7 @@ from stored import GOLDEN, KEY_FILE
 import mcg
 from mcg._utils.files import data_folder
 from mcg.codes.spinal import MessageBlock
-from mcg.watching import Watcher, bundled_watchers, watch
+from mcg.watching import Watcher, bundled_watchers, detect, watch
 from mcg.watching._packet import unpack
 
 FOOTAGE = GOLDEN / "footage"
@@ -20,6 +20,7 @@ BYTES, TEXT = b"\x00golden\xff", "Meet me at noon, Zoë: 7 o'clock."
     [
         ("CodeCart.csv", BYTES, {}),
         ("CodeCart.keyed.csv", f"{TEXT} Bring the map, and tell nobody.", {"key": KEY_FILE}),
+        ("CodeCart.nonce.csv", TEXT, {"key": KEY_FILE}),
         ("CodeCart.mp4", "noon", {}),
         ("CodeCart.mp4", "noon", {"watcher": "CodeCart-video-pixels"}),
         ("CodeGrid.csv", BYTES, {"watcher": GOLDEN / "watchers" / "features"}),
@@ -29,6 +30,13 @@ BYTES, TEXT = b"\x00golden\xff", "Meet me at noon, Zoë: 7 o'clock."
 )
 def test_footage(name, message, options):
     assert watch(name.split(".")[0], FOOTAGE / name, **options).message == message
+
+
+@pytest.mark.parametrize("name", ["walk.csv", "walk.nonce.csv"])
+def test_a_signed_walk(name):
+    watcher, walk = GOLDEN / "watchers" / "motion", FOOTAGE / name
+    assert watch(watcher, walk, key=KEY_FILE).message == BYTES
+    assert detect(watcher, walk, BYTES, key=KEY_FILE)
 
 
 @pytest.mark.parametrize(

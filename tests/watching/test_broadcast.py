@@ -7,14 +7,15 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from scipy import stats
+from stored import KEY_FILE
 
 import mcg
 from mcg.codes.spinal import MessageBlock
 from mcg.envs import GameSetup
 from mcg.priors import LanguageModel
 from mcg.watching import _sending, broadcast, watch
-from mcg.watching._packet import pack, unpack
-from mcg.watching._playing import broadcast_variates, play_variates
+from mcg.watching._packet import Packet, pack, unpack
+from mcg.watching._playing import play_variates
 from mcg.watching.footage.logs import write_log
 
 SENTENCE = (
@@ -61,7 +62,7 @@ def test_actions_follow_the_policy_for_zeros_without_a_key(tmp_path):
     assert follows(actions.reshape(-1, 2))
     setup, block, openings = GameSetup(Echo(), agent), MessageBlock(0, bytes(8)), []
     for seed in range(100):
-        steps = play_variates(setup, "states", broadcast_variates(b"", block, 1, seed), seed)
+        steps = play_variates(setup, "states", Packet(block, b"", None).variates(1, seed), seed)
         openings.append([step.seen[0] for step in islice(steps, 1, 3)])
     assert follows(np.array(openings))
 
@@ -117,7 +118,7 @@ def test_too_few_episodes_are_said_to_be(cli, refused):
 
 
 def test_play_goes_on_until_the_message_reads_back(tmp_path, monkeypatch):
-    monkeypatch.setattr(_sending, "bits_needed", lambda size: 300)
+    monkeypatch.setattr(Packet, "bits_needed", 300)
     message = np.random.default_rng(0).bytes(50)
     played = broadcast("CodeCart", message, tmp_path / "a.csv", seed=0)
     assert played.needed_steps < 500 < played.steps
@@ -212,3 +213,15 @@ def test_an_option_without_an_effect_is_refused(tmp_path, name, options, cause):
     with pytest.raises(mcg.McgError, match=cause):
         broadcast("CodeCart", "hi", tmp_path / name, **options)
     assert list(tmp_path.iterdir()) == []
+
+
+def test_one_key_message_and_seed_give_unrelated_actions(tmp_path):
+    """Independent actions agree with probability 0.46, and here at no shift by much more."""
+    options = {"agent": lambda _: POLICY, "key": KEY_FILE, "episodes": 1, "seed": 0}
+    spectra = []
+    for _ in range(2):
+        with pytest.warns(UserWarning, match="may be too short"):
+            broadcast(Echo(2001), b"same", tmp_path / "a.csv", **options)
+        actions = np.loadtxt(tmp_path / "a.csv", int, delimiter=",", skiprows=2)[:, 0]
+        spectra.append(np.fft.rfft(np.eye(4)[actions], axis=0))
+    assert np.fft.irfft((spectra[0] * spectra[1].conj()).sum(axis=1)).max() / 2000 < 0.55

@@ -4,11 +4,14 @@ import pytest
 from stored import KEY_FILE
 
 import mcg
+from mcg.codes.spinal import Nonce
+from mcg.watching import _packet
 
 KEY = KEY_FILE
 
 
-def test_your_own_loop_plays_as_broadcast_does_and_is_read(tmp_path):
+def test_your_own_loop_plays_as_broadcast_does_and_is_read(tmp_path, monkeypatch):
+    monkeypatch.setattr(_packet, "draw_nonce", lambda: Nonce(100, b"ab"))
     game, env = mcg.load("CodeCart"), gym.make("CartPole-v1")
     broadcaster, rows = game.broadcaster(b"\x00id\xff", key=KEY, seed=3), [env.reset(seed=3)[0]]
     while broadcaster.steps < 499:

@@ -29,6 +29,11 @@ def test_the_folder_of_a_simulated_watcher_needs_no_game():
     assert detect(GOLDEN / "watchers/features", FOOTAGE / "CodeGrid.csv", MESSAGE)
 
 
+@pytest.mark.parametrize(("message", "is_there"), [(MESSAGE, True), (b"\x00golden\xfe", False)])
+def test_a_walk_with_a_nonce(message, is_there):
+    assert detect(WATCHER, FOOTAGE / "walk.nonce.csv", message, key=KEY).detected == is_there
+
+
 @pytest.mark.parametrize(("message", "key"), [(b"\x00golden\xfe", KEY), (MESSAGE, None)])
 def test_another_message_or_key(message, key):
     found = detect(WATCHER, WALK, message, key=key, level=0.01)

@@ -5,14 +5,28 @@ import pytest
 from scipy import stats
 from stored import GOLDEN, KEY_FILE
 
-from mcg.codes.spinal import PERIOD, MessageBlock, SpinalCode
-from mcg.watching import signal
+from mcg.codes.spinal import PERIOD, MessageBlock, Nonce, SpinalCode
+from mcg.watching import _packet, signal
 
 
-def test_the_golden_signal_is_written_byte_for_byte(cli):
+@pytest.mark.parametrize(
+    ("name", "nonce"), [("signal.csv", None), ("signal.nonce.csv", Nonce(777, b"\x1b\xe4"))]
+)
+def test_the_golden_signals_are_written_byte_for_byte(cli, monkeypatch, name, nonce):
+    monkeypatch.setattr(_packet, "draw_nonce", lambda: nonce)
     options = "--dimensions", 3, "--steps", 40, "--key", KEY_FILE, "--seed", 7
     assert cli("signal", "Meet me at noon.", *options, "-o", "signal.csv")[:2] == (0, b"")
-    assert Path("signal.csv").read_bytes() == (GOLDEN / "signals" / "signal.csv").read_bytes()
+    assert Path("signal.csv").read_bytes() == (GOLDEN / "signals" / name).read_bytes()
+
+
+def test_one_key_message_and_seed_give_unrelated_signals(monkeypatch):
+    """Neither the numbers nor their magnitudes correlate. By chance, the peak is about 0.017."""
+    nonces = [Nonce(1, b"ab"), Nonce(2, b"ab")]
+    monkeypatch.setattr(_packet, "draw_nonce", nonces.pop)
+    pair = [signal(b"id", dimensions=1, steps=PERIOD, key=KEY_FILE, seed=7)[:, 0] for _ in "ab"]
+    for one, other in (pair, np.abs(pair)):
+        spectra = np.fft.rfft(stats.zscore([one, other], axis=1))
+        assert np.abs(np.fft.irfft(spectra[0] * spectra[1].conj())).max() / PERIOD < 0.02
 
 
 def test_it_is_white_standard_normal_noise_within_its_bound(tmp_path):

@@ -11,10 +11,11 @@ The labelled code is the same spine for a channel without positions, such as tex
 from mcg.codes.spinal._alignment import FRAME_SKIPS, SoftDecisions
 from mcg.codes.spinal._clock_recovery import MAX_DRIFT, MAX_RATE_ERROR, find_clock
 from mcg.codes.spinal._decoder import BITS_TO_FIND, Shortfall, SpinalDecoder, bits_needed
-from mcg.codes.spinal._detector import Detector
-from mcg.codes.spinal._encoder import PERIOD, SpinalCode
+from mcg.codes.spinal._detector import BlockTest, Detector
+from mcg.codes.spinal._encoder import PERIOD, Nonce, SpinalCode, cycle_of
 from mcg.codes.spinal._labelled_code import MAX_LABELLED_BYTES, LabelledCode, LabelledEncoder
 from mcg.codes.spinal._labelled_decoder import read_labelled, safety_factor
+from mcg.codes.spinal._nonce import NonceSearch, draw_nonce
 from mcg.codes.spinal._spine import MAX_BLOCK_BYTES, MessageBlock, Words
 from mcg.codes.spinal._window_search import VARIATE_BINS, Observations
 

@@ -18,7 +18,7 @@ import numpy as np
 
 from mcg._portable import Floats, Ints, kernel
 from mcg.codes.spinal._clock_recovery import find_clock, normal_scores
-from mcg.codes.spinal._encoder import PERIOD, SIZES_BY_SPACING, SpinalCode, is_sync_pilot
+from mcg.codes.spinal._encoder import PERIOD, SpinalCode, is_sync_pilot
 
 _UNIFORM_SHARE = 0.01  # Mixed into each density, so that no single step rules a variate out.
 _SKIP_SCALES = (1 / 64, 1.0)  # Most footage skips far less than a watcher's training data.
@@ -109,6 +109,19 @@ class Alignment(NamedTuple):
     positions: Ints
     weights: Floats
 
+    def by_position(self) -> tuple[Ints, np.ndarray, Floats]:
+        """Return the positions, their densities, and the probability that each was seen."""
+        positions, rows = np.unique(self.positions, return_inverse=True)
+        mixed = np.zeros((len(positions), *self.ratios.shape[1:]), np.float32)
+        for start in range(0, len(rows), len(self.ratios)):
+            part = slice(start, start + len(self.ratios))
+            shares = self.weights[part, None, None] * self.ratios[self.frames[part]]
+            np.add.at(mixed, rows[part], shares)
+        # What no frame accounts for is uniform.
+        mixed += np.maximum(1 - mixed.mean(axis=2, keepdims=True), 0)
+        mixed /= mixed.mean(axis=2, keepdims=True)
+        return positions, mixed, np.bincount(rows, self.weights).clip(max=1)
+
 
 def best_model(decisions: SoftDecisions, known: KnownVariates) -> BestModel | None:
     """Return the best model of the frames, or None if no clock does better than chance."""
@@ -135,9 +148,9 @@ def best_model(decisions: SoftDecisions, known: KnownVariates) -> BestModel | No
 def align(code: SpinalCode, decisions: SoftDecisions) -> Alignment | None:
     """Return the best alignment by the sync pilots, or None if plain play is likelier."""
     trials = []
-    for spacing in SIZES_BY_SPACING:
+    for spacing in code.sizes_by_spacing:
         pilot_positions = np.flatnonzero(is_sync_pilot(np.arange(PERIOD), spacing))
-        pilots = KnownVariates(pilot_positions, code.sync_pilots(spacing, pilot_positions))
+        pilots = KnownVariates(pilot_positions, code.sync_pilots(spacing)[pilot_positions])
         found = best_model(decisions, pilots)
         if found:
             # The choice of a clock can make chance look like evidence, and a skip scale hardly can.

@@ -30,11 +30,11 @@ from mcg.eval.watching._distortions import (
 )
 from mcg.priors import BYTES
 from mcg.watching import (
+    Packet,
     Source,
     UnreadError,
     View,
     Watcher,
-    pack,
     play_broadcast,
     read,
     steps_needed,
@@ -102,7 +102,7 @@ def watch_sweep(
         raise McgError("give the footage's length in seconds or in episodes, not both")
     if not all(0 < each < math.inf for each in (seconds, episodes) if each is not None):
         raise McgError("the footage's length must be finite and above 0")
-    pack(np.random.default_rng(0).bytes(max(sizes)))  # This refuses a size that is too large.
+    Packet.of(np.random.default_rng(0).bytes(max(sizes)))  # This refuses a size that is too large.
     spec = find_game(game)
     policy = GameSetup(spec, agent, temperature).agent
     watchers = watchers_to_try(spec, None if agent is None else policy, watcher, view)
@@ -191,14 +191,14 @@ class WatchWorker:
                     del seen  # Windows cannot remove a file that is mapped.
 
     def _seen(self, message: bytes, seed: int) -> Iterator[Any]:
-        settings, block = self._settings, pack(message)
-        with closing(play_broadcast(self._setup, settings.view, block, b"", seed)) as steps:
+        settings, packet = self._settings, Packet.of(message)
+        with closing(play_broadcast(self._setup, settings.view, packet, seed)) as steps:
             if settings.seconds:
                 start = int(np.random.default_rng([seed, 8]).integers(_LATEST_START))
                 stop = start + math.ceil(settings.seconds * self._setup.rate)
                 yield from (step.seen for step in islice(steps, start, stop))
                 return
-            least = 0 if settings.episodes else _MARGIN * steps_needed(block, settings.watchers[0])
+            least = 0 if settings.episodes else _MARGIN * steps_needed(packet, settings.watchers[0])
             episodes, start = settings.episodes or 1, 0
             for count, step in enumerate(steps, 1):
                 yield step.seen

@@ -105,7 +105,7 @@ def test_the_bits_said_to_be_needed_are_enough(size, dimensions):
     steps = round(bits_needed(size) / (0.86 * dimensions))  # The channel's capacity.
     read, decoder = decoded(code.variates(block)[777 : 777 + steps], code=code)
     assert read == block
-    assert decoder.evidence_for(block) == pytest.approx((steps, bits_needed(size)), rel=0.15)
+    assert decoder.evidence() == pytest.approx((steps, bits_needed(size)), rel=0.15)
 
 
 def test_a_shortfall_says_how_much_more_it_takes_and_a_loop_adds_nothing():
@@ -179,4 +179,4 @@ def test_a_reading_that_fits_only_in_part_gives_way_to_a_later_one():
     decoder = SpinalDecoder(CODE)
     decoder.add([partly, right])
     assert decoder.read(last=True) == BLOCK
-    assert decoder.evidence_for(BLOCK)[0] > 950
+    assert decoder.evidence()[0] > 950
