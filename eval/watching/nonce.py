@@ -19,6 +19,7 @@ ROWS = {"watch": (250, 350, 450), "detect": (100, 200, 300)}
 
 
 def succeeds(task: str, log: Path, message: bytes, key: Key | None) -> bool:
+    """Say whether the message is read or detected."""
     if task == "detect":
         return detect("CodeCart", log, message, key=key).detected
     try:
@@ -36,6 +37,7 @@ def timed(task: str, rows: np.ndarray, message: bytes, key: Key | None) -> tuple
 
 
 def played(message: bytes, key: Key | None, seed: int, episodes: int) -> np.ndarray:
+    """Return the noisy states of a broadcast."""
     with tempfile.TemporaryDirectory() as folder:
         log = Path(folder, "log.csv")
         broadcast("CodeCart", message, log, key=key, seed=seed, episodes=episodes, read_back=False)
@@ -44,6 +46,7 @@ def played(message: bytes, key: Key | None, seed: int, episodes: int) -> np.ndar
 
 
 def main() -> None:
+    """Measure each task at each length, without a key and with one."""
     games, results = parser(__doc__, 20).parse_args().samples, []
     messages = [np.random.default_rng(seed).bytes(8) for seed in range(games)]
     for key in (None, Key.generate()):

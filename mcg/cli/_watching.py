@@ -51,8 +51,8 @@ _FrameRate = Annotated[
     float | None,
     Option(help="The frames a second at which a video was filmed, if its file does not say."),
 ]
-_NOISE = "The most noise in states, as a share of each column's standard deviation."
-_Noise = Annotated[float, Option(help=_NOISE)]
+_NOISE = "The most noise in states, as a share of each column's standard deviation: 0.25."
+_Noise = Annotated[float | None, Option(help=_NOISE)]
 
 # These parameters of `train-watcher` do not go with --recording.
 _FOR_SIMULATION = ("game", "view", "agent", "tracker", "steps", "observation_noise", "temperature")
@@ -75,7 +75,9 @@ def broadcast(
     seed: options.Seed = None,
     watcher: _Watcher = None,
     tracker: _Tracker = None,
-    crf: Annotated[int, Option(help="The video's loss of quality, from 0 to 51.")] = 18,
+    crf: Annotated[
+        int | None, Option(help="A video's loss of quality, from 0 to 51. By default 18.")
+    ] = None,
     temperature: options.Temperature = None,
     quiet: options.Quiet = False,
 ) -> None:
@@ -153,7 +155,7 @@ def train_watcher(
     steps: Annotated[
         int | None, Option(help="How many to simulate: 100,000, or 50,000 for raw pixels.")
     ] = None,
-    observation_noise: _Noise = 0.25,
+    observation_noise: _Noise = None,
     seed: options.FixedSeed = 0,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace an existing watcher.")] = False,
     temperature: options.Temperature = None,

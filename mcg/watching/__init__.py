@@ -8,8 +8,7 @@ from mcg.watching._reading import Sighting, UnreadError, read, watch
 from mcg.watching._sending import Broadcast, broadcast, play_broadcast, signal, steps_needed
 from mcg.watching._training import train_watcher, train_watcher_from_recordings
 from mcg.watching._watcher import Watcher, bundled_watchers, watchers_to_try
-from mcg.watching.footage.logs import write_log
-from mcg.watching.footage.video import Frame, read_frames, write_video
+from mcg.watching.footage import Frame, read_frames, write_log, write_video
 from mcg.watching.pixels import opencv
 
 __all__ = [

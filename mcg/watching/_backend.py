@@ -19,7 +19,7 @@ from numpy.typing import ArrayLike
 from mcg._portable import Floats
 from mcg._utils.files import PathLike
 from mcg.codes.spinal import SoftDecisions
-from mcg.watching.footage.video import Frame
+from mcg.watching.footage import Frame
 
 Columns = Sequence[str | int] | None
 Tracker = Callable[[Frame], ArrayLike]

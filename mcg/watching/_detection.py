@@ -21,7 +21,7 @@ from mcg.watching._backend import Segment, Source, Tracker
 from mcg.watching._packet import KeyLike, pack, secret_of
 from mcg.watching._reading import Attempt, in_turns
 from mcg.watching._watcher import Watcher, WatcherLike, watchers_for
-from mcg.watching.footage.logs import split_columns
+from mcg.watching.footage import split_columns
 
 _MAX_BITS = 1000  # More would round the bound to zero.
 

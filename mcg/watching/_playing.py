@@ -31,7 +31,7 @@ from mcg.codes import Message
 from mcg.envs import GameLike, GameSetup, find_game, rollout
 from mcg.meme import ModelInterface, channels
 from mcg.watching._packet import KeyLike, Packet
-from mcg.watching.footage.video import Frame, Screen
+from mcg.watching.footage import Frame, Screen
 
 View = Literal["states", "video"]
 

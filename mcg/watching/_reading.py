@@ -24,7 +24,7 @@ from mcg.envs import GameLike
 from mcg.watching._backend import Segment, Source, Tracker
 from mcg.watching._packet import KeyLike, secret_of, unpack
 from mcg.watching._watcher import Watcher, WatcherLike, watchers_for
-from mcg.watching.footage.logs import split_columns
+from mcg.watching.footage import split_columns
 
 
 @dataclass(frozen=True)

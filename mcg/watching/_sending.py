@@ -28,15 +28,15 @@ from mcg.watching._reading import Sighting, UnreadError, read
 from mcg.watching._training import DEFAULT_NOISE, train, why_unusable
 from mcg.watching._watcher import Watcher, WatcherLike, find_watcher, no_watcher
 from mcg.watching.features import built_in_tracker
-from mcg.watching.footage.logs import (
+from mcg.watching.footage import (
     MAX_SIGNAL_DIMENSIONS,
     MAX_SIGNAL_VALUES,
     SIGNAL_BOUND,
     SIGNAL_DECIMALS,
     write_log,
     write_signal,
+    write_video,
 )
-from mcg.watching.footage.video import write_video
 
 _VIEWS: dict[str, View] = {".csv": "states", ".mp4": "video"}  # By the output's suffix.
 # For a watcher that is trained on the spot.
@@ -111,7 +111,7 @@ def broadcast(
         raise McgError(f"{footage} must end in .mp4 for video, or in .csv for a log of states")
     if episodes is not None and episodes < 1:
         raise McgError(f"episodes must be at least 1, not {episodes}")
-    if view == "states" and crf not in (None, _DEFAULT_CRF):
+    if view == "states" and crf is not None:
         raise McgError("a crf is for video, not for a log of states")
     if view == "states" and tracker:
         raise McgError(NO_TRACKER_FOR_STATES)

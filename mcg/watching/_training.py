@@ -2,13 +2,14 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, get_args
 
 from mcg._portable import checked_seed
 from mcg._utils.errors import McgError
-from mcg._utils.files import PathLike
+from mcg._utils.files import PathLike, sole_writer
 from mcg.agents.spaces import columns_of, layout_of
 from mcg.codes.spinal import PERIOD, bits_needed
 from mcg.envs import GameLike, GameSetup
@@ -16,7 +17,7 @@ from mcg.watching._backend import NO_TRACKER_FOR_STATES, Tracker
 from mcg.watching._playing import View, identify
 from mcg.watching._watcher import FOLDERS, Watcher, watcher_of
 from mcg.watching.features import TrackerLike, built_in_tracker, train_features
-from mcg.watching.footage.logs import split_columns
+from mcg.watching.footage import split_columns
 from mcg.watching.motion import train_motion
 from mcg.watching.pixels import train_pixels
 
@@ -68,24 +69,26 @@ def train_watcher(
         steps = _DEFAULT_PIXEL_STEPS if view == "video" and not tracker else _DEFAULT_STEPS
     if steps < _MIN_STEPS:
         raise McgError(f"steps must be at least {_MIN_STEPS:,}, not {steps}")
-    if view == "video" and observation_noise not in (None, DEFAULT_NOISE):
+    if view == "video" and observation_noise is not None:
         raise McgError("observation noise is for a watcher of states, not of video")
     noise = DEFAULT_NOISE if observation_noise is None else observation_noise
     if not 0 <= noise < math.inf:
         raise McgError(f"noise must be finite and at least 0, not {noise}")
-    _check_folder(folder, overwrite)
-    setup = GameSetup(game, agent, temperature)
-    if noise not in (0, DEFAULT_NOISE) and all(columns_of(layout_of(setup.game_observations))):
-        raise McgError(f"observation noise is for continuous numbers, and {setup.name} has none")
-    if tracker == "built-in":
-        tracker = built_in_tracker(setup)
-        if not tracker:
+    with _holding(folder, overwrite):
+        setup = GameSetup(game, agent, temperature)
+        if observation_noise and all(columns_of(layout_of(setup.game_observations))):
             raise McgError(
-                f"{setup.name} has no built-in tracker; leave it out to learn from pixels"
+                f"observation noise is for continuous numbers, and {setup.name} has none"
             )
-    watcher = train(setup, view, tracker, steps, noise, checked_seed(seed), progress)
-    if folder is not None:
-        watcher.save(folder)
+        if tracker == "built-in":
+            tracker = built_in_tracker(setup)
+            if not tracker:
+                raise McgError(
+                    f"{setup.name} has no built-in tracker; leave it out to learn from pixels"
+                )
+        watcher = train(setup, view, tracker, steps, noise, checked_seed(seed), progress)
+        if folder is not None:
+            watcher.save(folder)
     cause = why_unusable(watcher)
     if cause:
         warnings.warn(cause, stacklevel=2)
@@ -124,11 +127,11 @@ def train_watcher_from_recordings(
     if not 0 < rate < math.inf:
         raise McgError(f"the rate must be a positive number of steps a second, not {rate}")
     seed = checked_seed(seed)
-    _check_folder(folder, overwrite)
-    trained = train_motion(recordings, split_columns(columns), body, rate, seed, progress)
-    watcher = watcher_of("states", trained)
-    if folder is not None:
-        watcher.save(folder)
+    with _holding(folder, overwrite):
+        trained = train_motion(recordings, split_columns(columns), body, rate, seed, progress)
+        watcher = watcher_of("states", trained)
+        if folder is not None:
+            watcher.save(folder)
     if watcher.bits * PERIOD < bits_needed(0):
         warnings.warn(
             "the watcher reads too little for any message; record for longer, or with stronger "
@@ -161,11 +164,17 @@ def train(
     return watcher_of(view, trained._replace(config=config))
 
 
-def _check_folder(folder: PathLike | None, overwrite: bool) -> None:
-    if folder is not None:
+@contextmanager
+def _holding(folder: PathLike | None, overwrite: bool) -> Iterator[None]:
+    """Refuse a folder before the work, and keep other runs off it meanwhile."""
+    if folder is None:
+        if overwrite:
+            raise McgError("overwrite needs a folder")
+        yield
+        return
+    with sole_writer(folder):
         FOLDERS.check_output(folder, overwrite)
-    elif overwrite:
-        raise McgError("overwrite needs a folder")
+        yield
 
 
 def why_unusable(watcher: Watcher) -> str:

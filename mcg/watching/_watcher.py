@@ -22,9 +22,7 @@ from mcg.envs import GameLike, GameSetup, find_game
 from mcg.watching._backend import Backend, Source, Trained, kind_of
 from mcg.watching._playing import View, identify
 from mcg.watching.features import FeatureBackend
-from mcg.watching.footage import poses
-from mcg.watching.footage.logs import LOG_SUFFIXES
-from mcg.watching.footage.video import frame_files
+from mcg.watching.footage import LOG_SUFFIXES, frame_files, is_bag
 from mcg.watching.motion import MotionBackend
 from mcg.watching.pixels import PixelBackend
 
@@ -124,7 +122,7 @@ def watchers_for(
     watcher: WatcherLike,
 ) -> list[Watcher]:
     """Check the arguments that `watch` and `detect` share, and return the watchers to try."""
-    is_log = Path(source.path).suffix.lower() in LOG_SUFFIXES or poses.is_bag(source.path)
+    is_log = Path(source.path).suffix.lower() in LOG_SUFFIXES or is_bag(source.path)
     view: View = "states" if is_log else "video"
     if isinstance(game, str | Path) and Path(game).expanduser().is_dir() and _is_no_game(game):
         game = Watcher.load(Path(game).expanduser())

@@ -16,7 +16,7 @@ from mcg.priors import LanguageModel
 from mcg.watching import _sending, broadcast, watch
 from mcg.watching._packet import Packet, pack, unpack
 from mcg.watching._playing import play_variates
-from mcg.watching.footage.logs import write_log
+from mcg.watching.footage import write_log
 
 SENTENCE = (
     "I will be home late tonight, so please do not wait for me. There is some soup in the kitchen, "
@@ -187,8 +187,9 @@ def test_a_full_disk_under_the_trial_recording_is_named(cli, monkeypatch, writer
         ("hi -o a.gif", "must end in .mp4"),
         ("hi -o a.csv --episodes 0", "episodes must be at least 1"),
         ("hi -o a.csv --seed -1", "seed must be at least 0"),
+        ("hi -o a.csv --crf 18", "a crf is for video"),
         ("hi -o a.mp4 --crf 52", "crf must be"),
-        ("hi -o a.csv --temperature 1", "temperature applies only to"),
+        ("hi -o a.csv --agent-temperature 1", "temperature applies only to"),
         ("hi -o a.csv --agent CodeCart-cool --watcher CodeCart-states", "not CodeCart-cool"),
         ("hi -o a.csv --key long", "over the limit"),
         ("--file long -o a.csv", "use `mcg send`"),
@@ -203,7 +204,7 @@ def test_refusals(refused, arguments, cause):
 @pytest.mark.parametrize(
     ("name", "options", "cause"),
     [
-        ("a.csv", {"crf": 20}, "a crf is for video"),
+        ("a.csv", {"crf": 18}, "a crf is for video"),
         ("a.csv", {"tracker": len, "read_back": False}, "a tracker is for video"),
         ("a.mp4", {"tracker": len, "read_back": False}, "read_back is off"),
         ("a.mp4", {"tracker": len, "agent": "CodeCart-cool", "episodes": 1}, "no watcher"),

@@ -164,7 +164,7 @@ def test_refusals(refused, arguments, cause):
 @pytest.mark.parametrize(
     ("game", "options", "cause"),
     [
-        ("CodeCart", {"view": "video", "observation_noise": 0.2}, "not of video"),
+        ("CodeCart", {"view": "video", "observation_noise": 0.25}, "not of video"),
         ("CodeGrid", {"view": "states", "observation_noise": 0.1}, "CodeGrid has none"),
         ("CodeCart", {"view": "states", "overwrite": True}, "needs a folder"),
     ],

@@ -18,9 +18,7 @@ from mcg.agents.spaces import Column
 from mcg.codes.spinal import FRAME_SKIPS, SoftDecisions
 from mcg.watching._backend import Backend, Sample, Segment, Source, Tracker, cut_by_steps
 from mcg.watching.features._trackers import track, tracker_named
-from mcg.watching.footage import poses
-from mcg.watching.footage.logs import Log
-from mcg.watching.footage.video import Screen, read_video
+from mcg.watching.footage import Log, Screen, is_bag, read_video
 
 _SEGMENT_BITS = 2000  # Readable bits. A faint broadcast shows only in a long segment.
 _MIN_SEGMENT_STEPS = 2048  # However many bits a step shows.
@@ -46,7 +44,7 @@ class FeatureBackend(Backend):
     def segments(self, source: Source) -> Iterator[Segment]:
         """Read a log, or track a video."""
         tracker = tracker_named(self.config["tracker"], source.tracker)
-        if source.body is not None or poses.is_bag(source.path):
+        if source.body is not None or is_bag(source.path):
             raise McgError("a ROS bag, or --body, is for a watcher that is trained from recordings")
         samples = self._tracked(source, tracker) if tracker else self._log_samples(source)
         steps = int(self.steps_holding(_SEGMENT_BITS, _MIN_SEGMENT_STEPS, _MAX_SEGMENT_STEPS))

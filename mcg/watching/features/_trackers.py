@@ -12,7 +12,7 @@ from mcg._utils.errors import McgError, first_line
 from mcg.envs import GameSetup
 from mcg.watching._backend import NO_TRACKER_FOR_STATES, Tracker
 from mcg.watching._playing import identify
-from mcg.watching.footage.video import Frame
+from mcg.watching.footage import Frame
 
 TrackerLike = Tracker | Literal["built-in"] | None
 

@@ -25,7 +25,7 @@ from mcg.watching._playing import (
 )
 from mcg.watching.features._backend import FeatureBackend, Windows, scales_of
 from mcg.watching.features._trackers import track
-from mcg.watching.footage.video import read_video, write_video
+from mcg.watching.footage import read_video, write_video
 
 _MAX_VALUES = 1024  # The most inputs a step, counting each value of a discrete column.
 _STEPS_PER_UPDATE = 12  # One update is made for so many simulated steps.

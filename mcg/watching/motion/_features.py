@@ -12,7 +12,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from mcg._portable import Floats
-from mcg.watching.footage.poses import POSE_COLUMNS
+from mcg.watching.footage import POSE_COLUMNS
 
 PHASES = 4
 """Frames a step. A step may begin at any of them."""

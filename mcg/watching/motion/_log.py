@@ -11,12 +11,21 @@ import numpy as np
 from mcg._portable import Floats
 from mcg._utils.errors import McgError
 from mcg.watching._backend import Sample, Source, cut_by_steps
-from mcg.watching.footage import poses
-from mcg.watching.footage.logs import Log
+from mcg.watching.footage import (
+    POSE_COLUMNS,
+    Body,
+    Log,
+    bodies_in,
+    choose_body,
+    has_columns,
+    is_bag,
+    metres_per_unit,
+    pose_first,
+)
 from mcg.watching.motion._features import features_of, looks_like_a_pose
 
 _LOGGER = logging.getLogger("mcg.watching")
-_POSE_WIDTH = len(poses.POSE_COLUMNS)
+_POSE_WIDTH = len(POSE_COLUMNS)
 # A watcher that is trained on an export keeps these names, which state its unit.
 _EXPORT_COLUMNS = ["tx [m]", "ty [m]", "tz [m]", "qx", "qy", "qz", "qw"]
 
@@ -48,14 +57,14 @@ class MotionLog:
         self._path = source.path
         wants_only_a_pose = has_pose and len(column_names or ()) == _POSE_WIDTH
         body = _exported_body(source, column_names, wants_only_a_pose)
-        self._log: Log | poses.Body
+        self._log: Log | Body
         if body:
             self._log, self._order = body, list(range(_POSE_WIDTH))
             self.column_names, self.has_pose, self.is_timed = _EXPORT_COLUMNS, True, True
             summary = body.summary
         else:
             self._log = log = _general_log(source, column_names, wants_only_a_pose)
-            order = poses.pose_first(log.column_names) if has_pose or not column_names else None
+            order = pose_first(log.column_names) if has_pose or not column_names else None
             if has_pose and not order and source.columns is None:
                 advice = "give their true order with --columns"
                 if any(log.column_names):
@@ -119,9 +128,9 @@ class MotionLog:
 
 def _exported_body(
     source: Source, column_names: Sequence[str] | None, wants_only_a_pose: bool
-) -> poses.Body | None:
+) -> Body | None:
     """Return the body to read, or None if the file is for the general parser."""
-    needs_a_body = source.body is not None or poses.is_bag(source.path)
+    needs_a_body = source.body is not None or is_bag(source.path)
     if source.columns is not None or (column_names and not wants_only_a_pose):
         if needs_a_body:
             raise McgError(
@@ -129,16 +138,16 @@ def _exported_body(
                 "a watcher of other columns"
             )
         return None
-    bodies = poses.bodies_in(source.path)
+    bodies = bodies_in(source.path)
     if bodies is None and needs_a_body:
         raise McgError(f"{source.path} is not an export that names its bodies; use --columns")
     # An export of markers alone is still a table of numbers to learn from.
     if bodies is None or not (bodies or wants_only_a_pose or needs_a_body):
         return None
     # A watcher that was trained on chosen columns of such a file knows which body is meant.
-    if column_names and not needs_a_body and poses.has_columns(source.path, column_names):
+    if column_names and not needs_a_body and has_columns(source.path, column_names):
         return None
-    return poses.choose_body(source.path, bodies, source.body)
+    return choose_body(source.path, bodies, source.body)
 
 
 def _general_log(
@@ -152,7 +161,7 @@ def _general_log(
             raise
         # The pose may be there under other names than the watcher's, among other columns.
         found = Log(source.path).column_names
-        order = poses.pose_first(found)
+        order = pose_first(found)
         if not order:
             raise
         return Log(source.path, _POSE_WIDTH, None, [found[x] for x in order[:_POSE_WIDTH]])
@@ -160,8 +169,8 @@ def _general_log(
 
 def _length_scale(column_names: Sequence[str], wanted: Sequence[str] | None) -> float:
     """Return what turns a position into the unit of the `wanted` columns, if both state theirs."""
-    own_unit = poses.metres_per_unit(column_names[0])
-    wanted_unit = poses.metres_per_unit(wanted[0]) if wanted else None
+    own_unit = metres_per_unit(column_names[0])
+    wanted_unit = metres_per_unit(wanted[0]) if wanted else None
     return own_unit / wanted_unit if own_unit and wanted_unit else 1.0
 
 

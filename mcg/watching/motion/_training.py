@@ -11,7 +11,7 @@ from mcg._utils.errors import McgError
 from mcg._utils.files import PathLike
 from mcg.codes.spinal import MAX_RATE_ERROR
 from mcg.watching._backend import Columns, Source, Trained
-from mcg.watching.footage.logs import read_signal
+from mcg.watching.footage import read_signal
 from mcg.watching.motion._backend import predict, readable_bits
 from mcg.watching.motion._features import PHASES, standardised, standardiser
 from mcg.watching.motion._log import MotionLog

@@ -11,7 +11,7 @@ from mcg._portable import Floats
 from mcg._utils.errors import McgError
 from mcg.codes.spinal import SoftDecisions
 from mcg.watching._backend import Backend, Segment, Source, cut_into_segments
-from mcg.watching.footage.video import read_grey_video
+from mcg.watching.footage import read_grey_video
 from mcg.watching.pixels._scene import opencv
 
 _MAX_PIXELS = 250_000  # A larger frame is scaled down at once.

@@ -14,7 +14,7 @@ from mcg.agents.spaces import columns_of, layout_of, numbers_of
 from mcg.envs import GameSetup
 from mcg.watching._backend import Trained
 from mcg.watching._playing import Clip, Simulated, held_out_steps, screen_of, simulate
-from mcg.watching.footage.video import Frame, read_grey_video, write_video
+from mcg.watching.footage import Frame, read_grey_video, write_video
 from mcg.watching.pixels._scene import canvas_side, opencv
 
 _SCALE = 0.5  # A game is seen at so much of its size, within these bounds.

@@ -98,7 +98,8 @@ def test_the_bits_said_to_be_needed_are_enough(size):
 
 
 def test_lost_and_repeated_frames_across_the_end_of_the_cycle():
-    positions = np.r_[-200:-120, -119:-30, -31:60, 62:150, 151:220]
+    """No unbroken run would do, and the watcher does not see where the breaks are."""
+    positions = np.r_[-280:-160, -159:-30, -31:90, 92:200, 201:320]
     assert decoder_of(seen(CYCLE[positions])).read(last=True) == BLOCK
 
 

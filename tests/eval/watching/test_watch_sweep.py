@@ -28,7 +28,7 @@ def test_what_fits_is_read_and_a_journal_spares_the_games(tmp_path, monkeypatch)
 
 @pytest.mark.slow
 def test_another_process_gives_the_same_rows_and_the_wrong_key_nothing(cli):
-    command = "eval CodeCart --watch states --seconds 10 --games 1".split()  # noqa: SIM905
+    command = "eval CodeCart --view states --seconds 10 --trials 1".split()  # noqa: SIM905
     here = cli(*command, "--json")[1]
     assert json.loads(here)[0]["read"] == 1
     assert cli(*command, "--json", "--jobs", 2)[1] == here
@@ -64,13 +64,13 @@ def test_readable_bits_are_the_pixel_watchers_in_any_order(monkeypatch, order):
     ("arguments", "cause"),
     [
         ("--bytes 8", "--bytes needs --view"),
-        ("--watch video --tokens 8", "--tokens does not go with --view"),
-        ("--watch states --distortion mirror", "no distortion of states; choose from none, noise"),
-        ("--watch video --distortion crop-2", "from 0.05 to 1"),
-        ("--watch video --distortion mirror-1", "takes no strength"),
-        ("--watch video --seconds 1 --episodes 1", "not both"),
-        ("--watch video --seconds nan", "finite and above 0"),
-        ("--watch states --bytes 2000", "do not fit"),
+        ("--view video --tokens 8", "--tokens does not go with --view"),
+        ("--view states --distortion mirror", "no distortion of states; choose from none, noise"),
+        ("--view video --distortion crop-2", "from 0.05 to 1"),
+        ("--view video --distortion mirror-1", "takes no strength"),
+        ("--view video --seconds 1 --episodes 1", "not both"),
+        ("--view video --seconds nan", "finite and above 0"),
+        ("--view states --bytes 2000", "do not fit"),
     ],
 )
 def test_refusals(refused, arguments, cause):

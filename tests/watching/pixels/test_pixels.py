@@ -32,7 +32,7 @@ def test_a_mirrored_and_turned_game_in_a_corner_of_a_slowed_recording(tmp_path, 
 def test_the_watchers_share_one_risk(monkeypatch):
     shares, decoder = [], _reading.SpinalDecoder
     monkeypatch.setattr(
-        _reading, "SpinalDecoder", lambda code, share: shares.append(share) or decoder(code, share)
+        _reading, "SpinalDecoder", lambda *args: shares.append(args[1]) or decoder(*args)
     )
     assert watch("CodePong", PONG).message == MESSAGE
     assert shares == [0.5, 0.5]
