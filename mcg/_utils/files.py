@@ -5,10 +5,10 @@ command leaves the earlier file or folder whole. No output replaces a key, which
 again. `sole_writer` keeps other runs off an output, and `sparing_inputs` keeps it off what is read.
 """
 
-import codecs
 import errno
 import hashlib
 import io
+import json
 import os
 import re
 import secrets
@@ -38,8 +38,10 @@ def data_folder(kind: Literal["agents", "envs", "priors", "watching"]) -> Path:
 
 def cache_folder() -> Path | None:
     """Return the user's folder for what can be made again, or None if it cannot be written."""
+    import platformdirs
+
     try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "mcg")
+        folder = platformdirs.user_cache_path("mcg", appauthor=False)
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     except (OSError, RuntimeError):
@@ -47,14 +49,6 @@ def cache_folder() -> Path | None:
     return folder
 
 
-# UTF-32's marks come first, since one of them starts with UTF-16's.
-_MARKED_ENCODINGS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
 _MAX_LINE = 2**20  # In characters. A file with no line breaks must not be read whole.
 
 
@@ -130,16 +124,9 @@ def why_unreadable(content: bytes, error: Exception) -> str:
 
 
 def _encoding(start: bytes, unmarked: str | None) -> str:
-    marked = (name for mark, name in _MARKED_ENCODINGS.items() if start.startswith(mark))
-    return next(marked, unmarked or _unmarked_encoding(start))
-
-
-def _unmarked_encoding(data: bytes) -> str:
-    """Text holds no NUL, so zero bytes in every other place can only be UTF-16."""
-    even, odd = data[::2].count(0), data[1::2].count(0)
-    if abs(even - odd) <= len(data) // 4:
-        return "utf-8"
-    return "utf-16-be" if even > odd else "utf-16-le"
+    found = json.detect_encoding(start)  # It tells UTF-8, UTF-16 and UTF-32 apart, in any text.
+    is_marked = found in ("utf-8-sig", "utf-16", "utf-32")
+    return found if is_marked else unmarked or found
 
 
 # A key's line, as `mcg.codes.Key` writes it in any format.

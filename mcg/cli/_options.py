@@ -84,10 +84,14 @@ def first_given(context: Context, names: Container[str]) -> str | None:
     return None
 
 
-def listed(text: str, convert: Callable[[str], _Item], flag: str) -> list[_Item]:
-    """Read a flag's values, which have commas between them."""
+def listed(given: str | list[str], convert: Callable[[str], _Item], flag: str) -> list[_Item]:
+    """Read a flag's values, which have commas between them. A repeated flag adds to them."""
+    text = given if isinstance(given, str) else ",".join(given)
+    items = [item.strip() for item in text.split(",") if item.strip()]
+    if text and not items:
+        raise McgError(f"{flag} takes values with commas between, not {text!r}")
     try:
-        return [convert(item.strip()) for item in text.split(",") if item.strip()]
+        return list(map(convert, items))
     except ValueError as error:
         raise McgError(f"{flag} takes numbers with commas between, not {text!r}") from error
 

@@ -124,6 +124,7 @@ def test_demo_and_list(cli):
         ("receive missing.npz", "cannot read missing.npz"),
         ("receive /dev/null", "not an .npz file"),
         ("eval CodeCart --tokens ten", "--tokens takes numbers"),
+        ("eval CodeCart --agent ,", "--agent takes values"),
         ("eval CodeCart --trials 0", "at least 1"),
         ("eval CodeCart --coupler interval --noise 0.1", "cannot update under noise"),
         ("eval CodeCart --plot x.doc", "cannot draw"),
