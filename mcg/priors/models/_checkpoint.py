@@ -12,22 +12,13 @@ from typing import Any
 
 from mcg._portable import snapped_softmax
 from mcg._utils.errors import McgError, first_line
+from mcg._utils.files import note_inputs
 from mcg._utils.progress import activity
 from mcg.priors.models._cache import digest_of
 from mcg.priors.models._causal_lm import CausalLM
-from mcg.priors.models._files import (
-    CONFIG,
-    UnusableModelError,
-    folder_fault,
-    setting,
-)
+from mcg.priors.models._files import CONFIG, UnusableModelError, folder_fault, setting
 from mcg.priors.models._folder import ModelParts, needs_no_transformers, read_folder
-from mcg.priors.models._hub import (
-    find_on_disk,
-    locate,
-    pinned_model,
-    split_precision,
-)
+from mcg.priors.models._hub import find_on_disk, locate, pinned_model, split_precision
 from mcg.priors.models._threads import process_lock
 from mcg.priors.models._tokenizer import Vocabulary
 
@@ -108,6 +99,7 @@ def load_checkpoint(name: str, ignored: Collection[str] = ()) -> Checkpoint:
         if fault:
             raise UnusableModelError(fault)
         files = [path] if path.is_file() else sorted(filter(Path.is_file, path.iterdir()))
+        note_inputs(*files)
         state = tuple((file, file.stat().st_size, file.stat().st_mtime_ns) for file in files)
         # Threads that ask together get one copy.
         with activity("Loading the prior"), process_lock("loading"):

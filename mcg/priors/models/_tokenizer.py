@@ -11,6 +11,7 @@ from typing import Any
 from tokenizers import Tokenizer
 
 from mcg._utils.errors import McgError, first_line
+from mcg._utils.files import note_inputs
 from mcg._utils.progress import activity
 from mcg.priors.models._files import TOKENIZER
 from mcg.priors.models._hub import locate, split_precision
@@ -142,6 +143,7 @@ def load_vocabulary(name: str) -> Vocabulary:
     try:
         with activity("Loading the tokenizer"):
             source = path / TOKENIZER if (path / TOKENIZER).is_file() else path
+            note_inputs(source)
             return _read_vocabulary(path, source.stat().st_mtime_ns)
     except McgError:
         raise
