@@ -171,8 +171,6 @@ def train_watcher(
     quiet: options.Quiet = False,
 ) -> None:
     """Train a watcher, by simulating any game and agent, or from recordings of a robot."""
-    import mcg.watching
-
     if recording or signal:
         if ignored := options.first_given(context, _FOR_SIMULATION):
             raise McgError(f"a watcher that is trained from recordings takes no {ignored}")
@@ -184,6 +182,9 @@ def train_watcher(
         raise McgError("give a game and --view, or else --recording, --signal and --rate")
     if ignored := options.first_given(context, ("rate", "columns", "body")):
         raise McgError(f"a watcher that is trained by simulation takes no {ignored}")
+
+    import mcg.watching
+
     watcher = mcg.watching.train_watcher(
         game,
         output,
@@ -210,14 +211,15 @@ def _train_from_recordings(
     seed: int,
     overwrite: bool,
 ) -> None:
-    import mcg.watching
-
     if len(recordings) != len(signals):
         raise McgError(
             f"give one --signal for each --recording, not {len(signals)} for {len(recordings)}"
         )
     if rate is None:
         raise McgError("give the robot's control steps a second as --rate")
+
+    import mcg.watching
+
     with log_files(*recordings, *signals) as paths, _notes_reported():
         watcher = mcg.watching.train_watcher_from_recordings(
             list(zip(paths[: len(signals)], paths[len(signals) :], strict=True)),
@@ -295,11 +297,12 @@ def detect(
     quiet: options.Quiet = False,
 ) -> None:
     """Test footage for a known message. Print a bound on the p-value, and fail above --level."""
-    import mcg.watching
-
     if footage == Path("-") and text is None and file in (None, Path("-")):
         raise McgError("the log is on standard input, so give the message as text or with --file")
     message = read_message(text, file)
+
+    import mcg.watching
+
     with log_files(footage) as (path,), _notes_reported():
         found = mcg.watching.detect(
             game,

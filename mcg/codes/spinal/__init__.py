@@ -4,6 +4,7 @@ The encoder turns a block of bytes into an endless cycle of pseudorandom uniform
 takes soft decisions on any part of the cycle, finds which part that is by the pilots, and searches
 for the block. A rateless code suits a sender that never learns how much was seen, or how well. This
 one also looks like plain randomness, so sampling a policy with it leaves the policy as it was.
+With a secret, a nonce makes each cycle unrelated to the others.
 
 The labelled code is the same spine for a channel without positions, such as text that is edited.
 """
