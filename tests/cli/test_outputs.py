@@ -122,6 +122,7 @@ def project(cli):
         "send CodeCart Hi --agent own:act -o own.py",
         "send CodeCart Hi --agent own.py:act -o own_helper.py",
         "send CodeCart Hi --prior prior:int8 -o prior/model.safetensors",
+        "stego hide Hi --model prior -o prior/tokenizer.json",
         "watch CodeCart agent -o agent/agent.json",
         "train-prior prior/config.json -o prior --overwrite",
     ],
@@ -134,7 +135,7 @@ def test_no_command_writes_over_what_it_reads(project, harmless, monkeypatch, co
 def test_what_a_header_names_is_spared_and_an_earlier_output_is_not(project, cli, harmless):
     for _ in range(2):
         assert cli("send", "game.toml", "Hi", "--prior", "prior", "-o", "agent/run.npz")[0] == 0
-    for name in ("agent/run.npz", "agent/agent.json", "prior/model.safetensors"):
+    for name in ("agent/run.npz", "agent/agent.json", "prior/tokenizer.json"):
         assert "one of the command's inputs" in harmless(f"receive agent/run.npz -o {name}")
 
 
