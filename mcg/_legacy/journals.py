@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+from mcg._legacy.agents import view_of
 from mcg._legacy.priors import was_misread
 from mcg._portable import fingerprint_of
 from mcg.priors import describe_prior
@@ -53,6 +54,4 @@ def format_1_keys(
 def _identity(agent: Any) -> Any:
     """The keys leave out the two wrappers that an agent of format 2 could have."""
     environment = agent.training_env
-    return (
-        agent.fingerprint if environment.to_view() else [agent.fingerprint, environment.to_json()]
-    )
+    return agent.fingerprint if view_of(environment) else [agent.fingerprint, environment.to_json()]

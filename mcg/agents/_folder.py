@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from mcg._legacy.agents import upgraded
 from mcg._utils.errors import McgError
 from mcg._utils.files import PathLike, data_folder
 from mcg._utils.folders import FolderKind
+from mcg.agents._agent import NetworkAgent
 from mcg.agents._distributions import distribution_from_json
-from mcg.agents._mlp import MLP
-from mcg.agents._network_agent import NetworkAgent
-from mcg.agents._normalisation import Normaliser
+from mcg.agents._networks import MLP, Normaliser
 from mcg.agents.graph import Graph
 from mcg.agents.wrappers import TrainingEnv
 
@@ -31,27 +31,12 @@ def write_agent(
     folder: PathLike, agent: NetworkAgent, *, card: str, training: dict[str, Any] | None = None
 ) -> None:
     """Write an agent's folder atomically. `card` and `training` are notes for people to read."""
-    actions, newer = agent.distribution.to_json()
-    if agent.temperature != 1:
-        newer = {"temperature": agent.temperature, **newer}
     parts, tensors = _network_parts(agent)
-    environment = agent.training_env.to_json()
-    if environment:
-        view = agent.training_env.to_view()
-        parts |= {"view": view} if view else {"environment": environment}
-    # The oldest format that can hold the agent, so that older releases open what they can.
-    if agent.network.takes_mask:
-        version = 4
-    elif "graph" in parts or "environment" in parts:
-        version = 3
-    elif newer or parts or "variance.bias" in tensors:
-        version = 2
-    else:
-        version = 1
     description = {
-        "format": version,
+        "format": AGENT_FOLDERS.format,
         "observations": agent.network.observations,
-        "actions": actions | newer,
+        "actions": agent.distribution.to_json(),
+        "environment": agent.training_env.to_json(),
         **parts,
         "weights_hash": agent.network.fingerprint,
         "training": training or {},
@@ -95,17 +80,12 @@ def read_agent(folder: PathLike, name: str | None = None) -> NetworkAgent:
 
 
 def _build(name: str, description: dict[str, Any], tensors: dict[str, Any]) -> NetworkAgent:
+    description = upgraded(description)
     network = _network(description, tensors)
     if network.fingerprint != description["weights_hash"]:
         raise ValueError("its weights are not those that agent.json was written for")
     distribution = distribution_from_json(description["actions"], network.outputs)
-    if "environment" in description:
-        training_env = TrainingEnv.from_json(dict(description["environment"]))
-    else:
-        per_frame = bool(network.statistics and network.statistics.per_frame)
-        training_env = TrainingEnv.from_view(
-            **description.get("view", {})
-        ).with_per_frame_normalisation(per_frame)
+    training_env = TrainingEnv.from_json(dict(description["environment"]))
     return NetworkAgent(name, network, distribution, training_env)
 
 

@@ -18,11 +18,10 @@ from mcg.agents import (
     DiscreteActions,
     Gaussian,
     NetworkAgent,
-    load_agent,
     read_agent,
     write_agent,
 )
-from mcg.agents._activations import ACTIVATIONS
+from mcg.agents._networks import ACTIVATIONS
 from mcg.agents.spaces import layout_of
 from mcg.envs._spec import find_game
 from mcg.train import play
@@ -87,7 +86,7 @@ def test_min_probability_removes_rare_actions_but_never_all():
 def test_other_instructions_give_the_same_bits_without_torch():
     code = """
 import sys, numpy as np
-from mcg import load_agent
+from mcg import load_agent, load_agent
 network = load_agent("CodeCart").network
 for observation in np.random.default_rng(0).uniform(-0.2, 0.2, (200, 4)):
     print(network(observation).tobytes().hex())

@@ -1,22 +1,24 @@
 """The environment wrappers that a policy was trained inside, and must be played inside."""
 
-from mcg.agents.wrappers._action_mask import (
+from mcg.agents.wrappers._builtin import (
     ACTION_MASK,
     OBSERVATION,
     ActionMask,
+    boxes_of,
+    fitting_orders,
     flat_mask,
     random_action,
     without_mask,
 )
-from mcg.agents.wrappers._frame_stack import boxes_of, fitting_orders
-from mcg.agents.wrappers._inference import likely_wrappers, same_bounds
-from mcg.agents.wrappers._registry import (
+from mcg.agents.wrappers._training_env import (
+    TrainingEnv,
     WrapperLike,
     WrapperSpec,
     as_json,
     class_names,
+    likely_wrappers,
     read_wrapper,
+    same_bounds,
 )
-from mcg.agents.wrappers._training_env import TrainingEnv
 
 __all__: list[str] = []

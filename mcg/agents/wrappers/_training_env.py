@@ -1,15 +1,206 @@
-"""What an agent knows of the environment that it was trained in."""
+"""The environment that an agent was trained in: its wrappers and its options.
 
+A `WrapperSpec` is one of a fixed list of wrappers, so no file can name any other code. A
+`TrainingEnv` holds an agent's, and puts them around a game.
+
+A bare zip file records only the policy's observation space. The usual reasons why that is larger
+than the game's are a time feature and a frame stack, so `likely_wrappers` tries each combination.
+Several can give the same shape, and then `same_bounds` helps to tell them apart.
+"""
+
+import ast
+import importlib.util
+import json
+import pkgutil
 from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
-from mcg._utils.errors import McgError
-from mcg.agents.spaces import Layout, fits
-from mcg.agents.wrappers._registry import WrapperSpec, class_names
+from mcg._utils.errors import McgError, first_line, missing_extra, suggestion
+from mcg.agents.spaces import Layout, fits, flat_size, layout_of
+from mcg.agents.wrappers._builtin import boxes_of
+
+_GYMNASIUM = (
+    *("AtariPreprocessing", "DelayObservation", "FilterObservation", "FlattenObservation"),
+    *("FrameStackObservation", "GrayscaleObservation", "MaxAndSkipObservation", "RescaleAction"),
+    *("RescaleObservation", "ReshapeObservation", "ResizeObservation", "TimeAwareObservation"),
+)
+_ATARI = (
+    *("AtariWrapper", "ClipRewardEnv", "EpisodicLifeEnv", "FireResetEnv", "MaxAndSkipEnv"),
+    *("NoopResetEnv", "StickyActionEnv", "WarpFrame"),
+)
+_ZOO = (
+    *("ActionSmoothingWrapper", "FrameSkip", "HistoryWrapper", "MaskVelocityWrapper"),
+    "TimeFeatureWrapper",
+)
+# The module that defines each wrapper.
+_MODULES = {
+    **dict.fromkeys(_GYMNASIUM, "gymnasium.wrappers"),
+    **dict.fromkeys(_ATARI, "stable_baselines3.common.atari_wrappers"),
+    **dict.fromkeys((*_ZOO, "VecFrameStack", "ActionMask"), "mcg.agents.wrappers._builtin"),
+}
+# Older and variant names, and the wrapper that does the same.
+_ALIASES = {
+    "GrayScaleObservation": "GrayscaleObservation",
+    "HistoryWrapperObsDict": "HistoryWrapper",
+    "YAMLCompatResizeObservation": "ResizeObservation",
+}
+# These resize images.
+_NEED_OPENCV = ("AtariPreprocessing", "AtariWrapper", "ResizeObservation", "WarpFrame")
+# These record, check, or change only rewards or training. A policy plays alike without them.
+_NEUTRAL = (
+    *("ActionMasker", "ActionNoiseWrapper", "Autoreset", "ClipAction", "ClipReward"),
+    *("DelayedRewardWrapper", "HumanRendering", "Monitor", "NormalizeReward", "OrderEnforcing"),
+    *("PassiveEnvChecker", "RecordEpisodeStatistics", "RecordVideo", "RenderCollection"),
+    *("TimeLimit", "TransformReward", "VecCheckNan", "VecMonitor", "VecNormalize"),
+    *("VecTransposeImage", "VecVideoRecorder"),
+)
+# A class of another package may share a name with one of these and do something else.
+_LIBRARIES = (
+    *("gym.", "gymnasium.", "mcg.", "rl_zoo3.", "sb3_contrib.", "stable_baselines3."),
+    "utils.wrappers.",  # The zoo's, before it was a package.
+)
+# Where the wrappers that do not record their arguments keep them.
+_ATTRIBUTES = {
+    "ActionSmoothingWrapper": {"smoothing_coef": "smoothing_coef"},
+    "FrameSkip": {"skip": "_skip"},
+    "HistoryWrapper": {"horizon": "horizon"},
+    "MaxAndSkipEnv": {"skip": "_skip"},
+    "NoopResetEnv": {"noop_max": "noop_max"},
+    "StickyActionEnv": {"action_repeat_probability": "action_repeat_probability"},
+    "TimeFeatureWrapper": {"max_steps": "_max_steps", "test_mode": "_test_mode"},
+    "WarpFrame": {"width": "width", "height": "height"},
+}
+_MAX_JSON_CHARACTERS = 2**16  # YAML's aliases can make a small file's options vast.
+
+WrapperLike = str | Mapping[str, Mapping[str, Any] | None]
+"""A name, a call such as "VecFrameStack(n_stack=4)", or `{name: options}` as the zoo writes it."""
+
+
+@dataclass(frozen=True)
+class WrapperSpec:
+    """One of the known wrappers, with its options in JSON's types."""
+
+    name: str
+    options: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.name == "NormalizeObservation":
+            raise McgError(
+                "NormalizeObservation cannot be added by name, as it needs the statistics of "
+                "training; wrap the environment in it yourself, with those statistics"
+            )
+        if self.name not in _MODULES:
+            raise McgError(
+                f"unknown wrapper {self.name!r}{suggestion(str(self.name), list(_MODULES))}; "
+                f"choose from {', '.join(sorted(_MODULES))}, or wrap the environment yourself"
+            )
+
+    @classmethod
+    def parse(cls, wrapper: WrapperLike) -> "WrapperSpec":
+        """Read a wrapper that a user states."""
+        try:
+            if isinstance(wrapper, Mapping):
+                [(path, options)] = wrapper.items()
+            else:
+                path, options = _parse_call(wrapper)
+            if not path.replace(".", "").isidentifier():
+                raise ValueError("it has no name")
+            options = as_json(dict(options or {}))
+        except (SyntaxError, ValueError, TypeError, AttributeError) as error:
+            example = "a name, or a call with keyword arguments such as VecFrameStack(n_stack=4)"
+            raise McgError(f"a wrapper is {example}, not {wrapper!r}") from error
+        return cls(_known_name(path), options)
+
+    def around(self, env: gym.Env[Any, Any], **more: Any) -> gym.Env[Any, Any]:
+        """Wrap an environment, or say why this wrapper does not suit it."""
+        if self.name in _NEED_OPENCV and not importlib.util.find_spec("cv2"):
+            raise missing_extra(self.name, "atari")
+        options = self.options | more
+        try:
+            if self.name.startswith("Rescale"):
+                box: Any = env.action_space if "Action" in self.name else env.observation_space
+                options = {
+                    key: np.full(box.shape, bound, box.dtype) for key, bound in options.items()
+                }
+            elif options.get("shape") is not None:
+                shape = options["shape"]  # One number stands for a square.
+                options["shape"] = tuple(np.broadcast_to(shape, np.shape(shape) or 2).tolist())
+            return pkgutil.resolve_name(f"{_MODULES[self.name]}:{self.name}")(env, **options)
+        except (TypeError, ValueError, AssertionError, AttributeError, KeyError) as error:
+            raise McgError(f"cannot apply the wrapper {self}: {first_line(error)}") from error
+
+    def __str__(self) -> str:
+        options = ", ".join(f"{key}={value!r}" for key, value in self.options.items())
+        return f"{self.name}({options})" if options else self.name
+
+
+def read_wrapper(
+    path: str, options: Any, attribute: Callable[[str], Any] | None = None
+) -> WrapperSpec | str | None:
+    """Return a wrapper of a training run, its path if it is unknown, or None if it does nothing.
+
+    `path` is the class's, with its module. A live wrapper has its `attribute`s, and may lack
+    `options`. A live `AtariWrapper` does nothing itself, as each of its parts is a wrapper too.
+    """
+    name = _known_name(path)
+    if not path.startswith(_LIBRARIES) or name not in (*_MODULES, *_NEUTRAL):
+        return path
+    if name in _NEUTRAL or (attribute and name == "AtariWrapper"):
+        return None
+    if attribute and options is None:
+        options = {key: attribute(kept) for key, kept in _ATTRIBUTES.get(name, {}).items()}
+    try:
+        return WrapperSpec(name, as_json(dict(options or {})))
+    except (TypeError, ValueError):
+        return path
+
+
+def class_names(env: gym.Env[Any, Any]) -> list[str]:
+    """Return the names of the wrappers that are around an environment already."""
+    names = []
+    while isinstance(env, gym.Wrapper):
+        names.append(_known_name(type(env).__name__))
+        env = env.env
+    return names
+
+
+def as_json(value: Any) -> Any:
+    """Return a value in JSON's types, or raise `TypeError` or `ValueError`."""
+
+    def as_list(array: Any) -> Any:
+        if not isinstance(array, np.ndarray | np.generic):
+            raise TypeError(f"{array!r} is not plain data")
+        return array.tolist()
+
+    text = ""
+    for piece in json.JSONEncoder(default=as_list).iterencode(value):
+        text += piece
+        if len(text) > _MAX_JSON_CHARACTERS:
+            raise ValueError("it is too large")
+    return json.loads(text)
+
+
+def _parse_call(text: str) -> tuple[str, dict[str, Any]]:
+    """Split a name, or a call with literal keyword arguments. Nothing in it is run."""
+    call = ast.parse(text.strip(), mode="eval").body
+    if not isinstance(call, ast.Call):
+        return text.strip(), {}
+    if call.args:
+        raise ValueError("options need their names")
+    options = {str(keyword.arg): ast.literal_eval(keyword.value) for keyword in call.keywords}
+    return ast.unparse(call.func), options
+
+
+def _known_name(path: str) -> str:
+    name = path.rpartition(".")[2]
+    return _ALIASES.get(name, name)
+
 
 _MASK = WrapperSpec("ActionMask")  # It always goes outermost, so it is kept apart from the others.
 
@@ -38,18 +229,6 @@ class TrainingEnv:
         environment = table.get("id") and str(table["id"])
         return cls(wrappers, environment, dict(table.get("options", {})), bool(table.get("masked")))
 
-    @classmethod
-    def from_view(cls, time_feature: bool = False, frames: int = 1) -> "TrainingEnv":
-        """Read the `view` of an agent folder of format 2, which knows just these two wrappers."""
-        if type(time_feature) is not bool or type(frames) is not int or frames < 1:
-            raise McgError("a view needs true or false, and a whole number above 0")
-        wrappers = []
-        if time_feature:
-            wrappers.append(WrapperSpec("TimeFeatureWrapper"))
-        if frames > 1:
-            wrappers.append(WrapperSpec("VecFrameStack", {"n_stack": frames}))
-        return cls(tuple(wrappers))
-
     def to_json(self) -> dict[str, Any]:
         """Describe whatever changes the game. The id matters only to the options."""
         table = {
@@ -59,15 +238,6 @@ class TrainingEnv:
             "masked": self.is_masked,
         }
         return {key: value for key, value in table.items() if value}
-
-    def to_view(self) -> dict[str, Any] | None:
-        """Undo `from_view`, or return None if format 2 cannot say all of this."""
-        options = {wrapper.name: wrapper.options for wrapper in self.wrappers}
-        stack = options.get("VecFrameStack", {})
-        view = {"time_feature": self.has("TimeFeatureWrapper"), "frames": stack.get("n_stack", 1)}
-        per_frame = stack.get("marks_zeros", False)
-        read_back = TrainingEnv.from_view(**view).with_per_frame_normalisation(per_frame)
-        return view if read_back.to_json() == self.to_json() else None
 
     def with_user_wrappers(self, wrappers: list[WrapperSpec]) -> "TrainingEnv":
         """Return the same with a user's own wrappers, which may include `ActionMask`."""
@@ -125,3 +295,58 @@ def _game_name(environment: str) -> str:
     """Return a Gymnasium id without its module and its version."""
     name = environment.rpartition(":")[2]
     return name.rpartition("-v")[0] or name
+
+
+# The wrappers that may have added the time to an observation, starting with none.
+_TIME_FEATURES = (
+    (),
+    (WrapperSpec("TimeFeatureWrapper"),),
+    (WrapperSpec("TimeAwareObservation"),),
+)
+
+
+def likely_wrappers(env: gym.Env[Any, Any], layout: Layout) -> Iterator[TrainingEnv]:
+    """Yield the time features and frame stacks that would give `env`'s observations a `layout`."""
+    for time_feature in _TIME_FEATURES:
+        with suppress(McgError):
+            frame = layout_of(TrainingEnv(time_feature).wrap(env).observation_space)
+            count = flat_size(layout) // max(flat_size(frame), 1)
+            gymnasium_stack = WrapperSpec("FrameStackObservation", {"stack_size": count})
+            stacks = [
+                (WrapperSpec("VecFrameStack", {"n_stack": count}),),
+                (gymnasium_stack,),
+                (gymnasium_stack, WrapperSpec("FlattenObservation")),
+            ]
+            for stack in stacks if count > 1 else [()]:
+                with suppress(McgError):
+                    candidate = TrainingEnv((*time_feature, *stack))
+                    if fits(candidate.wrap(env, layout).observation_space, layout):
+                        yield candidate
+
+
+def same_bounds(ours: gym.Space[Any], theirs: gym.Space[Any], repeats: int = 1) -> bool:
+    """Say whether two spaces of arrays have the same bounds. Spaces of other kinds always do.
+
+    `repeats` is the depth of a `VecFrameStack` in `ours`. Stable-Baselines3's repeats each bound so
+    often in a row, though its frames follow one another, and that tells it from Gymnasium's.
+    """
+    try:
+        pairs = [(box, boxes_of(theirs)[key]) for key, box in boxes_of(ours).items()]
+    except (ValueError, KeyError):
+        return True
+    return all(_same(own, other, repeats) for own, other in pairs)
+
+
+def _bounds(box: gym.spaces.Box) -> np.ndarray:
+    """Return the lower and the upper bounds, as shape (2, size)."""
+    largest = float(np.finfo(np.float32).max)  # Older environments wrote it for infinity.
+    return np.array([box.low.ravel(), box.high.ravel()], np.float64).clip(-largest, largest)
+
+
+def _same(ours: gym.spaces.Box, theirs: gym.spaces.Box, repeats: int) -> bool:
+    own, other = _bounds(ours), _bounds(theirs)
+    if len(ours.shape) == 1:
+        own = own[:, : own.shape[1] // repeats].repeat(repeats, axis=1)
+    else:  # An image may have been transposed.
+        own, other = np.sort(own), np.sort(other)
+    return own.shape == other.shape and np.allclose(own, other)

@@ -46,7 +46,7 @@ def test_external_data_is_read_only_from_beside_the_file(tmp_path):
 def test_bad_files_are_named(tmp_path, refused, monkeypatch):
     def send(game="CartPole-v1"):
         return refused(
-            "send", game, "Hi", "--agent", "policy.onnx", "--temperature", "1", "-o", "a"
+            "send", game, "Hi", "--agent", "policy.onnx", "--agent-temperature", "1", "-o", "a"
         )
 
     path = linear(tmp_path, 2)
