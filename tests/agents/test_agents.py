@@ -10,6 +10,7 @@ import pytest
 import torch
 from scipy import stats
 
+from mcg import load_agent
 from mcg._utils.errors import McgError
 from mcg._utils.files import data_folder
 from mcg.agents import (
