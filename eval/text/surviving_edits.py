@@ -2,32 +2,33 @@
 
 Each text has its own prompt, key and message of 8 bytes. `--prose` is any long text by people, in
 UTF-8. It gives the words of the edits, the text around a cover, and texts that hold no message.
+Nonces are random, so no two runs give the same texts. The results are saved after each text.
 """
 
 import argparse
 import random
 import re
+import statistics
 import textwrap
 import time
 import warnings
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import matplotlib.pyplot as plt
 from tokenizers import Tokenizer
 
-from eval.common import RESULTS, SENTENCES, save
+from eval.common import SENTENCES, save
 from mcg import McgError
 from mcg.priors import LanguageModel
 from mcg.stego import Key, hide, reveal
 
-MODEL = "openai-community/gpt2"
+MODEL = "gpt2:int8"
 MESSAGE_BYTES = 8
-LENGTHS = (100, 130, 160, 200)  # In tokens. The shorter texts are the starts of the longest.
+LENGTHS = (200, 250)  # In tokens. The shorter texts are the starts of the longest.
 EDIT_RATES = (0.0, 0.1, 0.2)  # The share of the words that is edited.
-FEWER = 5  # Texts of the default length are slow to write, so there are so many times fewer.
-NULLS = 10  # And there are so many times more texts that must give no message.
+FEWER = 5  # The slower trials are run on one text in so many.
 
 
 class Sample(NamedTuple):
@@ -44,7 +45,7 @@ def write(index: int, tokens: int | None) -> Sample:
     rng = random.Random(f"{index} {tokens}")
     message, key = rng.randbytes(MESSAGE_BYTES), Key(rng.randbytes(32))
     prompt = SENTENCES[index % len(SENTENCES)]
-    model = LanguageModel(MODEL, prompt=prompt, top_k=50, seed=rng.getrandbits(32))
+    model = LanguageModel(MODEL, prompt=prompt, top_k=50)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
@@ -100,53 +101,21 @@ def start_of(text: str, tokens: int) -> str:
     return TOKENIZER.decode(TOKENIZER.encode(text).ids[:tokens])
 
 
-def measure(
-    samples: list[Sample], change: Callable[[str, random.Random], str], **setting: Any
-) -> dict[str, Any]:
-    """Count the texts that are read after a change, and those of them that were first attempts."""
-    rng = random.Random(str(setting))
-    found = [(each, read(change(each.text, rng), each.key)) for each in samples]
-    right = [each for each, message in found if message == each.message]
-    row = setting | {
-        "texts": len(samples),
-        "read": len(right),
-        "read_at_first_attempt": sum(each.attempts == 1 for each in right),
-        "wrong": sum(message is not None for _, message in found) - len(right),
-    }
-    print(row, flush=True)
-    return row
-
-
-def nulls(samples: list[Sample], count: int) -> list[dict[str, Any]]:
-    """Count the messages that come from texts that hold none under the reader's key."""
-    rng, rows = random.Random("nulls"), []
-    plain = LanguageModel(length=150, seed=0)
-    sources: dict[str, tuple[float, Callable[[], str]]] = {
-        "human prose": (0.5, lambda: prose(rng.randrange(50, 200), rng)),
-        "robust text under another key": (0.4, lambda: rng.choice(samples).text),
-        "plain samples of the bundled model": (0.1, lambda: plain.decode(plain.sample()[0])),
-    }
-    for name, (share, draw) in sources.items():
-        texts, start = round(share * count), time.process_time()
-        wrong = sum(read(draw(), Key(rng.randbytes(32))) is not None for _ in range(texts))
-        seconds = (time.process_time() - start) / texts
-        rows.append({"null": name, "texts": texts, "wrong": wrong, "cpu_seconds": seconds})
-        print(rows[-1], flush=True)
-    return rows
-
-
-def plot(rows: list[dict[str, Any]], name: str) -> None:
-    """Draw the share of first attempts that is read, against length, for each rate of edits."""
-    figure, axes = plt.subplots(figsize=(6, 3.6), layout="constrained")
-    for rate in EDIT_RATES:
-        line = [row for row in rows if row.get("edits") == rate and row["tokens"] in LENGTHS]
-        shares = [100 * row["read_at_first_attempt"] / row["texts"] for row in line]
-        axes.plot(LENGTHS, shares, "o-", label=f"{rate:.0%}")
-    axes.set(xlabel="Tokens", ylabel="First attempts that are read (%)", ylim=(0, 102))
-    axes.set(title=f"{MESSAGE_BYTES} bytes under GPT-2 at top 50", xticks=LENGTHS)
-    axes.grid(alpha=0.3)
-    axes.legend(title="Words edited")
-    figure.savefig(RESULTS / f"{name}.png", dpi=120)
+def trials(index: int) -> Iterator[tuple[str, Sample, str]]:
+    """Yield each trial's name, the sample that a reader should find, and the text that it sees."""
+    sample, rng = write(index, LENGTHS[-1]), random.Random(index)
+    for length in LENGTHS:
+        for rate in EDIT_RATES:
+            text = edited(start_of(sample.text, length), rate, rng)
+            yield f"{length} tokens, {rate:.0%} edited", sample, text
+    if index % FEWER == 0:
+        for change in (typeset, excerpt, surrounded):
+            yield change.__name__, sample, change(sample.text, rng)
+        stranger = Sample(b"", Key(rng.randbytes(32)), "", 0)
+        yield "another key", stranger, sample.text
+        yield "human prose", stranger, prose(200, rng)
+        free = write(index, None)
+        yield "default length, 10% edited", free, edited(free.text, 0.1, rng)
 
 
 options = argparse.ArgumentParser(description=__doc__)
@@ -154,24 +123,29 @@ options.add_argument("--samples", type=int, default=100)
 options.add_argument("--prose", type=Path, required=True, help="a long text by people")
 given = options.parse_args()
 PROSE = given.prose.read_text("utf-8").split()
-TOKENIZER = Tokenizer.from_pretrained(MODEL)
+TOKENIZER = Tokenizer.from_pretrained("openai-community/gpt2")
 
-covers = [write(index, LENGTHS[-1]) for index in range(given.samples)]
-rows = [
-    measure(
-        covers,
-        lambda text, rng, length=length, rate=rate: edited(start_of(text, length), rate, rng),
-        tokens=length,
-        edits=rate,
-    )
-    for length in LENGTHS
-    for rate in EDIT_RATES
-]
-for change in (typeset, excerpt, surrounded):
-    rows.append(measure(covers, change, tokens=LENGTHS[-1], changed=change.__name__))
-free = [write(index, None) for index in range(given.samples // FEWER)]
-lengths = sorted(len(TOKENIZER.encode(each.text)) for each in free)
-rows.append(measure(free, lambda text, rng: edited(text, 0.1, rng), tokens=lengths, edits=0.1))
-rows += nulls(covers, NULLS * given.samples)
-save("text/surviving-edits", rows, show=False)
-plot(rows, "text/surviving-edits")
+outcomes = defaultdict(list)
+for index in range(given.samples):
+    for name, sample, text in trials(index):
+        start = time.process_time()
+        message = read(text, sample.key)
+        seconds, is_right = time.process_time() - start, message == sample.message
+        is_first, is_wrong = is_right and sample.attempts == 1, message is not None and not is_right
+        outcomes[name].append((is_right, is_first, is_wrong, len(TOKENIZER.encode(text)), seconds))
+    rows = []
+    for name, table in outcomes.items():
+        right, first, wrong, tokens, times = zip(*table, strict=True)
+        rows.append(
+            {
+                "trial": name,
+                "model": MODEL,
+                "texts": len(table),
+                "read": sum(right),
+                "read_at_first_attempt": sum(first),
+                "wrong": sum(wrong),
+                "tokens": [min(tokens), max(tokens)],
+                "median_cpu_seconds": statistics.median(times),
+            }
+        )
+    save("text/surviving-edits", rows, show=False)

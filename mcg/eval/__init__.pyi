@@ -1,12 +1,12 @@
-from ._cover_trials import cover_trials as cover_trials
 from ._covers import cover_departures as cover_departures
 from ._covers import cover_efficiency as cover_efficiency
+from ._covers import cover_trials as cover_trials
+from ._covers import stego_trials as stego_trials
 from ._plot import picture_format as picture_format
 from ._plot import plot as plot
 from ._plot import plot_curves as plot_curves
 from ._search import search_effort as search_effort
 from ._statistics import estimate as estimate
-from ._stego import stego_trials as stego_trials
 from ._sweep import sweep as sweep
 from ._tradeoff import tradeoff as tradeoff
 from .watching import distort as distort

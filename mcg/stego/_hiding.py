@@ -1,20 +1,20 @@
 """Writing a cover text around a message, and reading the message back."""
 
-from functools import partial
+from collections.abc import Iterator
+from itertools import product
 
 from tqdm import tqdm
 
 from mcg._utils.errors import McgError
 from mcg._utils.files import PathLike
 from mcg._utils.progress import showing_progress
-from mcg.codes import FORMAT_VERSION, Key, Message, Payload
-from mcg.coupling import CouplerLike
-from mcg.priors import PriorLike
+from mcg.codes import Key, Message, Payload
+from mcg.coupling import CouplerConfig, CouplerLike
+from mcg.priors import BYTES, PriorLike, load_prior, prior_variants
 from mcg.priors.models import ignoring_adapters
-from mcg.stego._reading import read_cover
-from mcg.stego._scheme import Scheme
-from mcg.stego._writing import write_cover
-from mcg.stego.robust import read_robust, write_robust
+from mcg.stego._channel import Cover, cover_model, trimmed
+from mcg.stego._exact import CODE_VERSION, Reading, Scheme, read_cover, write_cover
+from mcg.stego._robust import read_robust, write_robust
 
 
 def hide(
@@ -41,14 +41,14 @@ def hide(
         prior: The message's model in the same forms, or "bytes". With a key, the message is
             compressed only if one is given, and the text's length then tells how well it was.
         coupler: "arimec", "arimec-exact", "interval", "fimec", or a `mcg.coupling.Coupler`.
-        block_bits: The size of a ciphertext's symbols, which are FIMEC's components.
+        block_bits: The size of a symbol where bytes are sent: with a key, "bytes" or FIMEC.
         progress: Show a progress bar on standard error.
         robust: Write a text that survives edits, and is read without the model. This needs a key,
             holds up to 64 bytes, and has weaker secrecy.
         tokens: The length of a robust text. By default, it has twice the evidence that is needed.
 
     Raises:
-        McgError: The cover model keeps repeating itself. With a key, it has had ten tries.
+        McgError: An option can have no effect, or the cover model keeps repeating itself.
     """
     if robust:
         _check_robust(prior, coupler, block_bits)
@@ -56,9 +56,13 @@ def hide(
             return write_robust(message, key, model, tokens, progress)
     if tokens is not None:
         raise McgError("only robust text has a chosen length, so --tokens needs --robust")
-    payload = Payload.of(message)
+    payload, config = Payload.of(message), CouplerConfig(coupler).for_steganography()
+    if key is None:
+        _check_keyless(prior, config, block_bits)
+    key = _loaded(key)
     with showing_progress(progress):
-        [scheme] = Scheme.variants(key, model, prior, coupler, block_bits, FORMAT_VERSION)
+        prior = load_prior(_prior_under(key, prior))
+        scheme = Scheme.of(key, cover_model(model), prior, config, block_bits)
         steps = write_cover(scheme, payload)
         text = next(steps).text  # The message is scored first, under a clock of its own.
     with tqdm(desc="Hiding", unit="B", leave=False, disable=not progress) as bar:
@@ -94,9 +98,56 @@ def reveal(
         _check_robust(prior, coupler, block_bits)
         with showing_progress(progress):
             return read_robust(text, key, model)
-    schemes_for = partial(Scheme.variants, key, model, prior, coupler, block_bits)
+    config = CouplerConfig(coupler).for_steganography()
     with showing_progress(progress), ignoring_adapters():
-        return read_cover(text, schemes_for, progress)
+        return read_cover(_readings(text, _loaded(key), model, prior, config, block_bits), progress)
+
+
+def _readings(
+    text: str,
+    key: Key | None,
+    model: PriorLike,
+    prior: PriorLike,
+    config: CouplerConfig,
+    block_bits: int,
+) -> Iterator[Reading]:
+    """Yield each way in which a text may have been written, the newest format first."""
+    from mcg._legacy.covers import older_readings
+
+    def schemes_for(version: int) -> list[Scheme]:
+        models = prior_variants(cover_model(model), version)
+        priors = prior_variants(load_prior(_prior_under(key, prior)), version)
+        return [
+            Scheme.of(key, *pair, config, block_bits, version) for pair in product(models, priors)
+        ]
+
+    body = trimmed(text).encode(errors="replace")
+    newest = [Reading(scheme, Cover(scheme.model), body) for scheme in schemes_for(CODE_VERSION)]
+    yield from newest
+    yield from older_readings(text, newest, schemes_for)
+
+
+def _loaded(key: Key | PathLike | None) -> Key | None:
+    return key if isinstance(key, Key | None) else Key.load(key)
+
+
+def _prior_under(key: Key | None, prior: PriorLike) -> PriorLike:
+    """With a key the default is no prior, since compression lets the length tell the content."""
+    return BYTES if key and prior is None else prior
+
+
+def _check_keyless(prior: PriorLike, config: CouplerConfig, block_bits: int) -> None:
+    """Refuse what can have no effect. `reveal` does not, as old covers were hidden with these."""
+    if config.is_factored and prior not in (None, BYTES):
+        raise McgError(
+            f"without a key, {config.name} sends bytes and cannot use a prior; leave that out, "
+            "or choose arimec or interval"
+        )
+    if block_bits != 8 and not config.is_factored and prior != BYTES:
+        raise McgError(
+            "without a key, a message under a language model is sent as tokens and has no blocks; "
+            "leave the block bits out, or give a key, the prior bytes or the coupler fimec"
+        )
 
 
 def _check_robust(prior: PriorLike, coupler: CouplerLike, block_bits: int) -> None:

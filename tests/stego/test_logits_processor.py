@@ -1,5 +1,6 @@
 """Robust text from transformers' own `generate`."""
 
+import numpy as np
 import pytest
 import torch
 import transformers
@@ -25,8 +26,8 @@ def model():
 
 
 @pytest.fixture
-def generate(model, tokenizer):
-    torch.manual_seed(0)
+def generate(model, tokenizer, monkeypatch):
+    monkeypatch.setattr("secrets.token_bytes", np.random.default_rng(0).bytes)
 
     def run(prompts, tokens, *processors, **options):
         batch = tokenizer(prompts, return_tensors="pt", padding=True)
@@ -42,7 +43,7 @@ def generate(model, tokenizer):
 def test_every_text_of_a_padded_batch_is_read(generate, tokenizer):
     processor = logits_processor("hi", KEY, tokenizer)
     generate(["An earlier call"], 5, processor)
-    ids = generate(["He", "It was a dark and stormy night, and"], 100, processor)
+    ids = generate(["He", "It was a dark and stormy night, and"], 140, processor)
     for text in tokenizer.batch_decode(ids):
         assert reveal(text, KEY, model=tokenizer, robust=True) == "hi"
 
@@ -57,17 +58,30 @@ def test_the_settings_of_generate_apply_before_the_choice(generate, tokenizer, o
     assert torch.equal(generate(["It was"], 8, processor, **options), greedy)
 
 
-def test_torchs_seed_fixes_the_texts_and_rows_differ(generate, tokenizer):
-    processor = logits_processor("hi", KEY, tokenizer)
-    first = generate(["He"], 6, processor, num_return_sequences=4)
-    torch.manual_seed(0)
-    assert torch.equal(generate(["He"], 6, processor, num_return_sequences=4), first)
-    assert len(first.unique(dim=0)) > 1
+def test_each_row_of_each_call_has_a_nonce_of_its_own_whatever_the_seed(generate, tokenizer):
+    processor, nonces, rows = logits_processor("hi", KEY, tokenizer), set(), []
+    for _ in range(2):
+        torch.manual_seed(0)
+        rows.append(generate(["He"], 6, processor, num_return_sequences=4))
+        nonces |= {sampler._encoder.nonce for sampler in processor._samplers}
+    assert len(nonces) == len(torch.cat(rows).unique(dim=0)) == 8
 
 
-def test_greedy_decoding_is_warned_of(generate, tokenizer):
-    with pytest.warns(UserWarning, match="always sampled"):
+def test_greedy_decoding_is_refused(generate, tokenizer):
+    with pytest.raises(McgError, match="pass do_sample=True"):
         generate(["He"], 1, logits_processor("hi", KEY, tokenizer), do_sample=False)
+
+
+def test_a_generate_with_another_loop_is_refused(generate, tokenizer, model, monkeypatch):
+    def loop(model, input_ids, logits_processor, **_):
+        return logits_processor(input_ids, model(input_ids).logits[:, -1])
+
+    processor = logits_processor("hi", KEY, tokenizer)
+    with pytest.raises(McgError, match="cannot see how this call of generate samples"):
+        generate(["He"], 2, processor, custom_generate=loop)
+    monkeypatch.setattr(type(model), "_sample", loop)
+    with pytest.raises(McgError, match="cannot see how this call of generate samples"):
+        generate(["He"], 2, processor)
 
 
 def test_what_it_cannot_follow_is_refused(generate, tokenizer, model):
@@ -85,5 +99,6 @@ def test_what_it_cannot_follow_is_refused(generate, tokenizer, model):
 def test_a_loop_of_ones_own_may_have_spare_logits(tokenizer):
     scores = torch.full((1, len(tokenizer) + 8), -torch.inf, dtype=torch.bfloat16)
     scores[0, -1] = 3
-    allowed = logits_processor("hi", KEY, tokenizer)(torch.tensor([[0]]), scores).isfinite()
+    processors = transformers.LogitsProcessorList([logits_processor("hi", KEY, tokenizer)])
+    allowed = processors(torch.tensor([[0]]), scores).isfinite()
     assert torch.equal(allowed, scores.isfinite())

@@ -64,7 +64,7 @@ def test_with_a_key_a_text_that_loops_is_begun_again(looping, monkeypatch):
         detectors.append(RepetitionDetector())
         return detectors[-1]
 
-    monkeypatch.setattr("mcg.stego._writing.RepetitionDetector", counted)
+    monkeypatch.setattr("mcg.stego._exact.RepetitionDetector", counted)
     text = hide("Hi.", KEY, **looping)
     assert len(detectors) > 1
     assert reveal(text, KEY, **looping) == "Hi."

@@ -5,6 +5,7 @@ import random
 import re
 import shutil
 import textwrap
+import unicodedata
 from collections import Counter
 from pathlib import Path
 
@@ -12,22 +13,26 @@ import numpy as np
 import pytest
 from scipy.stats import chisquare
 from stored import GOLDEN, KEY_FILE
-from tokenizers import Tokenizer, models
+from tokenizers import Tokenizer, models, pre_tokenizers
 
 from mcg import McgError
 from mcg._utils.files import data_folder
 from mcg.codes.spinal import LabelledCode, LabelledEncoder, MessageBlock, _labelled_decoder
 from mcg.priors import LanguageModel
 from mcg.priors.models import Vocabulary
-from mcg.stego import Key, hide, reveal
-from mcg.stego.robust import _writing
-from mcg.stego.robust._format import folded
-from mcg.stego.robust._sampler import Sampler
+from mcg.stego import Key, _robust, hide, reveal
+from mcg.stego._robust import Sampler, _folded
 
 KEY = Key.load(KEY_FILE)
 MESSAGE = "Gate 12"
-TEXT = (GOLDEN / "covers" / "robust" / "english.txt").read_text("utf-8")
+TEXT = (GOLDEN / "covers" / "robust-2" / "english.txt").read_text("utf-8")
+OLD_TEXT = (GOLDEN / "covers" / "robust" / "english.txt").read_text("utf-8")
 PROSE = (Path(__file__).parents[2] / "eval" / "data" / "everyday.txt").read_text("utf-8")
+
+
+@pytest.fixture(autouse=True)
+def seeded_nonces(monkeypatch):
+    monkeypatch.setattr("secrets.token_bytes", np.random.default_rng(0).bytes)
 
 
 @pytest.fixture
@@ -38,19 +43,20 @@ def narrow_beams(monkeypatch):
 
 def test_the_golden_text_is_read_and_written_again():
     assert reveal(TEXT, KEY, robust=True) == MESSAGE
-    model = LanguageModel(prompt='"Well," she said,', seed=0)
-    assert hide(MESSAGE, KEY, model=model, robust=True, tokens=250) == TEXT
+    model = LanguageModel(prompt='"Well," she said,')
+    assert hide(MESSAGE, KEY, model=model, robust=True, tokens=310) == TEXT
 
 
 @pytest.mark.slow
-def test_the_golden_text_of_gpt2_is_read(real_hub):
-    text = (GOLDEN / "covers" / "robust" / "gpt2.txt").read_text("utf-8")
+@pytest.mark.parametrize("folder", ["robust", "robust-2"])
+def test_the_golden_text_of_gpt2_is_read(real_hub, folder):
+    text = (GOLDEN / "covers" / folder / "gpt2.txt").read_text("utf-8")
     assert reveal(text, KEY, model="gpt2", robust=True) == MESSAGE.encode()
 
 
 @pytest.mark.parametrize("message", ["", b"\xff\x00", "é😀"])
 def test_a_message_keeps_its_type_in_a_text_of_the_default_length(message):
-    text = hide(message, KEY, model=LanguageModel(top_p=0.95, seed=1), robust=True)
+    text = hide(message, KEY, model=LanguageModel(top_p=0.95), robust=True)
     assert reveal(text, KEY, robust=True) == message
     assert text.endswith((".", "!", "?", '"'))
 
@@ -71,18 +77,57 @@ CHANGES = {
     "pasted twice": lambda text: text + text,
     "broken character": lambda text: text[:90] + "\udcff" + text[90:],
     "words": edit_words,
+    "soft hyphens": lambda text: re.sub(r"(?<=\w\w)(?=\w\w)", "\xad", text),
+    "hyphenated": lambda text: re.sub(r"(?<=\w\w)(?=\w\w)", "\xad\r\n  ", text),
+    "unseen marks": lambda text: text.replace(" ", "\u200e \u200b").replace("e", "e\u2060\ufe0f"),
 }
 
 
 @pytest.mark.parametrize("change", CHANGES)
-def test_an_edited_text_is_read(change):
-    assert CHANGES[change](TEXT) != TEXT
-    assert reveal(CHANGES[change](TEXT), KEY, robust=True) == MESSAGE
+@pytest.mark.parametrize("text", [TEXT, OLD_TEXT], ids=["format 2", "format 1"])
+def test_an_edited_text_is_read(change, text):
+    assert CHANGES[change](text) != text
+    assert reveal(CHANGES[change](text), KEY, robust=True) == MESSAGE
+
+
+@pytest.mark.parametrize(("mark", "form"), [("é", "NFD"), ("e\u0301", "NFD"), ("\u200c", "NFC")])
+def test_accents_may_be_decomposed_and_a_model_may_write_what_is_unseen(mark, form):
+    words = [f"▁{one}{mark}{other}" for one in "bcdfghjklm" for other in "npqrstvwxz"]
+    tokenizer = Tokenizer(models.WordLevel(dict(zip(words, itertools.count())), words[0]))
+    tokenizer.pre_tokenizer = pre_tokenizers.Metaspace()
+    encoder = LabelledEncoder(LabelledCode(_robust.secret_of(KEY)), _robust.pack("hi"))
+    sampler = Sampler(encoder, Vocabulary(tokenizer, len(words)))
+    text = "".join(words[sampler.sample(np.ones(len(words)))] for _ in range(70)).replace("▁", " ")
+    assert reveal(unicodedata.normalize(form, text), KEY, model=tokenizer, robust=True) == "hi"
+
+
+def test_texts_of_one_key_message_and_seed_share_no_passage(monkeypatch):
+    """Without a nonce, they would be the same text."""
+    monkeypatch.setattr(_robust, "first_block", lambda _: _robust.pack(MESSAGE))
+    models = [LanguageModel(prompt="It was late.", seed=0) for _ in range(4)]
+    texts = [hide(MESSAGE, KEY, model=each, robust=True, tokens=60).split() for each in models]
+    runs = [{tuple(words[start : start + 4]) for start in range(len(words))} for words in texts]
+    assert sum(len(one & other) for one, other in itertools.combinations(runs, 2)) <= 2
+
+
+@pytest.mark.parametrize("text", [TEXT, TEXT.replace(" ", " \u200b")], ids=["plain", "unseen"])
+def test_all_formats_and_spellings_stay_within_the_bound(text, monkeypatch):
+    """A wrong block is a message only if it deciphers to one of two kinds in four."""
+    risks = []
+    monkeypatch.setattr(
+        _labelled_decoder, "verified_block", lambda _, width, bits: risks.append(2**-bits)
+    )
+    with pytest.raises(McgError, match="no message found"):
+        reveal(text, KEY, robust=True)
+    spine, rng = LabelledCode(b"").spine, np.random.default_rng(0)
+    kinds = [spine.block(rng.integers(4, size=9, dtype=np.uint8)).kind for _ in range(400)]
+    assert chisquare(np.bincount(kinds, minlength=4)).pvalue > 0.01
+    assert sum(risks) * len(_robust._KINDS) / 4 * 2**32 == pytest.approx(1)
 
 
 def test_folding_does_not_depend_on_where_tokens_end():
     data = "“It\u2019s\xa0So,”\n he".encode()
-    assert b"".join(folded(bytes([byte])) for byte in data) == folded(data) == b'"it\'sso,"he'
+    assert b"".join(_folded(bytes([byte])) for byte in data) == _folded(data) == b'"it\'sso,"he'
 
 
 @pytest.mark.parametrize(
@@ -97,15 +142,15 @@ def test_other_text_gives_no_message(text, key, narrow_beams):
 
 @pytest.mark.parametrize(("forgets", "fits"), [(False, True), (True, False)])
 def test_whole_texts_follow_the_model_though_their_contexts_repeat(forgets, fits):
-    """Over random keys. A sampler that began each race afresh would fail, which shows the power."""
+    """Under one key. A sampler that began each race afresh would fail, which shows the power."""
     # Every token leaves the context "aaaa". Two fold to the same bytes, and one to none.
     tokens = {"aaaa": 0, "AAAA": 1, "baaaa": 2, " ": 3, "caaaa": 4}
     vocabulary = Vocabulary(Tokenizer(models.WordLevel(tokens, " ")), len(tokens))
     steps = np.array([[1, 0, 0, 0, 0], [3, 1, 4, 2, 0], [1, 2, 2, 0, 5], [2, 0, 3, 0, 5]], float)
-    rng, counts, samples = random.Random(0), Counter(), 1500 if fits else 300
+    code, counts, samples = LabelledCode(b""), Counter(), 1500 if fits else 300
     for _ in range(samples):
-        encoder = LabelledEncoder(LabelledCode(rng.randbytes(8)), MessageBlock(0, b""))
-        sampler, text = Sampler(encoder, vocabulary, rng.random), []
+        encoder = LabelledEncoder(code, MessageBlock(0, b""))
+        sampler, text = Sampler(encoder, vocabulary), []
         for masses in steps:
             text.append(sampler.sample(masses))
             if forgets:
@@ -120,14 +165,14 @@ def test_whole_texts_follow_the_model_though_their_contexts_repeat(forgets, fits
 
 def test_a_text_that_cannot_be_read_is_never_returned(narrow_beams):
     with pytest.raises(McgError, match="20 tokens carried too little for 7 bytes; ask for more"):
-        hide(MESSAGE, KEY, model=LanguageModel(seed=0), robust=True, tokens=20)
+        hide(MESSAGE, KEY, robust=True, tokens=20)
 
 
 def test_a_second_attempt_is_announced(monkeypatch):
-    results = iter([lambda *_: None, _writing.read_labelled])
-    monkeypatch.setattr(_writing, "read_labelled", lambda *given: next(results)(*given))
+    results = iter([lambda *_: None, *[_robust.first_block] * 2])
+    monkeypatch.setattr(_robust, "first_block", lambda *given: next(results)(*given))
     with pytest.warns(UserWarning, match="written again"):
-        text = hide("a", KEY, model=LanguageModel(seed=0), robust=True, tokens=90)
+        text = hide("a", KEY, robust=True, tokens=130)
     assert reveal(text, KEY, robust=True) == "a"
 
 
@@ -155,16 +200,15 @@ def test_bad_options_are_refused(options, cause):
 
 
 def test_a_later_format_is_named(monkeypatch):
-    monkeypatch.setattr(_writing, "pack", lambda _: MessageBlock(2, b""))
-    text = hide("", KEY, model=LanguageModel(seed=0), robust=True)
+    monkeypatch.setattr(_robust, "pack", lambda _: MessageBlock(2, b""))
+    text = hide("", KEY, robust=True)
     with pytest.raises(McgError, match="newer format"):
         reveal(text, KEY, robust=True)
 
 
-def test_the_command_reads_with_a_tokenizer_alone(cli, refused, tmp_path, monkeypatch):
-    monkeypatch.setattr(LanguageModel, "random", random.Random(0).random)
+def test_the_command_reads_with_a_tokenizer_alone(cli, refused, tmp_path):
     shared = "--key", KEY_FILE, "--robust", "--prompt", "It was late."
-    assert cli("stego", "hide", "hi", *shared, "--tokens", 100, "-o", "cover.txt")[0] == 0
+    assert cli("stego", "hide", "hi", *shared, "--tokens", 140, "-o", "cover.txt")[0] == 0
     (tmp_path / "model").mkdir()
     reading = "stego", "reveal", "cover.txt", *shared, "--model"
     assert "no tokenizer.json" in refused(*reading, "model")

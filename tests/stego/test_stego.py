@@ -9,12 +9,13 @@ from marginals import support
 from scipy.stats import chisquare
 
 from mcg import McgError
+from mcg._legacy.covers import Format1Cover
 from mcg.codes._cipher import CipherCode
 from mcg.codes._message import Payload
 from mcg.coupling import ARIMEC, FIMEC, IntervalCoupling
 from mcg.priors import Factored, LanguageModel
 from mcg.stego import Key, hide, reveal
-from mcg.stego._cover import Cover
+from mcg.stego._channel import Cover
 
 KEY = Key(bytes(range(32)))
 MESSAGE = "Meet me at noon."
@@ -36,6 +37,29 @@ def test_messages_come_back(key, coupler):
 def test_fimec_block_sizes(block_bits):
     options = {"coupler": "fimec", "block_bits": block_bits}
     assert reveal(hide(MESSAGE, KEY, **options), KEY, **options) == MESSAGE
+
+
+@pytest.mark.parametrize(
+    ("coupler", "idle", "cause"),
+    [
+        ("fimec", {"prior": "english"}, "cannot use a prior"),
+        ("fimec-shuffled", {"prior": "english"}, "cannot use a prior"),
+        ("arimec", {"block_bits": 4}, "has no blocks"),
+        ("interval", {"block_bits": 4, "prior": "english"}, "has no blocks"),
+    ],
+)
+def test_an_idle_option_is_refused_but_opens_the_cover_that_it_gave(coupler, idle, cause):
+    with pytest.raises(McgError, match=cause):
+        hide("Hi.", coupler=coupler, **idle)
+    assert reveal(hide("Hi.", coupler=coupler), coupler=coupler, **idle) == "Hi."
+
+
+@pytest.mark.parametrize("options", [{"key": KEY}, {"prior": "bytes"}, {"coupler": "fimec"}])
+def test_block_bits_apply_wherever_bytes_are_sent(options):
+    text = hide("Hi.", block_bits=4, **options)
+    assert reveal(text, block_bits=4, **options) == "Hi."
+    with pytest.raises(McgError, match="no message found"):
+        reveal(text, **options)
 
 
 def test_the_papers_prompts_and_a_long_message():
@@ -158,8 +182,8 @@ def test_a_cover_never_holds_a_space_that_revealing_would_rewrite(edited_model):
 
     model = edited_model("tokenizer.json", make_a_common_word_a_no_break_space)
     chances = []
-    for version in (1, 2):
-        cover = Cover(LanguageModel(model, top_k=None), version=version)
+    for channel in Format1Cover, Cover:
+        cover = channel(LanguageModel(model, top_k=None))
         for byte in b"I went to":
             cover.append(byte)
         chances.append(cover.probabilities()[0xC2])

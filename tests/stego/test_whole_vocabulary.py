@@ -45,13 +45,13 @@ def test_an_edit_is_noticed(model):
 
 
 def test_a_cover_of_format_2_is_still_read(model, monkeypatch):
-    monkeypatch.setattr("mcg.stego._writing.Cover", partial(Cover, version=2))
+    monkeypatch.setattr("mcg.stego._exact.Cover", partial(Cover, may_defer=False))
     text = hide("Hi.", KEY, model=model, coupler="interval")
     assert reveal(text, KEY, model=model, coupler="interval") == "Hi."
 
 
 def test_deferring_moves_only_the_mass_of_a_finished_token_before_an_offered_byte(model):
-    ours, exact = Cover(model), Cover(model, version=2)
+    ours, exact = Cover(model), Cover(model, may_defer=False)
     for cover in ours, exact:
         cover.append(ord("t"))
     first = model.conditional([])
@@ -74,8 +74,8 @@ def test_deferring_moves_only_the_mass_of_a_finished_token_before_an_offered_byt
 
 def test_the_bytes_within_a_word_need_no_forward_pass(model, passes):
     counts = []
-    for version in 2, 3:
-        cover = Cover(model, version=version)
+    for may_defer in False, True:
+        cover = Cover(model, may_defer=may_defer)
         passes.clear()
         for byte in b"inter":
             assert cover.symbol_for(byte) == byte

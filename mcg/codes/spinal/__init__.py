@@ -15,9 +15,15 @@ from mcg.codes.spinal._decoder import BITS_TO_FIND, Shortfall, SpinalDecoder, bi
 from mcg.codes.spinal._detector import BlockTest, Detector
 from mcg.codes.spinal._encoder import PERIOD, Nonce, SpinalCode, cycle_of
 from mcg.codes.spinal._labelled_code import MAX_LABELLED_BYTES, LabelledCode, LabelledEncoder
-from mcg.codes.spinal._labelled_decoder import read_labelled, safety_factor
+from mcg.codes.spinal._labelled_decoder import (
+    VARIATE_BINS,
+    Observations,
+    Searches,
+    first_block,
+    labelled_searches,
+    safety_factor,
+)
 from mcg.codes.spinal._nonce import NonceSearch, draw_nonce
 from mcg.codes.spinal._spine import MAX_BLOCK_BYTES, MessageBlock, Words
-from mcg.codes.spinal._window_search import VARIATE_BINS, Observations
 
 __all__: list[str] = []

@@ -7,8 +7,6 @@ applies the warpers first, and refuses what it cannot follow. PyTorch is importe
 """
 
 import inspect
-import random
-import warnings
 from collections.abc import Callable
 from itertools import dropwhile
 from types import FrameType
@@ -19,10 +17,9 @@ import numpy as np
 from mcg._utils.errors import McgError
 from mcg._utils.files import PathLike
 from mcg.codes import Key, Message
-from mcg.codes.spinal import LabelledEncoder
+from mcg.codes.spinal import LabelledCode, LabelledEncoder, MessageBlock
 from mcg.priors.models import Vocabulary, vocabulary_of
-from mcg.stego.robust._format import code_of, pack
-from mcg.stego.robust._sampler import Sampler
+from mcg.stego._robust import Sampler, pack, secret_of
 
 _Processor = Callable[[Any, Any], Any]  # From token ids and logits to logits.
 _STATELESS = ("Warper", "LogitNormalization")  # How the names of the sampling steps' classes end.
@@ -33,7 +30,7 @@ def logits_processor(message: Message, key: Key | PathLike, tokenizer: Any) -> _
 
     Pass it last, as in `generate(..., do_sample=True, logits_processor=[processor])`. Every text of
     a batch carries the message, and follows `generate`'s temperature, top k and other settings.
-    `torch.manual_seed` fixes the texts. One processor serves one call at a time.
+    Each has a fresh nonce, so no seed repeats it. One processor serves one call at a time.
 
     It cannot keep a text from ending too soon, so set `min_new_tokens`, and check each text with
     `reveal(text, key, model=tokenizer, robust=True)`.
@@ -43,14 +40,14 @@ def logits_processor(message: Message, key: Key | PathLike, tokenizer: Any) -> _
         key: A `Key` or its file.
         tokenizer: The model's, from transformers or tokenizers.
     """
-    return _RobustProcessor(LabelledEncoder(code_of(key), pack(message)), vocabulary_of(tokenizer))
+    return _RobustProcessor(LabelledCode(secret_of(key)), pack(message), vocabulary_of(tokenizer))
 
 
 class _RobustProcessor:
     """Keeps a sampler for each row. Those ignore the prompt, and so its padding too."""
 
-    def __init__(self, encoder: LabelledEncoder, vocabulary: Vocabulary) -> None:
-        self._encoder, self._vocabulary = encoder, vocabulary
+    def __init__(self, code: LabelledCode, block: MessageBlock, vocabulary: Vocabulary) -> None:
+        self._code, self._block, self._vocabulary = code, block, vocabulary
         self._samplers: list[Sampler] = []
         self._last_ids: Any = None  # Those of the previous call, shape (batch, length).
 
@@ -62,7 +59,7 @@ class _RobustProcessor:
             scores = warper(input_ids, scores)
         ids = input_ids.cpu()
         if self._last_ids is None or not torch.equal(ids[:, :-1], self._last_ids):
-            self._start(torch.randint(2**62, (len(ids),)).tolist(), scores.shape[1])
+            self._start(*scores.shape)
         self._last_ids = ids.clone()
         rows = scores.detach().cpu().double().softmax(dim=1).numpy()
         if not np.isfinite(rows).all():
@@ -70,33 +67,18 @@ class _RobustProcessor:
         chosen = [[each.sample(row)] for each, row in zip(self._samplers, rows, strict=True)]
         return torch.full_like(scores, -torch.inf).scatter(1, input_ids.new_tensor(chosen), 0.0)
 
-    def _start(self, seeds: list[int], size: int) -> None:
+    def _start(self, rows: int, size: int) -> None:
         if size != len(self._vocabulary.pieces):  # Models often have a few logits to spare.
             self._vocabulary = self._vocabulary.resized(size)
         self._samplers = [
-            Sampler(self._encoder, self._vocabulary, random.Random(seed).random) for seed in seeds
+            Sampler(LabelledEncoder(self._code, self._block), self._vocabulary) for _ in range(rows)
         ]
 
     def _later_warpers(self) -> list[_Processor]:
         """Return what `generate` will run after this. In a user's own loop, that is nothing."""
-        frame = inspect.currentframe()
-        while frame and not _is_decoding_loop(frame):
-            frame = frame.f_back
-        if frame is None:
+        processors = _processors_of_generate()
+        if processors is None:
             return []
-        config, processors = frame.f_locals["generation_config"], frame.f_locals["logits_processor"]
-        is_assisted = config.is_assistant or frame.f_code.co_name == "_assisted_decoding"
-        if (config.num_beams or 1) > 1 or is_assisted:
-            raise McgError(
-                "robust text is sampled one token after another, so it works with neither beam "
-                "search nor assisted decoding; use do_sample=True and num_beams=1"
-            )
-        if not config.do_sample:
-            warnings.warn(
-                "robust text is always sampled, and without do_sample=True no temperature, top k "
-                "or top p applies to it",
-                stacklevel=1,
-            )
         later = list(dropwhile(lambda each: each is not self, processors))
         # Those after this are run twice, so they must keep no state.
         if not later or not all(type(each).__name__.endswith(_STATELESS) for each in later[1:]):
@@ -107,6 +89,36 @@ class _RobustProcessor:
         return later[1:]
 
 
-def _is_decoding_loop(frame: FrameType) -> bool:
-    is_theirs = frame.f_globals.get("__name__", "").startswith("transformers")
-    return is_theirs and {"generation_config", "logits_processor"} <= {*frame.f_code.co_varnames}
+def _processors_of_generate() -> list[_Processor] | None:
+    """Return all that the calling `generate` runs, if there is one and it samples plainly."""
+    frame = inspect.currentframe()
+    while frame and not _is_generating(frame):
+        frame = frame.f_back
+    if frame is None:
+        return None
+    loop, names = frame.f_code.co_name, frame.f_locals
+    config = names.get("generation_config")
+    if loop in ("_beam_search", "_assisted_decoding") or getattr(config, "is_assistant", False):
+        raise McgError(
+            "robust text is sampled one token after another, so it works with neither beam "
+            "search nor assisted decoding; use do_sample=True and num_beams=1"
+        )
+    if loop != "_sample" or config is None or "logits_processor" not in names:
+        raise McgError(
+            "the processor for robust text cannot see how this call of generate samples, so it "
+            "cannot follow its settings; leave out custom_generate and continuous batching, or "
+            "call the processor last in a loop of your own"
+        )
+    if not config.do_sample:
+        raise McgError("robust text is always sampled; pass do_sample=True to generate")
+    return names["logits_processor"]
+
+
+def _is_generating(frame: FrameType) -> bool:
+    """Say whether a frame is part of a `generate`. A list of processors serves any loop."""
+    module = frame.f_globals.get("__name__", "")
+    if module.startswith("transformers.generation."):
+        return not module.endswith(".logits_process")
+    # Some models have a loop of their own, and those from a hub are in `transformers_modules`.
+    has_loop = frame.f_code.co_name == "generate" or "logits_processor" in frame.f_code.co_varnames
+    return module.startswith("transformers") and has_loop
