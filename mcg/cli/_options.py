@@ -102,8 +102,12 @@ def language_model(
     top_k: int | None,
     temperature: float | None,
     top_p: float | None = None,
+    load: Callable[..., "PriorLike"] | None = None,
 ) -> "PriorLike":
-    """Combine a model's flags. Without settings, the name is passed on as it is."""
+    """Combine a model's flags. Without settings, the name is passed on as it is.
+
+    `load` takes the place of `load_prior`.
+    """
     from mcg.priors import load_prior
 
     given = {"prompt": prompt, "top_k": top_k, "top_p": top_p, "temperature": temperature}
@@ -112,7 +116,7 @@ def language_model(
         settings["top_k"] = None
     if not settings:
         return name
-    model = load_prior(name, **settings)
+    model = (load or load_prior)(name, **settings)
     if model is None:
         raise McgError("uniform bytes have no prompt, top-k, top-p or temperature")
     return model

@@ -1,11 +1,12 @@
 """The `stego` commands."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 import mcg
+from mcg._utils.errors import McgError
 from mcg._utils.files import read_text
 from mcg.cli import _options as options
 from mcg.cli._options import Writes
@@ -16,6 +17,9 @@ from mcg.cli._streams import (
     report,
     write_output,
 )
+
+if TYPE_CHECKING:
+    from mcg.priors import PriorLike
 
 # A larger file is refused as a cover text before it is read.
 _MAX_COVER_BYTES = 2**27
@@ -45,7 +49,10 @@ _PriorPrompt = Annotated[str | None, Option(help=options.PRIOR_PROMPT_HELP)]
 _Coupler = Annotated[
     str, Option(help="arimec, arimec-exact, interval, fimec, or your own as FILE.py:NAME.")
 ]
-_BlockBits = Annotated[int, Option(help="Bits in each of FIMEC's components.")]
+_BlockBits = Annotated[
+    int,
+    Option(help="Bits in each symbol, where bytes are sent: with --key, --prior bytes or fimec."),
+]
 _Robust = Annotated[
     bool,
     Option(
@@ -89,6 +96,12 @@ def hide(
     ] = None,
 ) -> None:
     """Write text that carries a message. Without --key there is no secrecy: anyone can read it."""
+    _check_robust(robust, prior, prior_prompt)
+    if key and prior is None and prior_prompt is not None:
+        raise McgError(
+            "with --key there is no prior for --prior-prompt; leave it out, or add --prior to "
+            "compress the message, which lets the text's length tell something of it"
+        )
     cover = mcg.stego.hide(
         read_message(text, file),
         key,
@@ -124,22 +137,35 @@ def reveal(
     robust: _Robust = False,
 ) -> None:
     """Read the message from a cover text, with the options that hid it."""
-    from mcg.priors.models import ignoring_adapters
-
+    _check_robust(robust, prior, prior_prompt)
+    if robust and any(each is not None for each in (prompt, top_k, top_p, temperature)):
+        raise McgError(
+            "robust text is read with the model's tokenizer alone, so leave out --prompt, --top-k, "
+            "--top-p and --cover-temperature"
+        )
     text = read_text(file_or_input(cover, "the cover text as a file,"), limit=_MAX_COVER_BYTES)
-    if robust:  # These do not matter to its reader, and would load the weights.
-        prompt = top_k = top_p = temperature = None
-    with ignoring_adapters():
-        cover_model = options.language_model(model, prompt, top_k, temperature, top_p)
-        message_prior = options.language_model(prior, prior_prompt, None, None)
     message = mcg.stego.reveal(
         text,
         key,
-        model=cover_model,
-        prior=message_prior,
+        model=options.language_model(model, prompt, top_k, temperature, top_p, _as_released),
+        # With a key, --prior-prompt alone once chose the default prior. Those covers need it.
+        prior=options.language_model(prior, prior_prompt, None, None, load=_as_released),
         coupler=coupler,
         block_bits=block_bits,
         progress=interactive(),
         robust=robust,
     )
     write_output(message, output)
+
+
+def _check_robust(robust: bool, prior: str | None, prior_prompt: str | None) -> None:
+    """Refuse a prior before its weights are loaded."""
+    if robust and (prior is not None or prior_prompt is not None):
+        raise McgError("robust text has no prior, so leave out --prior and --prior-prompt")
+
+
+def _as_released(name: str | None, **settings: Any) -> "PriorLike":
+    """Load a model that `hide` may refuse, since an earlier release may have written with it."""
+    from mcg._legacy.priors import prior_readings
+
+    return prior_readings(name, 2, **settings)[0]

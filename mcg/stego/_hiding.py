@@ -10,8 +10,7 @@ from mcg._utils.files import PathLike
 from mcg._utils.progress import showing_progress
 from mcg.codes import Key, Message, Payload
 from mcg.coupling import CouplerConfig, CouplerLike
-from mcg.priors import BYTES, PriorLike, load_prior, prior_variants
-from mcg.priors.models import ignoring_adapters
+from mcg.priors import BYTES, PriorLike, load_prior
 from mcg.stego._channel import Cover, cover_model, trimmed
 from mcg.stego._exact import CODE_VERSION, Reading, Scheme, read_cover, write_cover
 from mcg.stego._robust import read_robust, write_robust
@@ -99,7 +98,7 @@ def reveal(
         with showing_progress(progress):
             return read_robust(text, key, model)
     config = CouplerConfig(coupler).for_steganography()
-    with showing_progress(progress), ignoring_adapters():
+    with showing_progress(progress):
         return read_cover(_readings(text, _loaded(key), model, prior, config, block_bits), progress)
 
 
@@ -113,10 +112,11 @@ def _readings(
 ) -> Iterator[Reading]:
     """Yield each way in which a text may have been written, the newest format first."""
     from mcg._legacy.covers import older_readings
+    from mcg._legacy.priors import prior_readings
 
     def schemes_for(version: int) -> list[Scheme]:
-        models = prior_variants(cover_model(model), version)
-        priors = prior_variants(load_prior(_prior_under(key, prior)), version)
+        models = [cover_model(each or BYTES) for each in prior_readings(model, version)]
+        priors = prior_readings(_prior_under(key, prior), version)
         return [
             Scheme.of(key, *pair, config, block_bits, version) for pair in product(models, priors)
         ]

@@ -1,5 +1,7 @@
 """A key together with a prior: the message is compressed, and then encrypted."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from stored import GOLDEN, KEY_FILE
@@ -53,6 +55,14 @@ def test_the_golden_cover_needs_its_prior(cli, refused):
     assert "compressed under a prior; pass" in refused(*reading)
     assert "compressed under a prior; pass" in refused(*reading, "--prior", "bytes")
     assert "the prior, its prompt" in refused(*reading, "--prior-prompt", "Dear Sir,")
+
+
+def test_a_priors_prompt_alone_compresses_nothing_but_opens_an_old_cover(cli, refused):
+    options = "--key", KEY_FILE, "--prior-prompt", "Dear Sir,", "--coupler", "interval"
+    assert "add --prior" in refused("stego", "hide", MESSAGE, *options)
+    text = hide(MESSAGE, KEY, prior=LanguageModel(prompt="Dear Sir,"), coupler="interval")
+    Path("cover.txt").write_text(text, "utf-8")
+    assert cli("stego", "reveal", "cover.txt", *options)[1] == MESSAGE.encode()
 
 
 @pytest.mark.parametrize("settings", [{"top_k": 49}, {"temperature": 0.999}, {"top_p": 0.95}])

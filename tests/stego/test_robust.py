@@ -207,8 +207,11 @@ def test_a_later_format_is_named(monkeypatch):
 
 
 def test_the_command_reads_with_a_tokenizer_alone(cli, refused, tmp_path):
-    shared = "--key", KEY_FILE, "--robust", "--prompt", "It was late."
-    assert cli("stego", "hide", "hi", *shared, "--tokens", 140, "-o", "cover.txt")[0] == 0
+    shared = "--key", KEY_FILE, "--robust"
+    prompt = "--prompt", "It was late."
+    assert cli("stego", "hide", "hi", *shared, *prompt, "--tokens", 140, "-o", "cover.txt")[0] == 0
+    assert "tokenizer alone" in refused("stego", "reveal", "cover.txt", *shared, *prompt)
+    assert "no prior" in refused("stego", "hide", "hi", *shared, "--prior-prompt", "Dear")
     (tmp_path / "model").mkdir()
     reading = "stego", "reveal", "cover.txt", *shared, "--model"
     assert "no tokenizer.json" in refused(*reading, "model")
