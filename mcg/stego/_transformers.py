@@ -7,6 +7,7 @@ applies the warpers first, and refuses what it cannot follow. PyTorch is importe
 """
 
 import inspect
+import traceback
 from collections.abc import Callable
 from itertools import dropwhile
 from types import FrameType
@@ -91,19 +92,18 @@ class _RobustProcessor:
 
 def _processors_of_generate() -> list[_Processor] | None:
     """Return all that the calling `generate` runs, if there is one and it samples plainly."""
-    frame = inspect.currentframe()
-    while frame and not _is_generating(frame):
-        frame = frame.f_back
-    if frame is None:
+    stack = traceback.walk_stack(inspect.currentframe())
+    frames = [frame for frame, _ in stack if _is_generating(frame)]  # The nearest comes first.
+    if not frames:
         return None
-    loop, names = frame.f_code.co_name, frame.f_locals
+    loops, names = [frame.f_code.co_name for frame in frames], frames[0].f_locals
     config = names.get("generation_config")
-    if loop in ("_beam_search", "_assisted_decoding") or getattr(config, "is_assistant", False):
+    if "_beam_search" in loops or "_assisted_decoding" in loops:
         raise McgError(
             "robust text is sampled one token after another, so it works with neither beam "
             "search nor assisted decoding; use do_sample=True and num_beams=1"
         )
-    if loop != "_sample" or config is None or "logits_processor" not in names:
+    if loops[0] != "_sample" or config is None or "logits_processor" not in names:
         raise McgError(
             "the processor for robust text cannot see how this call of generate samples, so it "
             "cannot follow its settings; leave out custom_generate and continuous batching, or "

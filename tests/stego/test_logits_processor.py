@@ -43,7 +43,7 @@ def generate(model, tokenizer, monkeypatch):
 def test_every_text_of_a_padded_batch_is_read(generate, tokenizer):
     processor = logits_processor("hi", KEY, tokenizer)
     generate(["An earlier call"], 5, processor)
-    ids = generate(["He", "It was a dark and stormy night, and"], 140, processor)
+    ids = generate(["He", "It was a dark and stormy night, and"], 112, processor)
     for text in tokenizer.batch_decode(ids):
         assert reveal(text, KEY, model=tokenizer, robust=True) == "hi"
 

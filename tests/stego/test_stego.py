@@ -151,7 +151,7 @@ def test_a_key_file_is_private_and_never_overwritten(cli, refused):
     content = Path("key").read_bytes()
     assert stat.S_IMODE(Path("key").stat().st_mode) == 0o600
     assert "already exists" in refused("stego", "keygen", "-o", "key")
-    assert "other files" in refused("stego", "hide", "hi", "--key", "key", "-o", "key")
+    assert "never replaced" in refused("stego", "hide", "hi", "--key", "key", "-o", "key")
     assert Path("key").read_bytes() == content
     Path("cut").write_bytes(content[:-9])
     assert "not a key file" in refused("stego", "hide", "hi", "--key", "cut")
