@@ -19,7 +19,7 @@ def prior_variants(model: "LanguageModel | None", version: int) -> list:
     """Use `mcg._legacy.priors.prior_readings`."""
     from mcg._legacy.priors import prior_readings
 
-    return prior_readings(model, version) if version == 1 else [model]
+    return prior_readings(model, version)
 
 
 def prior_difference(model: "LanguageModel | None", description: dict) -> str | None:

@@ -13,7 +13,14 @@ from mcg._portable import Floats, Ints
 from mcg._utils.errors import McgError
 from mcg._utils.files import PathLike
 from mcg.coupling import END, Marginal, Source
-from mcg.priors.models import DEFAULT_MODEL, Checkpoint, Context, Predictor, load_checkpoint
+from mcg.priors.models import (
+    _AS_RELEASED,
+    DEFAULT_MODEL,
+    Checkpoint,
+    Context,
+    Predictor,
+    load_checkpoint,
+)
 
 _DEFAULT_TOP_K = 50  # The paper's, and that of transformers.
 
@@ -41,7 +48,7 @@ class LanguageModel(Marginal):
         top_p: Keep only the fewest, likeliest tokens whose probability reaches this, which is above
             0 and at most 1. Given both, the top k are taken first, as in transformers.
         length: The number of tokens in a sequence, when used as a marginal.
-        seed: Fixes `sample`, and the robust texts that the model writes.
+        seed: Fixes `sample`.
     """
 
     def __init__(
@@ -108,13 +115,6 @@ class LanguageModel(Marginal):
             description["top_p"] = predictor.top_p
         return description
 
-    def random(self) -> float:
-        """Return the next of the uniform numbers that `seed` fixes.
-
-        :meta private:
-        """
-        return self._random()
-
     def source(self, prefix: Sequence[int] = ()) -> Source:
         """:meta private:"""
         node: Source = _TopTokens(self.predictor, self.predictor.start, self.length)
@@ -174,6 +174,10 @@ def load_prior(prior: PriorLike, **settings: Any) -> LanguageModel | None:
         return None
     if prior == f"{BYTES}:int8":
         raise McgError("uniform bytes have no weights to round; leave out :int8")
+    if prior is not None and _AS_RELEASED.get():  # TRANSITION
+        from mcg._legacy.priors import prior_readings
+
+        return prior_readings(prior, 2, **settings)[0]
     return LanguageModel(DEFAULT_MODEL if prior is None else prior, **settings)
 
 

@@ -2,9 +2,7 @@
 
 import hashlib
 import warnings
-from collections.abc import Collection, Iterable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from pathlib import Path
@@ -91,7 +89,6 @@ def load_checkpoint(name: str, ignored: Collection[str] = ()) -> Checkpoint:
 
     The `ignored` files are no reason to refuse it.
     """
-    ignored = ignored or _IGNORED.get()  # TRANSITION
     model, int8 = split_precision(name)
     path = locate(model, ignored=ignored).absolute()
     try:
@@ -140,16 +137,3 @@ def _read(path: Path, hub_id: str | None, int8: bool, _state: tuple[Any, ...]) -
 def _tokens(given: int | list[int] | None, size: int) -> list[int]:
     listed = given if isinstance(given, list) else [given]
     return [token for token in listed if token is not None and 0 <= token < size]
-
-
-# TRANSITION
-_IGNORED: ContextVar[Any] = ContextVar("ignored", default=())
-
-
-@contextmanager
-def ignoring_adapters() -> Iterator[None]:
-    token = _IGNORED.set(["adapter_config.json"])
-    try:
-        yield
-    finally:
-        _IGNORED.reset(token)

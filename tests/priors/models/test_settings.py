@@ -11,6 +11,7 @@ from stored import GOLDEN
 
 import mcg
 from mcg import McgError
+from mcg._legacy.priors import sent_prior
 from mcg._utils.files import data_folder
 from mcg.priors import LanguageModel
 from mcg.priors.models import load_checkpoint
@@ -105,11 +106,12 @@ def test_a_setting_that_is_not_followed_is_named(family, change, tmp_path):
         LanguageModel(f"{folder}:int8")
 
 
-@pytest.mark.xfail(reason="the readers do not call prior_readings yet")  # TRANSITION
 @pytest.mark.parametrize("name", IGNORED)
 def test_what_was_sent_while_a_setting_was_ignored_is_still_read(name, tmp_path):
     family, precision, change = IGNORED[name]
     model = f"{write_model(tmp_path / 'model', family, change)}{precision}"
     assert mcg.receive(RELEASED / f"{name}.npz", prior=model).message == " the the the"
+    header = mcg.Trajectory.load(RELEASED / f"{name}.npz").header
+    assert sent_prior(model, header["prior"], header["format_version"])[1] is None
     cover = (RELEASED / f"{name}.txt").read_text("utf-8")
     assert mcg.stego.reveal(cover, model=model, prior=model) == " the"
