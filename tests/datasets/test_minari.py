@@ -65,19 +65,27 @@ def test_images_text_and_nesting_come_back_whole():
     env = decorated_cart("cart")
     trajectory = mcg.load(env, agent=even).send("Hi", seed=0)
     to_minari(trajectory, "played-v0", env)
-    for name, game in [("unplayed-v0", None), ("misplayed-v0", "CodeCart")]:
-        with pytest.warns(UserWarning, match="could not be played again"):
-            assert to_minari(trajectory, name, game)[0].truncations[-1]
-    for name in ("played-v0", "unplayed-v0"):
-        assert np.array_equal(from_minari(name).observations, trajectory.observations)
-        assert mcg.receive(from_minari(name), agent=even).message == "Hi"
+    assert np.array_equal(from_minari("played-v0").observations, trajectory.observations)
+    assert mcg.receive(from_minari("played-v0"), agent=even).message == "Hi"
+
+
+@pytest.mark.parametrize("game", [None, "CodeGrid", "CartPole-v1"])
+def test_what_is_unknown_is_refused(game):
+    sender = mcg.load("CartPole-v1", agent=even).sender("Hi")
+    while not sender.done:
+        sender.act(np.zeros(4, np.float32))
+    unrewarded = sender.trajectory()
+    with pytest.raises(McgError, match="pass rewards="):
+        to_minari(unrewarded, "own-v0", game)
+    with pytest.raises(McgError, match=r"how its episodes ended.*game="):
+        to_minari(sender.trajectory(rewards=np.ones(len(unrewarded))), "own-v0", game)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_what_minari_cannot_hold_leaves_nothing_behind():
     trajectory = mcg.load(decorated_cart(7), agent=even).send("Hi", seed=0)
     with pytest.raises(McgError, match="Minari cannot hold"):
-        to_minari(trajectory, "odd-v0")
+        to_minari(trajectory, "odd-v0", decorated_cart(7))
     assert list(Path(os.environ["MINARI_DATASETS_PATH"]).iterdir()) == []
 
 

@@ -63,3 +63,8 @@ def test_trajectory_of_bbf54e1(agent, temperature):
     path = AGENTS / "bbf54e1" / agent
     guess = mcg.receive(path.with_suffix(".npz"), agent=path, temperature=temperature)
     assert guess.message == MESSAGE
+
+
+def test_a_model_whose_pickle_names_a_module_that_has_moved():
+    path = AGENTS / "d2c8178" / "masked-space.zip"
+    assert mcg.receive(path.with_suffix(".npz"), agent=path).message == MESSAGE

@@ -1,8 +1,10 @@
-"""What `agent=` accepts."""
+"""What `agent=` accepts: a name, a folder, a model, its file or a function."""
 
 import os
 import pkgutil
+import zipfile
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +12,6 @@ from mcg._utils.errors import McgError
 from mcg._utils.files import data_folder
 from mcg._utils.plugins import MODEL_READERS, load_object
 from mcg.agents import Agent, bundled_agents, read_agent
-from mcg.agents.adapters._torchscript import refuse_torchscript
 from mcg.agents.wrappers import TrainingEnv, WrapperLike, WrapperSpec
 
 
@@ -92,27 +93,26 @@ def load_model(
     *,
     temperature: float | None = None,
     wrappers: Sequence[WrapperLike] | None = None,
-    onnx_inputs: Mapping[str, str] | None = None,
-    onnx_output: str | None = None,
     trusted: bool = False,
     is_for_import: bool = False,
+    **options: Any,
 ) -> Agent:
     """Load another library's model. In a game, it becomes a `ModelAgent`.
 
     An import measures how the model plays, so `is_for_import` leaves out the warnings that its
-    measurements answer.
+    measurements answer. `options` are for an add-on's reader in `MODEL_READERS`.
     """
     stated = _specs(wrappers)
+    given = {name: value for name, value in options.items() if value is not None}
     if isinstance(source, str | os.PathLike):
-        refuse_torchscript(Path(source).expanduser())
-    if _is_onnx(source):
-        reader = pkgutil.resolve_name(MODEL_READERS[".onnx"])
         path = Path(source).expanduser()
-        training_env = TrainingEnv().with_user_wrappers(stated or [])
-        return reader(path, temperature, training_env, onnx_inputs, onnx_output, is_for_import)
-    for name, value in {"onnx_inputs": onnx_inputs, "onnx_output": onnx_output}.items():
-        if value is not None:
-            raise McgError(f"{name} applies only to an ONNX file")
+        _refuse_torchscript(path)
+        if reader := MODEL_READERS.get(path.suffix.lower()):
+            training_env = TrainingEnv().with_user_wrappers(stated or [])
+            read = pkgutil.resolve_name(reader)
+            return read(path, temperature, training_env, is_for_import, **given)
+    if given:
+        raise McgError(f"{next(iter(given))} applies only to an ONNX file")
     from mcg.agents.adapters import sb3
 
     model = sb3.read_model(source, trusted=trusted)
@@ -126,11 +126,12 @@ def candidate_agents(
 ) -> Iterator[Agent]:
     """Yield the agents that a sender may have made of `agent`, given its header's entry `sent`."""
     path = _path_of(agent)
-    if path and _is_model_file(path) and not _is_onnx(path):
-        refuse_torchscript(path)
+    if path and _is_model_file(path) and path.suffix.lower() not in MODEL_READERS:
+        _refuse_torchscript(path)
+        from mcg._legacy.models import model_readings
         from mcg.agents.adapters import sb3
 
-        for model in sb3.legacy_load_variants(path, trusted=trusted):
+        for model in model_readings(path, trusted=trusted):
             yield sb3.SB3Agent(model, temperature).for_header(sent)
     else:
         yield resolve_agent(agent, temperature=temperature, trusted=trusted).for_header(sent)
@@ -140,10 +141,6 @@ def _specs(wrappers: Sequence[WrapperLike] | None) -> list[WrapperSpec] | None:
     """Parse a user's wrappers. None means that they stated nothing, and [] that there are none."""
     listed = [wrappers] if isinstance(wrappers, str | dict) else wrappers
     return None if listed is None else list(map(WrapperSpec.parse, listed))
-
-
-def _is_onnx(source: Any) -> bool:
-    return isinstance(source, str | os.PathLike) and Path(source).suffix.lower() == ".onnx"
 
 
 def _is_sb3_model(agent: Any) -> bool:
@@ -179,3 +176,21 @@ def _imported(name: str, trusted: bool) -> Any:
     if not (callable(found) or isinstance(found, Agent) or _is_sb3_model(found)):
         raise McgError(f"{name} must be a function or a model, not {type(found).__name__}")
     return found() if isinstance(found, type) else found
+
+
+def _refuse_torchscript(path: Path) -> None:
+    """If `torch.jit.save` wrote this file, raise an `McgError` that says how to convert it."""
+    names: list[str] = []
+    # A file that is no sound archive is left for its own reader to report.
+    unsound = OSError, ValueError, NotImplementedError, zipfile.BadZipFile
+    with suppress(*unsound), zipfile.ZipFile(path) as archive:
+        names = archive.namelist()
+    # `torch.save` writes an archive too, but without this member.
+    if any(name.partition("/")[2] == "constants.pkl" for name in names):
+        target = path.with_name(f"{path.stem}-exported.onnx")
+        raise McgError(
+            f"{path} is a TorchScript file, which cannot be played as it is. Export it to ONNX, "
+            "with SHAPE as the shape of one observation, and name the new file: "
+            f"import torch; policy = torch.jit.load({str(path)!r}, map_location='cpu').eval(); "
+            f"torch.onnx.export(policy, (torch.zeros(1, *SHAPE),), {str(target)!r}, dynamo=False)"
+        )

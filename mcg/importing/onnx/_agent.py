@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
 
 import gymnasium as gym
 
+from mcg._legacy.onnx import read_as_released
 from mcg._utils.errors import McgError, first_line
 from mcg.agents import Agent, Gaussian, make_distribution
 from mcg.agents.adapters import (
@@ -18,11 +20,9 @@ from mcg.agents.adapters import (
 from mcg.agents.graph import MAX_VALUES
 from mcg.agents.spaces import Layout, flat_size, layout_of
 from mcg.agents.wrappers import TrainingEnv, without_mask
-from mcg.importing.onnx._continuous import why_open
 from mcg.importing.onnx._file import read_onnx
 from mcg.importing.onnx._inputs import Masks, trace_with_roles
-from mcg.importing.onnx._kinds import DETERMINISTIC_KINDS, Output, parameters
-from mcg.importing.onnx._legacy import legacy_readings
+from mcg.importing.onnx._kinds import DETERMINISTIC_KINDS, Output, parameters, why_open
 from mcg.importing.onnx._outputs import readings
 from mcg.importing.onnx._roles import Roles, parse_roles
 from mcg.importing.onnx._tracing import Trace
@@ -39,17 +39,17 @@ class OnnxPolicy(Agent):
         path: Path,
         temperature: float | None,
         training_env: TrainingEnv,
-        inputs: Mapping[str, str] | None,
-        output: str | None,
         is_for_import: bool,
+        onnx_inputs: Mapping[str, str] | None = None,
+        onnx_output: str | None = None,
     ) -> None:
         self.name = path.name
         self.fingerprint = path.name
         self.training_env = training_env
         self._model = read_onnx(path)
         self._temperature = temperature
-        self._stated_roles = parse_roles(self._model, inputs or {})
-        self._stated_output = output
+        self._stated_roles = parse_roles(self._model, onnx_inputs or {})
+        self._stated_output = onnx_output
         self._is_for_import = is_for_import
 
     def for_env(self, env: gym.Env[Any, Any]) -> Agent:
@@ -81,7 +81,13 @@ class OnnxPolicy(Agent):
                 roles = parse_roles(self._model, sent["inputs"])
                 agent = self._read(layout, actions, False, roles, output)
             else:
-                agent = self._read_as_released(layout, actions, output, sent.get("fingerprint"))
+                agent = read_as_released(
+                    self._model,
+                    layout,
+                    output,
+                    sent.get("fingerprint"),
+                    partial(self._agent, actions=actions),
+                )
         except (KeyError, TypeError, RecursionError) as error:
             cause = f"its header does not describe an ONNX policy ({first_line(error)})"
             raise McgError(f"the trajectory was not sent with {self.name}: {cause}") from error
@@ -123,25 +129,6 @@ class OnnxPolicy(Agent):
             )
         return agent
 
-    def _read_as_released(
-        self, layout: Layout, actions: Any, option: str, fingerprint: str | None
-    ) -> ModelAgent:
-        """Find the legacy reading with a fingerprint, or else return one that shows a mismatch."""
-        agents = []
-        errors = []
-        for trace, output in legacy_readings(self._model, layout, option):
-            try:
-                agents.append(self._agent(trace, output, actions))
-            except McgError as error:
-                errors.append(error)
-                continue
-            if agents[-1].fingerprint == fingerprint:
-                return agents[-1]
-            del agents[1:]
-        if not agents:
-            raise errors[0]
-        return agents[0]
-
     def _agent(self, trace: Trace, output: Output, actions: Any) -> ModelAgent:
         plain = make_distribution(actions)
         network = trace.graph(parameters(trace, output, plain))
@@ -170,7 +157,6 @@ class _OnnxAgent(ModelAgent):
     file: OnnxPolicy
 
     def for_header(self, sent: dict[str, Any]) -> Agent:
-        is_legacy = "output" in sent and "inputs" not in sent
-        if is_legacy and sent.get("fingerprint") != self.fingerprint:
-            return self.file.for_header(sent)
+        if "output" in sent and sent.get("fingerprint") != self.fingerprint:
+            return self.file.for_header(sent)  # The sender read the file in another way.
         return super().for_header(sent)

@@ -6,19 +6,21 @@ import numpy as np
 
 from mcg._utils.errors import McgError
 from mcg.agents import ActionDistribution, Gaussian
-from mcg.importing.onnx._continuous import continuous_readings, is_sampled
-from mcg.importing.onnx._discrete import discrete_reading, is_a_softmax
 from mcg.importing.onnx._kinds import (
     CONTINUOUS_KINDS,
     DETERMINISTIC_KINDS,
     DISCRETE_KINDS,
     GAUSSIAN_KINDS,
     Output,
+    continuous_readings,
+    discrete_reading,
+    is_a_softmax,
+    is_sampled,
     parameters,
+    probe,
+    scores_behind,
 )
-from mcg.importing.onnx._probing import probe
 from mcg.importing.onnx._roles import STATE
-from mcg.importing.onnx._scores import scores_behind
 from mcg.importing.onnx._tracing import Trace
 
 _POLICY_NAME = re.compile(r"(?!.*(log_?p(rob|$)|std|shape))(.*(act|logit|polic|prob|mean)|mu|pi|q)")

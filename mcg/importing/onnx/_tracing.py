@@ -1,6 +1,7 @@
 """Running an ONNX model once on tensors, which records it as a portable graph."""
 
 import math
+from collections.abc import Collection, Iterable
 from contextlib import suppress
 from typing import Any
 
@@ -10,7 +11,6 @@ from mcg._utils.errors import McgError, first_line
 from mcg.agents.graph import MAX_VALUES, Graph, Tensor, Value, budget, check_size, reshape, spend
 from mcg.agents.spaces import Layout, flat_size
 from mcg.importing.onnx._file import Node, OnnxModel
-from mcg.importing.onnx._observations import observation_inputs
 from mcg.importing.onnx._roles import (
     ACTION_MASK,
     CONSTANT,
@@ -20,8 +20,8 @@ from mcg.importing.onnx._roles import (
     ROLE_FORMS,
     STATE,
     Roles,
+    observation_inputs,
 )
-from mcg.importing.onnx._structure import Structure
 from mcg.importing.onnx.operators import OPERATORS, in_type, result_type
 
 # A model's budget grows with its size, so that a small file cannot take much memory or time.
@@ -35,6 +35,12 @@ _OPERATIONS_PER_NODE = 128  # The longest formula of a plain operator is shorter
 # What an operator's function raises for arguments that it cannot take.
 _ERRORS = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, MemoryError)
 _FLOAT = np.dtype(np.float64)
+
+SHAPING = ("Cast", "Expand", "Flatten", "Identity", "Reshape", "Squeeze", "Unsqueeze")
+"""The operators that leave the numbers of their first input in order."""
+
+_NO_NODE = Node("", [], [], {})
+_READS_ONLY_SHAPES = ("Shape", "Size")
 
 
 class Trace:
@@ -198,3 +204,37 @@ def _check_broadcast(arguments: list[Value]) -> None:
     with suppress(ValueError):  # Then the operator is not one that broadcasts.
         shape = np.broadcast_shapes(*(it.shape for it in arguments if isinstance(it, np.ndarray)))
     check_size(shape)
+
+
+class Structure:
+    """The connections of one model."""
+
+    def __init__(self, model: OnnxModel) -> None:
+        self._nodes = model.nodes
+        self._producers: dict[str, Node] = {}  # By the name of a result.
+        self._origins: dict[str, Node] = {}  # The same, but past any changes of shape.
+        for node in model.nodes:
+            origin = node
+            if node.operator in SHAPING:
+                origin = self.origin(node.inputs[0]) if node.inputs else _NO_NODE
+            for name in filter(None, node.outputs):
+                self._producers[name] = node
+                self._origins[name] = origin
+
+    def producer(self, name: str) -> Node:
+        """Return the node that computes a value. An input or a weight has one with no operator."""
+        return self._producers.get(name, _NO_NODE)
+
+    def origin(self, name: str) -> Node:
+        """Return the last node before a value that does more than change a shape."""
+        return self._origins.get(name, _NO_NODE)
+
+    def ancestors(self, names: Iterable[str], through: Collection[str] | None = None) -> set[str]:
+        """Return values and all that their numbers come from, `through` some operators or any."""
+        found = set(names)
+        for node in reversed(self._nodes):
+            is_followed = through is None or node.operator in through
+            is_followed = is_followed and node.operator not in _READS_ONLY_SHAPES
+            if is_followed and not found.isdisjoint(node.outputs):
+                found.update(filter(None, node.inputs))
+        return found

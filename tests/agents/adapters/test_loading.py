@@ -6,7 +6,7 @@ import sys
 import gymnasium as gym
 import pytest
 
-from mcg import McgError
+from mcg import McgError, load, load_agent
 
 
 def test_sending_with_a_bundled_agent_imports_no_adapter():
@@ -33,3 +33,8 @@ def test_a_command_takes_a_function_but_a_file_cannot_name_one(reference, cli, r
     assert cli("send", "game.toml", "Hi", "-o", "run.npz", "--agent", reference)[0] == 0
     assert cli("receive", "run.npz", "--agent", reference)[:2] == (0, b"Hi")
     assert "not list" in refused("receive", "run.npz", "--agent", "chances.py:EVEN")
+
+
+def test_squashing_discrete_actions_is_refused():
+    with pytest.raises(McgError, match="squashed applies only to continuous"):
+        load("CartPole-v1", agent=load_agent(lambda _: [0.5, 0.5], squashed=True))

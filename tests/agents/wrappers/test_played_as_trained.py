@@ -104,8 +104,9 @@ def test_an_unknown_wrapper_is_named_unless_the_game_has_it():
 
     model = tiny(A2C, doubled())
     load(doubled(), model)
-    with pytest.warns(UserWarning, match="TransformObservation; the environment must be wrapped"):
+    with pytest.raises(McgError, match="TransformObservation; the environment must be wrapped"):
         load("CartPole-v1", model)
+    load("CartPole-v1", load_agent(model, wrappers=[]))
 
 
 @pytest.mark.parametrize(

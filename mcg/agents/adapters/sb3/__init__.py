@@ -2,10 +2,8 @@
 
 from mcg.agents.adapters.sb3._actor import Actor
 from mcg.agents.adapters.sb3._agent import SB3Agent
-from mcg.agents.adapters.sb3._channels import ChannelsFirst
-from mcg.agents.adapters.sb3._graph import graph_copy
-from mcg.agents.adapters.sb3._mlp import portable_copy
+from mcg.agents.adapters.sb3._copy import ChannelsFirst, graph_copy, portable_copy
 from mcg.agents.adapters.sb3._model import TrainedModel
-from mcg.agents.adapters.sb3._zip_file import legacy_load_variants, read_model
+from mcg.agents.adapters.sb3._zip_file import read_model
 
 __all__: list[str] = []

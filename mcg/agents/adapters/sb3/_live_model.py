@@ -10,8 +10,12 @@ from typing import Any
 import gymnasium as gym
 from stable_baselines3.common.vec_env import VecFrameStack, VecTransposeImage
 
-from mcg.agents.adapters.sb3._evidence import Evidence
-from mcg.agents.adapters.sb3._model import TrainedModel, statistics_of
+from mcg.agents.adapters.sb3._model import (
+    Evidence,
+    MissingStatisticsError,
+    TrainedModel,
+    statistics_of,
+)
 from mcg.agents.spaces import Layout, layout_of
 from mcg.agents.wrappers import (
     TrainingEnv,
@@ -35,10 +39,9 @@ def read_live_model(model: Any) -> TrainedModel:
     vector = model.get_env()
     has_played = vector is not None and vars(model).get("_last_obs") is not None
     if evidence.normalised and normaliser is None and not has_played:
-        warnings.warn(
-            f"this {name} was trained under VecNormalize, and was loaded without it, so its "
-            "observations are not normalised; load it with env=VecNormalize.load(...)",
-            stacklevel=2,
+        raise MissingStatisticsError(
+            f"this {name} was trained under VecNormalize, and was loaded without it; load it with "
+            "env=VecNormalize.load(...), or name its zip file"
         )
     outer: list[_Wrapper] = []
     while "venv" in getattr(vector, "__dict__", {}):

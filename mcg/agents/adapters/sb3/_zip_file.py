@@ -5,7 +5,7 @@ import json
 import os
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,12 +15,11 @@ from stable_baselines3.common.save_util import json_to_data
 
 from mcg._utils.errors import McgError
 from mcg._utils.files import read_bytes, why_unreadable
-from mcg.agents.adapters.sb3._builtin_policies import build_policy, builtin_policy
-from mcg.agents.adapters.sb3._evidence import Evidence
 from mcg.agents.adapters.sb3._live_model import read_live_model
-from mcg.agents.adapters.sb3._metadata import CustomPartError
-from mcg.agents.adapters.sb3._model import MissingStatisticsError, TrainedModel
-from mcg.agents.adapters.sb3._run_folder import WEIGHTS, RunFolder, model_in, read_statistics
+from mcg.agents.adapters.sb3._model import Evidence, MissingStatisticsError, TrainedModel
+from mcg.agents.adapters.sb3._pickles import CustomPartError
+from mcg.agents.adapters.sb3._policies import build_policy, builtin_policy
+from mcg.agents.adapters.sb3._run_folder import WEIGHTS, RunFolder, model_in
 
 _MAX_BYTES = 2**31  # Of a model, packed or unpacked.
 _MAX_EXPANSION = 20  # Trained weights hardly compress, so a greater ratio marks a zip bomb.
@@ -47,31 +46,11 @@ def read_model(source: Any, *, trusted: bool = False) -> TrainedModel:
     if not isinstance(source, str | os.PathLike):
         raise TypeError(f"expected a model or its path, not {type(source).__name__}")
     path = model_in(Path(source).expanduser())
-    return RunFolder(path).complete(*_read(path, trusted))
+    return RunFolder(path).complete(*read_bare(path, trusted))
 
 
-def legacy_load_variants(source: Path, *, trusted: bool = False) -> Iterator[TrainedModel]:
-    """Yield a saved model as it is read now, and then with each other choice of statistics.
-
-    Earlier releases chose otherwise, sometimes wrongly, and their trajectories must decode.
-    """
-    path = model_in(source)
-    bare, evidence = _read(path, trusted)
-    folder = RunFolder(path)
-    fault = None
-    try:
-        yield folder.complete(bare, evidence)
-    except McgError as error:
-        fault = error
-    yield bare
-    for file in folder.own_statistics + folder.shared_statistics:
-        with suppress(McgError):
-            yield bare.normalised(read_statistics(file))
-    if fault:
-        raise fault
-
-
-def _read(path: Path, trusted: bool) -> tuple[TrainedModel, Evidence]:
+def read_bare(path: Path, trusted: bool) -> tuple[TrainedModel, Evidence]:
+    """Read a model without the files around it."""
     return _rebuild(path, b"" if path.is_dir() else read_bytes(path, _MAX_BYTES), trusted)
 
 
@@ -146,6 +125,8 @@ def _weights(tensors: bytes) -> dict[str, torch.Tensor]:
 
 
 def _unpickled_policy(data: dict[str, Any], weights: dict[str, torch.Tensor]) -> Any:
+    import mcg._legacy.modules  # noqa: F401
+
     needed = ("policy_class", "policy_kwargs", "observation_space", "action_space")
     objects = json_to_data(json.dumps({key: data[key] for key in needed}))
     policy_class, options, *spaces = (objects[key] for key in needed)

@@ -9,19 +9,20 @@ has another type than its first input, `_types.py` must say so.
 
 An agent's fingerprint hashes the operations that these functions record. So what a released
 operator records must stay as it is, or stored trajectories would not decode. If it proves wrong,
-the released form moves to `onnx/_legacy.py`.
+the released form moves to `mcg/_legacy/onnx.py`.
 """
 
-from mcg.importing.onnx.operators._activations import ACTIVATIONS
-from mcg.importing.onnx.operators._arithmetic import ARITHMETIC, cast, power
-from mcg.importing.onnx.operators._indexing import INDEXING, one_hot_from_zero
-from mcg.importing.onnx.operators._layers import LAYERS
-from mcg.importing.onnx.operators._logic import LOGIC
-from mcg.importing.onnx.operators._noise import NOISE
-from mcg.importing.onnx.operators._recurrent import RECURRENT
-from mcg.importing.onnx.operators._reductions import REDUCTIONS
-from mcg.importing.onnx.operators._shapes import SHAPES
-from mcg.importing.onnx.operators._trigonometry import TRIGONOMETRY
+from mcg.importing.onnx.operators._arrays import INDEXING, REDUCTIONS, SHAPES, one_hot_from_zero
+from mcg.importing.onnx.operators._elementwise import (
+    ACTIVATIONS,
+    ARITHMETIC,
+    LOGIC,
+    NOISE,
+    TRIGONOMETRY,
+    cast,
+    power,
+)
+from mcg.importing.onnx.operators._layers import LAYERS, RECURRENT
 from mcg.importing.onnx.operators._types import in_type, result_type
 
 OPERATORS = {

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from mcg.agents.graph import Value, apply
-from mcg.importing.onnx.operators._arithmetic import cast
-from mcg.importing.onnx.operators._logic import LOGIC
+from mcg.importing.onnx.operators._elementwise import LOGIC, cast
 
 _GIVES_INDICES = ("ArgMax", "ArgMin", "Shape", "Size")
 _GIVES_ITS_ATTRIBUTE = ("Constant", "ConstantOfShape", "RandomNormal", "RandomNormalLike")

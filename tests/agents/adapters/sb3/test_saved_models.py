@@ -22,7 +22,7 @@ from tiny_models import KINDS, of_kind, temperature_for, tiny
 
 import mcg
 from mcg import McgError, load_agent
-from mcg.agents.adapters.sb3._restricted_unpickler import array_of, unpickle_as_data
+from mcg.agents.adapters.sb3._pickles import array_of, unpickle_as_data
 
 
 class Trap:
@@ -185,8 +185,9 @@ def test_statistics_are_found_where_they_usually_are(normalised, model, statisti
 @pytest.mark.filterwarnings("ignore:.*was inferred")
 def test_what_was_sent_without_the_statistics_is_still_read(normalised, tmp_path):
     normalised.save(path := tmp_path / "model.zip")
-    with pytest.warns(UserWarning, match="loaded without it"):
-        raw = load_agent(PPO.load(path))  # As the release read the zip.
+    with pytest.raises(McgError, match="loaded without it"):
+        load_agent(PPO.load(path))
+    raw = PPO.load(path, custom_objects={"_last_original_obs": None})  # As a release read the zip.
     trajectory = mcg.load("CartPole-v1", agent=raw, prior="bytes").send(b"Hi", seed=0)
     assert mcg.receive(trajectory, agent=path).message == b"Hi"
     whole = mcg.load("CartPole-v1", agent=normalised, prior="bytes").send(b"Hi", seed=0)
@@ -224,7 +225,7 @@ def test_a_run_folders_settings_are_read_as_text(tmp_path):
     for setting in (True, "{'norm_obs': True, 'norm_reward': False}", {"norm_reward": False}):
         with pytest.raises(McgError, match="statistics are missing"):
             load(normalize=setting)
-    with pytest.warns(UserWarning, match=r"inside wrappers\.FrameSkip"):
+    with pytest.raises(McgError, match=r"inside wrappers\.FrameSkip"):
         load(env_wrapper=[{"wrappers.FrameSkip": {"skip": 2}}])
     config.write_text("a: [")
     with pytest.raises(McgError, match=r"config\.yml, line 1"):

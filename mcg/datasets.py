@@ -1,31 +1,28 @@
-"""A trajectory as a local Minari dataset, and back."""
+"""Trajectories as local Minari datasets, for offline reinforcement learning, and back."""
 
 import json
-import warnings
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 
 from mcg._utils.errors import McgError, first_line, missing_extra
 from mcg._utils.files import PathLike, atomic_folder
-from mcg.datasets._episodes import (
-    EpisodeData,
-    replay,
-    space_around,
-    training_env_of,
-    truncated_episodes,
-)
-from mcg.envs import bundled_games, find_game
+from mcg.agents.spaces import layout_of
+from mcg.agents.wrappers import OBSERVATION, TrainingEnv, likely_wrappers
+from mcg.envs import bundled_games, find_game, rollout
 from mcg.meme.trajectories import Recorder, Trajectory, from_row
+
+__all__ = ["from_minari", "to_minari"]
 
 # Our keys in a dataset's metadata.
 _HEADER = "mcg_header"  # The trajectory's header, as JSON.
 _FIELDS = "mcg_fields"  # How an observation is nested, with each dict's keys in their order.
-_HAS_ENDINGS = "mcg_has_endings"  # Whether the episodes' endings come from playing them again.
+_HAS_ENDINGS = "mcg_has_endings"  # False marks an older dataset whose endings were made up.
 
 # What Minari and HDF5 raise for data that they cannot write or read.
 _MINARI_ERRORS = (ValueError, TypeError, LookupError, AssertionError, NotImplementedError, OSError)
@@ -36,9 +33,9 @@ def to_minari(
 ) -> Any:
     """Write a trajectory as a local Minari dataset, with nothing lost, and return the dataset.
 
-    A trajectory lacks each episode's last observation, and whether it terminated. They come from
-    playing the game again. Where that fails, a warning says so, and each episode repeats its last
-    observation and counts as truncated.
+    Only what happened is stored. Where a trajectory does not record its episodes' endings and last
+    observations, they come from playing the game again. What is still unknown is refused, and so
+    are unknown rewards or actions. An episode that was cut short counts as truncated.
 
     Args:
         trajectory: Or its file's path.
@@ -50,21 +47,26 @@ def to_minari(
         raise McgError(f"the Minari dataset {dataset_id} already exists; choose another id")
     if not isinstance(trajectory, Trajectory):
         trajectory = Trajectory.load(trajectory)
+    if trajectory.actions is None:
+        raise McgError("the trajectory holds only states, and a dataset needs its actions")
+    if not trajectory.header.get("has_rewards", True):
+        raise McgError("the trajectory has no rewards; pass rewards= to the sender's trajectory()")
     if game is None and trajectory.header["game"] in bundled_games():
         game = trajectory.header["game"]
     is_ready = game is None or isinstance(game, gym.Env)
     with nullcontext(game) if is_ready else _make(game, trajectory) as base:  # type: ignore[arg-type]
-        episodes, env = replay(trajectory, base) if isinstance(base, gym.Env) else (None, None)
+        episodes, env = _replay(trajectory, base) if isinstance(base, gym.Env) else (None, None)
+    episodes = _recorded_episodes(trajectory) or episodes
     if episodes is None:
-        warnings.warn(
-            "the episodes could not be played again, so each repeats its last observation and "
-            "counts as truncated; for a trajectory from `send`, pass its game=",
-            stacklevel=2,
+        cause = "its game is not bundled" if game is None else "the game plays differently now"
+        raise McgError(
+            f"the trajectory does not record how its episodes ended, and {cause}; pass the game "
+            "that it was sent in as game="
         )
     path.parent.mkdir(parents=True, exist_ok=True)
     with atomic_folder(path) as temporary:
         try:
-            _write(temporary / "data", dataset_id, trajectory, episodes, env if episodes else None)
+            _write(temporary / "data", dataset_id, trajectory, episodes, env)
             _check_same(_read(temporary / "data"), trajectory)
         except _MINARI_ERRORS as error:
             raise McgError(f"Minari cannot hold this trajectory: {first_line(error)}") from error
@@ -88,7 +90,7 @@ def from_minari(dataset_id: str) -> Trajectory:
 def _make(game: PathLike, trajectory: Trajectory) -> gym.Env:
     """Make the game with the options that the sender's agent gave it."""
     spec = find_game(game)
-    options = training_env_of(trajectory).options_for(spec.environment)
+    options = _training_env_of(trajectory).options_for(spec.environment)
     return replace(spec, options=options | spec.options).make_env()
 
 
@@ -96,14 +98,14 @@ def _write(
     path: Path,
     dataset_id: str,
     trajectory: Trajectory,
-    episodes: list[EpisodeData] | None,
+    episodes: "list[_EpisodeData]",
     env: Any,
 ) -> None:
     minari, observations = _minari(), from_row(trajectory.observations)
     storage = minari.dataset.minari_storage.MinariStorage.new(
         path,
-        env.observation_space if env else space_around(observations),
-        env.action_space if env else space_around(trajectory.actions),
+        env.observation_space if env else _space_around(observations),
+        env.action_space if env else _space_around(trajectory.actions),
         env.spec if env else None,
         jpeg_encoding=False,  # One changed pixel would lose the message.
     )
@@ -114,10 +116,10 @@ def _write(
         _HEADER: json.dumps(trajectory.header),
         # HDF5 sorts a dict's keys, and a policy may depend on their order.
         _FIELDS: json.dumps(_map_columns(lambda _: None, observations)),
-        _HAS_ENDINGS: episodes is not None,
+        _HAS_ENDINGS: True,
     }
     storage.update_metadata(metadata)
-    for steps, rows, terminated in episodes or truncated_episodes(trajectory):
+    for steps, rows, terminated in episodes:
         is_last = steps == steps[-1]
         buffer = minari.data_collector.EpisodeBuffer(
             observations=_map_columns(_storable, from_row(rows)),
@@ -190,3 +192,98 @@ def _minari() -> Any:
     except ImportError as error:
         raise missing_extra("Minari", "minari") from error
     return minari
+
+
+class _EpisodeData(NamedTuple):
+    """One episode of a trajectory, with its ending."""
+
+    steps: np.ndarray  # The indices of its rows in the trajectory. Shape (steps,).
+    observations: np.ndarray  # With the one after the last action. Shape (steps + 1, ...).
+    terminated: bool
+
+
+def _training_env_of(trajectory: Trajectory) -> TrainingEnv:
+    """Return the wrappers and options that the sender's agent gave its game."""
+    try:
+        return TrainingEnv.from_json(trajectory.header["agent"].get("environment", {}))
+    except (TypeError, ValueError, AttributeError):  # Playing again then fails.
+        return TrainingEnv()
+
+
+def _replay(
+    trajectory: Trajectory, game: gym.Env[Any, Any]
+) -> tuple[list[_EpisodeData] | None, Any]:
+    """Play a trajectory again. Return its episodes and the wrapped game, or None if that fails.
+
+    An older header does not name the agent's wrappers, so the usual ones are tried after it.
+    """
+    with suppress(McgError):
+        stated = _training_env_of(trajectory)
+        rows = from_row(trajectory.observations)
+        layout = None
+        with suppress(McgError):  # Text has none.
+            layout = layout_of(_space_around(rows[OBSERVATION] if stated.is_masked else rows))
+        inferred = likely_wrappers(game, layout) if layout else ()
+        for wrappers in chain([stated], inferred):
+            env = wrappers.wrap(game, layout)
+            episodes = _replayed_episodes(trajectory, env)
+            if episodes:
+                return episodes, env
+    return None, None
+
+
+def _replayed_episodes(trajectory: Trajectory, env: gym.Env[Any, Any]) -> list[_EpisodeData] | None:
+    """Play the actions again from the header's seed. Return None if that gives other play."""
+    episodes: list[_EpisodeData] = []
+    recorder, rows = Recorder(env.observation_space), trajectory.observations
+
+    def act(observation: Any, episode_start: bool) -> Any:
+        recorder.add_observation(observation)
+        if not np.array_equal(recorder.last_row(), rows[index]):
+            raise McgError("the game plays differently")
+        return trajectory.actions[index]
+
+    played = rollout(env, act, trajectory.header["seed"])
+    for steps in _split(trajectory):
+        try:
+            for index in steps:  # noqa: B007 (`act` reads it)
+                last = next(played)
+        except (McgError, TypeError):  # Another environment's observations may have other fields.
+            return None
+        recorder.add_observation(last.next_observation)
+        whole = np.append(rows[steps], [recorder.last_row()], axis=0)
+        episodes.append(_EpisodeData(steps, whole, last.terminated))
+    return episodes
+
+
+def _space_around(columns: Any) -> gym.Space[Any]:
+    """Return a space that holds any value of the types in nested arrays of shape (steps, ...)."""
+    if isinstance(columns, dict):
+        return gym.spaces.Dict([(key, _space_around(part)) for key, part in columns.items()])
+    if isinstance(columns, tuple):
+        return gym.spaces.Tuple(map(_space_around, columns))
+    if columns.dtype.kind == "U":
+        characters = frozenset("".join(columns))
+        return gym.spaces.Text(columns.itemsize // 4, min_length=0, charset=characters)
+    low, high = (0.0, 1.0) if columns.dtype.kind == "b" else (-np.inf, np.inf)
+    if columns.dtype.kind in "iu":
+        low, high = np.iinfo(columns.dtype).min, np.iinfo(columns.dtype).max
+    return gym.spaces.Box(low, high, columns.shape[1:], columns.dtype)
+
+
+def _split(trajectory: Trajectory) -> list[np.ndarray]:
+    """Return the indices of each episode's rows."""
+    return np.split(np.arange(len(trajectory)), np.flatnonzero(trajectory.episode_starts[1:]) + 1)
+
+
+def _recorded_episodes(trajectory: Trajectory) -> list[_EpisodeData] | None:
+    """Return the episodes as the trajectory records them, or None if it lacks their endings."""
+    terminated = getattr(trajectory, "terminated", None)
+    finals = getattr(trajectory, "final_observations", None)
+    if terminated is None or finals is None:
+        return None
+    rows = trajectory.observations
+    return [
+        _EpisodeData(steps, np.append(rows[steps], [final], axis=0), bool(terminated[steps[-1]]))
+        for steps, final in zip(_split(trajectory), finals, strict=True)
+    ]

@@ -8,18 +8,18 @@ headers are those that do not list the `inputs`. Nothing here may change.
 import itertools
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
 
+from mcg._utils.errors import McgError
+from mcg.agents.adapters import ModelAgent
 from mcg.agents.graph import Tensor, Value
 from mcg.agents.spaces import Layout, flat_parts
 from mcg.importing.onnx._file import Node, OnnxModel
-from mcg.importing.onnx._kinds import CONTINUOUS_KINDS, Output
-from mcg.importing.onnx._observations import fits_input, misfit
-from mcg.importing.onnx._roles import CONSTANT, OBSERVATION, STATE, Role, Roles
-from mcg.importing.onnx._scores import scores_behind
+from mcg.importing.onnx._kinds import CONTINUOUS_KINDS, Output, scores_behind
+from mcg.importing.onnx._roles import CONSTANT, OBSERVATION, STATE, Role, Roles, fits_input, misfit
 from mcg.importing.onnx._tracing import MAX_TRACED_VALUES, Trace
 from mcg.importing.onnx.operators import OPERATORS, cast, one_hot_from_zero, power
 
@@ -47,9 +47,30 @@ class _LegacyTrace(Trace):
         return result
 
 
-def legacy_readings(
-    model: OnnxModel, layout: Layout, option: str
-) -> Iterator[tuple[Trace, Output]]:
+def read_as_released(
+    model: OnnxModel,
+    layout: Layout,
+    option: str,
+    fingerprint: str | None,
+    make: Callable[[Trace, Output], ModelAgent],
+) -> ModelAgent:
+    """Return the reading with a fingerprint, or else one that shows a mismatch."""
+    first, errors = None, []
+    for trace, output in _readings(model, layout, option):
+        try:
+            agent = make(trace, output)
+        except McgError as error:
+            errors.append(error)
+            continue
+        if agent.fingerprint == fingerprint:
+            return agent
+        first = first or agent
+    if first is None:
+        raise errors[0]
+    return first
+
+
+def _readings(model: OnnxModel, layout: Layout, option: str) -> Iterator[tuple[Trace, Output]]:
     """Yield each way in which it may have read a file, given the header's `NAME:KIND`.
 
     Use each before asking for the next, since they share one trace.
