@@ -52,7 +52,7 @@ from mcg.stego._repetition import RepetitionDetector, RepetitionError
 # A token's context is so many folded bytes before it. Fewer repeat often, and more meet edits.
 _CONTEXT_BYTES = 4
 _SYMBOL_BYTES = 7  # What a label takes of a token's hash.
-_KINDS = (bytes, str)  # By a block's kind. The other two are kept for later formats.
+_KINDS = (bytes, str)  # By a block's kind. `read_robust` counts on two being unused.
 
 # Folding works byte by byte, since a token may hold part of a character. In UTF-8, curly quotes are
 # E2 80 and one of the four bytes that are mapped here, and a no-break space is C2 A0.
