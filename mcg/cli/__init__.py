@@ -15,7 +15,7 @@ from typer.main import get_command
 from mcg._utils.errors import McgError
 from mcg._utils.progress import showing_progress
 from mcg.cli import _eval, _sending, _stego, _training, _watching
-from mcg.cli._command import command
+from mcg.cli._command import command, typed_words
 from mcg.cli._streams import interactive
 
 __all__ = ["main"]
@@ -64,6 +64,7 @@ def main(arguments: list[str] | None = None) -> int:
     try:
         with warnings.catch_warnings(), showing_progress(interactive()):
             warnings.showwarning = _warn
+            typed_words.set(arguments)
             return _application()(arguments, "mcg", standalone_mode=False) or 0
     except McgError as error:
         return _fail(str(error), 1)

@@ -2,15 +2,20 @@
 
 A command marks each parameter that names an output with a `Writes`. Before it runs, and so before
 its slow imports, each output is locked and checked. While it runs, it may read no file that an
-output would replace. A long command takes `quiet`, and need not pass it on.
+output would replace. A long command takes `quiet`, and need not pass it on. One that takes
+`resume` says how to carry on when it is stopped.
 """
 
 import functools
+import os
+import shlex
 import signal
+import subprocess
 import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, get_type_hints
 
@@ -18,8 +23,12 @@ from mcg._utils.errors import McgError
 from mcg._utils.files import check_writable, identity_of, note_inputs, sole_writer, sparing_inputs
 from mcg._utils.progress import silenced
 from mcg.cli._options import Writes
+from mcg.cli._streams import report
 
 _Outputs = list[tuple[Path, Writes]]
+
+typed_words: ContextVar[list[str]] = ContextVar("typed_words")
+"""The command line, without the program's name."""
 
 
 def command(function: Callable[..., None]) -> Callable[..., None]:
@@ -47,9 +56,20 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
             _writing(outputs, inputs, overwrite),
             silenced(arguments.get("quiet", False)),
         ):
-            function(**arguments)
+            try:
+                function(**arguments)
+            except (KeyboardInterrupt, SystemExit):
+                if "resume" in arguments:
+                    report(f"Stopped. To carry on: {_resuming_command()}")
+                raise
 
     return run
+
+
+def _resuming_command() -> str:
+    words = [word for word in typed_words.get() if word not in ("--overwrite", "--resume")]
+    words.insert(words.index("--") if "--" in words else len(words), "--resume")
+    return (subprocess.list2cmdline if os.name == "nt" else shlex.join)(["mcg", *words])
 
 
 @contextmanager

@@ -7,6 +7,15 @@ from ._evaluation import play as play
 from ._evaluation import random_play as random_play
 from ._evaluation import random_steps as random_steps
 from ._evaluation import sampled_play as sampled_play
+from ._fingerprint import PROBE_STEPS as PROBE_STEPS
+from ._fingerprint import Fingerprint as Fingerprint
+from ._fingerprint import changed_part as changed_part
+from ._fingerprint import check_unchanged as check_unchanged
+from ._fingerprint import code_fingerprint as code_fingerprint
+from ._fingerprint import game_fingerprint as game_fingerprint
+from ._fingerprint import if_repeated as if_repeated
+from ._fingerprint import random_digests as random_digests
+from ._fingerprint import rounded as rounded
 from ._prior import train_prior as train_prior
 from ._safe import train_safe as train_safe
 from ._settings import missing_tools as missing_tools

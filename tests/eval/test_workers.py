@@ -84,7 +84,7 @@ def test_a_worker_with_other_files_is_refused(tmp_path, monkeypatch, file, old, 
     def elsewhere(pool, token, parcel, tasks):
         (tmp_path / file).write_text((tmp_path / file).read_text().replace(old, new))
         del sys.modules["lab_policy"], sys.modules["lab_game"]
-        return [workers._do(token, parcel, task) for task in tasks]
+        yield from (workers._do(token, parcel, task) for task in tasks)
 
     monkeypatch.setattr(workers.WorkerPool, "_in_processes", elsewhere)
     policy = importlib.import_module("lab_policy").policy
