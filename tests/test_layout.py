@@ -53,7 +53,7 @@ def test_scripts_use_promised_names_only(script):
 
 
 def test_a_name_that_only_other_packages_import_is_not_promised():
-    source = "import mcg.coupling._config; from mcg.coupling import ARIMEC, END; mcg.envs.rollout"
+    source = "import mcg.coupling._couplers; from mcg.coupling import ARIMEC, END; mcg.envs.rollout"
     assert len(list(unpromised(source))) == 3
 
 

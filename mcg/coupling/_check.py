@@ -16,10 +16,11 @@ import numpy as np
 
 from mcg._portable import Floats
 from mcg._utils.errors import McgError
-from mcg.coupling._config import CouplerConfig, CouplerLike, MessageSpace
+from mcg.coupling._couplers import CouplerConfig, CouplerLike, MessageSpace
+from mcg.coupling._likelihoods import Seen, noisy
 from mcg.coupling._marginals import uniform_numbers
-from mcg.coupling._source import END, Belief, Random, Source, pick
-from mcg.coupling._tracking import TrackedDecoder
+from mcg.coupling._protocols import TrackedDecoder
+from mcg.coupling._sources import END, Belief, Random, Source, pick
 
 # Uneven masses, zeros, messages of several lengths, and a step with no choice.
 _TREE = {
@@ -54,8 +55,9 @@ _SPACE = MessageSpace(_Node(), branching=3)
 def check_coupler(coupler: CouplerLike, *, samples: int = 4000, seed: int = 0) -> None:
     """Raise `McgError` unless a coupler is reproducible, decodes and keeps both marginals.
 
-    One that sets `handles_noise` is tried under noise too. The marginals are tested by sampling,
-    so a sound coupler fails less than once in a million runs, and a slight bias can pass.
+    One that sets `handles_noise` or `handles_likelihoods` is tried with those too. The marginals
+    are tested by sampling, so a sound coupler fails less than once in a million runs, and a slight
+    bias can pass.
 
     Args:
         coupler: In any form that `mcg.load` takes.
@@ -65,9 +67,12 @@ def check_coupler(coupler: CouplerLike, *, samples: int = 4000, seed: int = 0) -
     if samples < 1:
         raise McgError(f"samples must be at least 1, not {samples}")
     custom = CouplerConfig(coupler).custom
-    noises = (0.0, _NOISE) if getattr(custom, "handles_noise", False) else (0.0,)
-    for noise in noises:
-        config = CouplerConfig(custom or coupler, noise=noise)
+    configs = [CouplerConfig(custom or coupler)]
+    if getattr(custom, "handles_noise", False):
+        configs.append(CouplerConfig(custom or coupler, noise=_NOISE))
+    if getattr(custom, "handles_likelihoods", False):
+        configs.append(CouplerConfig(custom or coupler, soft=True))
+    for config in configs:
         random = uniform_numbers(seed)
         _check_decoding(config, random)
         _check_marginals(config, random, samples)
@@ -128,9 +133,9 @@ def _send(
     for channel in islice(cycle(_CHANNELS), steps):
         symbol = encoder.send(channel)
         chosen.append(symbol)
-        if config.noise:
-            symbol = pick(np.ones(len(channel)), random()) if random() < config.noise else symbol
-            encoder.observe(channel, symbol)
+        if config.noise or config.soft:
+            symbol = pick(np.ones(len(channel)), random()) if random() < _NOISE else symbol
+            encoder.observe(channel, _seen(config, channel, symbol))
         executed.append(symbol)
     return message, chosen, executed
 
@@ -138,8 +143,14 @@ def _send(
 def _receive(config: CouplerConfig, symbols: Sequence[int]) -> TrackedDecoder:
     decoder = config.decoder(_SPACE)
     for channel, symbol in zip(cycle(_CHANNELS), symbols):
-        decoder.observe(channel, symbol)
+        decoder.observe(channel, _seen(config, channel, symbol))
     return decoder
+
+
+def _seen(config: CouplerConfig, channel: Floats, symbol: int) -> Seen:
+    """A soft coupler gets the same noise, as likelihoods."""
+    floor, weights = noisy(len(channel), symbol, _NOISE)
+    return floor + weights if config.soft else symbol
 
 
 def _channel_prefixes() -> Iterator[tuple[tuple[int, ...], float]]:

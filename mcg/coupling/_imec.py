@@ -4,9 +4,13 @@ There are too many messages to couple them all with a channel. So each step part
 few blocks, couples the blocks' posterior greedily with the next symbol's distribution, and updates
 that posterior on the symbol. The sender draws the symbol from the row of its message's block. Only
 the choice of partitions differs between TIMEC, FIMEC and ARIMEC.
+
+Where the receiver cannot see the symbol, both ends update on what it can see, which gives each
+symbol a likelihood. That is posterior matching, and its rate is the mutual information.
 """
 
 import math
+import operator
 from collections.abc import Sequence
 from typing import Any, Generic, Protocol, TypeVar
 
@@ -15,17 +19,28 @@ from numpy.typing import ArrayLike
 
 from mcg._portable import Floats
 from mcg._utils.errors import McgError
-from mcg.coupling._distribution import (
+from mcg.coupling._likelihoods import Seen, checked_likelihoods, checked_noise, noisy
+from mcg.coupling._marginals import uniform_numbers
+from mcg.coupling._protocols import Delivery, TrackedDecoder
+from mcg.coupling._round import (
+    MAX_SYMBOLS,
+    MIN_BLOCKS,
+    NO_WEIGHTS,
+    SOFT,
+    UNKNOWN,
+    couple_round,
+    couple_tied_round,
+)
+from mcg.coupling._sources import (
+    LIKELIEST,
+    Belief,
     ImpossibleMessageError,
+    Random,
+    allows,
     as_distribution,
     impossible_symbol,
     renormalised,
 )
-from mcg.coupling._imec_round import UNKNOWN, couple_round
-from mcg.coupling._marginals import uniform_numbers
-from mcg.coupling._source import LIKELIEST, Belief, Random, allows
-from mcg.coupling._tied_round import MAX_SYMBOLS, MIN_BLOCKS, couple_tied_round
-from mcg.coupling._tracking import Delivery
 
 
 class PartitionSet(Protocol):
@@ -58,7 +73,7 @@ _Partitions = TypeVar("_Partitions", bound=PartitionSet)
 class IMEC(Generic[_Partitions]):
     """One side of an iterative minimum-entropy coupling over any partition set.
 
-    Sender and receiver each need their own partition set, and the same `merge` and `noise`.
+    Sender and receiver each need their own partition set, and the same `merge`, `noise` and `soft`.
 
     Args:
         partitions: Holds the prior at first, and the posterior from then on.
@@ -66,6 +81,7 @@ class IMEC(Generic[_Partitions]):
         merge: Couple again within each group of symbols that give the same posterior.
         noise: The chance that a symbol is replaced by a uniform one. Noise turns merging off,
             since no single partition could then hold the exact posterior.
+        soft: Each step shows a likelihood for each symbol. That turns merging off too.
         seed: Fixes the sender's own randomness, which the receiver does not need.
     """
 
@@ -76,42 +92,53 @@ class IMEC(Generic[_Partitions]):
         *,
         merge: bool = True,
         noise: float = 0.0,
+        soft: bool = False,
         seed: int | None = None,
     ) -> None:
         self.partitions = partitions
         self._message = message
         self._noise = checked_noise(noise)
-        self._merge = bool(merge) and not noise
+        if noise and soft:
+            raise McgError("with soft, the likelihoods say all; put the noise into them")
+        self._is_soft = soft
+        self._is_exact = not (noise or soft)
+        self._merge = bool(merge) and self._is_exact
         self._random: Random | None = uniform_numbers(seed)
         self._log_likelihood = 0.0
 
     def send(self, channel: ArrayLike) -> int:
         """Choose the next symbol, whose distribution is `channel`, of shape (symbols,).
 
-        The posterior is updated too, except under noise: there, `observe` what came out.
+        The posterior is updated too. With `noise` or `soft` it is not: `observe` what was seen.
         """
         if self._message is None:
             raise McgError("only a side that was given the message can send")
-        masses = self._checked(channel)
+        masses, asked = self._checked(channel), UNKNOWN if self._is_exact else SOFT
         finished = False
         while not finished:
             uniform = self._random() if self._random else LIKELIEST
             symbol, likelihood, finished = self._couple(
-                masses, UNKNOWN, uniform, self._merge, self._noise
+                masses, asked, uniform, self._merge, 0.0, NO_WEIGHTS
             )
-            if not self._noise:
-                self._log_likelihood += math.log(likelihood)
+            self._log_likelihood += math.log(likelihood)
         return symbol
 
-    def observe(self, channel: ArrayLike, symbol: int) -> None:
-        """Update on a symbol whose distribution was `channel`, of shape (symbols,)."""
-        masses = self._checked(channel)
-        if not allows(masses, symbol, self._noise):
-            raise impossible_symbol(symbol)
+    def observe(self, channel: ArrayLike, symbol: Seen | ArrayLike) -> None:
+        """Update on a step whose distribution was `channel`, of shape (symbols,).
+
+        `symbol` is the one that came out or, with `soft`, each one's likelihood, shape (symbols,).
+        """
+        masses, floor, weights = self._checked(channel), 0.0, NO_WEIGHTS
+        if self._is_soft:
+            seen, weights = SOFT, checked_likelihoods(symbol, masses)
+        elif not allows(masses, seen := operator.index(symbol), self._noise):  # type: ignore[arg-type]
+            raise impossible_symbol(seen)
+        elif self._noise:
+            seen, (floor, weights) = SOFT, noisy(len(masses), seen, self._noise)
         finished = False
         while not finished:
             _, likelihood, finished = self._couple(
-                masses, int(symbol), LIKELIEST, self._merge, self._noise
+                masses, seen, LIKELIEST, self._merge, floor, weights
             )
             self._log_likelihood += math.log(likelihood) if likelihood else -math.inf
 
@@ -124,18 +151,24 @@ class IMEC(Generic[_Partitions]):
         return as_distribution(channel, "channel")
 
     def _couple(
-        self, channel: Floats, symbol: int, uniform: float, merge: bool, noise: float
+        self,
+        channel: Floats,
+        symbol: int,
+        uniform: float,
+        merge: bool,
+        floor: float,
+        weights: Floats,
     ) -> tuple[int, float, bool]:
         """Do one round. The arguments and results are those of `couple_round`."""
         blocks, block = self._select(self._message)
         outcome = UNKNOWN, 0.0, True
-        if len(blocks) >= MIN_BLOCKS and len(channel) <= MAX_SYMBOLS and not noise:
+        if len(blocks) >= MIN_BLOCKS and len(channel) <= MAX_SYMBOLS and symbol != SOFT:
             outcome = *couple_tied_round(blocks, channel, block, symbol, uniform), True
         if outcome[0] == UNKNOWN:
-            outcome = couple_round(blocks, channel, block, symbol, uniform, merge, noise)
+            outcome = couple_round(blocks, channel, block, symbol, uniform, merge, floor, weights)
         if outcome[0] == UNKNOWN:
             raise ImpossibleMessageError
-        if symbol != UNKNOWN or not noise:
+        if symbol != SOFT or len(weights):
             self.partitions.update(blocks)
         return outcome
 
@@ -150,7 +183,7 @@ class IMEC(Generic[_Partitions]):
         return blocks, block
 
 
-class SequenceIMEC(IMEC[SequencePartitions]):
+class SequenceIMEC(IMEC[SequencePartitions], TrackedDecoder):
     """IMEC over our own partition sets, as both a `TrackedEncoder` and a `TrackedDecoder`.
 
     Without `random`, a sender takes the likeliest outcome of each round. A channel must be a
@@ -166,11 +199,12 @@ class SequenceIMEC(IMEC[SequencePartitions]):
         *,
         merge: bool = True,
         noise: float = 0.0,
+        soft: bool = False,
         random: Random | None = None,
         max_candidates: int | None = None,
     ) -> None:
         symbols = None if message is None else np.array(message, dtype=np.int64)
-        super().__init__(partitions, symbols, merge=merge, noise=noise, seed=0)
+        super().__init__(partitions, symbols, merge=merge, noise=noise, soft=soft, seed=0)
         self._random = random
         self._delivery = Delivery([] if symbols is None else symbols.tolist(), max_candidates)
 
@@ -194,10 +228,3 @@ class SequenceIMEC(IMEC[SequencePartitions]):
         if not 0 <= block < len(blocks):
             raise ImpossibleMessageError
         return blocks, block
-
-
-def checked_noise(noise: float) -> float:
-    """Return `noise` if it is a chance below one."""
-    if not 0.0 <= noise < 1.0:
-        raise McgError(f"noise must be at least 0 and below 1, not {noise}")
-    return float(noise)

@@ -8,8 +8,7 @@ from typing import Any
 
 from mcg._portable import Floats
 from mcg._utils.errors import McgError
-from mcg.coupling._distribution import as_distribution
-from mcg.coupling._source import END, Belief, FactoredSource, Random, Source
+from mcg.coupling._sources import END, Belief, FactoredSource, Random, Source, as_distribution
 
 
 class Marginal(ABC):

@@ -11,10 +11,8 @@ from functools import partial
 
 from numpy.typing import ArrayLike
 
-from mcg.coupling._distribution import as_distribution
-from mcg.coupling._interval import IntervalDecoder, IntervalEncoder
-from mcg.coupling._source import Random, Source, pick
-from mcg.coupling._subintervals import WORD, slot_at, slot_range
+from mcg.coupling._interval import WORD, IntervalDecoder, IntervalEncoder, slot_at, slot_range
+from mcg.coupling._sources import Random, Source, as_distribution, pick
 
 _NEGLIGIBLE_BITS = 24  # A posterior may misplace 2**-24 of its mass at each end of its window.
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mcg.coupling import MessageSpace, PrefixTreeIMEC, source_of
+from mcg.coupling import ARIMECSide, MessageSpace, source_of
 from mcg.eval._sampling import draw, sample_seeds
 from mcg.eval._statistics import Row, estimate
 
@@ -27,7 +27,7 @@ def _effort(prior: Any, cover: Any, exact_search: bool, seed: int) -> tuple[floa
     rng, space = random.Random(seed), MessageSpace.of(prior)
     message, _ = draw(prior, rng)
     tree = space.source, space.branching, exact_search
-    sender = PrefixTreeIMEC(*tree, message, merge=False, random=rng.random)
+    sender = ARIMECSide(*tree, message, merge=False, random=rng.random)
     node, searches = source_of(cover, "cover"), 1
     while not sender.delivered():
         channel = node.probabilities()

@@ -9,11 +9,10 @@ from marginals import RandomTree, Repeated, bits, support
 
 from mcg import McgError
 from mcg.coupling import IMEC, greedy_mec
-from mcg.coupling._factored import FactoredPartitions
+from mcg.coupling._arimec import ARIMECSide, PrefixTreePartitions
+from mcg.coupling._fimec import FactoredPartitions, SparseFactoredPartitions
 from mcg.coupling._imec import SequenceIMEC
 from mcg.coupling._marginals import source_of, uniform_numbers
-from mcg.coupling._prefix_tree import PrefixTreeIMEC, PrefixTreePartitions
-from mcg.coupling._sparse_factored import SparseFactoredPartitions
 
 
 def tree_partitions(marginal, exact_search=True):
@@ -62,7 +61,7 @@ def test_the_compiled_round_does_what_the_generic_loop_does(merge, noise):
     message = np.array(max(support(marginal), key=len))
     generic = IMEC(tree_partitions(marginal), message, merge=merge, noise=noise, seed=5)
     options = {"merge": merge, "noise": noise, "random": uniform_numbers(5)}
-    compiled = PrefixTreeIMEC(source_of(marginal, "mu"), 4, True, message, **options)
+    compiled = ARIMECSide(source_of(marginal, "mu"), 4, True, message, **options)
     for channel in rng.dirichlet([1] * 4, 12):
         symbol = generic.send(channel)
         assert compiled.send(channel) == symbol
@@ -133,7 +132,7 @@ def test_the_default_search_asks_the_prior_less():
 def long_sender(length, noise):
     prior = source_of(Repeated([0.5, 0.3, 0.0, 0.2], length), "mu")
     message = [0, 1, 0, 3] * (length // 4)
-    sender = PrefixTreeIMEC(prior, 4, False, message, noise=noise, random=uniform_numbers(0))
+    sender = ARIMECSide(prior, 4, False, message, noise=noise, random=uniform_numbers(0))
     rng, channel = np.random.default_rng(0), np.array([0.45, 0.55])
     while not sender.delivered():
         symbol = sender.send(channel)

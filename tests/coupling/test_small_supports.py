@@ -189,7 +189,7 @@ def test_greedy_matches_a_naive_one(marginals):
 
 @repeatable
 @given(distributions(20), distributions(20))
-def test_the_coupling_of_an_imec_round_is_greedy_to_the_last_bit(p, q):
+def test_the_coupling_of_an_round_is_greedy_to_the_last_bit(p, q):
     rows, columns, masses = greedy_pair(as_distribution(p, "p"), as_distribution(q, "q"))
     cells = list(zip(zip(rows, columns, strict=True), masses, strict=True))
     assert cells == list(greedy_mec(p, q, sparse=True).items())

@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 
-from mcg.coupling._imec_round import UNKNOWN, couple_round
-from mcg.coupling._tied_round import couple_tied_round
+from mcg.coupling._round import NO_WEIGHTS, UNKNOWN, couple_round, couple_tied_round
 
 
 def channels(rng, symbols):
@@ -29,7 +28,9 @@ def test_it_agrees_with_the_general_round(symbols, merge):
             block, uniform = rng.integers(size), rng.random()
             for known in [(block, UNKNOWN), (block, observed), (UNKNOWN, observed)]:
                 expected, found = blocks.copy(), blocks.copy()
-                outcome = couple_round(expected, channel.copy(), *known, uniform, merge, 0.0)
+                outcome = couple_round(
+                    expected, channel.copy(), *known, uniform, merge, 0.0, NO_WEIGHTS
+                )
                 ours = couple_tied_round(found, channel, *known, uniform)
                 applies = ours[0] != UNKNOWN
                 assert found.tobytes() == (expected if applies else blocks).tobytes()

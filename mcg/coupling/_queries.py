@@ -8,26 +8,21 @@ decoder along the sequence that it is given.
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from typing import Any
 
 from mcg._utils.errors import McgError
-from mcg.coupling._distribution import ImpossibleMessageError
-from mcg.coupling._factored import FactoredPartitions
 from mcg.coupling._imec import SequenceIMEC
-from mcg.coupling._interval import IntervalDecoder, IntervalEncoder, channel_given_message
-from mcg.coupling._marginals import branching_of, components_of, source_of, uniform_numbers
-from mcg.coupling._prefix_tree import PrefixTreeIMEC
-from mcg.coupling._source import END, Belief, Random, Source, allows
-from mcg.coupling._tracking import TrackedDecoder, TrackedEncoder
+from mcg.coupling._marginals import source_of, uniform_numbers
+from mcg.coupling._protocols import TrackedDecoder, TrackedEncoder
+from mcg.coupling._sources import END, Belief, Random, Source, allows
 
 Scored = tuple[list[int], float]
 """A sequence and its natural log-probability."""
 
-_IMPOSSIBLE_X = "x is impossible: mu gives it no probability"
+IMPOSSIBLE_X = "x is impossible: mu gives it no probability"
 
 
-class _Coupling(ABC):
+class Coupling(ABC):
     """A joint distribution of X ~ mu and Y ~ nu. States are lists of ints; logs are natural."""
 
     def __init__(self, mu: Any, nu: Any, seed: int | None) -> None:
@@ -117,7 +112,7 @@ class _Coupling(ABC):
         return decoder.belief()
 
 
-class _IterativeCoupling(_Coupling):
+class IterativeCoupling(Coupling):
     def __init__(self, mu: Any, nu: Any, merge: bool = True, seed: int | None = None) -> None:
         super().__init__(mu, nu, seed)
         self.merge = merge
@@ -147,114 +142,5 @@ class _IterativeCoupling(_Coupling):
 
     def _possible(self, x: Sequence[int]) -> Sequence[int]:
         if Belief([], self._prior()).log_probability(x) == -math.inf:
-            raise McgError(_IMPOSSIBLE_X)
+            raise McgError(IMPOSSIBLE_X)
         return x
-
-
-class FIMEC(_IterativeCoupling):
-    """Factored IMEC: each step couples the component of X with the most posterior entropy.
-
-    Args:
-        mu: A marginal with `component_distributions`, or with `distribution`.
-        nu: Any marginal.
-        merge: Couple again within each group of symbols that give the same posterior.
-        seed: Fixes the sampling queries. The two sides need not share it.
-    """
-
-    def _check_mu(self) -> None:
-        if not components_of(self.mu, "mu"):
-            raise TypeError("mu needs `component_distributions`; ARIMEC takes any marginal")
-
-    def _side(self, x: Sequence[int] | None, random: Random | None = None) -> SequenceIMEC:
-        partitions = FactoredPartitions(components_of(self.mu, "mu") or [])
-        return SequenceIMEC(partitions, x, merge=self.merge, random=random)
-
-
-class TIMEC(FIMEC):
-    """Tabular IMEC: each step couples the whole posterior. A state x is [index].
-
-    Args:
-        mu: A marginal with `distribution`.
-        nu: Any marginal.
-        merge: Couple again within each group of symbols that give the same posterior.
-        seed: Fixes the sampling queries. The two sides need not share it.
-    """
-
-    def _check_mu(self) -> None:
-        if not hasattr(self.mu, "distribution"):
-            raise TypeError("mu needs `distribution`; ARIMEC takes any marginal")
-
-
-class ARIMEC(_IterativeCoupling):
-    """Autoregressive IMEC: each step searches the prefix tree for a partition of high entropy.
-
-    Args:
-        mu: Any marginal.
-        nu: Any marginal.
-        merge: Couple again within each group of symbols that give the same posterior.
-        seed: Fixes the sampling queries. The two sides need not share it.
-        exact_search: Search the whole tree, as the paper does. By default `mu` is asked only
-            about prefixes with half of the posterior, which takes far fewer calls.
-    """
-
-    def __init__(
-        self,
-        mu: Any,
-        nu: Any,
-        merge: bool = True,
-        seed: int | None = None,
-        *,
-        exact_search: bool = False,
-    ) -> None:
-        super().__init__(mu, nu, merge, seed)
-        self._exact_search = exact_search
-
-    def sample_y_given_x(self, x: Sequence[int]) -> Scored:
-        """Return a random y and log p(y | x)."""
-        # Sending explores x, so checking it afterwards spares a call to `mu` for each symbol.
-        sender = self._side(x, self._random)
-        with suppress(ImpossibleMessageError):
-            scored = self._transmit(sender)
-            if sender.belief().log_probability(x) > -math.inf:
-                return scored
-        raise McgError(_IMPOSSIBLE_X)
-
-    def _check_mu(self) -> None:
-        branching_of(self.mu, "mu")
-
-    def _side(self, x: Sequence[int] | None, random: Random | None = None) -> SequenceIMEC:
-        root, branching = self._prior(), branching_of(self.mu, "mu")
-        return PrefixTreeIMEC(
-            root, branching, self._exact_search, x, merge=self.merge, random=random
-        )
-
-
-class IntervalCoupling(_Coupling):
-    """Couples X and Y through one point that lies in the intervals of both.
-
-    Args:
-        mu: Any marginal.
-        nu: Any marginal.
-        seed: Chooses the coupling, so the two sides must share it, and fixes the sampling
-            queries. None gives the coupling of seed 0, with fresh samples.
-    """
-
-    def __init__(self, mu: Any, nu: Any, seed: int | None = None) -> None:
-        super().__init__(mu, nu, seed)
-        self._seed = seed or 0
-
-    def estimate_y_given_x(self, x: Sequence[int]) -> Scored:
-        """Return the y that takes the likeliest symbol at each step, and log p(y | x)."""
-        return self._y_given(x).draw(None)
-
-    def _encoder(self, x: Sequence[int]) -> TrackedEncoder:
-        return IntervalEncoder(self._prior(), x, self._seed, self._random)
-
-    def _decoder(self) -> TrackedDecoder:
-        return IntervalDecoder(self._prior(), self._seed)
-
-    def _log_y_given_x(self, y: Sequence[int], x: Sequence[int]) -> float:
-        return self._y_given(x).log_probability(y)
-
-    def _y_given(self, x: Sequence[int]) -> Belief:
-        return channel_given_message(self._prior(), self._channel(), x, self._seed)
