@@ -5,6 +5,7 @@ Importing the package registers its Gymnasium ids. All else loads on first use.
 
 import lazy_loader
 
+from mcg._legacy import modules as _old_modules  # Pickles that releases stored name them.
 from mcg._utils.plugins import MODEL_READERS
 from mcg.envs import register
 

@@ -21,6 +21,6 @@ from .games import UndeliveredError as UndeliveredError
 from .games import load as load
 from .games import receive as receive
 from .importing import import_agent as import_agent
-from .meme.trajectories import Trajectory as Trajectory
+from .meme import Trajectory as Trajectory
 from .watching import broadcast as broadcast
 from .watching import watch as watch

@@ -15,7 +15,7 @@ from mcg._utils.files import PathLike, atomic_folder
 from mcg.agents.spaces import layout_of
 from mcg.agents.wrappers import OBSERVATION, TrainingEnv, likely_wrappers
 from mcg.envs import bundled_games, find_game, rollout
-from mcg.meme.trajectories import Recorder, Trajectory, from_row
+from mcg.meme import Recorder, Trajectory, from_row
 
 __all__ = ["from_minari", "to_minari"]
 

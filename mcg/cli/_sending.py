@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 import mcg
+from mcg._utils.errors import McgError
 from mcg._utils.progress import ticking
 from mcg.cli import _options as options
 from mcg.cli._options import Writes
@@ -13,7 +14,16 @@ from mcg.cli._streams import interactive, read_message, report, write_output
 
 if TYPE_CHECKING:
     from mcg.games import Step
-    from mcg.meme.trajectories import Trajectory
+    from mcg.meme import Trajectory
+
+_Key = Annotated[Path | None, Option(help="A file from `mcg stego keygen`, for a secret message.")]
+_Whiten = Annotated[
+    bool, Option(help="Make every single message follow the policy. The paper does not.")
+]
+_Dynamics = Annotated[
+    str | None,
+    Option(help="FILE.py:NAME, which gives each action's likelihood from two states in a row."),
+]
 
 
 def send(
@@ -28,7 +38,20 @@ def send(
     coupler: options.Coupler = "arimec",
     seed: options.Seed = None,
     video: options.Video = None,
-    noise: Annotated[float, Option(help="The chance that the executed action is uniform.")] = 0.0,
+    key: _Key = None,
+    whiten: _Whiten = True,
+    noise: Annotated[
+        float | None,
+        Option(help="The chance that the executed action is uniform. By default, the agent's."),
+    ] = None,
+    states_only: Annotated[
+        bool | None,
+        Option(
+            "--states-only/--with-actions",
+            help="Whether the receiver sees no actions. By default, as the agent was trained.",
+        ),
+    ] = None,
+    dynamics: _Dynamics = None,
     prompt: options.Prompt = None,
     top_k: options.TopK = None,
     top_p: options.TopP = None,
@@ -39,10 +62,21 @@ def send(
     """Play a game so that its actions carry a message."""
     from tqdm import tqdm
 
+    if key and prior is None and (prompt, top_k, top_p, prior_temperature) != (None,) * 4:
+        raise McgError("with a key, only --prior turns compression on, so its settings need it")
     message = read_message(text, file)
     model = options.language_model(prior, prompt, top_k, prior_temperature, top_p)
     loaded = mcg.load(
-        game, agent=agent, prior=model, coupler=coupler, noise=noise, temperature=temperature
+        game,
+        agent=agent,
+        prior=model,
+        coupler=coupler,
+        key=key,
+        whiten=whiten,
+        noise=noise,
+        states_only=states_only,
+        dynamics=dynamics,
+        temperature=temperature,
     )
     usage = _SendReport()
     bar = tqdm(desc="Sending", unit=" steps", leave=False, disable=not interactive())
@@ -65,6 +99,8 @@ def receive(
     coupler: Annotated[
         str | None, Option(help="The sender's own coupler, as FILE.py:NAME.")
     ] = None,
+    key: _Key = None,
+    dynamics: _Dynamics = None,
     temperature: options.Temperature = None,
     quiet: options.Quiet = False,
 ) -> None:
@@ -74,6 +110,8 @@ def receive(
         agent=agent,
         prior=prior,
         coupler=coupler,
+        key=key,
+        dynamics=dynamics,
         temperature=temperature,
         progress=interactive(),
     )
@@ -94,12 +132,13 @@ def demo(
     game: Annotated[str, Option(help="The game to play.")] = "CodeCart",
     prior: options.Prior = None,
     coupler: options.Coupler = "arimec",
+    whiten: _Whiten = True,
     seed: options.FixedSeed = 0,
     video: options.Video = None,
     quiet: options.Quiet = False,
 ) -> None:
     """Send a sentence, and watch the receiver's guess sharpen."""
-    loaded = mcg.load(game, prior=prior, coupler=coupler)
+    loaded = mcg.load(game, prior=prior, coupler=coupler, whiten=whiten)
     receiver, usage = loaded.receiver(seed=seed), _SendReport()
     write_output(f"Sending {text!r} through {loaded.name}.\n\n{_HEADING}\n", None)
     steps, verified = 0, False
@@ -107,7 +146,7 @@ def demo(
     def follow(step: "Step") -> None:
         nonlocal steps, verified
         usage.add(step)
-        receiver.observe(step.observation, step.action, episode_start=step.starts_episode)
+        step.show_to(receiver)
         steps += 1
         if not verified and (step.delivered or steps % _STEPS_A_LINE == 0):
             guess = receiver.guess()
@@ -116,7 +155,7 @@ def demo(
             write_output(f"{steps:5}  {belief:>11}  {guess.message!r}\n", None)
 
     trajectory = loaded.send(text, seed=seed, video=video, on_step=follow)
-    received = mcg.receive(trajectory, prior=prior).message
+    received = mcg.receive(trajectory, prior=prior, coupler=coupler).message
     write_output(f"\nReceived {received!r}\n{usage.summary(trajectory)}\n", None)
 
 

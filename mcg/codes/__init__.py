@@ -1,20 +1,18 @@
-"""Encoding messages as symbols with a checksum, and decoding them. `spinal` corrects errors."""
+"""A message as symbols: its end and its check, whitening, and the cipher."""
 
 from mcg.codes._arithmetic_coding import arithmetic_decode, arithmetic_encode
-from mcg.codes._cipher import CipherCode, Compressed
+from mcg.codes._cipher import CipherCode, Key, KeyLike, as_key
 from mcg.codes._code import (
-    FORMAT_VERSION,
-    SIZE_BYTES,
+    CHECK_BYTES,
+    MAX_CANDIDATES,
+    MAX_MESSAGE_BYTES,
     Code,
-    LengthPrefixedCode,
-    pack_size,
-    unpack_size,
-    xor,
+    Guess,
+    Message,
+    Payload,
+    VerifyingDecoder,
 )
-from mcg.codes._cost import message_bits
-from mcg.codes._key import Key
-from mcg.codes._message import CHECK_BYTES, MAX_CANDIDATES, MAX_MESSAGE_BYTES, Message, Payload
-from mcg.codes._text_code import code_for
-from mcg.codes._verifying_decoder import Guess, VerifyingDecoder
+from mcg.codes._text_code import code_for, message_bits
+from mcg.codes._whitening import WhitenedCode
 
 __all__ = ["message_bits"]

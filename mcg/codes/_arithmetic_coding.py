@@ -6,8 +6,7 @@ the middle point of the message's interval.
 
 import numpy as np
 
-from mcg.codes._code import Code
-from mcg.codes._message import CHECK_BYTES, Payload
+from mcg.codes._code import CHECK_BYTES, Code, Payload
 from mcg.codes._text_code import code_for
 from mcg.coupling import CouplerConfig
 from mcg.priors import LanguageModel
@@ -48,4 +47,4 @@ def arithmetic_decode(data: bytes, prior: LanguageModel) -> tuple[Payload, bool]
 
 
 def _code(prior: LanguageModel) -> Code:
-    return code_for(prior, _COUPLER, 8, version=2)
+    return code_for(prior, _COUPLER)

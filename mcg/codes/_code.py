@@ -1,22 +1,58 @@
-"""Codes turn a message into symbols that carry their own end, type and check, and back."""
+"""Codes: a message as symbols that carry their own end, type and check.
 
-import secrets
+A receiver tests each whole message that gains most of the posterior, and accepts the first whose
+check is right.
+"""
+
+import hashlib
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import partial
+from dataclasses import dataclass
+from typing import NamedTuple
 
-import numpy as np
-
+from mcg._portable import Floats
 from mcg._utils.errors import McgError
-from mcg.codes._length_prefixed import LengthPrefixed, LengthPrefixedPartitions
-from mcg.codes._message import MAX_CANDIDATES, MAX_MESSAGE_BYTES, Payload
-from mcg.coupling import MessageSpace
+from mcg.coupling import CouplerConfig, MessageSpace, Seen
 
-SIZE_BYTES = 3  # Of the field that holds a message's size and type.
-_MAX_BLOCK_BITS = 16  # Each step couples a distribution over all of a block's values.
+Message = str | bytes
 
-FORMAT_VERSION = 2
-"""The format of new trajectories and covers. Format 1 has no compression."""
+MAX_MESSAGE_BYTES = 2**20  # Decompression stops here too.
+CHECK_BYTES = 5  # So much of a SHA-256 digest follows each message.
+MAX_CANDIDATES = 2**8
+"""A receiver tests at most this many against 40 bits, so a wrong one passes with 2**-32."""
+
+
+class Payload(NamedTuple):
+    """A message's bytes, and whether it was a `str`."""
+
+    data: bytes
+    is_text: bool
+
+    @classmethod
+    def of(cls, message: Message) -> "Payload":
+        if isinstance(message, str):
+            payload = cls(message.encode(errors="surrogatepass"), True)
+        elif isinstance(message, bytes | bytearray | memoryview):
+            payload = cls(bytes(message), False)
+        else:
+            raise TypeError(f"a message is str or bytes, not {type(message).__name__}")
+        if len(payload.data) > MAX_MESSAGE_BYTES:
+            raise McgError(f"the message is over the limit of {MAX_MESSAGE_BYTES:,} bytes")
+        return payload
+
+    def check(self) -> bytes:
+        """Return the hash by which a receiver verifies the bytes and the type."""
+        return hashlib.sha256(bytes([self.is_text]) + self.data).digest()[:CHECK_BYTES]
+
+    def message(self) -> Message:
+        """Undo `of`. A partial guess may stop inside a character, which then shows as U+FFFD."""
+        if not self.is_text:
+            return self.data
+        try:
+            return self.data.decode(errors="surrogatepass")
+        except UnicodeDecodeError:
+            return self.data.decode(errors="replace")
 
 
 class Code(ABC):
@@ -34,73 +70,78 @@ class Code(ABC):
     def decode(self, symbols: Sequence[int]) -> tuple[Payload, bool]:
         """Decode as much as the symbols hold, and say whether that is complete and verified."""
 
+    def message(self, symbols: Sequence[int]) -> Message:
+        """Return the message of symbols that `decode` has verified."""
+        return self.decode(symbols)[0].message()
 
-class LengthPrefixedCode(Code):
-    """A code of uniform-looking bytes with the length in a header, cut into blocks of bits."""
-
-    def __init__(self, header_bytes: int, block_bits: int) -> None:
-        if not 1 <= block_bits <= _MAX_BLOCK_BITS:
-            raise McgError(f"the block size must be 1 to {_MAX_BLOCK_BITS} bits, not {block_bits}")
-        self._block_bits = block_bits
-        self._header_bytes = header_bytes
-        header_length = self._blocks_for(header_bytes)
-        self._prior = LengthPrefixed(2**block_bits, header_length, self._body_length)
-
-    @abstractmethod
-    def _pack(self, payload: Payload) -> bytes:
-        """Return the header and all that follows it."""
-
-    @abstractmethod
-    def _packed_size(self, header: bytes) -> int:
-        """Return the length of the packed bytes that start with this header."""
-
-    @abstractmethod
-    def _unpack(self, packed: bytes) -> tuple[Payload, bool]:
-        """Undo `_pack` as far as the bytes go, and say whether they pass their check."""
-
-    def space(self) -> MessageSpace:
-        factored = partial(LengthPrefixedPartitions, self._prior)
-        return MessageSpace(self._prior.source(), self._prior.alphabet, factored, MAX_CANDIDATES)
-
-    def encode(self, payload: Payload) -> list[int]:
-        packed = self._pack(payload)
-        # The last block is padded with random bits, so that it is uniform too.
-        padded = np.frombuffer(packed + secrets.token_bytes(_MAX_BLOCK_BITS // 8), np.uint8)
-        bits = np.unpackbits(padded, count=self._blocks_for(len(packed)) * self._block_bits)
-        return (bits.reshape(-1, self._block_bits) @ (1 << self._shifts())).tolist()
-
-    def decode(self, symbols: Sequence[int]) -> tuple[Payload, bool]:
-        data = self._to_bytes(symbols)
-        if len(data) < self._header_bytes:
-            return Payload(b"", False), False
-        return self._unpack(data[: self._packed_size(data[: self._header_bytes])])
-
-    def _body_length(self, header: Sequence[int]) -> int:
-        size = self._packed_size(self._to_bytes(header)[: self._header_bytes])
-        return self._blocks_for(size) - len(header)
-
-    def _blocks_for(self, size: int) -> int:
-        return -(-8 * size // self._block_bits)
-
-    def _shifts(self) -> np.ndarray:
-        return np.arange(self._block_bits - 1, -1, -1, dtype=np.int32)
-
-    def _to_bytes(self, symbols: Sequence[int]) -> bytes:
-        bits = np.array(symbols, np.int32)[:, None] >> self._shifts() & 1
-        return np.packbits(bits).tobytes()[: bits.size // 8]
+    def is_whole(self, prefix: Sequence[int]) -> bool:
+        """Say whether a prefix holds a whole message, so that only padding can follow it."""
+        return False
 
 
-def pack_size(payload: Payload) -> bytes:
-    """Write a payload's size and type."""
-    return (len(payload.data) << 1 | payload.is_text).to_bytes(SIZE_BYTES)
+_GUESS_FLOOR = math.log(0.05)  # An unverified guess is cut where it would be less likely than this.
 
 
-def unpack_size(field: bytes) -> tuple[int, bool]:
-    """Undo `pack_size`. A size over the limit reads as zero, so that its check fails soon."""
-    size, is_text = divmod(int.from_bytes(field), 2)
-    return size if size <= MAX_MESSAGE_BYTES else 0, bool(is_text)
+@dataclass(frozen=True)
+class Guess:
+    """A receiver's estimate of the message, given the steps so far.
+
+    Attributes:
+        message: The message if it is verified. Otherwise its likeliest beginning, cut where the
+            probability would fall below 5%.
+        probability: The posterior probability of that, or a lower bound on it if the message is
+            whitened. A verified message has 1.
+        verified: Whether the message is whole and passed its check.
+    """
+
+    message: Message
+    probability: float
+    verified: bool
 
 
-def xor(data: bytes, mask: bytes) -> bytes:
-    """Combine two byte strings of one length."""
-    return (int.from_bytes(data) ^ int.from_bytes(mask)).to_bytes(len(data))
+class VerifyingDecoder:
+    """Tests each whole message that gains most of the posterior, and keeps the first to pass.
+
+    Attributes:
+        symbols: Those of the verified message, or None.
+        rejected: How many candidates failed their check, here or in earlier tries at the text.
+    """
+
+    def __init__(self, code: Code, config: CouplerConfig, rejected: int = 0) -> None:
+        self._code = code
+        self._decoder = config.decoder(code.space())
+        self._candidate: int | None = None
+        self.symbols: list[int] | None = None
+        self.rejected = rejected
+        self._verified: Guess | None = None
+
+    def observe(self, channel: Floats, seen: Seen) -> None:
+        """Update on one step, unless the message is already in."""
+        if self.symbols is not None:
+            return
+        self._decoder.observe(channel, seen)
+        candidate = self._decoder.candidate()
+        if candidate not in (None, self._candidate):
+            self._candidate = candidate
+            self._test(self._decoder.belief().draw(None)[0])
+
+    def guess(self) -> Guess:
+        """Return the best message so far. Asking changes no later answer."""
+        # Testing these costs a language model's time, so it waits until someone asks.
+        promising = self._decoder.promising()
+        while self.symbols is None and (prefix := next(promising, None)) is not None:
+            if self._code.is_whole(prefix):
+                self._test(prefix)
+        if self.symbols is not None:
+            self._verified = self._verified or Guess(self._code.message(self.symbols), 1.0, True)
+            return self._verified
+        symbols, likelihood = self._decoder.belief().draw(None, _GUESS_FLOOR)
+        return Guess(self._code.decode(symbols)[0].message(), math.exp(likelihood), False)
+
+    def _test(self, symbols: list[int]) -> None:
+        if self.rejected == MAX_CANDIDATES:
+            return
+        if self._code.decode(symbols)[1]:
+            self.symbols = symbols
+        else:
+            self.rejected += 1

@@ -6,7 +6,7 @@ from importlib import import_module
 from typing import Any
 
 from mcg._utils.errors import McgError
-from mcg.codes._message import MAX_MESSAGE_BYTES
+from mcg.codes._code import MAX_MESSAGE_BYTES
 
 STORED = 0  # The bytes as they are.
 DEFLATE = 1  # It has the least overhead, so it suits short messages.

@@ -6,20 +6,19 @@ So any text can be sent, and yet no step has to couple a distribution over the w
 """
 
 import math
+import sys
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from mcg._portable import Floats, Ints, inline_kernel, log2, normalised, total
-from mcg.codes._code import Code
-from mcg.codes._length_prefixed import UniformSource
-from mcg.codes._message import CHECK_BYTES, MAX_CANDIDATES, Payload
-from mcg.codes._raw_code import RawCode
-from mcg.codes._scored_message import ScoredMessage
-from mcg.coupling import CouplerConfig, MessageSpace, Source
-from mcg.priors import LanguageModel
-from mcg.priors.models import Context, Predictor, softmax
+from mcg.codes._byte_codes import RawCode, UniformSource
+from mcg.codes._code import CHECK_BYTES, MAX_CANDIDATES, Code, Message, Payload
+from mcg.coupling import Belief, CouplerConfig, MessageSpace, Source
+from mcg.priors import LanguageModel, PriorLike, load_prior
+from mcg.priors.models import Context, Predictor, SnappedRow, softmax
 
 _STR = 0  # The kind of a `str` that is sent as tokens.
 _BYTES = 1  # The kind of `bytes` that are sent as tokens.
@@ -125,16 +124,22 @@ def _keep_escaped(masses: Floats, likely: Floats, without_bytes: Ints) -> float:
 
 
 def code_for(
-    model: LanguageModel | None, config: CouplerConfig, block_bits: int = 8, *, version: int
+    model: LanguageModel | None,
+    config: CouplerConfig,
+    block_bits: int = 8,
+    *,
+    version: int = 2,
+    scrambles: bool = True,
 ) -> Code:
     """Choose a format's code for a prior. FIMEC cannot hold a language model, so it sends bytes.
 
     Uniform bytes are never compressed, since they promise 8 bits a byte whatever the message.
+    Format 1 compresses nothing. `scrambles` says whether the raw code uses the shared seed.
     """
-    compresses = version >= 2 and model is not None
+    seed, compresses = config.seed if scrambles else None, version >= 2 and model is not None
     if model is None or config.is_factored:
-        return RawCode(config.seed, block_bits, compresses=compresses)
-    return TextCode(model.predictor, RawCode(config.seed, compresses=compresses))
+        return RawCode(seed, block_bits, compresses=compresses)
+    return TextCode(model.predictor, RawCode(seed, compresses=compresses))
 
 
 @dataclass(frozen=True, slots=True)
@@ -196,3 +201,56 @@ class _Escape(Source):
         if self.group is None:
             return _Escape(self.origin, symbol)
         return self.origin.after(self.group * self.origin.code.group_size + symbol)
+
+
+# The predictions along a message may take this much memory. Any later ones are computed again.
+_KEPT_BYTES = 2**28
+# A rival has at least this probability. There are then about as many rivals as passes.
+_MIN_RIVAL_PROBABILITY = 0.15
+
+
+class ScoredMessage:
+    """The model's predictions along a sender's message, so that each is computed once.
+
+    A sender scores its message to choose the symbols, and its coupler then asks for the same
+    predictions. ARIMEC on the prior's own tree also follows the receiver into wrong branches, one
+    forward pass each. Such a pass waits for memory, so a second text in it is almost free. That
+    place goes to the next *rival*: a likely token that the message does not have.
+    """
+
+    def __init__(self, predictor: Predictor) -> None:
+        self._predictor = predictor
+        self._rows: dict[tuple[int, ...], SnappedRow] = {}  # By the tokens of their contexts.
+        self._rivals: deque[tuple[int, Context]] = deque()  # Each one's position, and what follows.
+        self._room = _KEPT_BYTES
+
+    def keep(self, context: Context, token: int, masses: Floats) -> None:
+        """Note the message's next token, and the masses of the likely ones, shape (vocabulary,)."""
+        row = self._predictor.snapped(context)
+        self._room -= row.nbytes + sys.getsizeof(context.tokens)
+        if self._room < 0:
+            return
+        self._rows[context.tokens] = row
+        for rival in (masses >= _MIN_RIVAL_PROBABILITY).nonzero()[0].tolist():
+            if rival != token:
+                self._rivals.append((context.position, self._predictor.extend(context, rival)))
+
+    def snapped(self, context: Context) -> SnappedRow:
+        """Return the prediction at any context, on the message's path or off it."""
+        rivals = self._rivals
+        if context.tokens in self._rows:
+            while rivals and rivals[0][0] < context.position:  # The coupler has passed those.
+                rivals.popleft()
+            return self._rows[context.tokens]
+        while rivals and not self._predictor.has_cached(context):
+            _, rival = rivals.popleft()
+            if rival.tokens != context.tokens and not self._predictor.has_cached(rival):
+                self._predictor.prefetch(context, rival)
+        return self._predictor.snapped(context)
+
+
+def message_bits(message: Message, prior: PriorLike = None) -> float:
+    """Return the bits that a message takes under a prior, with its kind, end and 40-bit check."""
+    code = code_for(load_prior(prior), CouplerConfig("interval"))
+    symbols = code.encode(Payload.of(message))
+    return -Belief([], code.space().source).log_probability(symbols) / math.log(2)

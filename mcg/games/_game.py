@@ -1,8 +1,10 @@
-"""A game with its agent, prior and coupler: all that it takes to send a message."""
+"""A game with its agent, prior, coupler and channel: all that it takes to send a message."""
 
+import copy
+import math
 import secrets
 from collections.abc import Callable, Iterator
-from functools import partial
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
@@ -10,16 +12,52 @@ import gymnasium as gym
 from mcg._portable import checked_seed
 from mcg._utils.errors import McgError
 from mcg._utils.files import PathLike
-from mcg.codes import FORMAT_VERSION, Message, Payload, code_for
-from mcg.coupling import CouplerConfig, CouplerLike
-from mcg.envs import ActuatorNoise, GameSetup, Transition
-from mcg.games._playing import Step, last_step, play_until_delivered
-from mcg.meme import Receiver, RecordingSender
-from mcg.meme.trajectories import Trajectory, make_header
-from mcg.priors import LanguageModel, PriorLike, load_prior
+from mcg.codes import KeyLike, Message, as_key
+from mcg.coupling import CouplerLike
+from mcg.envs import EXECUTED, ActuatorNoise, GameSetup, Transition, rollout, snapshot
+from mcg.games._scheme import Scheme
+from mcg.meme import Channel, Dynamics, Receiver, RecordingSender, Trajectory
+from mcg.priors import PriorLike
 
 if TYPE_CHECKING:
-    from mcg.watching import Broadcast, Broadcaster, KeyLike, Sighting
+    from mcg.watching import Broadcast, Broadcaster, Sighting
+
+
+_STALL_STEPS = 5000  # A send is given up if so many steps carry less than `_STALL_BITS`.
+_STALL_BITS = 4.0
+_MAX_STEPS_AFTER_DELIVERY = 100_000  # For environments whose episodes never end.
+
+
+@dataclass(frozen=True)
+class Step:
+    """One step of a send.
+
+    Attributes:
+        observation: The observation on which the action was chosen.
+        action: The executed action.
+        reward: The environment's reward.
+        starts_episode: Whether this is an episode's first step.
+        bits: What a receiver has learnt of all actions so far.
+        delivered: Whether a receiver has the message by now.
+        next_observation: The observation that followed.
+    """
+
+    observation: Any
+    action: Any
+    reward: float
+    starts_episode: bool
+    bits: float
+    delivered: bool
+    next_observation: Any = None
+
+    def show_to(self, receiver: Receiver) -> None:
+        """Let a receiver observe this step."""
+        receiver.observe(
+            self.observation,
+            self.action,
+            next_observation=self.next_observation,
+            episode_start=self.starts_episode,
+        )
 
 
 class Game:
@@ -30,24 +68,19 @@ class Game:
         agent: The policy.
     """
 
-    def __init__(
-        self, setup: GameSetup, model: LanguageModel | None, config: CouplerConfig
-    ) -> None:
-        setup.agent.check_noise(config.noise)
+    def __init__(self, setup: GameSetup, scheme: Scheme) -> None:
         self.name = setup.name
         self.agent = setup.agent
         self._setup = setup
-        self._model = model
-        self._config = config
+        self._scheme = scheme
 
     def sender(self, message: Message, *, seed: int = 0) -> RecordingSender:
         """Return a sender for your own loop. Its receiver needs the same `seed`."""
-        return self._sender(message, seed, as_stored=False)
+        return self._scheme.sender(self._setup, message, checked_seed(seed), as_stored=False)
 
     def receiver(self, *, seed: int = 0) -> Receiver:
         """Return a receiver for your own loop. It needs the sender's `seed`."""
-        config = self._config.seeded(checked_seed(seed))
-        return Receiver(self.agent, config, code_for(self._model, config, version=FORMAT_VERSION))
+        return self._scheme.receiver(self.agent, checked_seed(seed))
 
     def send(
         self,
@@ -61,35 +94,38 @@ class Game:
 
         Args:
             message: Up to 1 MiB.
-            seed: Fixes the episodes and the coupling. None draws one.
+            seed: Fixes the episodes and, without a key, the actions. None draws one.
             video: A .gif or .mp4 file for the game, with the receiver's guess beneath it.
             on_step: Called after each step, for progress.
         """
-        seed = secrets.randbits(32) if seed is None else seed
-        sender = self._sender(message, seed, as_stored=True)
-        rewards, starts = [], []
+        seed = secrets.randbits(32) if seed is None else checked_seed(seed)
+        sender = self._scheme.sender(self._setup, message, seed, as_stored=True)
+        channel = self._scheme.channel
+        rewards, starts, terminated, truncated = [], [], [], []
 
         def play(env: gym.Env) -> Iterator[Transition]:
-            for played in play_until_delivered(env, sender, int(seed)):
+            for played in _play(env, sender, seed, channel.is_exact):
                 rewards.append(played.reward)
                 starts.append(played.episode_start)
+                terminated.append(played.terminated)
+                truncated.append(played.truncated)
                 if on_step:
-                    on_step(last_step(sender, played))
+                    on_step(_last_step(sender, played))
                 yield played
 
         with self._setup.open("rgb_array" if video else None) as base:
             env = self.agent.wrap(base)
-            if self._config.noise:
-                env = ActuatorNoise(env, self._config.noise)
+            if channel.noise:
+                env = ActuatorNoise(env, channel.noise)
             if video:
                 from mcg.games._video import record_video
 
-                steps = (last_step(sender, played) for played in play(env))
+                steps = (_last_step(sender, played) for played in play(env))
                 record_video(steps, env, self._setup.rate, self.receiver(seed=seed), video)
             else:
                 for _ in play(env):
                     pass
-        return sender.trajectory(rewards, starts)
+        return sender.trajectory(rewards, starts, terminated=terminated, truncated=truncated)
 
     def broadcast(self, message: Message, path: PathLike, **options: Any) -> "Broadcast":
         """Play so that the message can be read by watching, and write the footage to `path`.
@@ -98,44 +134,40 @@ class Game:
         """
         from mcg.watching import broadcast
 
-        self._check_noiseless()
+        self._check_exact()
+        options.setdefault("key", self._scheme.key)
         return broadcast(self._setup.source, message, path, agent=self.agent, **options)
 
     def broadcaster(
-        self, message: Message, *, key: "KeyLike" = None, seed: int | None = None
+        self, message: Message, *, key: KeyLike = None, seed: int | None = None
     ) -> "Broadcaster":
         """Return a broadcaster for your own loop. `watch` reads a log or a video of that loop.
 
         Args:
             message: Up to 16 KiB, and 1,024 bytes once compressed.
-            key: A `mcg.stego.Key` or its file. Only its holders can then read the message.
-            seed: Fixes where in its cycle the broadcast starts. None draws one.
+            key: A `mcg.stego.Key` or its file. The default is the game's.
+            seed: Fixes where in its cycle the broadcast starts. None draws one. A key's nonce is
+                always fresh.
         """
         from mcg.watching import new_broadcaster
 
-        self._check_noiseless()
-        return new_broadcaster(self._setup, message, key, seed)
+        self._check_exact()
+        return new_broadcaster(self._setup, message, key or self._scheme.key, seed)
 
     def watch(self, path: PathLike, **options: Any) -> "Sighting":
         """Read a broadcast from the footage at `path`. The options are those of `mcg.watch`."""
         from mcg.watching import watch
 
         agent = self.agent if self._setup.agent_was_given else None  # None tries all watchers.
+        options.setdefault("key", self._scheme.key)
         return watch(self._setup.source, path, agent=agent, **options)
 
-    def _check_noiseless(self) -> None:
-        if self._config.noise:
-            raise McgError("a broadcast cannot have actuator noise; load the game without noise=")
-
-    def _sender(self, message: Message, seed: int, as_stored: bool) -> RecordingSender:
-        config = self._config.seeded(checked_seed(seed))
-        code = code_for(self._model, config, version=FORMAT_VERSION)
-        symbols = code.encode(Payload.of(message))
-        header_for = partial(make_header, self.name, config, self.agent, self._model)
-        observations = self._setup.agent_observations
-        return RecordingSender(
-            self.agent, config, code.space(), symbols, header_for, observations, as_stored
-        )
+    def _check_exact(self) -> None:
+        if not self._scheme.channel.is_exact:
+            raise McgError(
+                "a broadcast cannot have actuator noise or be read by dynamics; load the game with "
+                "noise=0 and states_only=False"
+            )
 
 
 def load(
@@ -144,20 +176,70 @@ def load(
     agent: Any = None,
     prior: PriorLike = None,
     coupler: CouplerLike = "arimec",
-    noise: float = 0.0,
+    key: KeyLike = None,
+    whiten: bool = True,
+    noise: float | None = None,
+    states_only: bool | None = None,
+    dynamics: Dynamics | str | None = None,
     temperature: float | None = None,
 ) -> Game:
     """Put a game together.
 
     Args:
-        game: "CodeCart", "CodePong", "CodeGrid", a TOML file, a Gymnasium id or an environment.
+        game: A bundled game such as "CodeCart", a TOML file, a Gymnasium id or an environment.
         agent: Any form that `load_agent` takes. The default is the game's own.
         prior: The bundled model (the default), "bytes", a hub id, a model folder, a GGUF file or
-            a `mcg.priors.LanguageModel`.
+            a `mcg.priors.LanguageModel`. With a key, a message is compressed only if one is given,
+            and the length of play then tells how well it was.
         coupler: "arimec", "arimec-exact", "interval", "midpoint", "fimec", "fimec-shuffled", or
-            your own `mcg.coupling.Coupler`. FIMEC ignores the prior.
-        noise: The chance that the executed action is uniform.
+            your own `mcg.coupling.Coupler`. Without a key, FIMEC takes no language model.
+        key: A `mcg.stego.Key` or its file. Only its holders can then read the message, or tell the
+            play from the policy's own.
+        whiten: Make every single message follow the policy. False is the paper's way, which does
+            so only on average over the prior.
+        noise: The chance that the executed action is uniform. The default is what the agent was
+            trained for, or else 0.
+        states_only: The receiver sees no actions. The default is what the agent was trained for.
+        dynamics: With states only, for a game without a table. `dynamics(observation,
+            next_observation)` gives each action's likelihood, of shape (actions,). It may be named
+            as `FILE.py:NAME`, and implies `states_only`.
         temperature: For a model, as in `load_agent`.
     """
-    config = CouplerConfig(coupler, noise=noise)
-    return Game(GameSetup(game, agent, temperature), load_prior(prior), config)
+    key, setup = as_key(key), GameSetup(game, agent, temperature)
+    with setup.open() as env:
+        channel = Channel.of(setup.agent, env, noise, states_only, dynamics)
+    return Game(setup, Scheme.of(channel, coupler, prior, key, whiten))
+
+
+def _play(env: gym.Env, sender: RecordingSender, seed: int, is_exact: bool) -> Iterator[Transition]:
+    """Play to the end of the episode in which the message arrives."""
+    steps_since_delivery, earlier_bits = 0, 0.0
+    steps = rollout(env, lambda seen, start: sender.act(seen, episode_start=start), seed)
+    for index, step in enumerate(steps):
+        is_cut = steps_since_delivery + 1 == _MAX_STEPS_AFTER_DELIVERY
+        if not is_exact or step.episode_end or is_cut or EXECUTED in step.info:
+            observation = sender.last_observation()
+            sender.observe(observation, step.action, next_observation=step.next_observation)
+        if not math.isfinite(step.reward):
+            raise McgError(f"step {index}: the environment's reward is {step.reward}")
+        yield step
+        if sender.done:
+            steps_since_delivery += 1
+            if step.episode_end or is_cut:
+                return
+        elif (index + 1) % _STALL_STEPS == 0:
+            if sender.bits - earlier_bits < _STALL_BITS:
+                blind = "" if is_exact else ", or the receiver learns almost nothing of its actions"
+                raise McgError(
+                    f"the policy has almost no entropy{blind} ({_STALL_STEPS:,} steps carried "
+                    f"under {_STALL_BITS:g} bits), so the message would never arrive; "
+                    "use an agent with a higher temperature"
+                )
+            earlier_bits = sender.bits
+
+
+def _last_step(sender: RecordingSender, played: Transition) -> Step:
+    """Describe the step just played, with copies that a callback may change in place."""
+    seen, action = sender.last_observation(), copy.copy(played.action)
+    progress = sender.bits, sender.done, snapshot(played.next_observation)
+    return Step(seen, action, played.reward, played.episode_start, *progress)

@@ -5,26 +5,23 @@ from typing import Any
 
 from tqdm import tqdm
 
+from mcg._legacy.priors import sent_prior
 from mcg._utils.errors import McgError
 from mcg._utils.files import PathLike
 from mcg._utils.progress import showing_progress
 from mcg.agents import Agent, bundled_agents
 from mcg.agents.adapters import candidate_agents
-from mcg.codes import Guess, code_for
-from mcg.coupling import COUPLERS, CouplerConfig, CouplerLike
-from mcg.meme import Receiver
-from mcg.meme.trajectories import Header, Trajectory, from_row
+from mcg.codes import Guess, Key, KeyLike, as_key
+from mcg.coupling import COUPLERS, CouplerConfig, CouplerLike, checked_noise
+from mcg.games._scheme import Scheme
+from mcg.meme import Channel, Dynamics, Header, Table, Trajectory, from_row, load_dynamics
 from mcg.priors import (
     BYTES,
     LanguageModel,
     PriorLike,
     describe_prior,
-    load_prior,
-    prior_difference,
-    prior_settings,
-    prior_variants,
 )
-from mcg.priors.models import ignoring_adapters, is_safe_to_load
+from mcg.priors.models import is_safe_to_load
 
 # An error shows at most this much of a guess, or of a name from a file.
 _SHOWN_CHARACTERS = 200
@@ -43,6 +40,8 @@ class UndeliveredError(McgError):
 
     def __str__(self) -> str:
         message = self.guess.message
+        if not message:
+            return self.args[0]
         more = "..." if len(message) > _SHOWN_CHARACTERS else ""
         return f"{self.args[0]}; unverified best guess: {message[:_SHOWN_CHARACTERS]!r}{more}"
 
@@ -53,6 +52,8 @@ def receive(
     agent: Any = None,
     prior: PriorLike = None,
     coupler: CouplerLike | None = None,
+    key: KeyLike = None,
+    dynamics: Dynamics | str | None = None,
     temperature: float | None = None,
     progress: bool = False,
 ) -> Guess:
@@ -67,6 +68,8 @@ def receive(
         agent: The sender's agent, in any form that `load_agent` takes.
         prior: The sender's prior. Given by name, it takes the header's prompt and settings.
         coupler: The sender's, if it was not a built-in one.
+        key: The sender's `mcg.stego.Key` or its file, if it had one.
+        dynamics: The sender's, if it was given any.
         temperature: The sender's, for a model.
         progress: Show a progress bar on standard error.
 
@@ -74,27 +77,33 @@ def receive(
         A verified guess, whose `message` has the type that was sent.
 
     Raises:
-        UndeliveredError: The message is incomplete, or fails its check.
+        UndeliveredError: The message is incomplete, fails its check, or has another key.
         McgError: The agent, prior or coupler differs from the sender's, or an action is impossible.
     """
     if not isinstance(trajectory, Trajectory):
         trajectory = Trajectory.load(trajectory)
     header = trajectory.header
-    config = _same_coupler(header, coupler)
+    key, channel = _same_key(header, key), _same_channel(trajectory, dynamics)
+    config = _same_coupler(header, channel, coupler)
     policy = _same_agent(trajectory, agent, temperature)
     with showing_progress(progress):
-        code = code_for(_same_prior(header, prior), config, version=header["format_version"])
-    receiver = Receiver(policy, config, code)
-    for step in tqdm(range(len(trajectory)), "Receiving", leave=False, disable=not progress):
-        observation = from_row(trajectory.observations[step])
-        start = bool(trajectory.episode_starts[step])
-        receiver.observe(observation, trajectory.actions[step], episode_start=start)
+        model = _same_prior(header, prior)
+    is_whitened = header.get("whitened", False)
+    scheme = Scheme(channel, config, model, key, is_whitened, header["format_version"])
+    receiver = scheme.receiver(policy, header["seed"])
+    steps = tqdm(trajectory.steps(), "Receiving", len(trajectory), False, disable=not progress)
+    for observation, action, following, start in steps:
+        receiver.observe(observation, action, next_observation=following, episode_start=start)
     guess = receiver.guess()
     if guess.verified:
         return guess
     cause = "the message is incomplete: the trajectory is cut or altered"
-    if receiver.rejected and not config.noise:
+    if key is not None:
+        cause = "no message under this key: the key is wrong, or the trajectory is cut or altered"
+    elif receiver.decoder.rejected and channel.is_exact:
         cause = "the message fails its check: the trajectory is altered"
+    if dynamics is not None:
+        cause += ", or the dynamics differ from the sender's"
     if policy.fingerprint != header["agent"]["fingerprint"]:  # Only its first output matched.
         cause += ", or the agent's function differs after the first step"
     if config.custom:
@@ -102,14 +111,41 @@ def receive(
     raise UndeliveredError(cause, guess)
 
 
-def _same_coupler(header: Header, coupler: CouplerLike | None) -> CouplerConfig:
+def _same_key(header: Header, key: KeyLike) -> Key | None:
+    if header.get("keyed") and key is None:
+        raise McgError("the trajectory was sent with a key; pass it as --key, or as key= in Python")
+    if key is not None and not header.get("keyed"):
+        raise McgError("the trajectory was sent without a key, so anyone can have written it")
+    return as_key(key)
+
+
+def _same_channel(trajectory: Trajectory, dynamics: Dynamics | str | None) -> Channel:
+    noise, table = checked_noise(trajectory.header["noise"]), trajectory.transitions
+    if trajectory.header.get("states_only") and table is None:
+        if dynamics is None:
+            raise McgError(
+                "the trajectory holds states only, and is read with the sender's dynamics; pass "
+                "them as --dynamics FILE.py:NAME, or as dynamics= in Python"
+            )
+        return Channel(noise, load_dynamics(dynamics))
+    if dynamics is not None:
+        held = "its actions" if table is None else "its game's table"
+        raise McgError(f"the trajectory holds {held}, so dynamics have no effect")
+    if table is None or not trajectory.header.get("states_only"):
+        return Channel(noise)
+    if trajectory.observations.ndim != 1 or trajectory.observations.dtype.kind not in "iuV":
+        raise McgError("the trajectory has a table, but its observations are no states of one")
+    return Channel(noise, Table(table))
+
+
+def _same_coupler(header: Header, channel: Channel, coupler: CouplerLike | None) -> CouplerConfig:
     sent = header["coupler"]
     if coupler is None and sent not in COUPLERS:
         raise McgError(
             f"the trajectory was sent with the unknown coupler {sent[:_SHOWN_CHARACTERS]!r}; pass "
             "it as --coupler FILE.py:NAME, or as coupler= in Python"
         )
-    config = CouplerConfig(sent if coupler is None else coupler, header["seed"], header["noise"])
+    config = channel.coupler(sent if coupler is None else coupler)
     if config.name != sent:
         raise _differs("coupler", sent, config.name)
     return config
@@ -133,12 +169,9 @@ def _same_prior(header: Header, prior: PriorLike) -> LanguageModel | None:
         prior = name = sent["name"]
         if name != BYTES and (_is_remote(name) or not is_safe_to_load(name)):
             raise _not_named("prior", name)
-    with ignoring_adapters():
-        model = load_prior(prior, **prior_settings(sent))
-    for variant in prior_variants(model, header["format_version"]):
-        key = prior_difference(variant, sent)
-        if key is None:
-            return variant
+    model, key = sent_prior(prior, sent, header["format_version"])
+    if key is None:
+        return model
     part = {"fingerprint": "prior", "tokenizer": "tokenizer"}.get(str(key), f"prior's {key}")
     raise _differs(part, sent["name"], describe_prior(model)["name"])
 

@@ -10,7 +10,7 @@ from PIL import Image, ImageDraw, ImageFont
 
 from mcg._utils.errors import McgError
 from mcg._utils.files import PathLike, atomic_file, check_writable
-from mcg.games._playing import Step
+from mcg.games._game import Step
 from mcg.meme import Receiver
 
 # Sizes, in pixels.
@@ -89,7 +89,7 @@ class _Painter:
         self._reward = 0.0
 
     def follow(self, step: Step) -> None:
-        self._receiver.observe(step.observation, step.action, episode_start=step.starts_episode)
+        step.show_to(self._receiver)
         self._steps += 1
         self._reward += step.reward
 

@@ -14,7 +14,6 @@ from mcg._utils.errors import McgError
 from mcg._utils.files import PathLike
 from mcg.coupling import END, Marginal, Source
 from mcg.priors.models import (
-    _AS_RELEASED,
     DEFAULT_MODEL,
     Checkpoint,
     Context,
@@ -174,10 +173,6 @@ def load_prior(prior: PriorLike, **settings: Any) -> LanguageModel | None:
         return None
     if prior == f"{BYTES}:int8":
         raise McgError("uniform bytes have no weights to round; leave out :int8")
-    if prior is not None and _AS_RELEASED.get():  # TRANSITION
-        from mcg._legacy.priors import prior_readings
-
-        return prior_readings(prior, 2, **settings)[0]
     return LanguageModel(DEFAULT_MODEL if prior is None else prior, **settings)
 
 

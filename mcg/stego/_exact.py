@@ -21,13 +21,10 @@ from mcg._utils.progress import activity
 from mcg.codes import (
     CipherCode,
     Code,
-    Compressed,
     Key,
     Message,
     Payload,
     VerifyingDecoder,
-    arithmetic_decode,
-    arithmetic_encode,
     code_for,
 )
 from mcg.coupling import CouplerConfig, allows
@@ -56,14 +53,12 @@ class Scheme:
         model: The cover model.
         config: The coupler.
         code: Gives the symbols that are coupled.
-        compressor: The prior under which a message is compressed before it is encrypted.
     """
 
     key: Key | None
     model: LanguageModel
     config: CouplerConfig
     code: Code
-    compressor: LanguageModel | None
 
     @classmethod
     def of(
@@ -77,33 +72,8 @@ class Scheme:
     ) -> "Scheme":
         """Choose the code. With a key, the prior only compresses."""
         if key is None:
-            return cls(
-                key, model, config, code_for(prior, config, block_bits, version=version), None
-            )
-        return cls(key, model, config, CipherCode(key, block_bits), prior)
-
-    def compressed(self, payload: Payload) -> Payload:
-        """Return what `code` is to encode: the payload, compressed if that makes it shorter."""
-        if self.compressor is None:
-            return payload
-        # The cipher's tag vouches for the bytes, but only this check tells a wrong prior.
-        data = arithmetic_encode(payload, self.compressor, len(payload.data) - 1, with_check=True)
-        return payload if data is None else Compressed(data, is_text=False)
-
-    def message(self, symbols: Sequence[int]) -> Message:
-        """Return the message of symbols that `code` has verified."""
-        payload, _ = self.code.decode(symbols)
-        if not isinstance(payload, Compressed):
-            return payload.message()
-        if self.compressor is None:
-            raise McgError(
-                "the key is right, but the message is compressed under a prior; "
-                "pass the sender's as --prior, or as prior= in Python"
-            )
-        payload, is_verified = arithmetic_decode(payload.data, self.compressor)
-        if not is_verified:
-            raise McgError("the key is right, but the prior, its prompt or a setting of it is not")
-        return payload.message()
+            return cls(key, model, config, code_for(prior, config, block_bits, version=version))
+        return cls(key, model, config, CipherCode(key, block_bits, prior))
 
 
 class WritingStep(NamedTuple):
@@ -130,8 +100,6 @@ def write_cover(scheme: Scheme, payload: Payload) -> Iterator[WritingStep]:
     If the model falls into a loop, a keyed text is begun again, since a new nonce gives another
     text. Without a key it would be the same one.
     """
-    with activity("Compressing the message"):
-        payload = scheme.compressed(payload)
     attempts = _MAX_ATTEMPTS if scheme.key else 1
     for attempt in range(attempts):
         with activity("Scoring the message"):
@@ -235,7 +203,7 @@ def read_cover(readings: Iterable[Reading], progress: bool) -> Message:
                 "its top-k or top-p, a prompt or the coupler differs from the sender's"
             )
         elif _reproduces(_Writer(scheme, decoder.symbols), steps):
-            return scheme.message(decoder.symbols)
+            return scheme.code.message(decoder.symbols)
         else:
             fault = "the end of the text was edited"
         if scheme.key and decoder.symbols is None:

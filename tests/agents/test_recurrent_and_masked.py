@@ -15,7 +15,7 @@ from tiny_models import STATE, TORQUES, Anything, tiny
 import mcg
 from mcg import McgError, load_agent
 from mcg.envs import parallel_env, play
-from mcg.meme.trajectories import from_row
+from mcg.meme import from_row
 
 SNAP = 0.016
 

@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 
 import mcg
 from mcg.codes import MAX_MESSAGE_BYTES, Payload, message_bits
+from mcg.codes._byte_codes import RawCode
 from mcg.codes._compression import BZIP2, DEFLATE, STORED, XZ, compress, decompress
-from mcg.codes._raw_code import RawCode
 
 RNG = np.random.default_rng(0)
 TABLE = RNG.integers(0, 99, (800, 3)).tolist()

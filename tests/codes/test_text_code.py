@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 import mcg
-from mcg.codes import _scored_message
+from mcg.codes import _text_code
 from mcg.priors import LanguageModel
 from mcg.priors.models import _compiled, _predictor
 from mcg.priors.models._gpt2 import GPT2
@@ -28,7 +28,7 @@ def test_a_message_longer_than_the_predictors_cache_is_scored_once(kept_bytes, t
     expected = mcg.load("CodeCart", coupler="interval").send(message, seed=0)
     forward, passes = GPT2._forward, []
     monkeypatch.setattr(_predictor, "_CACHED_NUMBERS", 0)
-    monkeypatch.setattr(_scored_message, "_KEPT_BYTES", kept_bytes)
+    monkeypatch.setattr(_text_code, "_KEPT_BYTES", kept_bytes)
     monkeypatch.setattr(
         GPT2, "_forward", lambda *given: passes.append(given[-1]) or forward(*given)
     )
@@ -43,10 +43,10 @@ def test_rivals_share_passes_and_change_no_action(spare_slots, monkeypatch):
     message, run, passes = SENTENCES.read_text("utf-8").replace("\n", " ")[:600], GPT2._run, []
     monkeypatch.setattr(GPT2, "_run", lambda *given: passes.append(1) or run(*given))
     monkeypatch.setattr(_compiled, "_SPARE_SLOTS", spare_slots)
-    expected = mcg.load("CodeCart", prior=LanguageModel()).send(message, seed=0)
+    expected = mcg.load("CodeCart", prior=LanguageModel(), whiten=False).send(message, seed=0)
     alone = len(passes)
     monkeypatch.setattr(_compiled, "_LARGE", 0)  # Only a large model's passes are shared.
-    sent = mcg.load("CodeCart", prior=LanguageModel()).send(message, seed=0)
+    sent = mcg.load("CodeCart", prior=LanguageModel(), whiten=False).send(message, seed=0)
     assert (sent.actions == expected.actions).all()
     assert spare_slots == 3 or len(passes) - alone < alone
 

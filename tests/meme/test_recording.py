@@ -14,7 +14,7 @@ import mcg
 from mcg import McgError
 from mcg.agents import MLP, Gaussian, NetworkAgent
 from mcg.agents.spaces import layout_of
-from mcg.meme.trajectories import from_row
+from mcg.meme import from_row
 
 SHAPES = st.sampled_from([(), (1,), (3,), (2, 2), (0,)])
 KEYS = st.sampled_from(["", "#0", "#=1", "#()", "位置", "a\0", "x", "y", "0", 0, 1, -7, (1, "a")])

@@ -43,10 +43,13 @@ def first_steps(trajectory, count):
 def test_the_file_has_the_documented_layout(sent, tmp_path):
     sent.save(tmp_path / "run.npz")
     with np.load(tmp_path / "run.npz", allow_pickle=False) as file:
-        assert set(file) == {"header", *ARRAYS}
+        assert set(file) == {"header", *ARRAYS, "terminated", "truncated", "final_observations"}
+        assert not file["terminated"].any()
+        assert np.flatnonzero(file["truncated"]).tolist() == [499]
+        assert file["final_observations"].shape == (1, 4)
         assert file["observations"].shape == (500, 4)
         assert np.flatnonzero(file["episode_starts"]).tolist() == [0]
-        assert json.loads(file["header"].item())["format_version"] == 2
+        assert json.loads(file["header"].item())["format_version"] == 4
         # Pushing right speeds the cart up, so row t + 1 shows action t.
         assert np.array_equal(np.diff(file["observations"][:, 1]) > 0, file["actions"][:-1] == 1)
 
@@ -56,6 +59,7 @@ def test_a_cut_trajectory_offers_an_unverified_guess(sent, refused):
         mcg.receive(first_steps(sent, 50))
     assert caught.value.guess.message.startswith("Meet me")
     assert not caught.value.guess.verified
+    assert first_steps(sent, 50).truncated is None  # How those steps ended is not known.
     first_steps(sent, 50).save("run.npz")
     assert "unverified best guess: 'Meet me" in refused("receive", "run.npz", "-o", "out")
     assert not Path("out").exists()
@@ -74,7 +78,7 @@ def with_item(array, index, value):
         ("actions", lambda a: a + 0.5, "step 0: the agent's actions are single integers"),
         ("actions", lambda a: a.astype(str), "actions has the wrong type"),
         ("actions", lambda a: a[:0], "no steps"),
-        ("actions", lambda a: a[:-1], "there are 499 actions"),
+        ("actions", lambda a: a[:-1], "there are 499 steps"),
         ("actions", lambda a: a.astype(object), "pickled objects"),
         ("observations", lambda a: with_item(a, (9, 1), np.nan), "step 9: observations holds NaN"),
         ("observations", lambda a: a[:, :3], "step 0: the agent expects observations"),
@@ -83,8 +87,8 @@ def with_item(array, index, value):
         ("header", lambda h: None, "no header"),
         ("header", lambda h: h[:-9], "not valid JSON"),
         ("header", lambda h: "[]", "not a JSON object"),
-        ("header", lambda h: h.replace('version": 2', 'version": 4'), "format 4 is newer"),
-        ("header", lambda h: h.replace('version": 2', 'version": 3'), "prior has no 'top_p'"),
+        ("header", lambda h: h.replace('version": 4', 'version": 5'), "format 5 is newer"),
+        ("header", lambda h: h.replace('version": 4', 'version": 3'), "prior has no 'top_p'"),
         ("header", lambda h: h.replace('"seed": 0', '"seed": "0"'), "invalid 'seed'"),
         ("header", lambda h: h.replace('"arimec"', '"os.system"'), "unknown coupler"),
         ("header", lambda h: h.replace('"english"', '"someone/model"'), "only if you name it"),
@@ -112,7 +116,8 @@ def test_sizes_are_checked_before_anything_is_unpacked(sent, refused, monkeypatc
         archive.writestr("actions.npy", lie.getvalue())
     assert "does not have the size that it declares" in refused("receive", "lie.npz")
     sent.save("run.npz")
-    monkeypatch.setattr("mcg.meme.trajectories._trajectory.MAX_UNPACKED_BYTES", 10_000)
+    for module in ("_recorder", "_trajectory"):
+        monkeypatch.setattr(f"mcg.meme.{module}.MAX_UNPACKED_BYTES", 10_000)
     assert "more than the limit of 10,000 bytes" in refused("receive", "run.npz")
     assert "would pass the limit" in refused("send", "CodeCart", "Hello", "-o", "run.npz")
 

@@ -11,7 +11,7 @@ from scipy.stats import chisquare
 from mcg import McgError
 from mcg._legacy.covers import Format1Cover
 from mcg.codes._cipher import CipherCode
-from mcg.codes._message import Payload
+from mcg.codes._code import Payload
 from mcg.coupling import ARIMEC, FIMEC, IntervalCoupling
 from mcg.priors import Factored, LanguageModel
 from mcg.stego import Key, hide, reveal

@@ -1,9 +1,5 @@
 """Loading and running causal language models."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
-
 from mcg.priors.models._checkpoint import (
     Checkpoint,
     is_safe_to_load,
@@ -16,17 +12,3 @@ from mcg.priors.models._threads import in_lockstep
 from mcg.priors.models._tokenizer import Vocabulary, load_vocabulary, vocabulary_of
 
 __all__: list[str] = []
-
-
-# TRANSITION
-_AS_RELEASED = ContextVar("as_released", default=False)
-
-
-@contextmanager
-def ignoring_adapters() -> Iterator[None]:
-    """Use `mcg._legacy.priors.sent_prior`."""
-    token = _AS_RELEASED.set(True)
-    try:
-        yield
-    finally:
-        _AS_RELEASED.reset(token)

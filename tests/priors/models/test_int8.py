@@ -169,7 +169,9 @@ def test_a_stored_head_is_used(own_head):
 def test_golden_trajectory(coupler):
     golden = mcg.Trajectory.load(STORED / f"english.{coupler}.npz")
     assert mcg.receive(golden).message == MESSAGE
-    sent = mcg.load("CodeCart", prior="english:int8", coupler=coupler).send(MESSAGE, seed=0)
+    sent = mcg.load(
+        "CodeCart", prior="english:int8", coupler=coupler, whiten=coupler == "interval"
+    ).send(MESSAGE, seed=0)
     assert np.array_equal(sent.actions, golden.actions)
 
 

@@ -1,22 +1,33 @@
-"""The schema by which a trajectory stores all of its observations.
+"""Observations as rows of one array. Dicts and tuples become records, so nothing is pickled.
 
 An environment may vary its number types, its containers and the order of its keys from step to
 step. The first observation, read with the help of its space, fixes the schema for the rest.
+
+A tuple's fields are `#0`, `#1` and so on. A dict's are its keys, except that any but a plain
+string is written as `#=` and its `repr`.
 """
 
+import ast
 from collections.abc import Mapping
+from contextlib import suppress
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
 from mcg._utils.errors import McgError, first_line
-from mcg.meme.trajectories._rows import EMPTY_FIELDS, field_name, guarded, tuple_field
 
 # A value of these is one array, even if the environment gives it as a tuple.
 _ARRAY_SPACES = (spaces.Box, spaces.MultiBinary, spaces.MultiDiscrete)
 # A value of these has no fixed size, so no row can hold it.
 _VARYING_SPACES = (spaces.Sequence, spaces.Graph, spaces.OneOf)
+
+# A record needs a field, so an empty tuple or dict gets this one.
+_EMPTY_FIELDS: dict[type, str] = {tuple: "#()", dict: "#{}"}
+_MARK = "#"  # Starts the name of every field that is not a dict's own key.
+_LITERAL = "#="  # Starts a name whose rest is a key's `repr`.
+_TEXT_GUARD = "\x01"  # NumPy drops a string's trailing NULs, unless something follows them.
 
 
 def schema_of(value: Any, space: Any, path: str = "observation") -> "Schema":
@@ -89,7 +100,7 @@ class _Text(Schema):
     def cells(self, value: Any) -> str:
         if not isinstance(value, str):
             raise _unstorable(self._path, f"it was text, and is now {value!r:.40}")
-        text = guarded(value)
+        text = _guarded(value)
         self.dtype = np.promote_types(self.dtype, f"U{len(text) or 1}")
         return text
 
@@ -102,11 +113,11 @@ class _Record(Schema):
             for key, value in values.items()
         }
         try:
-            self._names = list(map(field_name if kind is dict else tuple_field, values))
+            self._names = list(map(_field_name if kind is dict else _tuple_field, values))
         except ValueError as error:
             raise _unstorable(path, str(error)) from error
         self._types: list[np.dtype] = []
-        self.dtype = np.dtype([(EMPTY_FIELDS[kind], np.bool_)])
+        self.dtype = np.dtype([(_EMPTY_FIELDS[kind], np.bool_)])
 
     def cells(self, value: Any) -> tuple[Any, ...]:
         try:
@@ -127,3 +138,54 @@ class _Record(Schema):
 
 def _unstorable(path: str, cause: str) -> McgError:
     return McgError(f"a trajectory cannot store {path}: {cause}")
+
+
+def _field_name(key: Any) -> str:
+    """Return the field for a dict's key, or raise `ValueError` if it could not be read back."""
+    key = key.item() if isinstance(key, np.generic) else key
+    if type(key) is str and key.isprintable() and key[:1] not in ("", _MARK):
+        return key
+    name = _LITERAL + ascii(int(key) if isinstance(key, int) and type(key) is not bool else key)
+    if _key(name) != key:
+        raise ValueError(f"its key {key!r} is neither a string, a number nor a tuple of those")
+    return name
+
+
+def _tuple_field(index: int) -> str:
+    """Return the field for a tuple's part."""
+    return f"{_MARK}{index}"
+
+
+def _guarded(text: str) -> str:
+    """Return text in the form in which an array holds it."""
+    return text + _TEXT_GUARD if text.endswith(("\0", _TEXT_GUARD)) else text
+
+
+def from_row(row: Any) -> Any:
+    """Return a new copy of the observation that a row holds."""
+    names = row.dtype.names
+    if not names:
+        return str(row).removesuffix(_TEXT_GUARD) if isinstance(row, str) else row.copy()
+    if names[0] in _EMPTY_FIELDS.values():
+        return () if names[0] == _EMPTY_FIELDS[tuple] else {}
+    if names[0].startswith(_MARK) and not names[0].startswith(_LITERAL):
+        return tuple(from_row(row[name]) for name in names)
+    return {_key(name): from_row(row[name]) for name in names}
+
+
+def leaves(rows: np.ndarray) -> list[np.ndarray]:
+    """Return the plain arrays inside an array of rows."""
+    if not rows.dtype.names:
+        return [rows]
+    return [leaf for name in rows.dtype.names for leaf in leaves(rows[name])]
+
+
+@lru_cache(maxsize=4096)
+def _key(name: str) -> Any:
+    """Undo `_field_name`."""
+    if name.startswith(_LITERAL):
+        with suppress(ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
+            key = ast.literal_eval(name.removeprefix(_LITERAL))
+            hash(key)  # Raises `TypeError` for what cannot be a key, such as a list.
+            return key
+    return name

@@ -6,15 +6,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mcg._utils.errors import McgError
-from mcg.meme.trajectories import _trajectory
-from mcg.meme.trajectories._header import Header
-from mcg.meme.trajectories._npz import MAX_TYPE_CHARACTERS
-from mcg.meme.trajectories._rows import from_row
-from mcg.meme.trajectories._schema import schema_of
-from mcg.meme.trajectories._trajectory import MAX_HEADER_BYTES, Trajectory
+from mcg.meme._observations import from_row, schema_of
+from mcg.meme._trajectory import (
+    MAX_HEADER_BYTES,
+    MAX_TYPE_CHARACTERS,
+    MAX_UNPACKED_BYTES,
+    Header,
+    Trajectory,
+)
 
 _CHUNK_STEPS = 1024  # Steps are packed into arrays this often, which take less memory than lists.
-_REWARD_AND_START_BYTES = 9  # What a float64 and a boolean add to each step in the file.
+_OTHER_BYTES = 11  # What a reward and three flags add to each step in the file.
 
 
 class Recorder:
@@ -32,7 +34,8 @@ class Recorder:
         self._cells: list[Any] = []  # Of each observation since the last chunk.
         self._actions: list[np.ndarray] = []  # Likewise.
         self._chunks: list[tuple[np.ndarray, np.ndarray]] = []  # Packed observations and actions.
-        self._max_bytes = _trajectory.MAX_UNPACKED_BYTES - MAX_HEADER_BYTES
+        self._finals: dict[int, Any] = {}  # What followed a step, if the next does not show it.
+        self._max_bytes = MAX_UNPACKED_BYTES - MAX_HEADER_BYTES
 
     def __len__(self) -> int:
         return self._steps
@@ -67,26 +70,51 @@ class Recorder:
         is_int = type(action) is int  # The usual case, which needs no copy.
         stored = action if is_int else np.array(action)
         self._actions.append(stored)
-        step_bytes = self._schema.dtype.itemsize + _REWARD_AND_START_BYTES
+        step_bytes = self._schema.dtype.itemsize + _OTHER_BYTES
         step_bytes += 8 if is_int else stored.nbytes
         self._steps += 1
-        if self._steps * step_bytes > self._max_bytes:
+        if (self._steps + len(self._finals) + 1) * step_bytes > self._max_bytes:
             raise McgError(
-                f"the trajectory would pass the limit of {_trajectory.MAX_UNPACKED_BYTES:,} "
+                f"the trajectory would pass the limit of {MAX_UNPACKED_BYTES:,} "
                 "bytes; send the message in parts"
             )
 
-    def finish(self, header: Header, rewards: ArrayLike, episode_starts: ArrayLike) -> Trajectory:
-        """Build a trajectory of the steps that have ended. Recording may go on."""
-        observations, actions = zip(*self._chunks, self._pack(), strict=True)
+    def as_stored(self, observation: Any) -> Any:
+        """Return a new copy of any observation, exactly as a receiver would read it."""
+        return self._as_read(self._schema.cells(observation))
+
+    def add_outcome(self, observation: Any) -> None:
+        """Keep the observation that followed the last step, in case that ended an episode."""
+        self._finals[self._steps - 1] = self._schema.cells(observation)
+
+    def pop_outcome(self) -> None:
+        """Forget the last step's outcome, since the next step begins with it."""
+        self._finals.pop(self._steps - 1, None)
+
+    def finish(
+        self, header: Header, rewards: ArrayLike, episode_starts: ArrayLike, **arrays: Any
+    ) -> Trajectory:
+        """Build a trajectory of the steps that have ended, with any of its other `arrays`.
+
+        Recording may go on.
+        """
+        chunks, actions = zip(*self._chunks, self._pack(), strict=True)
+        row_type = self._schema.dtype.base
+        observations = np.concatenate([chunk.astype(row_type, copy=False) for chunk in chunks])
+        starts = np.array(episode_starts, np.bool_)
+        ends = np.flatnonzero([*starts.ravel()[1:], True]).tolist()
+        if all(end in self._finals for end in ends):
+            finals = np.array([self._finals[end] for end in ends], row_type)
+            arrays.setdefault("final_observations", finals)
+        elif header.get("states_only"):  # An episode may start where the last one ended.
+            rows = [
+                self._finals.get(end, observations[min(end + 1, self._steps - 1)]) for end in ends
+            ]
+            arrays["final_observations"] = np.array([np.array(row, row_type) for row in rows])
+        executed = np.concatenate([chunk for chunk in actions if len(chunk)])
+        shown = None if header.get("states_only") else executed
         return Trajectory(
-            np.concatenate(
-                [chunk.astype(self._schema.dtype.base, copy=False) for chunk in observations]
-            ),
-            np.concatenate([chunk for chunk in actions if len(chunk)]),
-            np.array(rewards, np.float64),
-            np.array(episode_starts, np.bool_),
-            header,
+            observations, shown, np.array(rewards, np.float64), starts, header, **arrays
         )
 
     def _as_read(self, cells: Any) -> Any:
