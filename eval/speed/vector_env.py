@@ -1,54 +1,86 @@
-"""A coding game's vector entry point beside Gymnasium's sync mode. Use an idle machine.
+"""The vector coding games beside Gymnasium's plain vector CartPole, and an earlier checkout's.
 
-Both take the same random actions from the same seeds, in turns, and must give the same results.
+Only `step` is timed, in CPU time. Each checkout runs in a process of its own, and they take turns.
 """
 
 import argparse
+import json
+import os
+import subprocess
+import sys
 import time
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.utils.env_checker import data_equivalence
 
-from eval.common import save
+import mcg
 
-# The copies of the game in each vector.
-ENVIRONMENTS = 64
-# The two modes take turns of this many steps, so that drift falls on both.
-STEPS_A_TURN = 25
-
-
-def play(envs: gym.vector.VectorEnv, actions: np.ndarray, reads_guess: bool) -> tuple[float, list]:
-    """Return the seconds that some steps take, and their results."""
-    results, start = [], time.perf_counter()
-    for row in actions:
-        *result, infos = envs.step(row)
-        results.append([*result, infos.get("correct"), reads_guess and infos.get("guess")])
-    return time.perf_counter() - start, results
+# Each case's id, its options, whether the bundled agent plays, and whether every guess is read.
+CASES = {
+    "plain CartPole": ("CartPole-v1", {}, False, False),
+    "CodeCart, 16 messages": ("mcg/CodeCart-v0", {"prior": 16}, False, True),
+    "CodeGrid": ("mcg/CodeGrid-v0", {}, False, True),
+    "CodeCart, English": ("mcg/CodeCart-v0", {}, False, True),
+    "CodeCart, English, no guesses": ("mcg/CodeCart-v0", {}, False, False),
+    "CodeCart, English, the agent's actions": ("mcg/CodeCart-v0", {}, True, True),
+    "CodeCart, English, the agent's actions, no guesses": ("mcg/CodeCart-v0", {}, True, False),
+}
+EPISODE = 501  # The agent's steps, and the one that resets.
 
 
-def compare(reads_guess: bool, turns: int) -> dict:
-    """Time both modes. The first turn loads the kernels, and is not counted."""
-    modes = [
-        gym.make_vec("mcg:mcg/CodeCart-v0", ENVIRONMENTS, vectorization_mode=mode)
-        for mode in ("sync", "vector_entry_point")
-    ]
-    for envs in modes:
-        envs.reset(seed=0)
-    seconds = []
-    for actions in np.random.default_rng(0).integers(
-        2, size=(turns + 1, STEPS_A_TURN, ENVIRONMENTS)
-    ):
-        times, results = zip(*(play(envs, actions, reads_guess) for envs in modes), strict=True)
-        if not data_equivalence(*results, exact=True):
-            raise RuntimeError("the two modes differ")
-        seconds.append(times)
-    sync, vector = ENVIRONMENTS * STEPS_A_TURN / np.mean(seconds[1:], axis=0)
-    speeds = {"sync_steps_a_second": sync, "vector_steps_a_second": vector}
-    return {"reads_guess": reads_guess, **speeds, "ratio": vector / sync}
+def speed(case: str, copies: int) -> float:
+    """Return the steps a second, after as long a warm-up as random play needs to spread out."""
+    name, options, has_agent, reads_guess = CASES[case]
+    if name != "CartPole-v1" and not reads_guess and hasattr(mcg.envs, "VectorCodingGame"):
+        options = options | {"guesses": False}  # Before, a guess was worked out when it was read.
+    envs, rng = gym.make_vec(name, copies, **options), np.random.default_rng(0)
+    observations, _ = envs.reset(seed=0)
+    agent = mcg.load_agent("CodeCart")
+    if has_agent:
+        warm_up, steps = 0, EPISODE * max(8 // copies, 1)
+    else:
+        warm_up, steps = 40, max(min(12_000 // copies, 3000), 25)
+    if has_agent:  # Load the kernels.
+        other = gym.make_vec(name, 1, episode_steps=1, **options)
+        other.reset(seed=0)
+        other.step(np.zeros(1, int))[4].get("guess")
+    seconds = 0.0
+    for step in range(-warm_up, steps):
+        actions = rng.integers(envs.single_action_space.n, size=copies)
+        if has_agent:
+            right = [agent.probabilities(state)[1] for state in observations["state"]]
+            actions = (rng.random(copies) < right).astype(int)
+        start = time.process_time()
+        observations, *_, infos = envs.step(actions)
+        if reads_guess:
+            infos.get("guess")
+        seconds += (time.process_time() - start) * (step >= 0)
+    return copies * steps / seconds
 
 
-options = argparse.ArgumentParser(description=__doc__)
-options.add_argument("--turns", type=int, default=16, help=f"each of {STEPS_A_TURN} steps")
-turns = options.parse_args().turns
-save("speed/vector-env", [compare(reads_guess, turns) for reads_guess in (False, True)])
+def in_checkout(folder: str, copies: int) -> dict[str, float]:
+    """Time every case with another checkout's package."""
+    command = [sys.executable, "-P", __file__, "--copies", str(copies), "--child"]
+    variables = os.environ | {"PYTHONPATH": folder}
+    return json.loads(subprocess.run(command, env=variables, check=True, stdout=-1).stdout)
+
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--before", metavar="CHECKOUT")
+parser.add_argument("--copies", type=int, nargs="+", default=[1, 64, 1024])
+parser.add_argument("--child", action="store_true", help=argparse.SUPPRESS)
+arguments = parser.parse_args()
+if arguments.child:
+    print(json.dumps({case: speed(case, arguments.copies[0]) for case in CASES}))
+else:
+    from eval.common import save
+
+    rows = []
+    for copies in arguments.copies:
+        now = in_checkout(".", copies)
+        before = in_checkout(arguments.before, copies) if arguments.before else {}
+        for case, steps in now.items():
+            row = {"case": case, "copies": copies, "steps_a_second": steps}
+            row["share_of_plain"] = steps / now["plain CartPole"]
+            rows.append(row | ({"times_before": steps / before[case]} if before else {}))
+    save("speed/vector-env", rows)

@@ -11,7 +11,7 @@ from typing import Any
 import gymnasium as gym
 
 from mcg.envs._coding import MarkovCodingGame, with_agent
-from mcg.envs._spec import find_game, make_base
+from mcg.envs._spec import find_game, make_base, split_options
 
 _DEFAULTS = {
     "prior": None,
@@ -39,7 +39,7 @@ def make_coding_game(game: Any, **given: Any) -> gym.Env:
         options.pop("message_length", None)
     if listed["agent"] is None:
         options.pop("coupler", None)
-    env, options = make_base(spec, MarkovCodingGame, options)
-    wrapped = MarkovCodingGame(env, **options)
+    base, options = split_options(MarkovCodingGame, options)
+    wrapped = MarkovCodingGame(make_base(spec, base), **options)
     wrapped._saved_kwargs = listed  # noqa: SLF001
     return wrapped

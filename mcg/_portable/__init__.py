@@ -10,6 +10,7 @@ from mcg._portable._arithmetic import (
     log2,
     normalised,
     snapped_softmax,
+    snapped_softmax_into,
     total,
 )
 from mcg._portable._fingerprint import fingerprint_of

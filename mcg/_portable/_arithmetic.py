@@ -98,12 +98,13 @@ def snapped_softmax(logits: Floats) -> Floats:
     A logit of -inf gets no mass, and every finite one gets some. NaN gives NaN throughout.
     """
     masses = np.empty(len(logits))
-    _snapped_softmax(logits, masses)
+    snapped_softmax_into(logits, masses)
     return masses
 
 
 @inline_kernel
-def _snapped_softmax(logits: Floats, masses: Floats) -> None:
+def snapped_softmax_into(logits: Floats, masses: Floats) -> None:
+    """Do `snapped_softmax` inside a kernel, which gives the array for its result."""
     top = -np.inf
     for index in range(len(logits)):
         steps = np.floor(logits[index] * LOGIT_STEPS + 0.5)

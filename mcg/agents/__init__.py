@@ -1,6 +1,7 @@
 """Policies: a network, its hidden state if it has one, and an action distribution."""
 
 from mcg.agents._agent import Agent, NetworkAgent
+from mcg.agents._compiled_policy import CompiledPolicy, compiled_policy, policy_in
 from mcg.agents._distributions import (
     DEFAULT_BINS,
     ActionDistribution,

@@ -120,6 +120,13 @@ class MLP(Network):
             self.options["limit"] = limit
         self.fingerprint = self._fingerprint()
 
+    def packed(self) -> tuple[NDArray[np.float32], Ints, Ints] | None:
+        """Return `_forward`'s weights, widths and activations, if that kernel is all it needs."""
+        layers = self._packed
+        if self.statistics or self.limit or self.variance or layers.has_rare:
+            return None
+        return layers.packed, layers.widths, layers.functions
+
     def _fingerprint(self) -> str:
         """Hash only the parts that it has, so that an older agent keeps its fingerprint."""
         parts = [self.observations, self._packed.widths.tolist(), self._packed.packed.tobytes()]
@@ -169,14 +176,14 @@ class _PackedLayers:
             raise McgError(f"{len(activations)} activations do not fit {len(layers)} layers")
         self.widths = np.array(widths, np.int64)
         self.packed = np.concatenate([part for w, b in self.layers for part in (b, w.T.ravel())])
-        self._functions = np.array([*map(ACTIVATIONS.index, [*activations, "Identity"])], np.int64)
-        self._has_rare = None if _COMMON_ACTIVATIONS.issuperset(activations) else True
+        self.functions = np.array([*map(ACTIVATIONS.index, [*activations, "Identity"])], np.int64)
+        self.has_rare = None if _COMMON_ACTIVATIONS.issuperset(activations) else True
         if not np.isfinite(self.packed).all():
             raise McgError("the network's weights hold NaN or infinity")
 
     def __call__(self, values: Floats) -> tuple[Floats, Floats]:
         """Return the last layer's inputs and outputs."""
-        return _forward(self.packed, self.widths, self._functions, self._has_rare, values)
+        return _forward(self.packed, self.widths, self.functions, self.has_rare, values)
 
 
 @kernel

@@ -5,6 +5,18 @@ from mcg.coupling._check import behaviour_of, check_coupler
 from mcg.coupling._couplers import COUPLERS, CouplerConfig, CouplerLike, MessageSpace
 from mcg.coupling._exact import exact_mec
 from mcg.coupling._fimec import FIMEC, TIMEC, FactoredPartitions
+from mcg.coupling._forest import (
+    CERTAIN,
+    FAILED,
+    MISLED,
+    READY,
+    WAITING,
+    Forest,
+    guess_in_tree,
+    make_forest,
+    observe_in_tree,
+    start_tree,
+)
 from mcg.coupling._greedy import entropy_lower_bound, greedy_mec
 from mcg.coupling._imec import IMEC, PartitionSet
 from mcg.coupling._interval import IntervalCoupling, IntervalDecoder, IntervalEncoder, quantised_cdf
@@ -16,7 +28,13 @@ from mcg.coupling._likelihoods import (
     information,
     noisy,
 )
-from mcg.coupling._marginals import Marginal, components_of, source_of, uniform_numbers
+from mcg.coupling._marginals import (
+    Marginal,
+    branching_of,
+    components_of,
+    source_of,
+    uniform_numbers,
+)
 from mcg.coupling._protocols import Coupler, Decoder, Encoder, Setup, TrackedDecoder
 from mcg.coupling._round import NO_WEIGHTS, SOFT, UNKNOWN, couple_round
 from mcg.coupling._sources import (

@@ -14,12 +14,22 @@ import lazy_loader
 
 from mcg.envs._spec import register
 
-__all__ = ["ActuatorNoise", "GameSpec", "MarkovCodingGame", "find_game", "parallel_env", "register"]
+__all__ = [
+    "ActuatorNoise",
+    "GameSpec",
+    "MarkovCodingGame",
+    "VectorCodingGame",
+    "find_game",
+    "parallel_env",
+    "register",
+]
 
 __getattr__, __dir__, _ = lazy_loader.attach_stub(__name__, __file__)
 
 gym.register("mcg/Pong-v0", "mcg.envs._pong:make_pong")
-gym.register("mcg/Grid-v0", "mcg.envs._grid:GridEnv")
+gym.register(
+    "mcg/Grid-v0", "mcg.envs._grid:GridEnv", vector_entry_point="mcg.envs._grid:GridVectorEnv"
+)
 register("mcg/CodeCart-v0", "CodeCart")
 register("mcg/CodePong-v0", "CodePong")
 register("mcg/CodeGrid-v0", "CodeGrid", prior=32)

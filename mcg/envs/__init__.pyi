@@ -18,3 +18,4 @@ from ._spec import game_or_function as game_or_function
 from ._spec import register as register
 from ._spec import registration_of as registration_of
 from ._two_players import parallel_env as parallel_env
+from ._vector import VectorCodingGame as VectorCodingGame

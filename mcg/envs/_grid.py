@@ -4,10 +4,13 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
 
 from mcg._utils.errors import McgError
 
+_SIZE = 4  # The default number of cells on a side.
 _MOVES = ((0, -1), (1, 0), (0, 1), (-1, 0))  # (rows, columns), in FrozenLake's order.
 # Of an empty cell, the goal and the agent.
 _COLOURS = {".": (235, 235, 235), "G": (90, 180, 110), "A": (50, 100, 200)}
@@ -39,7 +42,9 @@ class GridEnv(gym.Env[int, int]):
 
     metadata = {"render_modes": ["ansi", "rgb_array"], "render_fps": 2}  # noqa: RUF012
 
-    def __init__(self, size: int = 4, max_steps: int = 8, render_mode: str | None = None) -> None:
+    def __init__(
+        self, size: int = _SIZE, max_steps: int = 8, render_mode: str | None = None
+    ) -> None:
         if size < 2 or max_steps < 1:
             raise McgError("a grid needs a size of at least 2 and max_steps of at least 1")
         self.render_mode = render_mode
@@ -83,6 +88,45 @@ class GridEnv(gym.Env[int, int]):
         won = row == column == last
         successor = ((steps + 1) * size + row) * size + column
         return 1.0, successor, float(won), won or steps + 1 == self._max_steps
+
+
+class GridVectorEnv(VectorEnv):
+    """Many copies of `GridEnv`, which look their moves up in its table together."""
+
+    metadata = {"autoreset_mode": AutoresetMode.NEXT_STEP, "render_modes": []}  # noqa: RUF012
+
+    def __init__(
+        self, num_envs: int = 1, max_episode_steps: int | None = None, **options: Any
+    ) -> None:
+        if options.get("render_mode"):
+            raise McgError('copies of the grid render only with vectorization_mode="sync"')
+        grid = GridEnv(**options)
+        self.num_envs, self.P = num_envs, grid.P
+        self.single_observation_space = grid.observation_space
+        self.single_action_space = grid.action_space
+        self.observation_space = batch_space(grid.observation_space, num_envs)
+        self.action_space = batch_space(grid.action_space, num_envs)
+        _, successors, self._rewards, ends = np.moveaxis(np.array(grid.P)[:, :, 0], -1, 0)
+        self._successors, self._ends = successors.astype(np.int64), ends.astype(bool)
+        # The first state at which the time limit has passed.
+        self._late = (max_episode_steps or len(grid.P)) * options.get("size", _SIZE) ** 2
+        self._states, self._playing = np.zeros(num_envs, np.int64), np.ones(num_envs, bool)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[NDArray[np.int64], dict[str, Any]]:
+        """Put every copy in the top left corner."""
+        super().reset(seed=seed)
+        self._states[:], self._playing[:] = 0, True
+        return self._states.copy(), {}
+
+    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+        """Move one cell in each copy, or reset one whose episode has just ended."""
+        moves, playing = (self._states, np.asarray(actions)), self._playing
+        self._states = self._successors[moves] * playing
+        terminated, truncated = self._ends[moves] & playing, self._states >= self._late
+        self._playing = ~(terminated | truncated)
+        return self._states.copy(), self._rewards[moves] * playing, terminated, truncated, {}
 
 
 def _draw(cells: NDArray[np.str_]) -> NDArray[np.uint8]:

@@ -3,8 +3,6 @@
 from collections import deque
 from typing import Any
 
-import numpy as np
-
 from mcg._portable import Floats
 from mcg._utils.errors import McgError
 from mcg.agents import Agent
@@ -67,23 +65,6 @@ class MemeReceiver:
                 return certain
         return self.belief(states, actions).draw(None)[0]
 
-    def settle(self, states: list[Any], actions: list[Any], message: list[int]) -> list[int] | None:
-        """Read only until it is certain whether the guess will be `message`.
-
-        Returns:
-            The guess's first symbols, which equal `message` exactly if the whole guess does. None
-            if the record ends first.
-        """
-        while self._unread or self._steps < len(actions):
-            if not self._unread:
-                self.ask_agent(states, actions, self._steps + 1)
-                continue
-            self._read_symbol()
-            certain = self._decoder.certain()
-            if len(certain) == len(message) or certain != message[: len(certain)]:
-                return certain
-        return None
-
     def ask_agent(self, states: list[Any], actions: list[Any], steps: int) -> None:
         """Get the policy for the first `steps` steps. Nothing else calls the agent."""
         for step in range(self._steps, steps):
@@ -96,28 +77,3 @@ class MemeReceiver:
         # Another sender may do what the policy never would. That tells MEME nothing.
         if allows(channel, symbol, self._noise):
             self._decoder.observe(channel, symbol)
-
-
-class PendingGuess:
-    """The guess at a finished episode's `message`, worked out no further than it is needed."""
-
-    def __init__(
-        self, receiver: MemeReceiver, states: list[Any], actions: list[Any], message: np.ndarray
-    ) -> None:
-        self.message = message  # Shape (length,).
-        self._receiver, self._record = receiver, (states, actions)
-        self._guess: list[int] | None = None
-
-    def ask_agent(self) -> None:
-        """Do all the work that needs the agent."""
-        self._receiver.ask_agent(*self._record, len(self._record[1]))
-
-    def whole(self) -> list[int]:
-        """Return the guess."""
-        if self._guess is None:
-            self._guess = self._receiver.guess(*self._record, len(self.message))
-        return self._guess
-
-    def decisive_part(self) -> list[int]:
-        """Return enough of the guess to tell whether it is the message."""
-        return self._receiver.settle(*self._record, self.message.tolist()) or self.whole()

@@ -1,12 +1,13 @@
 """Actuator noise, as in Sokota et al. (2022)."""
 
+import secrets
 from typing import Any, SupportsFloat
 
 import gymnasium as gym
 
 from mcg._portable import Keystream
 from mcg._utils.errors import McgError
-from mcg.coupling import checked_noise, uniform_numbers
+from mcg.coupling import checked_noise
 from mcg.envs._rollout import EXECUTED
 
 
@@ -16,12 +17,10 @@ class ActuatorNoise(gym.Wrapper, gym.utils.RecordConstructorArgs):
     def __init__(self, env: gym.Env, noise: float) -> None:
         gym.utils.RecordConstructorArgs.__init__(self, noise=noise)
         gym.Wrapper.__init__(self, env)
-        if not isinstance(env.action_space, gym.spaces.Discrete):
-            raise McgError("actuator noise needs discrete actions")
-        self._first = int(env.action_space.start)
-        self._count = int(env.action_space.n)
+        actions = check_discrete(env.action_space)
+        self._first, self._count = int(actions.start), int(actions.n)
         self._noise = checked_noise(noise)
-        self._random = uniform_numbers(None)
+        self._random = Keystream(secrets.token_bytes(16), "noise").random
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -36,4 +35,11 @@ class ActuatorNoise(gym.Wrapper, gym.utils.RecordConstructorArgs):
         if self._random() < self._noise:
             action = self._first + int(self._random() * self._count)
         observation, reward, terminated, truncated, info = self.env.step(action)
-        return observation, reward, terminated, truncated, {**info, EXECUTED: int(action)}
+        return observation, reward, terminated, truncated, {EXECUTED: int(action), **info}
+
+
+def check_discrete(actions: gym.Space[Any]) -> gym.spaces.Discrete:
+    """Return an action space, if noise can replace its actions."""
+    if not isinstance(actions, gym.spaces.Discrete):
+        raise McgError("actuator noise needs discrete actions")
+    return actions

@@ -47,7 +47,7 @@ def make_pong(
     if not 0 <= sticky_actions <= 1:
         raise McgError(f"sticky_actions is a probability, so it cannot be {sticky_actions}")
     ale_py.ALEInterface.setLoggerMode(ale_py.LoggerMode.Error)  # Silences the banner.
-    atari = ale_py.AtariEnv(
+    atari = _Console(
         "pong",
         obs_type="rgb" if pixels else "ram",
         frameskip=_FRAMES_PER_STEP,
@@ -60,6 +60,45 @@ def make_pong(
 
 # From this, Gymnasium adds the modes that it builds on ours, such as "rgb_array_list".
 make_pong.metadata = {"render_modes": ["human", "rgb_array"]}  # type: ignore[attr-defined]
+
+
+class _Console(ale_py.AtariEnv):
+    """An Atari game whose copy or pickle goes on from the same state, and not from the start.
+
+    The emulator's snapshot lacks the last action, which a sticky one repeats. So with those, a copy
+    replays the episode's actions from a snapshot of its start.
+    """
+
+    _start: Any = None
+    _actions: list[Any]
+
+    def reset(self, **options: Any) -> Any:
+        result = super().reset(**options)
+        if self.ale.getFloat("repeat_action_probability"):
+            self._start, self._actions = self.clone_state(include_rng=True), []
+        return result
+
+    def step(self, action: Any) -> Any:
+        if self._start:
+            self._actions.append(int(action))
+        return super().step(action)
+
+    def restore_state(self, state: Any) -> None:
+        super().restore_state(state)
+        self._start = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        names = "spec", "_np_random", "_np_random_seed", "_start", "_actions"
+        kept = {name: value for name, value in vars(self).items() if name in names}
+        return super().__getstate__() | {"kept": kept, "now": self.clone_state(include_rng=True)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        ale_py.ALEInterface.setLoggerMode(ale_py.LoggerMode.Error)
+        super().__setstate__(state)
+        vars(self).update(state["kept"])
+        super().restore_state(self._start or state["now"])
+        for action in self._actions if self._start else ():
+            super().step(action)
 
 
 class PongEnv(gym.Env[Features, int]):

@@ -86,19 +86,33 @@ def registration_of(environment: str) -> EnvSpec | None:
     return gym.registry.get(environment)
 
 
-def make_base(game: GameSpec, game_class: type, options: dict[str, Any]) -> tuple[gym.Env, dict]:
-    """Return a base environment made with the options that `game_class` lacks, and the others.
+def split_options(game_class: type, options: dict[str, Any]) -> tuple[dict, dict]:
+    """Return the options of a coding game's base environment, and those that `game_class` takes.
 
-    The option `episode_steps` replaces the base environment's own time limit.
+    `episode_steps` replaces the base environment's own time limit.
     """
     taken = inspect.signature(game_class).parameters
     base = {name: value for name, value in options.items() if name not in taken}
     episode_steps = base.pop("episode_steps", None)
     if episode_steps is not None:
         base["max_episode_steps"] = episode_steps
-    render_mode = base.pop("render_mode", None)
-    env = replace(game, options=game.options | base).make_env(render_mode)
-    return env, {name: value for name, value in options.items() if name in taken}
+    return base, {name: value for name, value in options.items() if name in taken}
+
+
+def make_base(game: GameSpec, options: dict[str, Any]) -> gym.Env:
+    """Make a coding game's base environment with a caller's options.
+
+    One that it does not take is a `TypeError`, since libraries probe `gym.make` for that.
+    """
+    options = dict(options)
+    render_mode = options.pop("render_mode", None)
+    try:
+        return replace(game, options=game.options | options).make_env(render_mode)
+    except McgError as error:
+        names = [*options, "render_mode"]
+        if any(f"unexpected keyword argument {name!r}" in str(error) for name in names):
+            raise TypeError(str(error)) from error.__cause__
+        raise
 
 
 def bundled_games() -> list[str]:

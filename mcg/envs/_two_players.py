@@ -12,10 +12,10 @@ import numpy as np
 from mcg._utils.errors import McgError, missing_extra
 from mcg.agents.adapters import resolve_agent
 from mcg.coupling import Belief
-from mcg.envs._coding import Referee
+from mcg.envs._coding import Referee, Rules
 from mcg.envs._meme_players import MemeReceiver, MemeSender
 from mcg.envs._setup import GameSetup
-from mcg.envs._spec import CODING_GAME, bundled_games, find_game, make_base
+from mcg.envs._spec import CODING_GAME, bundled_games, find_game, make_base, split_options
 
 try:
     from pettingzoo import ParallelEnv
@@ -59,13 +59,14 @@ def parallel_env(game: Any, **options: Any) -> "TwoPlayerGame":
     options = {"game": game, **_registered_options(game), **options}
     options.pop("receiver", None)
     spec = find_game(options.pop("game"))
-    env, options = make_base(spec, Referee, options)
+    base, options = split_options(Rules, options)
+    env = make_base(spec, base)
     name = spec.receiver_agent or spec.agent
     if "agent" not in options and name:
         own = resolve_agent(name, temperature=options.pop("temperature", None))
         with contextlib.suppress(McgError):  # Two learners need no agent, as with `pixels=True`.
             options["agent"] = GameSetup(env, own).agent
-    return TwoPlayerGame(Referee(env, **options))
+    return TwoPlayerGame(Rules(env, **options))
 
 
 def _registered_options(game: Any) -> dict[str, Any]:
@@ -82,9 +83,9 @@ def _registered_options(game: Any) -> dict[str, Any]:
 class TwoPlayerGame(ParallelEnv):
     """What `parallel_env` returns."""
 
-    def __init__(self, referee: Referee) -> None:
-        self._referee = referee
-        env = referee.env
+    def __init__(self, rules: Rules) -> None:
+        self._rules, self._referee = rules, Referee(rules)
+        env = rules.env
         self._meme_sender: MemeSender | None = None
         self._meme_receiver: MemeReceiver | None = None
         self._phase = _START
@@ -95,14 +96,15 @@ class TwoPlayerGame(ParallelEnv):
         # The copies let each space be seeded apart from the others.
         self.action_spaces = {
             SENDER: env.action_space,
-            RECEIVER: copy.deepcopy(self._referee.messages),
+            RECEIVER: copy.deepcopy(rules.messages),
         }
         receiver_space = gym.spaces.Dict(
             state=copy.deepcopy(env.observation_space),
             action=copy.deepcopy(env.action_space),
             phase=gym.spaces.Discrete(len(_PHASES)),
         )
-        self.observation_spaces = {SENDER: self._referee.sender_space, RECEIVER: receiver_space}
+        sender_space = gym.spaces.Dict(state=env.observation_space, message=rules.messages)
+        self.observation_spaces = {SENDER: sender_space, RECEIVER: receiver_space}
         self._placeholders = {
             player: _fixed_member(self.action_spaces[player]) for player in PLAYERS
         }
@@ -119,10 +121,10 @@ class TwoPlayerGame(ParallelEnv):
         self, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[ByPlayer, ByPlayer]:
         """Start an episode. The message is drawn from the prior, or is `options["message"]`."""
-        observation, info = self._referee.reset(seed, options)
+        state, info = self._referee.reset(seed, options)
         self.agents, self._phase = list(PLAYERS), _START
         self._meme_sender = self._meme_receiver = None
-        return self._observations(observation), {SENDER: info, RECEIVER: {}}
+        return self._observations(state), {SENDER: info, RECEIVER: {}}
 
     def step(self, actions: ByPlayer) -> tuple[ByPlayer, ByPlayer, ByPlayer, ByPlayer, ByPlayer]:
         """Play the sender's action or, once the base episode is over, the receiver's guess.
@@ -136,17 +138,17 @@ class TwoPlayerGame(ParallelEnv):
             raise McgError(f"it is the {player}'s turn, but the actions have no key {player!r}")
         if player == SENDER:
             action = _member_of(self.action_spaces[SENDER], actions[SENDER])
-            observation, reward, terminated, truncated, info = referee.step(action)
+            state, reward, terminated, truncated, info = referee.step(action)
             self._phase = _GUESS if terminated or truncated else _PLAY
             infos = {SENDER: info, RECEIVER: {}}
         else:
-            guess = referee.symbols_of(actions[RECEIVER], "guess")
-            reward, verdict = referee.judge(guess, referee.message)
-            observation = referee.sender_observation(copy.deepcopy(referee.states[-1]))
+            guess = self._rules.symbols_of(actions[RECEIVER], "guess")
+            reward, verdict = self._rules.judge(guess, referee.message)
+            state = copy.deepcopy(referee.states[-1])
             infos = {each: copy.deepcopy(verdict) for each in PLAYERS}
             self.agents = []
         return (
-            self._observations(observation),
+            self._observations(state),
             dict.fromkeys(PLAYERS, float(reward)),
             dict.fromkeys(PLAYERS, not self.agents),
             dict.fromkeys(PLAYERS, False),  # Nothing follows the guess, so no value is cut off.
@@ -159,26 +161,28 @@ class TwoPlayerGame(ParallelEnv):
             return copy.deepcopy(self._placeholders[agent])
         if agent == RECEIVER:
             return np.array(self.meme_belief().draw(None)[0])
-        self._meme_sender = self._meme_sender or MemeSender(self._referee.meme_sender())
+        if not self._meme_sender:
+            sender = self._rules.meme_sender(self._referee.message, self._referee.seed)
+            self._meme_sender = MemeSender(sender)
         return self._meme_sender.action(self._referee.states, self._referee.actions)
 
     def meme_belief(self) -> Belief:
         """Return the posterior that MEME's receiver has after the steps so far."""
-        self._meme_receiver = self._meme_receiver or self._referee.meme_receiver()
+        self._meme_receiver = self._meme_receiver or self._rules.meme_receiver(self._referee.seed)
         return self._meme_receiver.belief(self._referee.states, self._referee.actions)
 
     def render(self) -> Any:
         """Render the base environment."""
-        return self._referee.env.render()
+        return self._rules.env.render()
 
     def close(self) -> None:
         """Close the base environment."""
-        self._referee.env.close()
+        self._rules.env.close()
 
     def _player_to_move(self) -> str:
         return RECEIVER if self._phase == _GUESS else SENDER
 
-    def _observations(self, sender_observation: dict[str, Any]) -> ByPlayer:
+    def _observations(self, state: Any) -> ByPlayer:
         states, actions = self._referee.states, self._referee.actions
         action = actions[-1] if actions else self._placeholders[SENDER]
         receiver_observation = {
@@ -186,6 +190,7 @@ class TwoPlayerGame(ParallelEnv):
             "action": _member_of(self.action_spaces[SENDER], action),
             "phase": np.int64(self._phase),
         }
+        sender_observation = {"state": state, "message": self._referee.message.copy()}
         return {SENDER: sender_observation, RECEIVER: receiver_observation}
 
 

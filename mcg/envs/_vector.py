@@ -1,155 +1,363 @@
-"""A vector environment of coding games, which share the language model's work.
+"""The Markov coding game as a wrapper of any Gymnasium vector environment.
 
-Most of a step's time goes on the prior: drawing each episode's message, and decoding the guess at
-its end. Each message has a random stream of its own, so the next ones are known ahead and can be
-predicted in one batch. Whether a guess is right is usually certain after a few symbols.
+It plays by the same `Rules` as a single game, but does nothing for each copy in Python: the
+records are arrays, messages are drawn in batches, and MEME's receivers run in one compiled call.
 """
 
 import copy
-from collections.abc import Callable, Generator
-from functools import partial
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial, reduce
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.envs.registration import EnvSpec
-from gymnasium.vector import AutoresetMode, SyncVectorEnv
+from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorEnv, VectorWrapper
+from gymnasium.vector.utils import batch_space, iterate
+from numpy.typing import NDArray
 
-from mcg._utils.locks import PicklableLock
-from mcg.coupling import pick
-from mcg.envs._coding import MarkovCodingGame, Referee
-from mcg.envs._lazy_info import LazyInfo
-from mcg.envs._meme_players import PendingGuess
-from mcg.envs._spec import CODING_GAME
-from mcg.priors.models import SharedPredictor, in_lockstep
+from mcg._portable import Floats, Ints, Keystream
+from mcg._utils.errors import McgError
+from mcg.agents import Agent
+from mcg.coupling import Belief, FactoredSource, pick, source_of
+from mcg.envs._coding import NOT_RESET, EpisodeReceiver, MarkovCodingGame, Rules, with_agent
+from mcg.envs._receivers import Bools, Receivers
+from mcg.envs._rollout import EXECUTED, snapshot
+from mcg.envs._spec import GameSpec, find_game, make_base, registration_of, split_options
+from mcg.meme import Sender
+from mcg.priors import LanguageModel
+from mcg.priors.models import SharedPredictor
 
-_VECTOR_OPTIONS = ("copy", "observation_mode", "autoreset_mode")  # Those of `SyncVectorEnv`.
+_SYNC_OPTIONS = ("copy", "observation_mode", "autoreset_mode")  # Those of `SyncVectorEnv`.
+_ARRAY_SPACES = (
+    gym.spaces.Box | gym.spaces.Discrete | gym.spaces.MultiDiscrete | gym.spaces.MultiBinary
+)
+_FIRST_ROOM = 32  # Steps that a record holds before it first doubles.
+_CHEAP_DRAWS = 2**12  # Symbols that are drawn at once from a factored prior.
+_MODEL_DRAWS = 32  # The fewest messages that are drawn at once from a model.
 
 
-class CodingGameVector(SyncVectorEnv):
-    """Steps each game by its own rules, so every result is that of `SyncVectorEnv`.
+class VectorCodingGame(VectorWrapper):
+    """`MarkovCodingGame` for each copy of a vector environment, under any autoreset mode.
 
-    If the prior is a language model and the receiver is MEME's, it is faster in three ways. The
-    games share one cache of predictions. Their next messages are predicted in batches. And a
-    receiver reads only until it is known whether its guess is right, unless the guess is needed.
+    Args:
+        envs: The base environments, each inside the agent's wrappers.
+        agent: As for `MarkovCodingGame`.
+        game: One more copy of the base environment, for what a vector does not tell, such as its
+            transition table.
+        guesses: Whether `infos` holds each `guess`. If not, a receiver stops as soon as it has
+            ruled the message out, which spares most of a language model's work.
+        receiver: As for `MarkovCodingGame`.
+        **options: The others of `MarkovCodingGame`.
     """
 
-    def __init__(self, make_game: Callable[[], gym.Env], count: int, **options: Any) -> None:
-        super().__init__([make_game] * count, **options)
-        self._lock = PicklableLock()  # A guess may be read later, by any thread.
-        self._finished: dict[int, PendingGuess] | None = None  # During `step`.
-        offers = (
-            _coding_game(env).offer_guesses(partial(self._take_guess, index))
-            for index, env in enumerate(self.envs)
-        )
-        self._referees = [referee for referee in offers if referee]
-        if self._referees:
-            prior = copy.copy(self._referees[0].prior)
-            self._predictor = SharedPredictor(prior.predictor)
-            prior.predictor = self._predictor
-            for referee in self._referees:
-                referee.prior = prior
-            self._length = prior.length
-            self._batch_size = self._predictor.batch_size(prior.length)
-        # For each game, the message of the episode during which its next one was predicted.
-        self._predicted_during: list[object] = [None] * len(self._referees)
+    def __init__(
+        self,
+        envs: VectorEnv,
+        agent: Any = None,
+        *,
+        game: gym.Env | None = None,
+        guesses: bool = True,
+        receiver: EpisodeReceiver | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(envs)
+        rules = self._rules = Rules(game or _OneCopy(envs), agent, **options)
+        self._receiver, self._shows_guesses = receiver, guesses
+        rules.check_receiver(receiver)
+        if rules.env.observation_space.shape != envs.single_observation_space.shape:
+            raise McgError("each copy of the environment must be inside `agent.wrap`")
+        if rules.distance and not guesses:
+            raise McgError("distance= needs every guess, so it does not go with guesses=False")
+        count = self._count = envs.num_envs
+        self._mode = AutoresetMode(envs.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP))
+        self.single_observation_space = rules.sender_space
+        self.observation_space = batch_space(rules.sender_space, count)
 
-    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> Any:
-        """Reset as `SyncVectorEnv` does."""
-        with self._lock:
-            if self._referees and not options and isinstance(seed, int | None):
-                seeds = [None if seed is None else seed + i for i in range(self.num_envs)]
-                self._predict(list(map(Referee.next_draws, self._referees, seeds)))
-            return super().reset(seed=seed, options=options)
+        self._prior = _BatchedPrior(rules, count)
+        self._receivers = None if receiver else Receivers.of(rules, count, self._prior.predict)
+        self._noise = np.random.default_rng()
+        self._messages = np.zeros((count, len(rules.messages)), np.int64)
+        self._shared_seeds = np.full(count, NOT_RESET)
+        self._states = _Record(envs.single_observation_space, count)
+        self._actions = _Record(envs.single_action_space, count, float_type=np.float64)
+        self._steps = np.zeros(count, np.int64)
+        self._games = np.arange(count)
+        self._restarting = self._games[:0]  # Those that the next step only resets.
 
-    def step(self, actions: Any) -> Any:
-        """Step as `SyncVectorEnv` does."""
-        with self._lock:
-            finished: dict[int, PendingGuess] = {}
-            self._finished = finished
-            try:
-                observations, rewards, terminated, truncated, infos = super().step(actions)
-            finally:
-                self._finished = None
-            if finished:
-                infos = self._score(finished, rewards, infos)
-            return observations, rewards, terminated, truncated, infos
+    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, Any]:
+        """Start episodes. `options["message"]` may give one message for all, or one for each."""
+        options = dict(options or {})
+        given, games = options.pop("message", None), self._games
+        if given is not None:
+            rows = given if np.ndim(given) == 2 else [given] * self._count
+            if len(rows) != self._count:
+                raise McgError(f"give one message or {self._count}, not {len(rows)}")
+            given = np.array([self._rules.symbols_of(row, "message") for row in rows])
+        if "reset_mask" in options:
+            is_separable = isinstance(self.unwrapped, SyncVectorEnv | AsyncVectorEnv)
+            if not (is_separable or self._mode == AutoresetMode.DISABLED):
+                raise McgError('a reset_mask needs autoreset_mode="Disabled"')
+            games = np.flatnonzero(options["reset_mask"])
+        states, infos = self.env.reset(seed=seed, options=options or None)
 
-    def _take_guess(self, index: int) -> bool:
-        """Take over the guess at an episode's end, unless that game is being stepped by itself."""
-        if self._finished is None:
-            return False
-        self._finished[index] = self._referees[index].pending_guess()
-        if self._predicted_during[index] is not self._referees[index].message:
-            self._predict_from(index)
-        return True
+        seeds = seed + self._games if isinstance(seed, int | np.integer) else seed
+        seeds = None if seed is None or None in seeds else [int(seeds[game]) for game in games]
+        if seeds:
+            material = str(seeds).encode()
+            self._prior.seed(Keystream(material, "messages").word(0))
+            self._noise = np.random.default_rng(Keystream(material, "noise").word(0))
+        self._begin(games, seeds)
+        if given is not None:
+            self._messages[games] = given[games]
+        self._restarting = np.setdiff1d(self._restarting, games)
+        self._states.write(games, 0, self._states.rows(states)[games])
+        return self._rules.sender_observation(states, self._messages), infos
 
-    def _predict_from(self, first: int) -> None:
-        """Predict the next message of one game, and of others that will need theirs later."""
-        order = [*range(first, self.num_envs), *range(first)]
-        due = [i for i in order if self._predicted_during[i] is not self._referees[i].message]
-        already_cached = self.num_envs - len(due)
-        due = due[: max(self._batch_size - already_cached, 1)]
-        self._predict([self._referees[index].next_draws() for index in due])
-        for index in due:
-            self._predicted_during[index] = self._referees[index].message
+    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+        """Take an action in each copy. The receivers of those that end guess."""
+        games, steps, noise = self._games, self._steps, self._rules.config.noise
+        if steps.max() + 1 == self._states.array.shape[1]:
+            self._states.double()
+            self._actions.double()
+        if noise:
+            actions = self._with_noise(actions, noise)
+        self._actions.write(games, steps, self._actions.rows(actions))
+        states, rewards, terminated, truncated, infos = self.env.step(actions)
+        rewards, ended = rewards.astype(np.float64), terminated | truncated
+        finished, infos = ended.nonzero()[0], dict(infos)
+        is_over = len(finished) and self._mode == AutoresetMode.SAME_STEP
+        last_infos = infos.setdefault("final_info", {}) if is_over else infos
+        if noise or EXECUTED in infos or EXECUTED in last_infos:
+            self._report_executed(infos, ~ended if is_over else np.ones_like(ended))
+            if is_over:
+                self._report_executed(last_infos, ended)
 
-    def _predict(self, draws: list[Callable[[], float]]) -> None:
-        """Fill the cache along the messages that these numbers give. The games then draw them."""
-        draws = draws[: self._batch_size]
-        contexts = [self._predictor.start] * len(draws)
-        for _ in range(self._length):
-            rows = self._predictor.top_rows([context.tokens for context in contexts])
-            contexts = [
-                self._predictor.extend(context, tokens.item(pick(masses, draw())))
-                for context, (tokens, masses), draw in zip(contexts, rows, draws, strict=True)
-            ]
+        steps += 1
+        if len(self._restarting):
+            self._begin(self._restarting)
+        rows = self._states.rows(states)
+        self._states.write(games, steps, rows)
+        if is_over:
+            self._take_final_states(infos, finished)
+        if len(finished):
+            self._judge(ended, finished, rewards, last_infos)
+        if is_over:
+            self._begin(finished)
+            self._states.write(finished, 0, rows[finished])
+        elif self._mode == AutoresetMode.NEXT_STEP:
+            self._restarting = finished
+        observations = self._rules.sender_observation(states, self._messages)
+        return observations, rewards, terminated, truncated, infos
 
-    def _score(
-        self, finished: dict[int, PendingGuess], rewards: np.ndarray, infos: dict[str, Any]
-    ) -> dict[str, Any]:
-        """Add each finished game's bonus to `rewards`, and return the infos with its verdict."""
-        is_final = self.autoreset_mode == AutoresetMode.SAME_STEP
-        verdicts = infos["final_info"] if is_final else infos
-        needs_guess = self._referees[0].distance is not None
-        if needs_guess:
-            self._guesses(finished)
-        for index, pending in finished.items():
-            guess = pending.whole() if needs_guess else pending.decisive_part()
-            bonus, verdict = self._referees[index].judge(guess, pending.message)
-            rewards[index] += bonus
-            self._add_info(verdicts, {"correct": verdict["correct"]}, index)
-        verdicts["_guess"] = verdicts["_correct"].copy()
-        verdicts = LazyInfo(verdicts)
-        verdicts.defer("guess", partial(self._guesses, finished))
-        return infos | {"final_info": verdicts} if is_final else verdicts
+    def sender(self, index: int) -> Sender:
+        """Return MEME's sender for the message that one copy has now."""
+        return self._rules.meme_sender(self._messages[index], int(self._shared_seeds[index]))
 
-    def _guesses(self, finished: dict[int, PendingGuess]) -> np.ndarray:
-        """Finish the receivers' work side by side, and return shape (environments, length)."""
-        guesses = np.zeros((self.num_envs, self._length), np.int64)
-        episodes = list(finished.items())
+    def state_of(self, observations: dict[str, Any]) -> Any:
+        """Return the base environments' part of the observations, in their own form."""
+        return self._rules.state_of(observations)
 
-        def guess(index: int, pending: PendingGuess) -> Generator[None, None, None]:
-            guesses[index] = pending.whole()
-            yield
+    def _begin(self, games: Ints, seeds: Sequence[int] | None = None) -> None:
+        """Give some games new messages and empty records."""
+        drawn = self._prior.first_for(seeds) if seeds else self._prior.take(len(games))
+        self._shared_seeds[games], self._messages[games] = drawn[:, 0], drawn[:, 1:]
+        self._steps[games] = 0
+        if self._receivers:
+            self._receivers.restart(games)
 
-        with self._lock:
-            for pending in finished.values():
-                pending.ask_agent()  # An agent is asked only in the caller's thread.
-            for start in range(0, len(episodes), self._batch_size):
-                loops = [guess(*each) for each in episodes[start : start + self._batch_size]]
-                list(in_lockstep(loops) if len(loops) > 1 else loops[0])
-        return guesses
+    def _with_noise(self, actions: Any, noise: float) -> Ints:
+        space: Any = self.single_action_space
+        uniform = space.start + self._noise.integers(space.n, size=self._count)
+        return np.where(self._noise.random(self._count) < noise, uniform, actions)
+
+    def _report_executed(self, infos: dict[str, Any], is_covered: Bools) -> None:
+        """Record the actions that a base environment says it executed, or else report ours."""
+        if EXECUTED in infos:
+            games = np.flatnonzero(infos[f"_{EXECUTED}"])
+            self._actions.write(games, self._steps[games], infos[EXECUTED][games])
+        elif self._rules.config.noise:
+            is_covered[self._restarting] = False
+            executed = self._actions.array[self._games, self._steps] * is_covered
+            infos[EXECUTED], infos[f"_{EXECUTED}"] = executed, is_covered.copy()
+
+    def _take_final_states(self, infos: dict[str, Any], finished: Ints) -> None:
+        """Record the last states of games that were reset at once, and add their messages."""
+        observations = np.full(self._count, None, object)
+        for game in finished:
+            state = infos["final_obs"][game]
+            self._states.array[game, self._steps[game]] = snapshot(state)
+            observations[game] = self._rules.sender_observation(state, self._messages[game])
+        infos["final_obs"] = observations
+
+    def _judge(self, ended: Bools, finished: Ints, rewards: Floats, infos: dict[str, Any]) -> None:
+        """Add the bonus of each game that has ended to `rewards`, and its verdict to `infos`."""
+        rules, messages = self._rules, self._messages
+        if self._receivers:
+            known = messages[:, :0] if self._shows_guesses else messages
+            record = self._states.array, self._actions.array, self._steps
+            guesses, unread = self._receivers.read(*record, ended, np.ascontiguousarray(known))
+            guesses, finished = guesses * ended[:, None], unread.nonzero()[0]
+            correct = ended & ~unread & (guesses == messages).all(axis=1)
+            infos.update(guess=guesses, _guess=ended, correct=correct, _correct=ended.copy())
+            if rules.distance:
+                for game in np.flatnonzero(ended & ~unread):
+                    rewards[game] += rules.judge(guesses[game], messages[game].copy())[0]
+            else:
+                rewards += rules.priority * correct
+        for game in finished:
+            steps, seed = self._steps[game], int(self._shared_seeds[game])
+            states, actions = self._states.of(game, steps + 1), self._actions.of(game, steps)
+            guess = rules.guess(states, actions, seed, self._receiver)
+            bonus, verdict = rules.judge(guess, messages[game].copy())
+            rewards[game] += bonus
+            self._add_info(infos, verdict, game)
+        if not self._shows_guesses:
+            del infos["guess"], infos["_guess"]
 
 
-def _coding_game(env: Any) -> MarkovCodingGame:
-    return env if isinstance(env, MarkovCodingGame) else _coding_game(env.env)
+class _OneCopy(gym.Env):
+    """Stands for one copy of a vector environment, as far as that tells of it."""
+
+    def __init__(self, envs: VectorEnv) -> None:
+        self.observation_space = envs.single_observation_space
+        self.action_space = envs.single_action_space
+        self._state = copy.deepcopy(self.observation_space)
+        base: Any = envs.unwrapped
+        if table := getattr(getattr(base, "envs", [base])[0].unwrapped, "P", None):
+            self.P = table
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
+        self._state.seed(0)
+        return self._state.sample(), {}
 
 
-def make_vector_game(num_envs: int = 1, **options: Any) -> CodingGameVector:
+class _Record:
+    """Each game's states or actions so far, in `array` of shape (games, room, ...)."""
+
+    def __init__(self, space: gym.Space[Any], count: int, float_type: Any = None) -> None:
+        self._batch_space = None if isinstance(space, _ARRAY_SPACES) else batch_space(space, count)
+        shape, dtype = ((), object) if self._batch_space else (space.shape or (), space.dtype)
+        dtype = float_type if float_type and np.dtype(dtype).kind == "f" else dtype
+        self.array = np.zeros((count, _FIRST_ROOM, *shape), dtype)
+
+    def rows(self, batch: Any) -> NDArray[Any]:
+        """Return a vector environment's batch as an array with a row for each game."""
+        if self._batch_space is None:
+            return np.asarray(batch)
+        return np.fromiter(iterate(self._batch_space, copy.deepcopy(batch)), object)
+
+    def write(self, games: Ints, steps: Any, rows: NDArray[Any]) -> None:
+        self.array[games, steps] = rows
+
+    def of(self, game: int, count: int) -> list[Any]:
+        """Return one game's first values, which later episodes leave alone."""
+        return list(self.array[game, :count].copy())
+
+    def double(self) -> None:
+        self.array = np.concatenate([self.array, np.zeros_like(self.array)], axis=1)
+
+
+class _BatchedPrior:
+    """Draws episodes ahead of need. Each is a row: its shared seed, and then its message.
+
+    Attributes:
+        predict: For a language model, gives the top tokens after many prefixes in one pass.
+    """
+
+    def __init__(self, rules: Rules, count: int) -> None:
+        self._length, self._batch_size = len(rules.messages), count
+        self.predict = None
+        if type(rules.prior) is LanguageModel:
+            rules.prior = copy.copy(rules.prior)
+            self._predictor = rules.prior.predictor = SharedPredictor(rules.prior.predictor)
+            self._most_texts = self._predictor.batch_size(self._length)
+            self._batch_size = min(max(count, _MODEL_DRAWS), self._most_texts)
+            self.predict = self._predict
+        self._source = source_of(rules.prior, "prior")
+        if isinstance(self._source, FactoredSource):
+            self._batch_size = max(count, _CHEAP_DRAWS // self._length)
+        self.seed(None)
+
+    def seed(self, seed: int | None) -> None:
+        self._rng = np.random.default_rng(seed)
+        self._drawn = np.zeros((0, 1 + self._length), np.int64)
+
+    def take(self, count: int) -> Ints:
+        """Return the next `count` episodes."""
+        if count > len(self._drawn):
+            more = max(count - len(self._drawn), self._batch_size)
+            uniforms = self._rng.random((more, 1 + self._length))
+            self._drawn = np.concatenate([self._drawn, self._draw(uniforms)])
+        taken, self._drawn = self._drawn[:count], self._drawn[count:]
+        return taken
+
+    def first_for(self, seeds: Sequence[int]) -> Ints:
+        """Return the episode that a single game would start with from each seed."""
+        streams = [Keystream(seed, "messages") for seed in seeds]
+        numbers = [[each.random() for _ in range(1 + self._length)] for each in streams]
+        return self._draw(np.array(numbers))
+
+    def _draw(self, uniforms: Floats) -> Ints:
+        drawn = (uniforms * 2**53).astype(np.int64)
+        messages, uniforms = drawn[:, 1:], uniforms[:, 1:]
+        if isinstance(self._source, FactoredSource):
+            for depth, ends in enumerate(map(np.cumsum, self._source.components)):
+                messages[:, depth] = ends.searchsorted(uniforms[:, depth] * ends[-1], "right")
+        elif self.predict:
+            for depth in range(self._length):
+                rows = zip(self.predict(messages[:, :depth].tolist()), uniforms, strict=True)
+                messages[:, depth] = [it[pick(masses, own[depth])] for (it, masses), own in rows]
+        else:
+            for message, own in zip(messages, uniforms.tolist(), strict=True):
+                message[:] = Belief([], self._source).draw(iter(own).__next__)[0]
+        return drawn
+
+    def _predict(self, prefixes: Sequence[Sequence[int]]) -> list[tuple[Ints, Floats]]:
+        predictor, size = self._predictor, self._most_texts
+        texts = [reduce(predictor.extend, each, predictor.start).tokens for each in prefixes]
+        batches = (texts[start : start + size] for start in range(0, len(texts), size))
+        return [row for batch in batches for row in predictor.top_rows(batch)]
+
+
+def make_vector_game(
+    game: Any, num_envs: int = 1, max_episode_steps: int | None = None, **options: Any
+) -> VectorCodingGame:
     """The vector entry point of every registered id. It also takes `SyncVectorEnv`'s options."""
-    own = {name: options.pop(name) for name in _VECTOR_OPTIONS if name in options}
-    specs = (each for each in gym.registry.values() if each.entry_point == CODING_GAME)
-    name = next((each.id for each in specs if each.kwargs["game"] == options["game"]), "CodingGame")
-    make = partial(gym.make, EnvSpec(name, CODING_GAME), **options)
-    return CodingGameVector(make, num_envs, **own)
+    sync = {name: options.pop(name) for name in _SYNC_OPTIONS if name in options}
+    guesses = options.pop("guesses", True)
+    spec, options = with_agent(find_game(game), options)
+    base, options = split_options(MarkovCodingGame, options)
+    with make_base(spec, base) as single:
+        limit = single.spec and single.spec.max_episode_steps
+        if max_episode_steps not in (None, -1):  # As in `gym.make`, it can only shorten a game.
+            base["max_episode_steps"] = min(max_episode_steps, limit or max_episode_steps)
+        agent = options.get("agent")
+        agent = agent and agent.for_env(single)
+        is_plain = not agent or agent.wrap(single) is single
+        envs = _own_vector(spec, base, single, num_envs, sync) if is_plain else None
+        envs = envs or SyncVectorEnv([partial(_wrapped, spec, base, agent)] * num_envs, **sync)
+        return VectorCodingGame(envs, game=single, guesses=guesses, **options)
+
+
+def _own_vector(
+    spec: GameSpec, options: dict[str, Any], single: gym.Env, count: int, sync: dict[str, Any]
+) -> VectorEnv | None:
+    """Return the base game's own vector form, if it has one that does all that was asked."""
+    registration = registration_of(spec.environment.rpartition(":")[2])
+    mode = AutoresetMode(sync.get("autoreset_mode", AutoresetMode.NEXT_STEP))
+    if sync.keys() - {"autoreset_mode"} or options.get("render_mode") or not registration:
+        return None
+    with suppress(gym.error.Error, TypeError):
+        envs = gym.make_vec(registration, count, "vector_entry_point", **spec.options | options)
+        # Atari's, for one, shows stacked grey frames where a single game shows the screen.
+        is_alike = envs.single_observation_space == single.observation_space
+        if is_alike and envs.metadata.get("autoreset_mode") == mode:
+            return envs
+        envs.close()
+    return None
+
+
+def _wrapped(spec: GameSpec, options: dict[str, Any], agent: Agent | None) -> gym.Env:
+    env = make_base(spec, options)
+    return agent.wrap(env) if agent else env

@@ -263,7 +263,7 @@ class TrialRunner:
 
         def act(observation: dict[str, Any], episode_start: bool) -> Any:
             nonlocal sender, state
-            sender, state = sender or env.sender(), snapshot(observation["state"])
+            sender, state = sender or env.sender(), snapshot(env.state_of(observation))
             return sender.act(state)
 
         total_reward, steps = 0.0, 0

@@ -207,9 +207,9 @@ def test_the_coding_games_play_them(case):
     both = parallel_env(name, agent=model, prior=4)
     for seed in range(4):
         (observation, _), over = env.reset(seed=seed), False
-        sender = env.get_wrapper_attr("sender")()
+        sender, state_of = env.get_wrapper_attr("sender")(), env.get_wrapper_attr("state_of")
         while not over:
-            observation, _, over, _, info = env.step(sender.act(observation["state"]))
+            observation, _, over, _, info = env.step(sender.act(state_of(observation)))
         both.reset(seed=seed)
         while both.agents:
             *_, infos = both.step({name: both.meme_action(name) for name in both.agents})
@@ -221,9 +221,9 @@ def test_the_vector_of_games_plays_them(case):
     name, model = case
     envs = gym.make_vec("mcg/CodeCart-v0", 2, game=name, agent=model, prior=4)
     observations, _ = envs.reset(seed=0)
-    senders = envs.call("sender")
+    senders = list(map(envs.sender, range(2)))
     for _ in range(10):
-        states = [it["state"] for it in iterate(envs.observation_space, observations)]
+        states = [envs.state_of(it) for it in iterate(envs.observation_space, observations)]
         actions = [sender.act(state) for sender, state in zip(senders, states, strict=True)]
         observations, *_, infos = envs.step(np.array(actions))
     assert infos["correct"].tolist() == [True, True]
@@ -235,9 +235,10 @@ def test_the_vector_gives_the_sync_modes_guesses_under_a_language_model(case):
     for mode in ("sync", "vector_entry_point"):
         envs = gym.make_vec("mcg/CodeCart-v0", 2, mode, game=name, agent=model, message_length=2)
         observations, _ = envs.reset(seed=0)
-        senders = envs.call("sender")
+        senders = envs.call("sender") if mode == "sync" else list(map(envs.sender, range(2)))
+        state_of = envs.envs[0].get_wrapper_attr("state_of") if mode == "sync" else envs.state_of
         for _ in range(10):
-            states = [it["state"] for it in iterate(envs.observation_space, observations)]
+            states = [state_of(it) for it in iterate(envs.observation_space, observations)]
             actions = [sender.act(state) for sender, state in zip(senders, states, strict=True)]
             observations, rewards, *_, infos = envs.step(np.array(actions))
         results.append([rewards.tolist(), infos["correct"].tolist(), infos["guess"].tolist()])

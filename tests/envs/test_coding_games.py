@@ -1,13 +1,15 @@
 """The registered environments, as other RL code uses them."""
 
+import copy
 import functools
 import itertools
 import math
+import pickle
 
 import gymnasium as gym
 import numpy as np
 import pytest
-from gymnasium.utils.env_checker import check_env
+from gymnasium.utils.env_checker import check_env, data_equivalence
 
 import mcg
 from mcg.coupling import TIMEC
@@ -184,3 +186,55 @@ def test_a_guess_counts_in_any_form_that_a_message_takes(guess):
 def test_an_option_without_effect_is_refused(options):
     with pytest.raises(mcg.McgError, match=list(options)[-1]):
         gym.make("mcg/CodeGrid-v0", **options)
+
+
+@pytest.mark.parametrize("make", [gym.make, gym.make_vec, mcg.envs.parallel_env])
+@pytest.mark.parametrize("name", IDS)
+def test_an_unknown_keyword_stays_a_type_error(name, make):
+    with pytest.raises(TypeError, match="unexpected keyword argument 'frameskip'"):
+        make(name, frameskip=1)
+
+
+class Reach(gym.Env):
+    observation_space = gym.spaces.Dict(
+        hand=gym.spaces.Box(0, 1, (2,)), goal=gym.spaces.Discrete(3)
+    )
+    action_space = gym.spaces.Discrete(2)
+
+    def reset(self, *, seed=None, options=None):
+        return {"hand": np.zeros(2, np.float32), "goal": 1}, {}
+
+    def step(self, action):
+        return self.reset()[0], 0.0, True, False, {}
+
+
+@pytest.mark.parametrize("make", [Reach, lambda: gym.make("Blackjack-v1")])
+def test_stock_ppo_trains_on_a_base_game_with_nested_observations(make):
+    from stable_baselines3 import PPO
+
+    env = mcg.envs.MarkovCodingGame(make(), lambda _: [0.5, 0.5], prior=2)
+    assert data_equivalence(env.state_of(env.reset(seed=1)[0]), make().reset(seed=1)[0])
+    assert PPO("MultiInputPolicy", env, n_steps=8, batch_size=8, n_epochs=1).learn(8)._n_updates
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda it: pickle.loads(pickle.dumps(it))])
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        *((name, {"noise": 0.2, "message_length": 1}) for name in IDS),
+        ("mcg/Pong-v0", {"pixels": True, "sticky_actions": 0.5}),
+    ],
+)
+def test_a_copy_goes_on_from_the_same_state(name, options, duplicate):
+    def results(env):
+        for step in range(40):
+            yield (result := env.step(step % env.action_space.n))
+            if result[2] or result[3]:
+                yield env.reset()
+
+    env = gym.make(name, max_episode_steps=25, **options)
+    env.reset()
+    list(results(env))
+    twin = duplicate(env)
+    assert twin.spec == env.spec
+    assert data_equivalence(list(results(env)), list(results(twin)), exact=True)

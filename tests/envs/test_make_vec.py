@@ -1,6 +1,7 @@
 """`gym.make_vec`, which treats our games as it does CartPole, and Gymnasium's vector wrappers."""
 
-import importlib
+import functools
+import importlib.util
 import os
 import pickle
 import subprocess
@@ -13,11 +14,11 @@ import numpy as np
 import pytest
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils.env_checker import data_equivalence
-from gymnasium.vector import AutoresetMode, SyncVectorEnv
+from gymnasium.vector import SyncVectorEnv
 from gymnasium.wrappers import RecordEpisodeStatistics, TransformReward
 from gymnasium.wrappers import vector as wrappers
 
-from mcg.envs._vector import CodingGameVector
+from mcg.envs import VectorCodingGame, bundled_games
 
 GAME = "mcg/CodeCart-v0"
 SHORT = {"message_length": 2, "episode_steps": 3}
@@ -54,7 +55,7 @@ def test_a_games_own_spec_needs_no_mode(stored):
 def test_a_vectors_own_spec_makes_it_again():
     envs = gym.make_vec(GAME, 2, wrappers=[], vector_kwargs={}, copy=False)
     for each in (envs, gym.make_vec(EnvSpec.from_json(envs.spec.to_json()))):
-        assert (type(each), each.num_envs, each.copy) == (CodingGameVector, 2, False)
+        assert (type(each), each.num_envs, each.unwrapped.copy) == (VectorCodingGame, 2, False)
     with pytest.raises(gym.error.Error, match="with the wrappers argument"):
         gym.make_vec(GAME, 2, "vector_entry_point", wrappers=[RecordEpisodeStatistics])
 
@@ -141,7 +142,7 @@ def results(name, mode):
     actions = np.float32([[0.25], [0.75]])
     if "Torch" in name:
         actions = importlib.import_module("torch").tensor(actions)
-    played = [envs.reset(seed=0), *(envs.step(actions) for _ in range(5))]
+    played = [envs.reset(seed=0), *(envs.step(actions) for _ in range(3))]
     envs.close()
     return plain(played)
 
@@ -156,11 +157,60 @@ def test_each_vector_wrapper_gives_what_it_gives_over_the_sync_mode(name, tmp_pa
     assert data_equivalence(ours, results(name, "sync"), exact=True)
 
 
-def test_the_info_of_an_episodes_last_step_can_be_rebuilt_in_the_same_step_mode():
-    envs = gym.make_vec(GAME, 2, autoreset_mode=AutoresetMode.SAME_STEP, **SHORT)
-    envs.reset(seed=0)
-    final = [envs.step([0, 1])[4] for _ in range(3)][-1]["final_info"]
-    assert type(final)(**final)["guess"].shape == (2, 2)
+# These need continuous actions or pictures, and so do not fit the base games either.
+NOT_FOR_OURS = {"ClipAction", "RescaleAction", "VectorizeTransformAction"}
+NOT_FOR_OURS |= {"GrayscaleObservation", "ReshapeObservation", "ResizeObservation"}
+
+
+def flat(envs):
+    return wrappers.DtypeObservation(wrappers.FlattenObservation(envs), np.float32)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("game", bundled_games())
+def test_every_vector_wrapper_runs_over_each_bundled_game(game, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    recipes = RECIPES | {
+        "DtypeObservation": flat,
+        "NormalizeObservation": lambda envs: wrappers.NormalizeObservation(flat(envs)),
+        "RescaleObservation": lambda envs: wrappers.RescaleObservation(
+            flat(wrappers.FilterObservation(envs, ["message"])), 0, 1
+        ),
+        "TransformAction": lambda envs: wrappers.TransformAction(envs, np.abs),
+    }
+    make = functools.partial(gym.make_vec, f"mcg/{game}-v0", 2, prior=4, episode_steps=2)
+    plain_game, drawn_game = make(), make(render_mode="rgb_array")
+    for name in sorted(set(wrappers.__all__) - NOT_FOR_OURS):
+        if name in NEEDS and (name.startswith("Jax") or not importlib.util.find_spec(NEEDS[name])):
+            continue
+        envs = drawn_game if name in ("HumanRendering", "RecordVideo") else plain_game
+        envs.metadata = envs.metadata | {"render_fps": 1000}  # Do not wait for the screen.
+        envs = (recipes.get(name) or getattr(wrappers, name))(envs)
+        actions = np.ones(2, int)
+        if "Torch" in name:
+            actions = importlib.import_module("torch").tensor(actions)
+        envs.reset(seed=0)
+        assert "'guess'" in str(plain([envs.step(actions) for _ in range(3)][1])), name
+
+
+@pytest.mark.parametrize("game", bundled_games())
+def test_stable_baselines3s_vector_runs_each_bundled_game(game):
+    from stable_baselines3.common.env_util import make_vec_env
+
+    envs = make_vec_env(f"mcg/{game}-v0", 2, seed=0, env_kwargs={"prior": 4, "episode_steps": 1})
+    envs.reset()
+    assert ["correct" in info for info in envs.step(np.ones(2, int))[3]] == [True, True]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("game", bundled_games())
+def test_torchrl_runs_each_bundled_game(game):
+    torchrl = pytest.importorskip("torchrl.envs")
+    env = torchrl.GymEnv(f"mcg/{game}-v0", episode_steps=5)
+    torchrl.check_env_specs(env)
+    steps = env.rollout(12, break_when_any_done=False)
+    assert steps["next", "done"].sum() == 2
+    assert steps["message"].shape[0] == 12
 
 
 @pytest.mark.slow

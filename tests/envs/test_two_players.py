@@ -1,6 +1,7 @@
 """The two-player game, as multi-agent code uses it."""
 
 import collections
+import copy
 import pickle
 import runpy
 import sys
@@ -14,7 +15,7 @@ from pettingzoo.utils import parallel_to_aec
 
 import mcg
 from mcg.envs import _two_players, parallel_env
-from mcg.envs._coding import Referee
+from mcg.envs._coding import Rules
 
 GAMES = ["CodeCart", "CodePong", "CodeGrid"]
 DOWN, RIGHT = 1, 2
@@ -54,8 +55,8 @@ def test_pettingzoo_accepts_the_game(game):
 @pytest.mark.filterwarnings("error")
 def test_pettingzoo_accepts_whole_games_of_pong_with_their_guesses(monkeypatch):
     """Random play loses in about a thousand steps, far more than the quick test plays."""
-    judge, guesses = Referee.judge, []
-    monkeypatch.setattr(Referee, "judge", lambda *given: guesses.append(given) or judge(*given))
+    judge, guesses = Rules.judge, []
+    monkeypatch.setattr(Rules, "judge", lambda *given: guesses.append(given) or judge(*given))
     parallel_api_test(parallel_env("CodePong"), num_cycles=30_000)
     assert len(guesses) == 2  # The checker plays two games.
 
@@ -242,3 +243,18 @@ def test_without_pettingzoo_the_error_names_the_extra(monkeypatch):
     module = runpy.run_path(_two_players.__file__)
     with pytest.raises(mcg.McgError, match=r"markov-coding-games\[pettingzoo\]"):
         module["parallel_env"]("CodeGrid")
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda it: pickle.loads(pickle.dumps(it))])
+@pytest.mark.parametrize("game", GAMES)
+def test_a_copy_goes_on_with_memes_players_as_they_were(game, duplicate):
+    def results(env, steps):
+        for _ in range(steps):
+            yield env.step({player: env.meme_action(player) for player in env.agents})
+            yield env.meme_belief().draw(None)
+
+    env = parallel_env(game, episode_steps=6, noise=0.1)
+    env.reset()
+    list(results(env, 3))
+    twin = duplicate(env)
+    assert data_equivalence(list(results(env, 4)), list(results(twin, 4)), exact=True)

@@ -44,7 +44,7 @@ def test_game_file():
 
 
 def assumed_agent(env):
-    return env.get_wrapper_attr("_referee")._agent.name
+    return env.get_wrapper_attr("_rules").agent.name
 
 
 def test_the_receiver_assumes_the_agent_that_was_stored():

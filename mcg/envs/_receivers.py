@@ -1,0 +1,142 @@
+"""MEME's receivers for every copy of a vector game, in one compiled call."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mcg._portable import Floats, Ints, kernel, total
+from mcg.agents import CompiledPolicy, compiled_policy, policy_in
+from mcg.coupling import (
+    CERTAIN,
+    FAILED,
+    MISLED,
+    READY,
+    WAITING,
+    FactoredSource,
+    Forest,
+    branching_of,
+    guess_in_tree,
+    make_forest,
+    observe_in_tree,
+    source_of,
+    start_tree,
+)
+from mcg.envs._coding import Rules
+
+Bools = NDArray[np.bool_]
+Predict = Callable[[Sequence[Sequence[int]]], list[tuple[Ints, Floats]]]
+"""Gives the tokens that may follow each of some prefixes, and their probabilities."""
+
+# The columns of a receiver's progress.
+_STATUS = 0  # What its last call came to.
+_READ = 1  # How many steps it has read.
+_HAS_POLICY = 2  # Whether it holds the next step's policy.
+_NEW = -1  # The status of one whose episode has just begun.
+
+
+class Receivers:
+    """Each reads its game's record until its guess is certain, and asks the policy no further.
+
+    Under a language model all of them read on whenever one must guess, so that they share each
+    pass over the weights.
+    """
+
+    def __init__(
+        self, rules: Rules, policy: CompiledPolicy, forest: Forest, predict: Predict | None
+    ) -> None:
+        self._policy, self._forest, self._predict = policy, forest, predict
+        self._noise = rules.config.noise
+        count = len(forest.paths)
+        self._progress = np.full((count, _HAS_POLICY + 1), _NEW)
+        self._channels = np.zeros((count, int(rules.env.action_space.n)))  # type: ignore[attr-defined]
+
+    @classmethod
+    def of(cls, rules: Rules, count: int, predict: Predict | None) -> "Receivers | None":
+        """Return them for ARIMEC over a factored prior or a model, if the agent is compiled."""
+        config, source = rules.config, source_of(rules.prior, "prior")
+        components = source.components if isinstance(source, FactoredSource) else None
+        if not rules.agent or config.name != "arimec" or not (components or predict):
+            return None
+        policy = compiled_policy(rules.agent, rules.env.observation_space)
+        forest = make_forest(
+            count, len(rules.messages), branching_of(rules.prior, "prior"), components
+        )
+        return cls(rules, policy, forest, predict) if policy and forest else None
+
+    def restart(self, games: Ints) -> None:
+        """Begin new episodes."""
+        self._progress[games, _STATUS] = _NEW
+
+    def read(
+        self, states: NDArray[Any], actions: Ints, steps: Ints, ended: Bools, messages: Ints
+    ) -> tuple[Ints, Bools]:
+        """Read the records, and guess for the games that have ended.
+
+        Args:
+            states: Shape (games, room, ...).
+            actions: Shape (games, room).
+            steps: How many each game has taken.
+            ended: Which must guess.
+            messages: Shape (games, 0) or, if a wrong guess need not be worked out, the true ones.
+
+        Returns:
+            Guesses of shape (games, length), of which those of ended games count until the next
+            call, and which of these games could not be read here.
+        """
+        forest, status = self._forest, self._progress[:, _STATUS]
+        states = states.reshape(*actions.shape, -1)
+        receivers = self._policy, forest, self._progress, self._channels, self._noise
+        while _read(*receivers, states, actions, steps, ended, messages):
+            assert self._predict
+            waiting = (status == WAITING).nonzero()[0].tolist()
+            rows = self._predict(list(map(forest.wanted_prefix, waiting)))
+            for game, row in zip(waiting, rows, strict=True):
+                forest.supply(game, *row)
+        return forest.paths, ended & (status == FAILED)
+
+
+@kernel
+def _read(
+    policy: CompiledPolicy,
+    forest: Forest,
+    progress: Ints,
+    channels: Floats,
+    noise: float,
+    states: NDArray[Any],
+    actions: Ints,
+    steps: Ints,
+    ended: Bools,
+    messages: Ints,
+) -> bool:
+    """Let each receiver go as far as it can, and say whether an ended game waits for the prior."""
+    must_wait = False
+    for game in range(len(ended)):
+        own, channel, message = progress[game], channels[game], messages[game]
+        if own[_STATUS] == _NEW:
+            start_tree(forest, game)
+            own[_STATUS], own[_READ], own[_HAS_POLICY] = READY, 0, False
+        status = READY if own[_STATUS] == WAITING else own[_STATUS]
+        while status == READY and own[_READ] < steps[game]:
+            if not own[_HAS_POLICY]:
+                policy_in(policy, states[game, own[_READ]], channel)
+                for _ in range(2):  # As a single receiver and then its decoder do.
+                    whole = total(channel)
+                    for index in range(len(channel)):
+                        channel[index] /= whole
+            action = actions[game, own[_READ]]
+            if np.isnan(channel[0]):
+                status = FAILED
+            elif 0 <= action < len(channel) and (noise > 0.0 or channel[action] > 0.0):
+                status = observe_in_tree(forest, game, channel, action, noise, message)
+            own[_HAS_POLICY] = status == WAITING
+            own[_READ] += status != WAITING
+        if ended[game]:
+            if status == READY or status == CERTAIN:  # noqa: SIM109
+                status = guess_in_tree(forest, game, message)
+            elif status == MISLED:
+                forest.paths[game, 0] = -1
+            must_wait |= status == WAITING
+        own[_STATUS] = status
+    return must_wait
