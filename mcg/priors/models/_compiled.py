@@ -294,6 +294,8 @@ class _KeyValueCache:
 
     def has_room(self, texts: list[Tokens]) -> bool:
         """Say whether these texts fit beside all that is stored."""
+        if len(self._slots) + sum(map(len, texts)) <= self.stored.shape[1]:
+            return True
         needed = sum(len(text) + 1 - len(self._find(text, 0)) for text in texts)
         return len(self._slots) + needed <= self.stored.shape[1]
 

@@ -1,7 +1,7 @@
 """The predictor: next-token probabilities for texts of any length, cached and batched."""
 
 from collections.abc import Sequence
-from functools import partial
+from functools import partial, reduce
 from itertools import takewhile
 from typing import Any, NamedTuple
 
@@ -12,8 +12,15 @@ from mcg._portable import Floats, Ints, normalised
 from mcg._utils.errors import McgError
 from mcg.priors.models._causal_lm import Cache, Tokens
 from mcg.priors.models._checkpoint import Checkpoint
-from mcg.priors.models._probabilities import SnappedRow, keep_top_k, keep_top_p, snap, softmax
-from mcg.priors.models._threads import PerThread, batched
+from mcg.priors.models._probabilities import (
+    SnappedRow,
+    keep_top_k,
+    keep_top_p,
+    snap,
+    softmax,
+    top_k_of,
+)
+from mcg.priors.models._threads import PerThread
 
 # A known text is scored this many tokens at a time.
 _BATCH = 32
@@ -139,7 +146,7 @@ class Predictor:
         """Return the same without its zeros. Far more of these fit in the cache."""
         cache = self._top_rows.value
         if context.tokens not in cache:
-            cache[context.tokens] = self._cut(self.probabilities(context))
+            cache[context.tokens] = self._cut(self.snapped(context))
             del self._rows.value[context.tokens]
         return cache[context.tokens]
 
@@ -151,8 +158,10 @@ class Predictor:
         masses = keep_top_k(masses, self.top_k)
         return masses if self.top_p is None else keep_top_p(masses, self.top_p)
 
-    def _cut(self, masses: Floats) -> TopRow:
-        masses = self.truncated(masses)
+    def _cut(self, row: SnappedRow) -> TopRow:
+        if self.top_p is None:
+            return top_k_of(row, self.branching)
+        masses = self.truncated(softmax(row))
         tokens = (masses > 0).nonzero()[0]
         return tokens, normalised(masses[tokens])
 
@@ -160,7 +169,7 @@ class Predictor:
 class SharedPredictor(Predictor):
     """Gives a `Predictor`'s top-k distributions from one cache, so no text repeats another's work.
 
-    It is for one thread, and the loops which that thread runs under `in_lockstep`.
+    It is for one thread.
     """
 
     def __init__(self, predictor: Predictor) -> None:
@@ -184,10 +193,16 @@ class SharedPredictor(Predictor):
         cached_texts = self._shared_rows.get_size() // (2 * length)
         return max(min(self._network.shared_batch_size(window), cached_texts), 1)
 
+    def window_after(self, tokens: Sequence[int]) -> Tokens:
+        """Return what the model sees after the prompt and some tokens."""
+        window = (*self._prefix, *tokens)
+        fits = len(window) <= self._network.context_length
+        return window if fits else reduce(self.extend, tokens, self.start).tokens
+
     def top_row(self, context: Context) -> TopRow:
         if context.tokens in self._shared_rows:
             return self._shared_rows[context.tokens]
-        return batched(self.top_rows, context.tokens)
+        return self.top_rows([context.tokens])[0]
 
     def top_rows(self, windows: Sequence[Tokens]) -> list[TopRow]:
         """Return `top_row` for the tokens of each of several contexts, in one forward pass."""
@@ -197,7 +212,7 @@ class SharedPredictor(Predictor):
         if missing:
             logits = self._network.next_logits(missing, self._keys_and_values)
             for window, row in zip(missing, logits, strict=True):
-                rows[window] = cache[window] = self._cut(softmax(snap(row, self.temperature)))
+                rows[window] = cache[window] = self._cut(snap(row, self.temperature))
         return [rows[window] for window in windows]
 
 

@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from mcg._portable import LOGIT_STEPS, Floats, exp, inline_kernel
+from mcg._portable import LOGIT_STEPS, Floats, Ints, exp, inline_kernel
 from mcg._utils.errors import McgError
 
 SnappedRow = NDArray[np.uint16]
@@ -90,6 +90,38 @@ def keep_top_k(masses: Floats, count: int | None) -> Floats:
     surplus = len(top) - count
     if surplus:  # Several tokens tie for the last place.
         kept[top[masses[top] == least][-surplus:]] = 0.0
+    return kept
+
+
+def top_k_of(row: SnappedRow, count: int) -> tuple[Ints, Floats]:
+    """Return the tokens that `keep_top_k` leaves of a row's softmax, and their masses normalised.
+
+    Counting tokens by their depth on the grid spares every array of the vocabulary's size.
+    """
+    tokens, masses = np.empty(count, np.int64), np.empty(count)
+    kept = _top_k_of(row, _exponentials(), np.zeros(int(row.max()) + 1, np.int32), tokens, masses)
+    return tokens[:kept], masses[:kept]
+
+
+@inline_kernel
+def _top_k_of(
+    row: SnappedRow, exponentials: Floats, counts: NDArray[np.int32], tokens: Ints, masses: Floats
+) -> int:
+    whole = 0.0
+    for depth in row:
+        whole += exponentials[depth]
+        counts[depth] += 1
+    last, room = 0, len(tokens)  # The deepest that is kept, and how many of those.
+    while last < min(len(counts) - 1, _DEEPEST) and counts[last] < room:
+        last, room = last + 1, room - counts[last]
+    kept, left = 0, 0.0
+    for token in range(len(row)):
+        if row[token] < last or (row[token] == last and room > 0):
+            room -= row[token] == last
+            tokens[kept], masses[kept] = token, exponentials[row[token]] / whole
+            kept, left = kept + 1, left + masses[kept]
+    for index in range(kept):
+        masses[index] /= left
     return kept
 
 

@@ -109,3 +109,15 @@ def test_skipping_a_priors_zeros_changes_no_symbol(top_k, monkeypatch):
     expected = play()
     monkeypatch.delattr(type(LanguageModel().source()), "sparse_probabilities")
     assert play() == expected
+
+
+@pytest.mark.parametrize("count", [1, 7, 50, 290, 300])
+@pytest.mark.parametrize("spread", [0.01, 3.0, 500.0])
+def test_the_top_k_of_a_snapped_row_has_the_bits_of_the_plain_way(count, spread):
+    logits = np.random.default_rng(0).normal(0, spread, 300)
+    logits[::17] = -np.inf
+    row = _probabilities.snap(logits, 1.0)
+    kept = keep_top_k(_probabilities.softmax(row), count)
+    tokens, masses = _probabilities.top_k_of(row, count)
+    assert tokens.tolist() == kept.nonzero()[0].tolist()
+    assert masses.tolist() == (kept[tokens] / kept[tokens].cumsum()[-1]).tolist()
