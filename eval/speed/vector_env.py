@@ -6,9 +6,11 @@ Only `step` is timed, in CPU time. Each checkout runs in a process of its own, a
 import argparse
 import json
 import os
-import subprocess
 import sys
 import time
+from collections.abc import Iterator
+from contextlib import ExitStack
+from subprocess import PIPE, Popen
 
 import gymnasium as gym
 import numpy as np
@@ -25,62 +27,87 @@ CASES = {
     "CodeCart, English, the agent's actions": ("mcg/CodeCart-v0", {}, True, True),
     "CodeCart, English, the agent's actions, no guesses": ("mcg/CodeCart-v0", {}, True, False),
 }
-EPISODE = 501  # The agent's steps, and the one that resets.
+TURNS = 10
+EPISODE = 500  # The agent's steps.
 
 
-def speed(case: str, copies: int) -> float:
-    """Return the steps a second, after as long a warm-up as random play needs to spread out."""
+def turns(case: str, copies: int) -> Iterator[tuple[int, float]]:
+    """Yield the steps and the seconds of one turn after another."""
     name, options, has_agent, reads_guess = CASES[case]
     if name != "CartPole-v1" and not reads_guess and hasattr(mcg.envs, "VectorCodingGame"):
         options = options | {"guesses": False}  # Before, a guess was worked out when it was read.
-    envs, rng = gym.make_vec(name, copies, **options), np.random.default_rng(0)
+    agent, rng = mcg.load_agent("CodeCart"), np.random.default_rng(0)
+    envs = gym.make_vec(name, copies, **options)
     observations, _ = envs.reset(seed=0)
-    agent = mcg.load_agent("CodeCart")
-    if has_agent:
-        warm_up, steps = 0, EPISODE * max(8 // copies, 1)
-    else:
-        warm_up, steps = 40, max(min(12_000 // copies, 3000), 25)
-    if has_agent:  # Load the kernels.
-        other = gym.make_vec(name, 1, episode_steps=1, **options)
-        other.reset(seed=0)
-        other.step(np.zeros(1, int))[4].get("guess")
-    seconds = 0.0
-    for step in range(-warm_up, steps):
-        actions = rng.integers(envs.single_action_space.n, size=copies)
-        if has_agent:
-            right = [agent.probabilities(state)[1] for state in observations["state"]]
-            actions = (rng.random(copies) < right).astype(int)
-        start = time.process_time()
-        observations, *_, infos = envs.step(actions)
-        if reads_guess:
-            infos.get("guess")
-        seconds += (time.process_time() - start) * (step >= 0)
-    return copies * steps / seconds
+
+    def play(steps: int, has_agent: bool) -> tuple[int, float]:
+        nonlocal observations
+        seconds = 0.0
+        for _ in range(steps):
+            actions = rng.integers(envs.single_action_space.n, size=copies)
+            if has_agent:
+                right = [agent.probabilities(state)[1] for state in observations["state"]]
+                actions = (rng.random(copies) < right).astype(int)
+            start = time.process_time()
+            observations, *_, infos = envs.step(actions)
+            if reads_guess:
+                infos.get("guess")
+            seconds += time.process_time() - start
+        return copies * steps, seconds
+
+    play(max(30, 2000 // copies), has_agent=False)  # This loads kernels, and spreads episodes out.
+    if has_agent:  # Whole episodes are timed, each with the draw of the next message.
+        observations, _ = envs.reset()
+    steps = (EPISODE // TURNS + 1) * max(64 // copies, 1) if has_agent else max(2000 // copies, 3)
+    while True:
+        yield play(steps, has_agent)
 
 
-def in_checkout(folder: str, copies: int) -> dict[str, float]:
-    """Time every case with another checkout's package."""
-    command = [sys.executable, "-P", __file__, "--copies", str(copies), "--child"]
-    variables = os.environ | {"PYTHONPATH": folder}
-    return json.loads(subprocess.run(command, env=variables, check=True, stdout=-1).stdout)
+def serve() -> None:
+    """Play a turn of the case on each line of standard input."""
+    running: dict[str, Iterator[tuple[int, float]]] = {}
+    for line in sys.stdin:
+        if line not in running:
+            running[line] = turns(*json.loads(line))
+        print(json.dumps(next(running[line])), flush=True)
+
+
+def compare(folders: list[str], case: str, copies: int) -> dict:
+    """Time a case in each checkout, and plain CartPole in the first."""
+    totals = np.zeros((len(folders) + 1, 2))
+    with ExitStack() as stack:
+        servers = [
+            stack.enter_context(
+                Popen(
+                    [sys.executable, "-P", __file__, "--serve"],
+                    env=os.environ | {"PYTHONPATH": folder},
+                    stdin=PIPE,
+                    stdout=PIPE,
+                    text=True,
+                )
+            )
+            for folder in folders
+        ]
+        asked = [(servers[0], "plain CartPole"), *((server, case) for server in servers)]
+        for _ in range(TURNS):
+            for total, (server, name) in zip(totals, asked, strict=True):
+                print(json.dumps([name, copies]), file=server.stdin, flush=True)
+                total += json.loads(server.stdout.readline())
+    plain, ours, *before = totals[:, 0] / totals[:, 1]
+    row = {"case": case, "copies": copies, "steps_a_second": ours, "share_of_plain": ours / plain}
+    return row | ({"times_before": ours / before[0]} if before else {})
 
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--before", metavar="CHECKOUT")
 parser.add_argument("--copies", type=int, nargs="+", default=[1, 64, 1024])
-parser.add_argument("--child", action="store_true", help=argparse.SUPPRESS)
+parser.add_argument("--serve", action="store_true", help=argparse.SUPPRESS)
 arguments = parser.parse_args()
-if arguments.child:
-    print(json.dumps({case: speed(case, arguments.copies[0]) for case in CASES}))
+if arguments.serve:
+    serve()
 else:
-    from eval.common import save
+    from eval.common import save  # An earlier checkout lacks this.
 
-    rows = []
-    for copies in arguments.copies:
-        now = in_checkout(".", copies)
-        before = in_checkout(arguments.before, copies) if arguments.before else {}
-        for case, steps in now.items():
-            row = {"case": case, "copies": copies, "steps_a_second": steps}
-            row["share_of_plain"] = steps / now["plain CartPole"]
-            rows.append(row | ({"times_before": steps / before[case]} if before else {}))
-    save("speed/vector-env", rows)
+    checkouts = [".", *filter(None, [arguments.before])]
+    cases = [(case, copies) for copies in arguments.copies for case in list(CASES)[1:]]
+    save("speed/vector-env", [compare(checkouts, *each) for each in cases])

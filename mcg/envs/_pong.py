@@ -72,8 +72,8 @@ class _Console(ale_py.AtariEnv):
     _start: Any = None
     _actions: list[Any]
 
-    def reset(self, **options: Any) -> Any:
-        result = super().reset(**options)
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
+        result = super().reset(seed=seed, options=options)
         if self.ale.getFloat("repeat_action_probability"):
             self._start, self._actions = self.clone_state(include_rng=True), []
         return result

@@ -7,7 +7,7 @@ records are arrays, messages are drawn in batches, and MEME's receivers run in o
 import copy
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
@@ -315,7 +315,7 @@ class _BatchedPrior:
 
     def _predict(self, prefixes: Sequence[Sequence[int]]) -> list[tuple[Ints, Floats]]:
         predictor, size = self._predictor, self._most_texts
-        texts = [reduce(predictor.extend, each, predictor.start).tokens for each in prefixes]
+        texts = list(map(predictor.window_after, prefixes))
         batches = (texts[start : start + size] for start in range(0, len(texts), size))
         return [row for batch in batches for row in predictor.top_rows(batch)]
 
