@@ -127,12 +127,18 @@ def start_tree(forest: Forest, tree: int) -> None:
 
 @kernel
 def observe_in_tree(
-    forest: Forest, tree: int, channel: Floats, symbol: int, noise: float, message: Ints
+    forest: Forest,
+    tree: int,
+    channel: Floats,
+    symbol: int,
+    floor: float,
+    weights: Floats,
+    message: Ints,
 ) -> int:
-    """Update one receiver on a symbol that `channel` allows, and return what that comes to.
+    """Update one receiver on a step that is possible, and return what that comes to.
 
-    `channel` is narrowed in place, so after `WAITING` it must be given again as it is. Given the
-    true `message`, and not an empty one, the receiver tells when it is `MISLED`.
+    The step is given as to `couple_round`. After `WAITING`, `channel` must be given again as that
+    has left it. Given the true `message`, and not an empty one, it tells when it is `MISLED`.
     """
     cursor, masses, nodes = forest.cursors[tree], forest.masses[tree], forest.nodes[tree]
     finished = False
@@ -142,7 +148,7 @@ def observe_in_tree(
             return status
         found, outcome, likelihood, finished = advance(
             masses, nodes, cursor[_WORKING], forest.max_blocks, 0.5, True, False,
-            channel, len(message) > 0, symbol, LIKELIEST, noise == 0.0, noise,
+            channel, len(message) > 0, symbol, LIKELIEST, not len(weights), floor, weights,
         )  # fmt: skip
         cursor[_WORKING], _, _, cursor[_WANTED_PARENT], cursor[_WANTED_SLOT] = found
         if outcome == SEARCH_ONLY:

@@ -12,6 +12,7 @@ import inspect
 import os
 import secrets
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, SupportsFloat
 
@@ -24,22 +25,30 @@ from mcg._portable import Keystream
 from mcg._utils.errors import McgError
 from mcg.agents import Agent
 from mcg.agents.adapters import resolve_agent
-from mcg.coupling import Belief, CouplerConfig, CouplerLike, MessageSpace, components_of, source_of
-from mcg.envs._meme_players import MemeReceiver
+from mcg.coupling import (
+    Belief,
+    CouplerConfig,
+    CouplerLike,
+    MessageSpace,
+    checked_noise,
+    components_of,
+    source_of,
+)
 from mcg.envs._noise import ActuatorNoise, check_discrete
 from mcg.envs._rollout import EXECUTED, snapshot
 from mcg.envs._setup import GameSetup, with_options_of
 from mcg.envs._spec import GameSpec, find_game, make_base, split_options
-from mcg.meme import Sender
+from mcg.meme import Channel, Dynamics, Observer, Sender
 from mcg.priors import LanguageModel, Tabular, UniformBytes, load_prior
 
 Distance = Callable[[np.ndarray, np.ndarray], float]
 """Takes a message and a guess, each of shape (length,)."""
-EpisodeReceiver = Callable[[list[Any], list[Any]], Sequence[int]]
+EpisodeReceiver = Callable[[list[Any], Any], Sequence[int]]
 """Maps an episode's observations and actions to a guess at its message."""
 
 _MESSAGE_LENGTH = 8  # The default, in tokens or bytes.
 NOT_RESET = -1  # In place of an episode's seed.
+_STEPS_PER_LOOK = 16  # MEME's receiver looks this often whether its guess is certain.
 _NESTED = gym.spaces.Dict, gym.spaces.Tuple
 
 
@@ -66,9 +75,15 @@ class MarkovCodingGame(gym.Wrapper, gym.utils.RecordConstructorArgs):
         message_length: Tokens or bytes in a message, if `prior` is a name.
         priority: The paper's zeta, in units of reward.
         distance: Takes the message and the guess.
-        receiver: Replaces MEME's. It maps an episode's observations and actions to a guess.
+        receiver: Replaces MEME's. It maps an episode's observations and actions to a guess. With
+            states only it gets the last observation too, and None for the actions.
         coupler: That of MEME's receiver and sender, in any form that `mcg.load` takes.
-        noise: The chance that the executed action is uniform.
+        noise: The chance that the executed action is uniform. This and `states_only` default to
+            what the agent was trained for.
+        states_only: Whether the receiver sees no actions. MEME's then needs the game's table of
+            transitions, or `dynamics`.
+        dynamics: Maps an observation and the next to each action's likelihood, or names such a
+            function as `FILE.py:NAME`. It implies `states_only`.
         temperature: For a model that is given as `agent`, as in `load_agent`.
     """
 
@@ -83,7 +98,9 @@ class MarkovCodingGame(gym.Wrapper, gym.utils.RecordConstructorArgs):
         distance: Distance | None = None,
         receiver: EpisodeReceiver | None = None,
         coupler: CouplerLike = "arimec",
-        noise: float = 0.0,
+        noise: float | None = None,
+        states_only: bool | None = None,
+        dynamics: Dynamics | str | None = None,
         temperature: float | None = None,
     ) -> None:
         options: dict[str, Any] = {
@@ -94,6 +111,8 @@ class MarkovCodingGame(gym.Wrapper, gym.utils.RecordConstructorArgs):
             "distance": distance,
             "coupler": coupler,
             "noise": noise,
+            "states_only": states_only,
+            "dynamics": dynamics,
             "temperature": temperature,
         }
         record = gym.utils.RecordConstructorArgs.__init__
@@ -119,7 +138,10 @@ class MarkovCodingGame(gym.Wrapper, gym.utils.RecordConstructorArgs):
         state, reward, terminated, truncated, info = referee.step(action)
         truncated = truncated or any(map(_cuts_this_step, self._limits))
         if terminated or truncated:
-            guess = rules.guess(referee.states, referee.actions, referee.seed, self._receiver)
+            if self._receiver:
+                guess = rules.ask(self._receiver, referee.states, referee.actions)
+            else:
+                guess = referee.meme_reader().guess()
             bonus, verdict = rules.judge(guess, referee.message)
             reward, info = float(reward) + bonus, {**info, **verdict}
         return rules.sender_observation(state, referee.message), reward, terminated, truncated, info
@@ -127,6 +149,10 @@ class MarkovCodingGame(gym.Wrapper, gym.utils.RecordConstructorArgs):
     def sender(self) -> Sender:
         """Return MEME's sender for this episode's message. It acts on the environment's state."""
         return self._rules.meme_sender(self._referee.message, self._referee.seed)
+
+    def belief(self) -> Belief:
+        """Return the posterior that MEME's receiver has after this episode's steps so far."""
+        return self._referee.meme_reader().belief()
 
     def state_of(self, observation: dict[str, Any]) -> Any:
         """Return the base environment's part of an observation, in its own form."""
@@ -141,6 +167,8 @@ class Rules:
     Attributes:
         env: The base environment, inside the agent's wrappers.
         agent: The policy that MEME assumes, if there is one.
+        channel: The noise, and the dynamics by which MEME reads states.
+        states_only: Whether a receiver is kept from seeing actions.
         config: The coupler of MEME's sender and receiver.
         priority: What a right guess earns.
         distance: What scores a guess, or None if only a right one is rewarded.
@@ -158,21 +186,25 @@ class Rules:
         priority: float = 1.0,
         distance: Distance | None = None,
         coupler: CouplerLike = "arimec",
-        noise: float = 0.0,
+        noise: float | None = None,
+        states_only: bool | None = None,
+        dynamics: Dynamics | str | None = None,
         temperature: float | None = None,
     ) -> None:
         self.agent = None if agent is None else GameSetup(env, agent, temperature).agent
         if self.agent:
-            self.agent.check_noise(noise)
-            env = self.agent.wrap(env)
-        elif coupler != "arimec" or temperature is not None:
-            raise McgError("coupler= and temperature= are for MEME, so they need an agent=")
+            self.channel = Channel.of(self.agent, env, noise, states_only, dynamics)
+            env, states_only = self.agent.wrap(env), self.channel.states_only
+        elif coupler != "arimec" or dynamics is not None or temperature is not None:
+            raise McgError("coupler=, dynamics= and temperature= are MEME's, and need an agent=")
+        else:
+            self.channel = Channel(checked_noise(noise or 0.0))
         if not priority >= 0:
             raise McgError(f"priority must be at least 0, not {priority}")
-        if noise:
+        if self.channel.noise:
             check_discrete(env.action_space)
         self.env, self.priority, self.distance = env, priority, distance
-        self.config = CouplerConfig(coupler, noise=noise)
+        self.states_only, self.config = bool(states_only), self.channel.coupler(coupler)
         self.prior = _marginal(prior, message_length)
         self.messages = gym.spaces.MultiDiscrete(_alphabets(self.prior))
         if message_length not in (_MESSAGE_LENGTH, len(self.messages)):
@@ -204,13 +236,11 @@ class Rules:
             raise McgError(f"the {name} must be integers in {self.messages}, not {message!r}")
         return symbols.astype(np.int64)
 
-    def guess(
-        self, states: list[Any], actions: list[Any], seed: int, receiver: EpisodeReceiver | None
-    ) -> Any:
-        """Return a receiver's guess at a whole episode, or else MEME's."""
-        if receiver:
-            return receiver(states[:-1], list(actions))
-        return self.meme_receiver(seed).guess(states, actions, len(self.messages))
+    def ask(self, receiver: EpisodeReceiver, states: list[Any], actions: list[Any]) -> Any:
+        """Return the guess of a user's receiver, which is shown only what it may see."""
+        if self.states_only:
+            return receiver(list(states), None)
+        return receiver(states[:-1], list(actions))
 
     def judge(self, guess: Any, message: np.ndarray) -> tuple[float, dict[str, Any]]:
         """Return what a guess of `message` adds to the reward, and to the `info`."""
@@ -221,11 +251,14 @@ class Rules:
 
     def meme_sender(self, message: np.ndarray, seed: int) -> Sender:
         """Return MEME's sender of a message. `seed` is the episode's shared randomness."""
-        return Sender(*self._shared("sender", seed), message.tolist())
+        return Sender(*self._shared("sender", seed), message.tolist(), self.channel)
 
-    def meme_receiver(self, seed: int) -> MemeReceiver:
-        """Return MEME's receiver, which has read nothing yet."""
-        return MemeReceiver(*self._shared("receiver", seed))
+    def meme_reader(self, states: list[Any], actions: list[Any], seed: int) -> "RecordReader":
+        """Return MEME's receiver of a record, which may still grow."""
+        agent, config, space = self._shared("receiver", seed)
+        observer = Observer(agent, config.decoder(space), self.channel)
+        # A user's decoder is shown every step.
+        return RecordReader(observer, states, actions, 0 if config.custom else len(self.messages))
 
     def _shared(self, player: str, seed: int) -> tuple[Agent, CouplerConfig, MessageSpace]:
         """Return what MEME's sender and receiver both start from."""
@@ -245,13 +278,14 @@ class Referee:
     """
 
     def __init__(self, rules: Rules) -> None:
-        self._rules, noise = rules, rules.config.noise
+        self._rules, noise = rules, rules.channel.noise
         # Kept out of the wrapper stack, so that remaking it from its spec adds no second one.
         self._env = ActuatorNoise(rules.env, noise) if noise else rules.env
         self._draws = Keystream(secrets.token_bytes(16), "messages")
         self.message, self.seed = np.zeros(0, np.int64), NOT_RESET
         self.states: list[Any] = []
         self.actions: list[Any] = []
+        self._reader: RecordReader | None = None
 
     def reset(self, seed: int | None, options: dict[str, Any] | None) -> tuple[Any, dict[str, Any]]:
         """Start an episode, and return the base environment's observation and `info`."""
@@ -264,7 +298,7 @@ class Referee:
             message, _ = Belief([], source_of(self._rules.prior, "prior")).draw(self._draws.random)
         self.message, self.seed = self._rules.symbols_of(message, "message"), shared_seed
         state, info = self._env.reset(seed=seed, options=options or None)
-        self.states, self.actions = [snapshot(state)], []
+        self.states, self.actions, self._reader = [snapshot(state)], [], None
         return state, info
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
@@ -274,6 +308,46 @@ class Referee:
         self.states.append(snapshot(state))
         self.actions.append(info.get(EXECUTED, chosen))
         return state, reward, terminated, truncated, info
+
+    def meme_reader(self) -> "RecordReader":
+        """Return MEME's receiver of this episode."""
+        self._reader = self._reader or self._rules.meme_reader(self.states, self.actions, self.seed)
+        return self._reader
+
+
+class RecordReader:
+    """Shows a record to MEME's receiver when asked, until `length` symbols are certain."""
+
+    def __init__(
+        self, observer: Observer[Any], states: list[Any], actions: list[Any], length: int
+    ) -> None:
+        self._observer, self._states, self._actions = observer, states, actions
+        self._length = length
+        self._certain: list[int] = []
+
+    def belief(self) -> Belief:
+        """Return the posterior after the record so far."""
+        self._read()
+        belief: Belief = self._observer.decoder.belief()
+        return belief
+
+    def guess(self) -> list[int]:
+        """Return a message that takes the likeliest symbol at each place."""
+        self._read()
+        return self._certain or self.belief().draw(None)[0]
+
+    def _read(self) -> None:
+        observer, states, actions = self._observer, self._states, self._actions
+        while (step := observer.steps) < len(actions) and not self._certain:
+            observer.observe(
+                states[step],
+                actions[step],
+                next_observation=states[step + 1],
+                episode_start=not step,
+            )
+            if self._length and observer.steps % _STEPS_PER_LOOK == 0:
+                certain = observer.decoder.certain()
+                self._certain = certain if len(certain) == self._length else []
 
 
 class _RegisteredGame(MarkovCodingGame):
@@ -298,10 +372,18 @@ def with_agent(spec: GameSpec, options: dict[str, Any]) -> tuple[GameSpec, dict[
     needs_default = "agent" not in options and not options.get("receiver")
     name = (spec.receiver_agent or spec.agent) if needs_default else given
     if name is None:
-        return spec, options
+        return spec, with_channel_of(spec, options)
     # A game's file is not trusted to run code.
     agent = resolve_agent(name, temperature=options.get("temperature"), trusted=given is not None)
     return with_options_of(agent, spec), options | {"agent": agent, "temperature": None}
+
+
+def with_channel_of(spec: GameSpec, options: dict[str, Any]) -> dict[str, Any]:
+    """Default to the channel of a game's own agent, where that agent itself is not used."""
+    remembered = {}
+    with suppress(McgError):
+        remembered = dict(resolve_agent(spec.agent).channel) if spec.agent else {}
+    return options | {key: it for key, it in remembered.items() if options.get(key) is None}
 
 
 def _spread(space: gym.Space[Any], value: Any, key: str) -> dict[str, Any]:

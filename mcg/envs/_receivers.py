@@ -13,6 +13,7 @@ from mcg.coupling import (
     FAILED,
     MISLED,
     READY,
+    SOFT,
     WAITING,
     FactoredSource,
     Forest,
@@ -24,6 +25,7 @@ from mcg.coupling import (
     start_tree,
 )
 from mcg.envs._coding import Rules
+from mcg.meme import Table
 
 Bools = NDArray[np.bool_]
 Predict = Callable[[Sequence[Sequence[int]]], list[tuple[Ints, Floats]]]
@@ -35,6 +37,8 @@ _READ = 1  # How many steps it has read.
 _HAS_POLICY = 2  # Whether it holds the next step's policy.
 _NEW = -1  # The status of one whose episode has just begun.
 
+_MAX_LIKELIHOODS = 2**22  # Of a table by state, next state and action.
+
 
 class Receivers:
     """Each reads its game's record until its guess is certain, and asks the policy no further.
@@ -44,17 +48,22 @@ class Receivers:
     """
 
     def __init__(
-        self, rules: Rules, policy: CompiledPolicy, forest: Forest, predict: Predict | None
+        self,
+        rules: Rules,
+        policy: CompiledPolicy,
+        likelihoods: Floats,
+        forest: Forest,
+        predict: Predict | None,
     ) -> None:
         self._policy, self._forest, self._predict = policy, forest, predict
-        self._noise = rules.config.noise
+        self._noise, self._likelihoods = rules.channel.noise, likelihoods
         count = len(forest.paths)
         self._progress = np.full((count, _HAS_POLICY + 1), _NEW)
         self._channels = np.zeros((count, int(rules.env.action_space.n)))  # type: ignore[attr-defined]
 
     @classmethod
     def of(cls, rules: Rules, count: int, predict: Predict | None) -> "Receivers | None":
-        """Return them for ARIMEC over a factored prior or a model, if the agent is compiled."""
+        """Return them for ARIMEC over a factored prior or a model, if a kernel can follow play."""
         config, source = rules.config, source_of(rules.prior, "prior")
         components = source.components if isinstance(source, FactoredSource) else None
         if not rules.agent or config.name != "arimec" or not (components or predict):
@@ -63,7 +72,10 @@ class Receivers:
         forest = make_forest(
             count, len(rules.messages), branching_of(rules.prior, "prior"), components
         )
-        return cls(rules, policy, forest, predict) if policy and forest else None
+        likelihoods = _likelihoods(rules, policy) if policy else None
+        if policy is None or likelihoods is None or forest is None:
+            return None
+        return cls(rules, policy, likelihoods, forest, predict)
 
     def restart(self, games: Ints) -> None:
         """Begin new episodes."""
@@ -87,23 +99,43 @@ class Receivers:
         """
         forest, status = self._forest, self._progress[:, _STATUS]
         states = states.reshape(*actions.shape, -1)
-        receivers = self._policy, forest, self._progress, self._channels, self._noise
-        while _read(*receivers, states, actions, steps, ended, messages):
+        receivers = forest, self._progress, self._channels
+        game = self._policy, self._noise, self._likelihoods
+        while _read(*receivers, *game, states, actions, steps, ended, messages):
             assert self._predict
             waiting = (status == WAITING).nonzero()[0].tolist()
             rows = self._predict(list(map(forest.wanted_prefix, waiting)))
-            for game, row in zip(waiting, rows, strict=True):
-                forest.supply(game, *row)
+            for tree, row in zip(waiting, rows, strict=True):
+                forest.supply(tree, *row)
         return forest.paths, ended & (status == FAILED)
+
+
+def _likelihoods(rules: Rules, policy: CompiledPolicy) -> Floats | None:
+    """Tabulate what `Channel.show` gives, in shape (states, next states, actions).
+
+    It is empty if the receiver sees actions, and None if the dynamics are no small table.
+    """
+    table, (states, actions) = rules.channel.dynamics, policy.table.shape
+    if table is None:
+        return np.zeros((0, 0, 0))
+    if not isinstance(table, Table) or not 0 < states**2 * actions <= _MAX_LIKELIHOODS:
+        return None
+    assert rules.agent
+    likelihoods, first = np.zeros((states, states, actions)), policy.first_state
+    for state, following in set(table.entries[["state", "next_state"]].tolist()):
+        [(_, seen)] = rules.channel.show(rules.agent.policy_at(state)[0], state, None, following)
+        likelihoods[state - first, following - first] = seen
+    return likelihoods
 
 
 @kernel
 def _read(
-    policy: CompiledPolicy,
     forest: Forest,
     progress: Ints,
     channels: Floats,
+    policy: CompiledPolicy,
     noise: float,
+    likelihoods: Floats,
     states: NDArray[Any],
     actions: Ints,
     steps: Ints,
@@ -111,7 +143,8 @@ def _read(
     messages: Ints,
 ) -> bool:
     """Let each receiver go as far as it can, and say whether an ended game waits for the prior."""
-    must_wait = False
+    must_wait, is_exact = False, noise == 0.0 and not len(likelihoods)
+    weights = np.empty(0 if is_exact else channels.shape[1])
     for game in range(len(ended)):
         own, channel, message = progress[game], channels[game], messages[game]
         if own[_STATUS] == _NEW:
@@ -125,11 +158,30 @@ def _read(
                     whole = total(channel)
                     for index in range(len(channel)):
                         channel[index] /= whole
-            action = actions[game, own[_READ]]
-            if np.isnan(channel[0]):
-                status = FAILED
-            elif 0 <= action < len(channel) and (noise > 0.0 or channel[action] > 0.0):
-                status = observe_in_tree(forest, game, channel, action, noise, message)
+            action, floor = actions[game, own[_READ]], 0.0
+            if np.isnan(channel[0]) or not 0 <= action < len(channel):
+                status = FAILED  # A single receiver knows what to make of it.
+                break
+            if len(likelihoods):
+                state = np.int64(states[game, own[_READ], 0]) - policy.first_state
+                following = np.int64(states[game, own[_READ] + 1, 0]) - policy.first_state
+                if not (
+                    0 <= following < len(likelihoods) and likelihoods[state, following, action]
+                ):
+                    status = FAILED
+                    break
+                evidence = 0.0
+                for index in range(len(weights)):
+                    weights[index] = likelihoods[state, following, index]
+                    evidence += weights[index] * channel[index]
+            else:
+                floor = noise / len(channel)
+                for index in range(len(weights)):
+                    weights[index] = 1.0 - noise if index == action else 0.0
+                evidence = floor + channel[action]
+            if evidence > 0.0:  # Another sender may do what the policy never would.
+                symbol = action if is_exact else SOFT
+                status = observe_in_tree(forest, game, channel, symbol, floor, weights, message)
             own[_HAS_POLICY] = status == WAITING
             own[_READ] += status != WAITING
         if ended[game]:

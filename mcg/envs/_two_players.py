@@ -12,10 +12,11 @@ import numpy as np
 from mcg._utils.errors import McgError, missing_extra
 from mcg.agents.adapters import resolve_agent
 from mcg.coupling import Belief
-from mcg.envs._coding import Referee, Rules
-from mcg.envs._meme_players import MemeReceiver, MemeSender
+from mcg.envs._coding import Referee, Rules, with_channel_of
+from mcg.envs._rollout import snapshot
 from mcg.envs._setup import GameSetup
 from mcg.envs._spec import CODING_GAME, bundled_games, find_game, make_base, split_options
+from mcg.meme import Channel, Sender
 
 try:
     from pettingzoo import ParallelEnv
@@ -39,9 +40,9 @@ def parallel_env(game: Any, **options: Any) -> "TwoPlayerGame":
     """Make a Markov coding game for PettingZoo, with the agents `sender` and `receiver`.
 
     The sender observes `state` and `message`, and plays the base environment. The receiver
-    observes `state`, the executed `action` that led to it, and `phase`: 0 before any action, 1
-    during play, and 2 once the base episode is over. One more step then takes the receiver's
-    action as its guess. Both get the base rewards, and `priority` for a right guess.
+    observes `state`, the executed `action` that led to it unless `states_only`, and `phase`: 0
+    before any action, 1 during play, and 2 once the base episode is over. One more step then takes
+    the receiver's action as its guess. Both get the base rewards, and `priority` for a right guess.
 
     Beside PettingZoo's methods, `meme_action(agent)` returns MEME's action for either player, and
     `meme_belief()` returns its receiver's posterior so far.
@@ -64,8 +65,14 @@ def parallel_env(game: Any, **options: Any) -> "TwoPlayerGame":
     name = spec.receiver_agent or spec.agent
     if "agent" not in options and name:
         own = resolve_agent(name, temperature=options.pop("temperature", None))
-        with contextlib.suppress(McgError):  # Two learners need no agent, as with `pixels=True`.
-            options["agent"] = GameSetup(env, own).agent
+        # Two learners need no agent, as with `pixels=True`, and no dynamics to go with one.
+        with contextlib.suppress(McgError):
+            agent = GameSetup(env, own).agent
+            if options.get("dynamics") is None:
+                Channel.of(agent, env, 0.0, options.get("states_only"))
+            options["agent"] = agent
+    if options.get("agent") is None:
+        options = with_channel_of(spec, options)
     return TwoPlayerGame(Rules(env, **options))
 
 
@@ -86,8 +93,7 @@ class TwoPlayerGame(ParallelEnv):
     def __init__(self, rules: Rules) -> None:
         self._rules, self._referee = rules, Referee(rules)
         env = rules.env
-        self._meme_sender: MemeSender | None = None
-        self._meme_receiver: MemeReceiver | None = None
+        self._meme_sender: _MemeSender | None = None
         self._phase = _START
         self.metadata = {**env.metadata, "name": "markov_coding_game"}
         self.render_mode = env.render_mode
@@ -98,9 +104,10 @@ class TwoPlayerGame(ParallelEnv):
             SENDER: env.action_space,
             RECEIVER: copy.deepcopy(rules.messages),
         }
+        seen = {} if rules.states_only else {"action": copy.deepcopy(env.action_space)}
         receiver_space = gym.spaces.Dict(
             state=copy.deepcopy(env.observation_space),
-            action=copy.deepcopy(env.action_space),
+            **seen,
             phase=gym.spaces.Discrete(len(_PHASES)),
         )
         sender_space = gym.spaces.Dict(state=env.observation_space, message=rules.messages)
@@ -123,7 +130,7 @@ class TwoPlayerGame(ParallelEnv):
         """Start an episode. The message is drawn from the prior, or is `options["message"]`."""
         state, info = self._referee.reset(seed, options)
         self.agents, self._phase = list(PLAYERS), _START
-        self._meme_sender = self._meme_receiver = None
+        self._meme_sender = None
         return self._observations(state), {SENDER: info, RECEIVER: {}}
 
     def step(self, actions: ByPlayer) -> tuple[ByPlayer, ByPlayer, ByPlayer, ByPlayer, ByPlayer]:
@@ -163,13 +170,12 @@ class TwoPlayerGame(ParallelEnv):
             return np.array(self.meme_belief().draw(None)[0])
         if not self._meme_sender:
             sender = self._rules.meme_sender(self._referee.message, self._referee.seed)
-            self._meme_sender = MemeSender(sender)
+            self._meme_sender = _MemeSender(sender)
         return self._meme_sender.action(self._referee.states, self._referee.actions)
 
     def meme_belief(self) -> Belief:
         """Return the posterior that MEME's receiver has after the steps so far."""
-        self._meme_receiver = self._meme_receiver or self._rules.meme_receiver(self._referee.seed)
-        return self._meme_receiver.belief(self._referee.states, self._referee.actions)
+        return self._referee.meme_reader().belief()
 
     def render(self) -> Any:
         """Render the base environment."""
@@ -190,8 +196,33 @@ class TwoPlayerGame(ParallelEnv):
             "action": _member_of(self.action_spaces[SENDER], action),
             "phase": np.int64(self._phase),
         }
+        if self._rules.states_only:
+            del receiver_observation["action"]
         sender_observation = {"state": state, "message": self._referee.message.copy()}
         return {SENDER: sender_observation, RECEIVER: receiver_observation}
+
+
+class _MemeSender:
+    """Follows one episode's record, so that its user need not report what was executed."""
+
+    def __init__(self, sender: Sender) -> None:
+        self._sender = sender
+        self._steps = 0
+        self._action: Any = None
+
+    def action(self, states: list[Any], actions: list[Any]) -> Any:
+        """Return the action for the last state. Asking twice gives the same one."""
+        if len(actions) > self._steps:
+            raise McgError(
+                f"MEME's sender must play every step of an episode, and missed step {self._steps}"
+            )
+        if len(actions) == self._steps:
+            if actions:
+                before, after = snapshot(states[-2]), snapshot(states[-1])
+                self._sender.observe(before, actions[-1], next_observation=after)
+            self._action = self._sender.act(snapshot(states[-1]))
+            self._steps += 1
+        return snapshot(self._action)
 
 
 def _checked_player(agent: str) -> str:

@@ -116,7 +116,7 @@ class VectorCodingGame(VectorWrapper):
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         """Take an action in each copy. The receivers of those that end guess."""
-        games, steps, noise = self._games, self._steps, self._rules.config.noise
+        games, steps, noise = self._games, self._steps, self._rules.channel.noise
         if steps.max() + 1 == self._states.array.shape[1]:
             self._states.double()
             self._actions.double()
@@ -176,7 +176,7 @@ class VectorCodingGame(VectorWrapper):
         if EXECUTED in infos:
             games = np.flatnonzero(infos[f"_{EXECUTED}"])
             self._actions.write(games, self._steps[games], infos[EXECUTED][games])
-        elif self._rules.config.noise:
+        elif self._rules.channel.noise:
             is_covered[self._restarting] = False
             executed = self._actions.array[self._games, self._steps] * is_covered
             infos[EXECUTED], infos[f"_{EXECUTED}"] = executed, is_covered.copy()
@@ -208,7 +208,10 @@ class VectorCodingGame(VectorWrapper):
         for game in finished:
             steps, seed = self._steps[game], int(self._shared_seeds[game])
             states, actions = self._states.of(game, steps + 1), self._actions.of(game, steps)
-            guess = rules.guess(states, actions, seed, self._receiver)
+            if self._receiver:
+                guess = rules.ask(self._receiver, states, actions)
+            else:
+                guess = rules.meme_reader(states, actions, seed).guess()
             bonus, verdict = rules.judge(guess, messages[game].copy())
             rewards[game] += bonus
             self._add_info(infos, verdict, game)

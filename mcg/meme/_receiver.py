@@ -87,7 +87,8 @@ class Observer(Generic[_AnyDecoder]):
         """
         channel = self._channel
         policy, state = self._agent.policy_at(observation, None if episode_start else self._state)
-        action = None if channel.states_only else action
+        # A referee, which is not strict, knows the action and has the dynamics checked against it.
+        action = None if channel.states_only and self._strict else action
         steps = channel.show(policy, observation, action, next_observation)
         if self._strict:
             channel.check(steps, action)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from gymnasium.envs.classic_control import CartPoleEnv
 
-from mcg.envs import _meme_players
+from mcg.envs import _coding
 from mcg.eval import stego_trials, sweep
 from mcg.priors import LanguageModel
 from mcg.priors.models import _compiled
@@ -57,5 +57,5 @@ def test_a_receiver_that_stops_when_it_is_certain_guesses_the_same(noise, monkey
     couplers = ["arimec"] if noise else ["arimec", "interval", "midpoint"]
     options = {"tokens": [3, 150], "games": 2, "couplers": couplers, "noise": [noise]}
     expected = sweep("CodeCart", **options)
-    monkeypatch.setattr(_meme_players, "_STEPS_PER_LOOK", 10**6)
+    monkeypatch.setattr(_coding, "_STEPS_PER_LOOK", 10**6)
     assert sweep("CodeCart", **options) == expected
