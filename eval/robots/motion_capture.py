@@ -56,8 +56,9 @@ class Lab:
         """Return the signal of a walk."""
         size = {"dimensions": self._env.model.nu, "steps": round((seconds + LEAD_SECONDS) * RATE)}
         # Calibration makes its signals twice, and only those without a key repeat.
-        key = None if seed in CALIBRATION else self.key
-        return signal(identifier(seed), path, **size, key=key, seed=seed)
+        if seed in CALIBRATION:
+            return signal(identifier(seed), path, **size, seed=seed)
+        return signal(identifier(seed), path, **size, key=self.key)
 
     def walk(self, seed: int, seconds: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the trunk's pose at each physics step, and each reward, up to a fall."""

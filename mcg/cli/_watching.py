@@ -72,7 +72,9 @@ def broadcast(
     episodes: Annotated[
         int | None, Option(help="How many to play. By default, as many as the message needs.")
     ] = None,
-    seed: options.Seed = None,
+    seed: Annotated[
+        int | None, Option(help="Repeats the run. With a key, it fixes only the environment.")
+    ] = None,
     watcher: _Watcher = None,
     tracker: _Tracker = None,
     crf: Annotated[
@@ -268,7 +270,7 @@ def signal(
     text: options.Text = None,
     file: options.File = None,
     key: _Key = None,
-    seed: options.Seed = None,
+    seed: Annotated[int | None, Option(help="Repeats a signal that has no key.")] = None,
 ) -> None:
     """Write a message as standard normal noise, which any controller adds to its actions."""
     import mcg.watching

@@ -89,7 +89,7 @@ def new_broadcaster(
     setup: GameSetup, message: Message, key: KeyLike, seed: int | None
 ) -> Broadcaster:
     """Return a broadcaster that plays as `broadcast` does, but for the nonce that a key brings."""
-    seed = drawn_seed(seed)
+    seed = start_seed(seed, key)
     variates_for = partial(Packet.of(message, key).variates, seed=seed)
     return Broadcaster(setup, variates_for, seed)
 
@@ -97,6 +97,15 @@ def new_broadcaster(
 def drawn_seed(seed: int | None) -> int:
     """Check a broadcast's seed, or draw one."""
     return secrets.randbits(62) if seed is None else checked_seed(seed)
+
+
+def start_seed(seed: int | None, key: KeyLike) -> int:
+    """Do the same where there is no environment to seed, so that a nonce leaves nothing to fix."""
+    if seed is not None and key is not None:
+        raise McgError(
+            "a seed has no effect with a key, which makes each output fresh; leave it out"
+        )
+    return drawn_seed(seed)
 
 
 class SeenStep(NamedTuple):

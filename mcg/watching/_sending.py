@@ -23,7 +23,7 @@ from mcg.codes.spinal import PERIOD
 from mcg.envs import GameLike, GameSetup
 from mcg.watching._backend import NO_TRACKER_FOR_STATES, Source, Tracker
 from mcg.watching._packet import KeyLike, Packet
-from mcg.watching._playing import SeenStep, View, drawn_seed, play_variates
+from mcg.watching._playing import SeenStep, View, drawn_seed, play_variates, start_seed
 from mcg.watching._reading import Sighting, UnreadError, read
 from mcg.watching._training import DEFAULT_NOISE, train, why_unusable
 from mcg.watching._watcher import Watcher, WatcherLike, find_watcher, no_watcher
@@ -195,8 +195,8 @@ def signal(
         steps: How many control steps it lasts.
         key: A `mcg.stego.Key` or its file. Only its holders can then read or forge the message.
             Each signal also gets a fresh nonce, so that it cannot be linked with the key's others.
-        seed: Fixes a signal without a key. One with a key is fresh whatever the seed, so keep it
-            if you need it again.
+        seed: Fixes a signal without a key. It is refused with one: a keyed signal is always fresh,
+            so keep it if you need it again.
     """
     if not isinstance(dimensions, Integral) or not 1 <= dimensions <= MAX_SIGNAL_DIMENSIONS:
         raise McgError(f"dimensions must be from 1 to {MAX_SIGNAL_DIMENSIONS}, not {dimensions}")
@@ -207,9 +207,10 @@ def signal(
             f"a signal holds at most {MAX_SIGNAL_VALUES:,} numbers; write {PERIOD:,} steps and "
             "loop them"
         )
+    seed = start_seed(seed, key)
     if path is not None:
         check_writable(path)
-    variates = Packet.of(message, key).variates(int(dimensions), drawn_seed(seed))
+    variates = Packet.of(message, key).variates(int(dimensions), seed)
     uniform = np.fromiter(islice(variates, steps), np.dtype((float, (dimensions,))), steps)
     noise = special.ndtri(uniform).clip(-SIGNAL_BOUND, SIGNAL_BOUND).round(SIGNAL_DECIMALS)
     if path is not None:

@@ -6,7 +6,7 @@ from scipy import stats
 from stored import GOLDEN, KEY_FILE
 
 from mcg.codes.spinal import PERIOD, MessageBlock, Nonce, SpinalCode
-from mcg.watching import _packet, signal
+from mcg.watching import _packet, _playing, signal
 
 
 @pytest.mark.parametrize(
@@ -14,7 +14,8 @@ from mcg.watching import _packet, signal
 )
 def test_the_golden_signals_are_written_byte_for_byte(cli, monkeypatch, name, nonce):
     monkeypatch.setattr(_packet, "draw_nonce", lambda: nonce)
-    options = "--dimensions", 3, "--steps", 40, "--key", KEY_FILE, "--seed", 7
+    monkeypatch.setattr(_playing, "drawn_seed", lambda _: 7)
+    options = "--dimensions", 3, "--steps", 40, "--key", KEY_FILE
     assert cli("signal", "Meet me at noon.", *options, "-o", "signal.csv")[:2] == (0, b"")
     assert Path("signal.csv").read_bytes() == (GOLDEN / "signals" / name).read_bytes()
 
@@ -23,7 +24,8 @@ def test_one_key_message_and_seed_give_unrelated_signals(monkeypatch):
     """Neither the numbers nor their magnitudes correlate. By chance, the peak is about 0.017."""
     nonces = [Nonce(1, b"ab"), Nonce(2, b"ab")]
     monkeypatch.setattr(_packet, "draw_nonce", nonces.pop)
-    pair = [signal(b"id", dimensions=1, steps=PERIOD, key=KEY_FILE, seed=7)[:, 0] for _ in "ab"]
+    monkeypatch.setattr(_playing, "drawn_seed", lambda _: 7)
+    pair = [signal(b"id", dimensions=1, steps=PERIOD, key=KEY_FILE)[:, 0] for _ in "ab"]
     for one, other in (pair, np.abs(pair)):
         spectra = np.fft.rfft(stats.zscore([one, other], axis=1))
         assert np.abs(np.fft.irfft(spectra[0] * spectra[1].conj())).max() / PERIOD < 0.02
@@ -50,4 +52,10 @@ def test_it_holds_the_bytes_of_the_released_code():
 )
 def test_refusals(refused, dimensions, steps, cause):
     assert cause in refused("signal", "a", "--dimensions", dimensions, "--steps", steps, "-o", "s")
+    assert not Path("s").exists()
+
+
+def test_a_seed_is_refused_with_a_key(refused):
+    options = "--dimensions", 1, "--steps", 9, "--key", KEY_FILE, "--seed", 0
+    assert "seed has no effect with a key" in refused("signal", "a", *options, "-o", "s")
     assert not Path("s").exists()

@@ -41,7 +41,7 @@ def test_the_commands_train_on_one_robot_and_read_another(cli, monkeypatch):
     assert [each["offset"] for each in found] == pytest.approx([150, -350], abs=2)
     assert [each["seconds"] for each in found] == pytest.approx([19 / 1.02, 22 / 0.99], abs=0.5)
     assert [each["rate"] for each in found] == pytest.approx([51, 49.5], abs=0.04)
-    played = signal(MESSAGE, dimensions=3, steps=250, key=KEY, seed=7)
+    played = signal(MESSAGE, dimensions=3, steps=250, key=KEY)
     log = write_tum(capture(played, 7, rate=200), Path("other.tum")).read_bytes()
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(log)))
     assert cli("watch", "watcher", "-", "--key", KEY)[:2] == (0, MESSAGE)
