@@ -9,42 +9,25 @@ import itertools
 import math
 import re
 from collections.abc import Callable, Iterator
-from functools import partial
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from mcg._utils.errors import McgError
 from mcg.agents.adapters import ModelAgent
-from mcg.agents.graph import Tensor, Value
+from mcg.agents.graph import Tensor, Value, apply, budget, check_size, rearrange
 from mcg.agents.spaces import Layout, flat_parts
 from mcg.importing.onnx._file import Node, OnnxModel
 from mcg.importing.onnx._kinds import CONTINUOUS_KINDS, Output, scores_behind
 from mcg.importing.onnx._roles import CONSTANT, OBSERVATION, STATE, Role, Roles, fits_input, misfit
-from mcg.importing.onnx._tracing import MAX_TRACED_VALUES, Trace
-from mcg.importing.onnx.operators import OPERATORS, cast, one_hot_from_zero, power
+from mcg.importing.onnx._tracing import Structure, Trace, run_operator
+from mcg.importing.onnx.operators import OPERATORS
+from mcg.importing.onnx.operators._elementwise import cast, integers
 
 _MAX_PAIRINGS = 256  # How many sets of outputs are tried as those that it could not compute.
-
-
-def _divide(x: Value, y: Value) -> Value:
-    """It rounded only if one side was an integer constant."""
-    constants = [np.asarray(side) for side in (x, y) if not isinstance(side, Tensor)]
-    is_rounded = any(constant.dtype.kind in "iu" for constant in constants)
-    return cast(x / y, np.dtype(np.int64)) if is_rounded else x / y
-
-
-class _LegacyTrace(Trace):
-    operators = OPERATORS | {
-        "Div": _divide,
-        "OneHot": one_hot_from_zero,
-        "Pow": partial(power, max_multiplied=8),
-    }
-
-    def _limits(self) -> tuple[float, float]:
-        return MAX_TRACED_VALUES, math.inf
-
-    def _typed(self, node: Node, name: str, result: Value) -> Value:
-        return result
+_MAX_TRACED_VALUES = 2**30  # Its only limit.
+_MAX_MULTIPLIED_POWER = 8
 
 
 def read_as_released(
@@ -79,7 +62,7 @@ def _readings(model: OnnxModel, layout: Layout, option: str) -> Iterator[tuple[T
     for name in model.inputs:
         if name not in roles and re.search("episode_?start", name):
             roles[name] = Role(CONSTANT, "0")
-    trace = _LegacyTrace(model, layout, roles)
+    trace = _ReleasedTrace(model, layout, roles)
     name, _, kind = option.rpartition(":")
     sources = [name] if kind in CONTINUOUS_KINDS else scores_behind(trace, name).sources
 
@@ -123,3 +106,44 @@ def _pair_states(trace: Trace, states: list[str], unknown: tuple[str, ...]) -> d
         if state not in pairs and sized and len(free) > 1:
             pairs[state] = sized[-1]
     return pairs
+
+
+class _ReleasedTrace(Trace):
+    """It computed on real numbers, whatever their types, and however many operations that took."""
+
+    def __init__(self, model: OnnxModel, layout: Layout, roles: Roles) -> None:
+        super().__init__(replace(model, nodes=[]), layout, roles)  # This only feeds the inputs.
+        self.model, self.structure = model, Structure(model)
+        with budget(_MAX_TRACED_VALUES, math.inf), np.errstate(all="ignore"):
+            for node in model.nodes:
+                self._values.update(zip(node.outputs, self._results_or_errors(node), strict=False))
+
+    def _run(self, node: Node) -> list[Value]:
+        arguments = [self.value(name) for name in node.inputs]
+        return list(run_operator(_OPERATORS[node.operator], node, arguments, self.model.opset))
+
+
+def _divide(x: Value, y: Value) -> Value:
+    """It rounded only if one side was an integer constant."""
+    constants = [np.asarray(side) for side in (x, y) if not isinstance(side, Tensor)]
+    is_rounded = any(constant.dtype.kind in "iu" for constant in constants)
+    return cast(x / y, np.dtype(np.int64)) if is_rounded else x / y
+
+
+def _one_hot(indices: Value, depth: Any, values: Value, axis: int = -1) -> Value:
+    """It left every place off for a negative index, or a fraction."""
+    check_size(integers(depth))
+    is_hot = apply("equal", indices[..., None], np.arange(integers(depth)[0]))
+    encoded = apply("where", is_hot, values[1], values[0])
+    return rearrange(encoded, lambda array: np.moveaxis(array, -1, axis))
+
+
+def _power(x: Value, exponent: Value) -> Value:
+    """It went through a logarithm for lower powers than now."""
+    is_number = not isinstance(exponent, Tensor) and np.size(exponent) == 1
+    if is_number and abs(degree := float(np.ravel(exponent)[0])) > _MAX_MULTIPLIED_POWER:
+        return apply("exp", apply("log", x) * degree)
+    return OPERATORS["Pow"](x, exponent)
+
+
+_OPERATORS = OPERATORS | {"Div": _divide, "OneHot": _one_hot, "Pow": _power}

@@ -2,9 +2,7 @@
 
 import os
 import pkgutil
-import zipfile
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -77,7 +75,8 @@ def resolve_agent(
         agent = read_agent(path, name=os.fspath(agent))
     for name, value in options.items():
         if value is not None:
-            raise McgError(f"{name} applies only to a model, of Stable-Baselines3 or in ONNX")
+            kind = "a function" if is_function else "a finished agent"
+            raise McgError(f"{name} applies only to a model or its file, not to {kind}")
     if is_function:
         from mcg.agents.adapters._function import FunctionAgent
 
@@ -106,13 +105,11 @@ def load_model(
     given = {name: value for name, value in options.items() if value is not None}
     if isinstance(source, str | os.PathLike):
         path = Path(source).expanduser()
-        _refuse_torchscript(path)
-        if reader := MODEL_READERS.get(path.suffix.lower()):
+        if reader := _add_on_reader(path):
             training_env = TrainingEnv().with_user_wrappers(stated or [])
-            read = pkgutil.resolve_name(reader)
-            return read(path, temperature, training_env, is_for_import, **given)
+            return reader(path, temperature, training_env, is_for_import, **given)
     if given:
-        raise McgError(f"{next(iter(given))} applies only to an ONNX file")
+        raise McgError(f"{next(iter(given))} does not apply to a Stable-Baselines3 model")
     from mcg.agents.adapters import sb3
 
     model = sb3.read_model(source, trusted=trusted)
@@ -126,8 +123,7 @@ def candidate_agents(
 ) -> Iterator[Agent]:
     """Yield the agents that a sender may have made of `agent`, given its header's entry `sent`."""
     path = _path_of(agent)
-    if path and _is_model_file(path) and path.suffix.lower() not in MODEL_READERS:
-        _refuse_torchscript(path)
+    if path and _is_model_file(path) and not _add_on_reader(path):
         from mcg._legacy.models import model_readings
         from mcg.agents.adapters import sb3
 
@@ -135,6 +131,15 @@ def candidate_agents(
             yield sb3.SB3Agent(model, temperature).for_header(sent)
     else:
         yield resolve_agent(agent, temperature=temperature, trusted=trusted).for_header(sent)
+
+
+def _add_on_reader(path: Path) -> Any:
+    """Return the one of `MODEL_READERS` for a file, by its suffix or its content, if any."""
+    for suffix, name in MODEL_READERS.items():
+        reader = pkgutil.resolve_name(name)
+        if path.suffix.lower() == suffix or reader.recognises(path):
+            return reader
+    return None
 
 
 def _specs(wrappers: Sequence[WrapperLike] | None) -> list[WrapperSpec] | None:
@@ -176,21 +181,3 @@ def _imported(name: str, trusted: bool) -> Any:
     if not (callable(found) or isinstance(found, Agent) or _is_sb3_model(found)):
         raise McgError(f"{name} must be a function or a model, not {type(found).__name__}")
     return found() if isinstance(found, type) else found
-
-
-def _refuse_torchscript(path: Path) -> None:
-    """If `torch.jit.save` wrote this file, raise an `McgError` that says how to convert it."""
-    names: list[str] = []
-    # A file that is no sound archive is left for its own reader to report.
-    unsound = OSError, ValueError, NotImplementedError, zipfile.BadZipFile
-    with suppress(*unsound), zipfile.ZipFile(path) as archive:
-        names = archive.namelist()
-    # `torch.save` writes an archive too, but without this member.
-    if any(name.partition("/")[2] == "constants.pkl" for name in names):
-        target = path.with_name(f"{path.stem}-exported.onnx")
-        raise McgError(
-            f"{path} is a TorchScript file, which cannot be played as it is. Export it to ONNX, "
-            "with SHAPE as the shape of one observation, and name the new file: "
-            f"import torch; policy = torch.jit.load({str(path)!r}, map_location='cpu').eval(); "
-            f"torch.onnx.export(policy, (torch.zeros(1, *SHAPE),), {str(target)!r}, dynamo=False)"
-        )

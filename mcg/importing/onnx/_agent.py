@@ -8,7 +8,6 @@ from typing import Any, NoReturn
 
 import gymnasium as gym
 
-from mcg._legacy.onnx import read_as_released
 from mcg._utils.errors import McgError, first_line
 from mcg.agents import Agent, Gaussian, make_distribution
 from mcg.agents.adapters import (
@@ -20,7 +19,7 @@ from mcg.agents.adapters import (
 from mcg.agents.graph import MAX_VALUES
 from mcg.agents.spaces import Layout, flat_size, layout_of
 from mcg.agents.wrappers import TrainingEnv, without_mask
-from mcg.importing.onnx._file import read_onnx
+from mcg.importing.onnx._file import is_torchscript, read_onnx
 from mcg.importing.onnx._inputs import Masks, trace_with_roles
 from mcg.importing.onnx._kinds import DETERMINISTIC_KINDS, Output, parameters, why_open
 from mcg.importing.onnx._outputs import readings
@@ -52,6 +51,11 @@ class OnnxPolicy(Agent):
         self._stated_output = onnx_output
         self._is_for_import = is_for_import
 
+    @staticmethod
+    def recognises(path: Path) -> bool:
+        """Claim a TorchScript file, whatever its suffix, so as to say how it is exported."""
+        return is_torchscript(path)
+
     def for_env(self, env: gym.Env[Any, Any]) -> Agent:
         wrapped = self.wrap(env)
         space = without_mask(wrapped.observation_space)
@@ -81,6 +85,8 @@ class OnnxPolicy(Agent):
                 roles = parse_roles(self._model, sent["inputs"])
                 agent = self._read(layout, actions, False, roles, output)
             else:
+                from mcg._legacy.onnx import read_as_released
+
                 agent = read_as_released(
                     self._model,
                     layout,

@@ -1,13 +1,9 @@
 """Reading an ONNX file into plain arrays and nodes, within limits.
 
-A model names its files of weights, and could name any file on the machine. Only files in the
-model's own folder are read, and links that lead where the model's own link leads. The second kind
-is how Hugging Face's cache keeps a repository: each file is a link into one folder of blobs.
-
-A function may call another twice, and that one a third twice, so a few hundred bytes can stand for
-billions of nodes. The size of the expansion is therefore counted before anything is expanded.
+Weights in other files are read in, and the file's own functions are inlined.
 """
 
+import zipfile
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -62,6 +58,14 @@ class OnnxModel:
 
 def read_onnx(path: Path) -> OnnxModel:
     """Read a file, with any external data that lies beside it."""
+    if is_torchscript(path):
+        target = path.with_name(f"{path.stem}-exported.onnx")
+        raise McgError(
+            f"{path} is a TorchScript file, which cannot be played as it is. Export it to ONNX, "
+            "with SHAPE as the shape of one observation, and name the new file: "
+            f"import torch; policy = torch.jit.load({str(path)!r}, map_location='cpu').eval(); "
+            f"torch.onnx.export(policy, (torch.zeros(1, *SHAPE),), {str(target)!r}, dynamo=False)"
+        )
     try:
         import onnx.inliner
     except ImportError as error:
@@ -76,13 +80,22 @@ def read_onnx(path: Path) -> OnnxModel:
         raise McgError(f"{path} is damaged, or not an ONNX model: {cause}") from error
 
 
+def is_torchscript(path: Path) -> bool:
+    """Say whether `torch.jit.save` wrote a file. An archive of `torch.save` has no constants."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return any(name.partition("/")[2] == "constants.pkl" for name in archive.namelist())
+    except (OSError, ValueError, NotImplementedError, zipfile.BadZipFile):
+        return False
+
+
 def _convert(model: Any, path: Path) -> OnnxModel:
     import onnx
 
     graph = _inlined_graph(model, path.name)
     if not graph.output:
         raise ValueError("it has no outputs")
-    external = ExternalData(path)
+    external = _ExternalData(path)
     constants = {tensor.name: _array(tensor, external) for tensor in graph.initializer}
     inputs = {it.name: it.type.tensor_type for it in graph.input if it.name not in constants}
     # An input that is no tensor, such as a sequence, has no type of number.
@@ -102,7 +115,7 @@ def _shape(tensor_type: Any) -> tuple[int, ...]:
     return tuple(max(size.dim_value, 1) for size in tensor_type.shape.dim)
 
 
-def _node(node: Any, external: "ExternalData") -> Node:
+def _node(node: Any, external: "_ExternalData") -> Node:
     import onnx
 
     attributes = {}
@@ -118,7 +131,7 @@ def _node(node: Any, external: "ExternalData") -> Node:
     return Node(operator, list(node.input), list(node.output), attributes)
 
 
-def _array(tensor: Any, external: "ExternalData") -> np.ndarray:
+def _array(tensor: Any, external: "_ExternalData") -> np.ndarray:
     import onnx
 
     if onnx.external_data_helper.uses_external_data(tensor):
@@ -128,8 +141,13 @@ def _array(tensor: Any, external: "ExternalData") -> np.ndarray:
     return array if array.dtype.kind in "biu" else array.astype(np.float64)
 
 
-class ExternalData:
-    """Reads the external data of the model at `path`."""
+class _ExternalData:
+    """Reads the external data of the model at `path`.
+
+    A model could name any file on the machine. Only files in its own folder are read, and links
+    that lead where the model's own link leads. The second kind is how Hugging Face's cache keeps a
+    repository: each file is a link into one folder of blobs.
+    """
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -179,16 +197,12 @@ def _folders_along_links(path: Path) -> list[Path]:
     return folders
 
 
-class _Size(NamedTuple):
-    """What some nodes expand to. `references` counts attributes that a caller fills in."""
-
-    nodes: int
-    bytes: int
-    references: int
-
-
 def _inlined_graph(model: Any, name: str) -> Any:
-    """Return a `ModelProto`'s graph, with each call replaced by its function's nodes."""
+    """Return a `ModelProto`'s graph, with each call replaced by its function's nodes.
+
+    A function may call another twice, and that one a third twice, so a few hundred bytes can stand
+    for billions of nodes. The size of the expansion is therefore counted first.
+    """
     import onnx.inliner
 
     if not model.functions:
@@ -214,6 +228,14 @@ def _inlined_graph(model: Any, name: str) -> Any:
             f"{name} has functions that add over the limit of {_MAX_ADDED_BYTES:,} bytes"
         )
     return onnx.inliner.inline_local_functions(model).graph
+
+
+class _Size(NamedTuple):
+    """What some nodes expand to. `references` counts attributes that a caller fills in."""
+
+    nodes: int
+    bytes: int
+    references: int
 
 
 class _Counter:

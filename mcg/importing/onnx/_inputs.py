@@ -1,9 +1,8 @@
 """Settling the role of every input, from the user's word down to the graph's evidence.
 
 A hidden state is paired with the output that is its next value. Equal sizes show nothing, as an
-action mask has the size of the logits. So a pair needs matching names,
-or else a graph in which the output is computed from both the input and the observation, and goes on
-into the network.
+action mask has the size of the logits. So a pair needs matching names, or else a graph in which the
+output is computed from both the input and the observation, and goes on into the network.
 """
 
 import math
@@ -75,7 +74,7 @@ def trace_with_roles(
         roles[name] = named
 
     if not any(role.kind == OBSERVATION for role in roles.values()):
-        states = declared_states(model, Structure(model))
+        states = _declared_states(model, Structure(model))
         preferred = sorted(undecided(), key=lambda name: name in states)
         observed, more_guesses = whole_observation_roles(model, layout, preferred)
         roles |= observed
@@ -83,12 +82,12 @@ def trace_with_roles(
 
     # States are paired last, since the sizes of the outputs are known only after a run.
     trace = Trace(model, layout, roles)
-    paired, more_guesses = state_roles(trace)
+    paired, more_guesses = _state_roles(trace)
     trace.roles |= paired
     return trace, guesses + more_guesses
 
 
-def declared_states(model: OnnxModel, structure: Structure) -> set[str]:
+def _declared_states(model: OnnxModel, structure: Structure) -> set[str]:
     """Return the inputs that a name or a recurrent operator marks as a hidden state."""
     initial = [
         name
@@ -105,7 +104,7 @@ def declared_states(model: OnnxModel, structure: Structure) -> set[str]:
     }
 
 
-def state_roles(trace: Trace) -> tuple[Roles, list[str]]:
+def _state_roles(trace: Trace) -> tuple[Roles, list[str]]:
     """Find the hidden states among the inputs that have no role yet, and say what was guessed."""
     model, structure = trace.model, trace.structure
     unpaired = [name for name in model.inputs if name not in trace.roles]

@@ -20,20 +20,18 @@ from mcg.importing.onnx._file import Node
 from mcg.importing.onnx._tracing import Trace
 from mcg.importing.onnx.operators import NOISE
 
-ACTION_KINDS = ("action", "scaled-action")  # One number for each dimension.
+_ACTION_KINDS = ("action", "scaled-action")  # One number for each dimension.
 # The means, and then the log standard deviations. RLlib's default comes first.
 GAUSSIAN_KINDS = ("scaled-gaussian", "gaussian", "squashed-gaussian")
-CONTINUOUS_KINDS = (*ACTION_KINDS, *GAUSSIAN_KINDS)
+CONTINUOUS_KINDS = (*_ACTION_KINDS, *GAUSSIAN_KINDS)
 DISCRETE_KINDS = ("logits", "probabilities", "values")
-DETERMINISTIC_KINDS = (*ACTION_KINDS, "values")  # These need a temperature.
+DETERMINISTIC_KINDS = (*_ACTION_KINDS, "values")  # These need a temperature.
 
 _CHOOSING = ("ArgMax", "Round")  # These choose an action by scores of any kind.
 _TAKING_LOGITS = ("LogSoftmax", "Multinomial", "Sigmoid", "Softmax")
 _MAX_DEPTH = 200  # Of choices and concatenations, one behind another.
 _MAX_VISITS = 10_000  # Concatenations can double the number of parts at each level.
-
 _PROBES = 4  # How many observations are tried.
-
 _LOGITS_NAME = re.compile("logit|dist_inputs")  # The second is RLlib's word for them.
 _SUM_TOLERANCE = 1e-4  # Exporters add a small number to probabilities before a logarithm.
 
@@ -56,7 +54,7 @@ class Output(NamedTuple):
 
 def parameters(trace: Trace, output: Output, distribution: ActionDistribution) -> Value:
     """Return shape (distribution.parameters,): logits, or means and log standard deviations."""
-    values = joined(trace, output.sources)
+    values = _joined(trace, output.sources)
     if isinstance(distribution, Gaussian):
         return _gaussian_parameters(values, output.kind, distribution)
     are_probabilities = output.kind == "probabilities" and not output.are_logits
@@ -66,7 +64,7 @@ def parameters(trace: Trace, output: Output, distribution: ActionDistribution) -
     return apply("log", values) if are_probabilities else values
 
 
-def joined(trace: Trace, names: list[str]) -> Value:
+def _joined(trace: Trace, names: list[str]) -> Value:
     """Return some values end to end, as a vector."""
     parts = [reshape(trace.value(name), (-1,)) for name in names]
     return parts[0] if len(parts) == 1 else concatenate(parts)
@@ -171,7 +169,7 @@ def discrete_reading(trace: Trace, name: str, kind: str, counts: tuple[int, ...]
     _check_axes(trace, scores)
     links = {link.operator for link in scores.links}
     # A sigmoid's input is a logit only if it stands alone for a binary choice.
-    is_binary = joined(trace, scores.sources).size == len(counts)
+    is_binary = _joined(trace, scores.sources).size == len(counts)
     has_logits = bool(links) and (is_binary or "Sigmoid" not in links)
     is_squashed = _ends_in_probabilities(scores)
 
@@ -185,7 +183,7 @@ def discrete_reading(trace: Trace, name: str, kind: str, counts: tuple[int, ...]
     if has_logits and (is_squashed or scores.choices):
         # This is the same distribution, without the rounding of its smallest probabilities.
         return Output(name, kind, scores.sources, are_logits=True)
-    values = joined(trace, scores.values)
+    values = _joined(trace, scores.values)
     if np.min(values.sample if isinstance(values, Tensor) else values) < 0:
         raise McgError(f"the output {name!r} can be negative, so it is not probabilities")
     return Output(name, kind, scores.values)
@@ -204,7 +202,7 @@ def _ends_in_probabilities(scores: Scores) -> bool:
 
 def _kind_of_scores(trace: Trace, name: str, scores: Scores, counts: tuple[int, ...]) -> str:
     """Logits and values are read alike, except that values need a temperature."""
-    probed = probe(trace, joined(trace, scores.values))
+    probed = probe(trace, _joined(trace, scores.values))
     if probed is not None and probed.shape[1] == sum(counts):
         if probed.min() > 0 and _adds_up_to_one(probed, counts):
             return "probabilities"

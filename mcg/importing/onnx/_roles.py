@@ -78,11 +78,18 @@ def parse_roles(model: OnnxModel, stated: Mapping[str, str]) -> Roles:
     return roles
 
 
+def _is_number(text: str) -> bool:
+    try:
+        return math.isfinite(float(text))
+    except ValueError:
+        return False
+
+
 def role_by_name(name: str, shape: tuple[int, ...], mask_size: int) -> Role | None:
     """Recognise an action mask, a flag or a sequence length. `mask_size` is 0 if there is none."""
     words = " ".join(word for word in words_of(name) if word not in ("in", "input"))
     size = math.prod(shape)
-    if is_named_like_a_mask(name) and size == mask_size:
+    if _is_named_like_a_mask(name) and size == mask_size:
         return Role(ACTION_MASK)
     if re.search("episode ?start", words) or (size == 1 and _START_NAME.fullmatch(words)):
         return Role(EPISODE_START)
@@ -93,7 +100,7 @@ def role_by_name(name: str, shape: tuple[int, ...], mask_size: int) -> Role | No
     return None
 
 
-def is_named_like_a_mask(name: str) -> bool:
+def _is_named_like_a_mask(name: str) -> bool:
     """Say whether a name is one for the actions that are allowed."""
     return bool(_MASK_NAME.fullmatch(" ".join(words_of(name))))
 
@@ -101,13 +108,6 @@ def is_named_like_a_mask(name: str) -> bool:
 def words_of(name: str) -> list[str]:
     """Split a name in snake case or camel case into lower-case words and numbers."""
     return [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|\d+", name)]
-
-
-def _is_number(text: str) -> bool:
-    try:
-        return math.isfinite(float(text))
-    except ValueError:
-        return False
 
 
 def roles_by_key(model: OnnxModel, layout: Layout, names: list[str]) -> Roles:
@@ -119,6 +119,12 @@ def roles_by_key(model: OnnxModel, layout: Layout, names: list[str]) -> Roles:
         if len(keys) == 1 and fits_input(parts[keys[0]], model.inputs[name]):
             roles[name] = Role(OBSERVATION, keys[0])
     return roles
+
+
+def _mean_the_same(name: str, key: str) -> bool:
+    if _is_named_like_a_mask(name):
+        return _is_named_like_a_mask(key)
+    return {name, key} <= {"obs", "observation", "observations"}
 
 
 def whole_observation_roles(
@@ -221,12 +227,6 @@ def _is_in_order(own: tuple[int, ...], shape: tuple[int, ...]) -> bool:
 
 def _without_ones(shape: tuple[int, ...]) -> list[int]:
     return [size for size in shape if size != 1]
-
-
-def _mean_the_same(name: str, key: str) -> bool:
-    if is_named_like_a_mask(name):
-        return is_named_like_a_mask(key)
-    return {name, key} <= {"obs", "observation", "observations"}
 
 
 def misfit(model: OnnxModel, layout: Layout, names: list[str]) -> McgError:

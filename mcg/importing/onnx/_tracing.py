@@ -1,7 +1,10 @@
-"""Running an ONNX model once on tensors, which records it as a portable graph."""
+"""Running an ONNX model once on tensors, which records it as a portable graph.
+
+A `Trace` holds the values of that run, and its `Structure` tells which come from which.
+"""
 
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from contextlib import suppress
 from typing import Any
 
@@ -28,7 +31,7 @@ from mcg.importing.onnx.operators import OPERATORS, in_type, result_type
 _BASE_VALUES = 2**25  # The numbers that any model may compute: 256 MiB.
 _VALUES_PER_WEIGHT = 16
 _VALUES_PER_OBSERVED_NUMBER = 512  # A convolution's patches repeat each pixel many times.
-MAX_TRACED_VALUES = 8 * MAX_VALUES  # Twice what a graph may compute, to allow for its constants.
+_MAX_TRACED_VALUES = 8 * MAX_VALUES  # Twice what a graph may compute, to allow for its constants.
 _BASE_OPERATIONS = 2**16
 _OPERATIONS_PER_NODE = 128  # The longest formula of a plain operator is shorter than this.
 
@@ -54,8 +57,6 @@ class Trace:
             that role may be added afterwards.
     """
 
-    operators = OPERATORS
-
     def __init__(self, model: OnnxModel, layout: Layout, roles: Roles) -> None:
         self.model = model
         self.layout = layout
@@ -64,7 +65,7 @@ class Trace:
         self._types = {name: array.dtype for name, array in model.constants.items()}
         self._types |= model.input_types
         self._values: dict[str, Any] = {"": None, **model.constants}
-        with budget(*self._limits()), np.errstate(all="ignore"):
+        with budget(*_limits(model, layout)), np.errstate(all="ignore"):
             try:
                 self._feed_inputs()
             except McgError:
@@ -114,16 +115,6 @@ class Trace:
                 f"({HOW_TO_STATE}). The roles are {ROLE_FORMS}"
             ) from error
 
-    def _limits(self) -> tuple[float, float]:
-        """Return how many numbers the model may compute, and in how many operations."""
-        attributes = [value for node in self.model.nodes for value in node.attributes.values()]
-        arrays = [it for it in attributes if isinstance(it, np.ndarray)]
-        weights = sum(array.size for array in [*arrays, *self.model.constants.values()])
-        values = _BASE_VALUES + _VALUES_PER_WEIGHT * weights
-        values += _VALUES_PER_OBSERVED_NUMBER * flat_size(self.layout)
-        operations = _BASE_OPERATIONS + _OPERATIONS_PER_NODE * len(self.model.nodes)
-        return min(values, MAX_TRACED_VALUES), operations
-
     def _feed_inputs(self) -> None:
         shapes = self.model.inputs
         size = flat_size(self.layout)
@@ -166,34 +157,46 @@ class Trace:
             source, like = node.inputs
             node = Node("Cast", [source], node.outputs, {"to": self._types[like]})
         arguments = [self.value(name) for name in node.inputs]
-        if node.operator not in self.operators:
+        if node.operator not in OPERATORS:
             raise McgError(f"{self.model.name} needs the unsupported operator {node.operator}")
-        _check_broadcast(arguments)
-        results = self.operators[node.operator](*arguments, **self._attributes(node, arguments))
-        results = results if isinstance(results, tuple) else (results,)
-        for result in results:
-            if not isinstance(result, Tensor):  # A tensor was counted when it was made.
-                spend(result.size)
-        return [
-            self._typed(node, name, it) for name, it in zip(node.outputs, results, strict=False)
-        ]
+        results = run_operator(OPERATORS[node.operator], node, arguments, self.model.opset)
+        input_types = [self._types.get(source, _FLOAT) for source in node.inputs]
+        typed = []
+        for name, result in zip(node.outputs, results, strict=False):
+            self._types[name] = result_type(node.operator, input_types, node.attributes, result)
+            typed.append(in_type(node.operator, result, self._types[name]))
+        return typed
 
-    def _attributes(self, node: Node, arguments: list[Value]) -> dict[str, Any]:
-        """Return a node's attributes, with what the standard leaves to the node or the version."""
-        attributes = dict(node.attributes)
-        if node.operator == "Split":
-            attributes["num_outputs"] = len(node.outputs)
-        if node.operator.endswith("Softmax") and self.model.opset < 13:
-            # These versions take every axis from the given one on.
-            rank = arguments[0].ndim
-            attributes["axis"] = range(attributes.get("axis", min(1, rank - 1)) % rank, rank)
-        return attributes
 
-    def _typed(self, node: Node, name: str, result: Value) -> Value:
-        """Note the type of the result `name`, and follow its rules."""
-        inputs = [self._types.get(source, _FLOAT) for source in node.inputs]
-        self._types[name] = result_type(node.operator, inputs, node.attributes, result)
-        return in_type(node.operator, result, self._types[name])
+def _limits(model: OnnxModel, layout: Layout) -> tuple[int, int]:
+    """Return how many numbers a model may compute, and in how many operations."""
+    attributes = [value for node in model.nodes for value in node.attributes.values()]
+    arrays = [it for it in attributes if isinstance(it, np.ndarray)]
+    weights = sum(array.size for array in [*arrays, *model.constants.values()])
+    values = _BASE_VALUES + _VALUES_PER_WEIGHT * weights
+    values += _VALUES_PER_OBSERVED_NUMBER * flat_size(layout)
+    operations = _BASE_OPERATIONS + _OPERATIONS_PER_NODE * len(model.nodes)
+    return min(values, _MAX_TRACED_VALUES), operations
+
+
+def run_operator(
+    function: Callable[..., Any], node: Node, arguments: list[Value], opset: int
+) -> tuple[Value, ...]:
+    """Call a node's function on real numbers, and count its results against the budget."""
+    attributes = dict(node.attributes)
+    if node.operator == "Split":
+        attributes["num_outputs"] = len(node.outputs)
+    if node.operator.endswith("Softmax") and opset < 13:
+        # These versions take every axis from the given one on.
+        rank = arguments[0].ndim
+        attributes["axis"] = range(attributes.get("axis", min(1, rank - 1)) % rank, rank)
+    _check_broadcast(arguments)
+    results = function(*arguments, **attributes)
+    results = results if isinstance(results, tuple) else (results,)
+    for result in results:
+        if not isinstance(result, Tensor):  # A tensor was counted when it was made.
+            spend(result.size)
+    return results
 
 
 def _check_broadcast(arguments: list[Value]) -> None:

@@ -38,3 +38,20 @@ def test_a_command_takes_a_function_but_a_file_cannot_name_one(reference, cli, r
 def test_squashing_discrete_actions_is_refused():
     with pytest.raises(McgError, match="squashed applies only to continuous"):
         load("CartPole-v1", agent=load_agent(lambda _: [0.5, 0.5], squashed=True))
+
+
+@pytest.mark.parametrize(
+    "option", [{"temperature": 2}, {"onnx_output": "logits"}, {"onnx_inputs": {"x": "observation"}}]
+)
+def test_a_models_options_are_refused_for_any_other_agent(option):
+    for agent, kind in [("CodeCart", "a finished agent"), (lambda _: [1.0], "a function")]:
+        with pytest.raises(
+            McgError, match=f"{next(iter(option))} applies only to .* not to {kind}"
+        ):
+            load_agent(agent, **option)
+
+
+def test_another_readers_option_is_refused_before_a_zip_is_read(tmp_path):
+    (tmp_path / "model.zip").touch()
+    with pytest.raises(McgError, match="onnx_output does not apply to a Stable-Baselines3 model"):
+        load_agent(tmp_path / "model.zip", onnx_output="logits")

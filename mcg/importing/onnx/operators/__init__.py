@@ -12,15 +12,13 @@ operator records must stay as it is, or stored trajectories would not decode. If
 the released form moves to `mcg/_legacy/onnx.py`.
 """
 
-from mcg.importing.onnx.operators._arrays import INDEXING, REDUCTIONS, SHAPES, one_hot_from_zero
+from mcg.importing.onnx.operators._arrays import INDEXING, REDUCTIONS, SHAPES
 from mcg.importing.onnx.operators._elementwise import (
     ACTIVATIONS,
     ARITHMETIC,
     LOGIC,
     NOISE,
     TRIGONOMETRY,
-    cast,
-    power,
 )
 from mcg.importing.onnx.operators._layers import LAYERS, RECURRENT
 from mcg.importing.onnx.operators._types import in_type, result_type

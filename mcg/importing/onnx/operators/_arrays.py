@@ -166,18 +166,15 @@ def _scatter_nd(x: Value, indices: Value, updates: Value, reduction: str = "none
     return apply("take", apply("concatenate", x, updates), sources)
 
 
-def one_hot_from_zero(indices: Value, depth: Any, values: Value, axis: int = -1) -> Value:
-    """Encode indices from 0 to below `depth`, and leave every place off for any other number."""
+def _one_hot(indices: Value, depth: Any, values: Value, axis: int = -1) -> Value:
+    """A negative index counts from the end, and one that is out of range leaves every place off."""
     check_size(integers(depth))
-    is_hot = apply("equal", indices[..., None], np.arange(integers(depth)[0]))
+    count = integers(depth)[0]
+    indices = apply("trunc", indices)
+    indices = indices + apply("less", indices, 0) * count
+    is_hot = apply("equal", indices[..., None], np.arange(count))
     encoded = apply("where", is_hot, values[1], values[0])
     return rearrange(encoded, lambda array: np.moveaxis(array, -1, axis))
-
-
-def _one_hot(indices: Value, depth: Any, values: Value, axis: int = -1) -> Value:
-    indices = apply("trunc", indices)
-    from_end = apply("less", indices, 0) * integers(depth)[0]
-    return one_hot_from_zero(indices + from_end, depth, values, axis)
 
 
 INDEXING: OperatorTable = {

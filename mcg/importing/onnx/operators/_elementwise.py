@@ -1,12 +1,6 @@
 """Arithmetic, activations, logic, trigonometry and noise.
 
 These work on real numbers. Where a result is an integer, `_types` rounds it afterwards.
-
-The platform's own differ in their last bits, so these are Taylor series on a reduced argument, in
-the graph's arithmetic. For arguments up to 1e6 they are more exact than float32.
-
-A policy that samples its own action computes `mean + std * noise`. The message must pick the action
-instead, so only the mean is wanted. The user is warned if the policy needs one of these.
 """
 
 import functools
@@ -29,12 +23,6 @@ _SELU_ALPHA = 1.6732632423543772  # SELU's default scale below zero.
 _SELU_GAMMA = 1.0507009873554805  # SELU's default scale of its whole result.
 _NEAR_ZERO = 1e-100  # Stands in for zero as a divisor.
 
-_TERMS = 10  # Of each series. The first one left out is below 1e-15.
-_SINE_SERIES = [(-1) ** k / math.factorial(2 * k + 1) for k in range(_TERMS)]
-_ARCTANGENT_SERIES = [(-1) ** k / (2 * k + 1) for k in range(_TERMS)]
-_HALVINGS = 3  # They bring any angle of an arctangent within pi / 16.
-_HUGE = 1e100  # An arctangent is constant beyond this, whose square is still finite.
-
 
 def integers(values: Any) -> list[int]:
     """Return an input or an attribute that gives a shape or axes, and so must be constant."""
@@ -53,7 +41,7 @@ def absolute(x: Value) -> Value:
     return apply("maximum", x, -1 * x)
 
 
-def clip(x: Value, min: Value = None, max: Value = None) -> Value:
+def _clip(x: Value, min: Value = None, max: Value = None) -> Value:
     """Bring numbers within the bounds that are given."""
     if min is not None:
         x = apply("maximum", x, min)
@@ -71,7 +59,7 @@ def cast(x: Value, to: np.dtype, saturate: int = 1) -> Value:
     return apply("trunc", x) if to.kind in "iu" else x
 
 
-def sign(x: Value) -> Value:
+def _sign(x: Value) -> Value:
     """Return -1, 0 or 1."""
     return apply("less", 0, x) - apply("less", x, 0)
 
@@ -86,12 +74,12 @@ def _remainder(x: Value, y: Value, fmod: int = 0) -> Value:
     return apply("where", apply("less", remainder * y, 0), remainder + y, remainder)
 
 
-def power(x: Value, exponent: Value, max_multiplied: int = _MAX_MULTIPLIED_POWER) -> Value:
+def _power(x: Value, exponent: Value) -> Value:
     """Raise to a constant power. Small multiples of a half need no logarithm, and so are exact."""
     if isinstance(exponent, Tensor) or np.size(exponent) != 1:
         raise ValueError("its exponent is not one constant")
     degree = float(np.ravel(exponent)[0])
-    if 2 * degree % 1 or abs(degree) > max_multiplied:
+    if 2 * degree % 1 or abs(degree) > _MAX_MULTIPLIED_POWER:
         return apply("exp", apply("log", x) * degree)
     factors = [x] * int(abs(degree))
     if degree % 1:
@@ -127,7 +115,7 @@ ARITHMETIC: OperatorTable = {
     "Add": partial(_fold, "add"),
     "Cast": cast,
     "Ceil": lambda x: -1 * apply("floor", -1 * x),
-    "Clip": clip,
+    "Clip": _clip,
     "Div": lambda x, y: x / y,
     "Exp": partial(apply, "exp"),
     "Floor": partial(apply, "floor"),
@@ -140,10 +128,10 @@ ARITHMETIC: OperatorTable = {
     "Mod": _remainder,
     "Mul": partial(_fold, "multiply"),
     "Neg": lambda x: -1 * x,
-    "Pow": power,
+    "Pow": _power,
     "Reciprocal": lambda x: 1 / x,
     "Round": partial(apply, "round"),
-    "Sign": sign,
+    "Sign": _sign,
     "Sqrt": partial(apply, "sqrt"),
     "Sub": partial(_fold, "subtract"),
     "Sum": partial(_fold, "add"),
@@ -171,7 +159,7 @@ def _erf(x: Value) -> Value:
 
 
 def _hard_sigmoid(x: Value, alpha: float = 0.2, beta: float = 0.5) -> Value:
-    return clip(alpha * x + beta, 0.0, 1.0)
+    return _clip(alpha * x + beta, 0.0, 1.0)
 
 
 def _log_softmax(x: Value, axis: Any = -1) -> Value:
@@ -227,6 +215,15 @@ LOGIC: OperatorTable = {
 }
 
 
+# The platform's trigonometry differs in its last bits, so these are Taylor series on a reduced
+# argument, in the graph's arithmetic. For arguments up to 1e6 they are more exact than float32.
+_TERMS = 10  # Of each series. The first one left out is below 1e-15.
+_SINE_SERIES = [(-1) ** k / math.factorial(2 * k + 1) for k in range(_TERMS)]
+_ARCTANGENT_SERIES = [(-1) ** k / (2 * k + 1) for k in range(_TERMS)]
+_HALVINGS = 3  # They bring any angle of an arctangent within pi / 16.
+_HUGE = 1e100  # An arctangent is constant beyond this, whose square is still finite.
+
+
 def _odd_series(x: Value, coefficients: list[float]) -> Value:
     """Sum the multiples of x, x^3, x^5 and so on, by Horner's rule."""
     square = x * x
@@ -258,7 +255,7 @@ def _asin(x: Value) -> Value:
 
 
 def _asinh(x: Value) -> Value:
-    return sign(x) * apply("log", absolute(x) + apply("sqrt", x * x + 1))
+    return _sign(x) * apply("log", absolute(x) + apply("sqrt", x * x + 1))
 
 
 TRIGONOMETRY: OperatorTable = {
@@ -276,6 +273,7 @@ TRIGONOMETRY: OperatorTable = {
 
 
 def _mean_of_normal(shape: Any, mean: float = 0.0, **unused: Any) -> np.ndarray:
+    """A policy that samples adds `std * noise` to its mean. The message must pick that instead."""
     return np.broadcast_to(mean, integers(shape))
 
 

@@ -29,13 +29,6 @@ from mcg.importing.onnx.operators._elementwise import OperatorTable
 
 _IN_TRAINING_MODE = "it is in training mode; export the model after calling eval()"
 
-_GATES = {"GRU": 3, "LSTM": 4, "RNN": 1}  # How many blocks of rows the weights have.
-_DEFAULT_ACTIVATIONS = {
-    "GRU": [b"Sigmoid", b"Tanh"],
-    "LSTM": [b"Sigmoid", b"Tanh", b"Tanh"],
-    "RNN": [b"Tanh"],
-}
-
 
 def _geometry(
     x: Value,
@@ -141,6 +134,14 @@ LAYERS: OperatorTable = {
     "LayerNormalization": _layer_norm,
     "MaxPool": partial(_pool, "max"),
     "RMSNormalization": _rms_norm,
+}
+
+
+_GATES = {"GRU": 3, "LSTM": 4, "RNN": 1}  # How many blocks of rows the weights have.
+_DEFAULT_ACTIVATIONS = {
+    "GRU": [b"Sigmoid", b"Tanh"],
+    "LSTM": [b"Sigmoid", b"Tanh", b"Tanh"],
+    "RNN": [b"Tanh"],
 }
 
 
