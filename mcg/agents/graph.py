@@ -3,6 +3,7 @@
 An adapter runs its model once on `Tensor`s, which record each operation, as in `torch.jit.trace`.
 Whatever does not depend on an input stays a plain array, so constants and shapes are folded away.
 `Graph.trace` turns the record into a network that is stored, and run without the model's library.
+The file has the graph, its operations, the budget, `Tensor`, and then the layers that adapters use.
 
 Operations work in float64, in a fixed order, and truth values are 0 and 1. Folders name them, and
 a fingerprint hashes them in order. So none ever changes, and even an equivalent formula for a layer
@@ -41,7 +42,7 @@ _serials = itertools.count()
 Value = Any
 """A `Tensor`, or a constant array."""
 
-Padding = Sequence[tuple[int, int]]
+_Padding = Sequence[tuple[int, int]]
 """How much comes before and after each spatial axis."""
 
 
@@ -454,7 +455,7 @@ def windows(
     kernel: Sequence[int],
     strides: Sequence[int],
     dilations: Sequence[int],
-    padding: Padding,
+    padding: _Padding,
     fill: float = 0.0,
 ) -> Value:
     """Map shape (batch, channels, *space) to (batch, *positions, channels, kernel's size)."""
@@ -477,7 +478,7 @@ def convolve(
     bias: np.ndarray | None,
     strides: Sequence[int],
     dilations: Sequence[int],
-    padding: Padding,
+    padding: _Padding,
     groups: int = 1,
 ) -> Value:
     """Convolve shape (batch, channels, *space) with (outputs, channels / groups, *kernel).

@@ -21,7 +21,6 @@ __all__: list[str] = []
 Layout = dict[str, Any]
 """A space without its bounds and number type: all that decides how a value is flattened."""
 
-
 Column = list[int] | None
 """One number of an observation: the first value and the count of a discrete one, or else None."""
 
@@ -112,6 +111,22 @@ def fits(space: gym.Space[Any], layout: Layout, transposing: bool = True) -> boo
         return False
 
 
+def check_space(
+    agent: str, role: str, expected: Layout, space: gym.Space[Any], transposing: bool = False
+) -> None:
+    """Raise `McgError` unless an environment's space is the one that an agent was made for."""
+    if not fits(space, expected, transposing):
+        raise misfit(agent, role, describe(expected), describe(layout_of(space)))
+
+
+def misfit(agent: str, role: str, expected: str, found: str) -> McgError:
+    """Say that an agent's observations or actions are not an environment's."""
+    return McgError(
+        f"agent {agent} does not fit the environment: its {role} are {expected} and the "
+        f"environment's are {found}; choose another agent, or state its wrappers"
+    )
+
+
 def describe(layout: Layout) -> str:
     """Write a layout briefly, for error messages."""
     if layout["type"] == "Box":
@@ -151,22 +166,6 @@ def _flat_leaf(layout: Layout, value: Any) -> Floats:
     one_hot = np.zeros(layout["n"])
     one_hot[index] = 1.0
     return one_hot
-
-
-def check_space(
-    agent: str, role: str, expected: Layout, space: gym.Space[Any], transposing: bool = False
-) -> None:
-    """Raise `McgError` unless an environment's space is the one that an agent was made for."""
-    if not fits(space, expected, transposing):
-        raise misfit(agent, role, describe(expected), describe(layout_of(space)))
-
-
-def misfit(agent: str, role: str, expected: str, found: str) -> McgError:
-    """Say that an agent's observations or actions are not an environment's."""
-    return McgError(
-        f"agent {agent} does not fit the environment: its {role} are {expected} and the "
-        f"environment's are {found}; choose another agent, or state its wrappers"
-    )
 
 
 def _parts_of(space: gym.Space[Any]) -> dict[Any, gym.Space[Any]] | None:

@@ -47,12 +47,12 @@ class FunctionAgent(NetworkAgent):
     Nor does it tell its action space: until `for_env`, actions are numbered from zero.
     """
 
-    network: "FunctionNetwork"
+    network: "_FunctionNetwork"
 
     def __init__(
         self, function: Callable[..., Any], squashed: bool, training_env: TrainingEnv
     ) -> None:
-        network = FunctionNetwork(function)
+        network = _FunctionNetwork(function)
         super().__init__(network.name, network, _ANY_NUMBER, training_env)
         self._squashed = squashed
 
@@ -110,7 +110,7 @@ class _ShapeError(McgError):
     """An output's shape does not suit the actions, whatever the observation was."""
 
 
-class FunctionNetwork(Network):
+class _FunctionNetwork(Network):
     """A user's function, which one thread calls at a time."""
 
     outputs = 1

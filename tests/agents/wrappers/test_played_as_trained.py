@@ -146,9 +146,16 @@ def test_other_bounds_are_pointed_out(tmp_path):
     tiny(A2C, wrappers.RescaleAction(gym.make("Pendulum-v1"), 0 * ones[0], ones[0])).save(
         tmp_path / "b.zip"
     )
-    for name, cause in [("a", "observations with other bounds"), ("b", "not the game's bounds")]:
-        with pytest.warns(UserWarning, match=cause):
-            load("Pendulum-v1", tmp_path / f"{name}.zip")
+    with pytest.warns(UserWarning, match="observations with other bounds"):
+        load("Pendulum-v1", tmp_path / "a.zip")
+    with pytest.raises(McgError, match="not the game's bounds; state its wrappers"):
+        load("Pendulum-v1", tmp_path / "b.zip")
+    with pytest.warns(UserWarning, match="its actions are not rescaled"):
+        load("Pendulum-v1", load_agent(tmp_path / "b.zip", wrappers=[]))
+    rescaled = load_agent(
+        tmp_path / "b.zip", wrappers=["RescaleAction(min_action=0, max_action=1)"]
+    )
+    assert load("Pendulum-v1", rescaled).agent.distribution.low.tolist() == [-2]
 
 
 def test_a_zoo_runs_options_are_applied(tmp_path):
@@ -167,8 +174,9 @@ def test_a_zoo_runs_options_are_applied(tmp_path):
     with pytest.warns(UserWarning, match=r"trained with g=1\.62"):
         load(gym.make("Pendulum-v1"), run)
     (run / "Pendulum-v1" / "args.yml").write_text(yaml.dump({"env_kwargs": {"g": abs}}))
-    with pytest.warns(UserWarning, match="trained with g, which is not plain data"):
+    with pytest.raises(McgError, match="trained with g, which is not plain data"):
         load("Pendulum-v1", run)
+    assert_plays_as_trained(load(gym.make("Pendulum-v1", g=1.62), run), training)
 
 
 def test_a_journal_keeps_the_games_of_other_wrappers_apart(tmp_path):
@@ -279,8 +287,11 @@ def test_images_may_be_transposed_before_they_are_stacked():
     model = tiny(A2C, VecFrameStack(transposed, 2))
     assert_gives_the_models_probabilities(load_agent(model), model, space)
     transposed = VecTransposeImage(vector(lambda: Anything(Discrete(3), image(4, 4, 2))))
-    with pytest.warns(UserWarning, match="stacked into a cube"):
-        load_agent(tiny(A2C, VecFrameStack(transposed, 2)))
+    model = tiny(A2C, VecFrameStack(transposed, 2))
+    with pytest.raises(McgError, match="stacked into a cube"):
+        load(Anything(Discrete(3), image(4, 4, 2)), model)
+    stacked = load(Anything(Discrete(3), image(4, 4, 4)), load_agent(model, wrappers=[]))
+    assert mcg.receive(stacked.send(b"", seed=0), agent=model).message == b""
 
 
 def test_a_zips_stack_of_other_arrays_is_not_taken_for_a_transposed_image(tmp_path):

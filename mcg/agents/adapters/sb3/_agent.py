@@ -30,7 +30,7 @@ from mcg.agents.wrappers import (
     without_mask,
 )
 
-# Ends each warning about a guess.
+# What settles a guess.
 _ADVICE = "state its wrappers with wrappers=, `mcg import --wrapper` or a zoo config.yml"
 
 
@@ -66,7 +66,7 @@ class SB3Agent(ModelAgent):
         if "ActionMask" in class_names(env):  # It goes around all the others, so they are there.
             return self
         agent = copy.copy(self)
-        agent.training_env, actions, guesses = adapt(self._model, env)
+        agent.training_env, actions, guesses = _adapt(self._model, env)
         agent.guesses = self._known_guesses + guesses
         agent._set_action_space(actions)  # noqa: SLF001
         return agent
@@ -88,20 +88,8 @@ class SB3Agent(ModelAgent):
         super().check_fits(env)
         if other_game:
             warnings.warn(f"agent {self.name} {other_game}", stacklevel=2)
-        present = class_names(env)
-        recorded = self._model.other_wrappers
-        lacking = [path for path in recorded if path.rpartition(".")[2] not in present]
-        if lacking:
-            cause = f"{self.name} was trained inside {', '.join(lacking)}"
-            if self._is_for_import:
-                raise McgError(
-                    f"{cause}, which an imported agent cannot bring along; register the game with "
-                    "it, or state the model's wrappers with --wrapper"
-                )
-            raise McgError(
-                f"{cause}; the environment must be wrapped likewise, or else state the model's "
-                "wrappers with mcg.load_agent(model, wrappers=[...])"
-            )
+        self._check_wrappers(env)
+        self._check_options(env)
 
     def portable_network(self, env: gym.Env[Any, Any]) -> Network:
         policy, statistics = self._model.policy, self._model.statistics
@@ -131,6 +119,39 @@ class SB3Agent(ModelAgent):
         is_own = actions == self._model.policy.action_space
         self.description = {} if is_own else {"actions": actions_to_header(self.distribution)}
 
+    def _check_wrappers(self, env: gym.Env[Any, Any]) -> None:
+        """Refuse a game that lacks a recorded wrapper which no agent can add."""
+        if self._model.has_cubic_stack:
+            raise McgError(
+                f"{self.name}'s images were transposed and then stacked into a cube, which looks "
+                "the same either way round; transpose and stack the game's images yourself, and "
+                "use mcg.load_agent(model, wrappers=[])"
+            )
+        present = class_names(env)
+        recorded = self._model.other_wrappers
+        lacking = [path for path in recorded if path.rpartition(".")[2] not in present]
+        if lacking:
+            cause = f"{self.name} was trained inside {', '.join(lacking)}"
+            if self._is_for_import:
+                raise McgError(
+                    f"{cause}, which an imported agent cannot bring along; register the game with "
+                    "it, or state the model's wrappers with --wrapper"
+                )
+            raise McgError(
+                f"{cause}; the environment must be wrapped likewise, or else state the model's "
+                "wrappers with mcg.load_agent(model, wrappers=[...])"
+            )
+
+    def _check_options(self, env: gym.Env[Any, Any]) -> None:
+        """Refuse a game that was made without a recorded option which no agent can give it."""
+        spec = env.unwrapped.spec  # One without a spec was made by hand, and keeps no options.
+        lacking = [key for key in self._model.other_options if spec and key not in spec.kwargs]
+        if lacking:
+            raise McgError(
+                f"{self.name} was trained with {', '.join(lacking)}, which is not plain data; make "
+                "the environment with it yourself, or take it out of the run's settings"
+            )
+
     def _other_game(self, env: gym.Env[Any, Any]) -> str:
         """Return a warning if the model was trained on another game, or raise it if that is sure.
 
@@ -150,7 +171,7 @@ class SB3Agent(ModelAgent):
         return cause
 
 
-class Adaptation(NamedTuple):
+class _Adaptation(NamedTuple):
     """How a model plays a game: inside which wrappers, in which action space, on which guesses."""
 
     training_env: TrainingEnv
@@ -158,7 +179,7 @@ class Adaptation(NamedTuple):
     guesses: list[str]
 
 
-def adapt(model: TrainedModel, env: gym.Env[Any, Any]) -> Adaptation:
+def _adapt(model: TrainedModel, env: gym.Env[Any, Any]) -> _Adaptation:
     """Use the wrappers that are recorded, and infer others only if the spaces call for them."""
     training_env, layout = model.training_env, layout_of(model.policy.observation_space)
     # Rescaling goes into the action distribution, so that a trajectory holds the game's actions.
@@ -172,7 +193,9 @@ def adapt(model: TrainedModel, env: gym.Env[Any, Any]) -> Adaptation:
     training_env = replace(training_env, wrappers=training_env.wrappers + inferred.wrappers)
     per_frame = bool(model.statistics and model.statistics.per_frame)
     actions, more = _action_space(model, wrapped.action_space, rescales)
-    return Adaptation(training_env.with_per_frame_normalisation(per_frame), actions, guesses + more)
+    return _Adaptation(
+        training_env.with_per_frame_normalisation(per_frame), actions, guesses + more
+    )
 
 
 def _infer_wrappers(model: TrainedModel, env: gym.Env[Any, Any]) -> tuple[TrainingEnv, list[str]]:
@@ -217,4 +240,6 @@ def _action_space(
         cause = "acts from -1 to 1, so it was inferred to be trained inside RescaleAction"
         return game, [f"{model.name} {cause}, and its actions are rescaled; {_ADVICE}"]
     cause = f"acts from {own.low.tolist()} to {own.high.tolist()}, which are not the game's bounds"
-    return own, [f"{model.name} {cause}; if it was trained inside RescaleAction, {_ADVICE}"]
+    if not model.knows_wrappers:
+        raise McgError(f"{model.name} {cause}; {_ADVICE}, with RescaleAction if it had that")
+    return own, [f"{model.name} {cause}, and its actions are not rescaled"]

@@ -27,8 +27,14 @@ from mcg.agents.graph import (
 )
 from mcg.agents.spaces import Layout, flat_parts, flat_size, layout_of, oriented
 
-Layer = tuple[Floats, Floats]
-"""A weight of shape (outputs, inputs), and a bias of shape (outputs,)."""
+_Layer = tuple[Floats, Floats]  # A weight of shape (outputs, inputs), and its bias.
+
+
+def needs_graph(policy: Any) -> bool:
+    """Say whether a policy is more than a multilayer perceptron on a flat observation."""
+    space = policy.observation_space
+    has_images = isinstance(space, gym.spaces.Dict) and any(map(is_image_space, space.values()))
+    return has_images or any(isinstance(each, nn.Conv2d | nn.LSTM) for each in _modules_of(policy))
 
 
 def portable_copy(
@@ -43,7 +49,7 @@ def portable_copy(
     `scaling` is the centre and scale of each input, if the policy was trained on scaled ones, and
     `sharpen` multiplies the outputs. Only `Actor.check_copy` can tell whether the copy is whole.
     """
-    copy = weights_of(policy, modules_of(policy))
+    copy = _weights_of(policy, _modules_of(policy))
     weight, bias = copy.layers[0]
     if scaling:
         weight, bias = weight / scaling[1], bias - weight @ (scaling[0] / scaling[1])
@@ -55,10 +61,36 @@ def portable_copy(
         weight = weight[:, np.argsort(indices)] / brightest
     copy.layers[0] = weight, bias
     copy.layers[-1] = copy.layers[-1][0] * sharpen, copy.layers[-1][1] * sharpen
-    return MLP(layout_for(policy, observations), **vars(copy), statistics=statistics)
+    return MLP(_layout_for(policy, observations), **vars(copy), statistics=statistics)
 
 
-def layout_for(policy: Any, observations: gym.Space[Any]) -> Layout:
+def graph_copy(
+    policy: Any, observations: gym.Space[Any], statistics: Normaliser | None, sharpen: float = 1.0
+) -> Graph:
+    """Copy a policy, with its outputs multiplied by `sharpen`.
+
+    Only `Actor.check_copy` can tell whether the copy is whole.
+    """
+    layout, family = _layout_for(policy, observations), family_of(policy)
+    first = policy.get_submodule(family.path[0])
+    extractor = first if isinstance(first, BaseFeaturesExtractor) else first.features_extractor
+    flat = Tensor(np.zeros(flat_size(layout)))
+    hidden = _features(policy, extractor, layout, flat)
+    hidden, states = _lstm(policy.lstm_actor, hidden) if family.is_recurrent else (hidden, [])
+    done = {*extractor.modules(), getattr(policy, "lstm_actor", None)}
+    head = _weights_of(policy, [module for module in _modules_of(policy) if module not in done])
+    head.layers[-1] = head.layers[-1][0] * sharpen, head.layers[-1][1] * sharpen
+    for (weight, bias), name in zip(head.layers, [*head.activations, "Identity"], strict=True):
+        last, hidden = hidden, _activation(name, matmul(hidden, weight.T) + bias)
+    if head.limit:
+        hidden = apply("minimum", apply("maximum", hidden, -head.limit), head.limit)
+    if head.variance:
+        variances = matmul(last * last, head.variance[0].T) + head.variance[1]
+        hidden = concatenate([hidden, apply("log", variances) / 2], 1)
+    return Graph.trace(layout, flat, hidden, states, statistics)
+
+
+def _layout_for(policy: Any, observations: gym.Space[Any]) -> Layout:
     """Return the layout of a game's observations, with a dict's keys in the policy's order."""
     is_flattened = not isinstance(policy.observation_space, gym.spaces.Dict)
     if isinstance(observations, gym.spaces.Dict) and not is_flattened:
@@ -68,7 +100,7 @@ def layout_for(policy: Any, observations: gym.Space[Any]) -> Layout:
     return layout_of(observations)
 
 
-def modules_of(policy: Any) -> list[nn.Module]:
+def _modules_of(policy: Any) -> list[nn.Module]:
     """Return the layers between an observation and the output, in order."""
     return [
         module
@@ -82,13 +114,13 @@ def modules_of(policy: Any) -> list[nn.Module]:
 class _Weights:
     """The arguments of an `MLP`."""
 
-    layers: list[Layer]
+    layers: list[_Layer]
     activations: list[str]
     limit: float | None = None
-    variance: Layer | None = None
+    variance: _Layer | None = None
 
 
-def weights_of(policy: Any, modules: list[nn.Module]) -> _Weights:
+def _weights_of(policy: Any, modules: list[nn.Module]) -> _Weights:
     """Copy the policy's last `modules`, so that they give what its `Actor` does."""
     family, actions = family_of(policy), policy.action_space
     last = None if isinstance(modules[-1], nn.Linear) else modules.pop()
@@ -118,7 +150,7 @@ def weights_of(policy: Any, modules: list[nn.Module]) -> _Weights:
 
 def _chain(modules: list[nn.Module]) -> _Weights:
     """Read linear layers, with at most one activation after each."""
-    layers: list[Layer] = []
+    layers: list[_Layer] = []
     activations: list[str] = []
     for module in modules:
         name = type(module).__name__
@@ -136,57 +168,24 @@ def _add_log_stds(copy: _Weights, owner: Any, scale: Floats) -> None:
     """Make the copy give log standard deviations after its means. `owner` has the `log_std`."""
     weight, bias = copy.layers[-1]
     if owner.use_sde:
-        stds = as_array(owner.action_dist.get_std(owner.log_std)).T / scale[:, None]
+        stds = _as_array(owner.action_dist.get_std(owner.log_std)).T / scale[:, None]
         copy.variance = stds**2, owner.action_dist.epsilon / scale**2
         return
     if isinstance(owner.log_std, nn.Linear):
         more_weight, more_bias = _layer(owner.log_std)
     else:
-        more_weight, more_bias = np.zeros_like(weight), as_array(owner.log_std) - np.log(scale)
+        more_weight, more_bias = np.zeros_like(weight), _as_array(owner.log_std) - np.log(scale)
     copy.layers[-1] = np.vstack([weight, more_weight]), np.concatenate([bias, more_bias])
 
 
-def _layer(linear: nn.Linear) -> Layer:
-    weight = as_array(linear.weight)
-    return weight, np.zeros(len(weight)) if linear.bias is None else as_array(linear.bias)
+def _layer(linear: nn.Linear) -> _Layer:
+    weight = _as_array(linear.weight)
+    return weight, np.zeros(len(weight)) if linear.bias is None else _as_array(linear.bias)
 
 
-def as_array(tensor: torch.Tensor) -> Floats:
+def _as_array(tensor: torch.Tensor) -> Floats:
     """Return a copy of a tensor in float64."""
     return tensor.detach().cpu().double().numpy()
-
-
-def needs_graph(policy: Any) -> bool:
-    """Say whether a policy is more than a multilayer perceptron on a flat observation."""
-    space = policy.observation_space
-    has_images = isinstance(space, gym.spaces.Dict) and any(map(is_image_space, space.values()))
-    return has_images or any(isinstance(each, nn.Conv2d | nn.LSTM) for each in modules_of(policy))
-
-
-def graph_copy(
-    policy: Any, observations: gym.Space[Any], statistics: Normaliser | None, sharpen: float = 1.0
-) -> Graph:
-    """Copy a policy, with its outputs multiplied by `sharpen`.
-
-    Only `Actor.check_copy` can tell whether the copy is whole.
-    """
-    layout, family = layout_for(policy, observations), family_of(policy)
-    first = policy.get_submodule(family.path[0])
-    extractor = first if isinstance(first, BaseFeaturesExtractor) else first.features_extractor
-    flat = Tensor(np.zeros(flat_size(layout)))
-    hidden = _features(policy, extractor, layout, flat)
-    hidden, states = _lstm(policy.lstm_actor, hidden) if family.is_recurrent else (hidden, [])
-    done = {*extractor.modules(), getattr(policy, "lstm_actor", None)}
-    head = weights_of(policy, [module for module in modules_of(policy) if module not in done])
-    head.layers[-1] = head.layers[-1][0] * sharpen, head.layers[-1][1] * sharpen
-    for (weight, bias), name in zip(head.layers, [*head.activations, "Identity"], strict=True):
-        last, hidden = hidden, _activation(name, matmul(hidden, weight.T) + bias)
-    if head.limit:
-        hidden = apply("minimum", apply("maximum", hidden, -head.limit), head.limit)
-    if head.variance:
-        variances = matmul(last * last, head.variance[0].T) + head.variance[1]
-        hidden = concatenate([hidden, apply("log", variances) / 2], 1)
-    return Graph.trace(layout, flat, hidden, states, statistics)
 
 
 def _features(policy: Any, extractor: nn.Module, layout: Layout, flat: Tensor) -> Value:
@@ -219,7 +218,7 @@ def _run(module: nn.Module, x: Value) -> Value:
         return reshape(x, (1, -1))
     if not isinstance(module, nn.Linear | nn.Conv2d):
         return _activation(type(module).__name__, x)
-    weight, bias = as_array(module.weight), None if module.bias is None else as_array(module.bias)
+    weight, bias = _as_array(module.weight), None if module.bias is None else _as_array(module.bias)
     if isinstance(module, nn.Linear):
         return matmul(x, weight.T) + (0.0 if bias is None else bias)
     if isinstance(module.padding, str):
@@ -238,7 +237,7 @@ def _lstm(lstm: nn.LSTM, x: Value) -> tuple[Value, list[tuple[Tensor, Value]]]:
     """Take one step. Return the output, and each hidden state's placeholder with its next value."""
     states = []
     for layer in lstm.all_weights:
-        input_weight, hidden_weight, *biases = map(as_array, layer)
+        input_weight, hidden_weight, *biases = map(_as_array, layer)
         hidden, cell = (Tensor(np.zeros((1, lstm.hidden_size))) for _ in range(2))
         gates = matmul(x, input_weight.T) + matmul(hidden, hidden_weight.T) + sum(biases)
         x, next_cell = lstm_cell(gates, cell, "ifco")

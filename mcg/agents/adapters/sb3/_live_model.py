@@ -1,6 +1,5 @@
 """Reading a model object, with the wrappers of the environment that it holds."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -44,10 +43,11 @@ def read_live_model(model: Any) -> TrainedModel:
             "env=VecNormalize.load(...), or name its zip file"
         )
     outer: list[_Wrapper] = []
+    is_cubic = False
     while "venv" in getattr(vector, "__dict__", {}):
         options = None
         if isinstance(vector, VecFrameStack):
-            options = _stack_options(vector, layout_of(model.policy.observation_space))
+            options, is_cubic = _stack_options(vector, layout_of(model.policy.observation_space))
         outer.insert(0, read_wrapper(_path_of(vector), options))
         vector = vector.venv
     trained = TrainedModel(name, model.policy, mean_return=evidence.mean_return, is_live=True)
@@ -58,12 +58,19 @@ def read_live_model(model: Any) -> TrainedModel:
             TrainingEnv((), spec.id, _options(spec, sees_time)) if spec else TrainingEnv()
         )
         trained = replace(trained, training_env=training_env)
-    trained = replace(trained.inside((inner or []) + outer), knows_wrappers=inner is not None)
+    trained = replace(
+        trained.inside((inner or []) + outer),
+        knows_wrappers=inner is not None,
+        has_cubic_stack=is_cubic,
+    )
     return trained.normalised(statistics_of(normaliser) if normaliser else None)
 
 
-def _stack_options(vector: VecFrameStack, layout: Layout) -> dict[str, Any]:
-    """Return a frame stack's options, with its axis wherever the shapes leave that open."""
+def _stack_options(vector: VecFrameStack, layout: Layout) -> tuple[dict[str, Any], bool]:
+    """Return a frame stack's options, with its axis wherever the shapes leave that open.
+
+    Also say whether it stacks transposed images into a cube.
+    """
     stack = vector.stacked_obs
     inner: Any = vector.venv
     frames = boxes_of(inner.observation_space)
@@ -74,23 +81,20 @@ def _stack_options(vector: VecFrameStack, layout: Layout) -> dict[str, Any]:
             game_frames = boxes_of(inner.venv.observation_space)
         inner = inner.venv
 
-    orders = {}
+    orders, is_cubic = {}, False
     for key, frame in frames.items():
         part = stack if key is None else stack.sub_stacked_observations[key]
         order = "first" if part.channels_first else "last"
         game_frame = game_frames.get(key, frame)
         if part.channels_first and game_frame.shape != frame.shape:
             order = "last"  # That is where the game has the channels.
-            if len(set(part.stacked_shape)) == 1:
-                warnings.warn(
-                    "the model's images are transposed and then stacked into a cube, which looks "
-                    "the same either way round; transpose and stack the game's images yourself",
-                    stacklevel=2,
-                )
+            is_cubic |= len(set(part.stacked_shape)) == 1
         if len(frame.shape) > 1 and len(fitting_orders(game_frame, stack.n_stack, layout, key)) > 1:
             orders[key] = order
     options: dict[str, Any] = {"n_stack": stack.n_stack}
-    return options | {"channels_order": orders.get(None, orders)} if orders else options
+    if orders:
+        options["channels_order"] = orders.get(None, orders)
+    return options, is_cubic
 
 
 def _first_environment(vector: Any) -> tuple[Any, list[_Wrapper] | None]:

@@ -44,6 +44,9 @@ class TrainedModel:
         training_env: Its wrappers and options, as far as they are recorded.
         knows_wrappers: Whether they are recorded at all, or stated.
         other_wrappers: The recorded ones that no agent can apply.
+        other_options: The names of recorded options of its game that are not plain data.
+        has_cubic_stack: Whether its images were transposed and then stacked into a cube. That
+            looks the same either way round, so no agent can tell when to transpose it.
         mean_return: The mean return of its last episodes of training, if it kept any.
         guesses: A sentence for each thing that could not be read for sure.
         suspicion: A sentence, if it looks normalised and no statistics were found.
@@ -56,17 +59,25 @@ class TrainedModel:
     training_env: TrainingEnv = field(default_factory=TrainingEnv)
     knows_wrappers: bool = False
     other_wrappers: tuple[str, ...] = ()
+    other_options: tuple[str, ...] = ()
+    has_cubic_stack: bool = False
     mean_return: float | None = None
     guesses: tuple[str, ...] = ()
     suspicion: str | None = None
     is_live: bool = False
 
     def inside(self, wrappers: list[WrapperSpec | str | None]) -> "TrainedModel":
-        """Add recorded wrappers, as `read_wrapper` gives them."""
+        """Replace its wrappers by these, as `read_wrapper` gives them."""
         known = [wrapper for wrapper in wrappers if isinstance(wrapper, WrapperSpec)]
         others = tuple(wrapper for wrapper in wrappers if isinstance(wrapper, str))
         training_env = self.training_env.with_user_wrappers(known)
-        return replace(self, training_env=training_env, knows_wrappers=True, other_wrappers=others)
+        return replace(
+            self,
+            training_env=training_env,
+            knows_wrappers=True,
+            other_wrappers=others,
+            has_cubic_stack=False,
+        )
 
     def normalised(self, statistics: Normaliser | None) -> "TrainedModel":
         """Add statistics: of the policy's whole input, or of each frame of it."""

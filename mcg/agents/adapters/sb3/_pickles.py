@@ -1,10 +1,10 @@
 """Reading a model's pickles as data. Nothing that a pickle names is ever run.
 
-A zip file's `data` is JSON, in which other values are pickled beside a readable text.
-
 A pickle can run code only through the classes and functions that `find_class` hands it, as the
 documentation of `pickle` explains. Here each of those is an inert stand-in that records what it is
 given. Arrays and spaces are then rebuilt from those records by our own code.
+
+A zip file's `data` is JSON. An *entry* of it that JSON cannot hold is a pickle beside its text.
 """
 
 import base64
@@ -25,7 +25,11 @@ DAMAGE_ERRORS = (ValueError, LookupError, TypeError, AttributeError, AssertionEr
 """What reading a damaged value can raise."""
 
 
-class PickledObject:
+class CustomPartError(Exception):
+    """A model has a part that only unpickling could rebuild. The text names that part."""
+
+
+class _PickledObject:
     """What a pickle says about an object, in place of the object.
 
     Attributes:
@@ -63,11 +67,11 @@ class PickledObject:
 
 class _Unpickler(pickle.Unpickler):
     def find_class(self, module: str, name: str) -> type:
-        return type("PickledObject", (PickledObject,), {"name": name})
+        return type("_PickledObject", (_PickledObject,), {"name": name})
 
 
 def unpickle_as_data(data: bytes) -> Any:
-    """Return a pickle's plain values as they are, and a `PickledObject` for any other object."""
+    """Return a pickle's plain values as they are, and a `_PickledObject` for any other object."""
     # Python allocates whatever size or memo index a pickle states, so those are checked first.
     for opcode, index, _ in pickletools.genops(data):
         if opcode.name[:3] == "EXT" or ("PUT" in opcode.name and (index or 0) > len(data)):
@@ -80,17 +84,17 @@ def unpickle_as_data(data: bytes) -> Any:
 
 def attributes_of(value: Any) -> dict[str, Any]:
     """Return the attributes of a live object, or of a pickled one."""
-    return value.state if isinstance(value, PickledObject) else vars(value)
+    return value.state if isinstance(value, _PickledObject) else vars(value)
 
 
 def entries_of(value: Any) -> dict[Any, Any]:
     """Return the items of a dict, or of a pickled mapping."""
-    return value.entries if isinstance(value, PickledObject) else value
+    return value.entries if isinstance(value, _PickledObject) else value
 
 
 def members_of(value: Any) -> list[Any]:
     """Return the items of a list, or of a pickled sequence."""
-    return value.members if isinstance(value, PickledObject) else value
+    return value.members if isinstance(value, _PickledObject) else value
 
 
 def array_of(value: Any) -> np.ndarray:
@@ -99,30 +103,26 @@ def array_of(value: Any) -> np.ndarray:
         return np.array(value, float if isinstance(value, tuple | list) else None)
     axes = None
     match value:
-        case PickledObject("_reconstruct", _, (_, shape, dtype, is_fortran, data)):
+        case _PickledObject("_reconstruct", _, (_, shape, dtype, is_fortran, data)):
             order = "F" if is_fortran else "C"
-        case PickledObject("_frombuffer", (data, dtype, shape, order, *more)):
+        case _PickledObject("_frombuffer", (data, dtype, shape, order, *more)):
             order, axes = ("C", *more) if order == "K" else (order, None)
-        case PickledObject("scalar", (dtype, data)):
+        case _PickledObject("scalar", (dtype, data)):
             shape, order = (), "C"
         case _:
             raise ValueError("an array is missing")
-    values = np.frombuffer(data, dtype_of(dtype)).reshape(shape, order=order)  # type: ignore[call-overload]
+    values = np.frombuffer(data, _dtype_of(dtype)).reshape(shape, order=order)  # type: ignore[call-overload]
     return (values.transpose(axes) if axes else values).astype(values.dtype.newbyteorder("="))
 
 
-def dtype_of(value: Any) -> np.dtype[Any]:
+def _dtype_of(value: Any) -> np.dtype[Any]:
     """Return the number type that a pickled dtype stands for."""
     match value:
-        case PickledObject("dtype", (str(code), *_), (_, str(byte_order), *_)) if (
+        case _PickledObject("dtype", (str(code), *_), (_, str(byte_order), *_)) if (
             code[:1] in "biuf"
         ):
             return np.dtype(byte_order + code)
     raise ValueError("an array holds something other than numbers")
-
-
-class CustomPartError(Exception):
-    """A model has a part that only unpickling could rebuild. The text names that part."""
 
 
 def value_of(entry: Any) -> Any:
@@ -171,13 +171,13 @@ def _parsed(text: str) -> np.ndarray:
     return np.array(re.sub(r"[][(),]", " ", text).split(), float).squeeze()
 
 
-def _from_pickled(pickled: PickledObject) -> gym.Space[Any]:
+def _from_pickled(pickled: _PickledObject) -> gym.Space[Any]:
     state = pickled.state
     if pickled.name == "Dict":
         parts = entries_of(state["spaces"]).items()
         return gym.spaces.Dict([(key, _from_pickled(part)) for key, part in parts])
     numbers = {key: array_of(state[key]) for key in _NUMBERS if key in state}
-    return _space(pickled.name, dtype_of(state["dtype"]), numbers)
+    return _space(pickled.name, _dtype_of(state["dtype"]), numbers)
 
 
 def _space(name: str, dtype: Any, numbers: dict[str, np.ndarray]) -> gym.Space[Any]:

@@ -24,13 +24,12 @@ from mcg.agents.wrappers import TrainingEnv, WrapperSpec, as_json, read_wrapper
 
 WEIGHTS = "policy.pth"  # The member of a zip file that holds the policy's tensors.
 _STATISTICS = "vecnormalize.pkl"  # The zoo's name for a saved `VecNormalize`.
-_MAX_STATISTICS_BYTES = 2**30  # A larger file is refused before it is read.
 _SAME_RUN = re.compile(r"best_model|rl_model_\d+_steps")  # What callbacks save during a run.
 _NO_GAP = 1e-3  # Statistics that give a model's last observation this closely are its own.
-
-CONFIG = "config.yml"  # A run's hyperparameters and wrappers.
-ARGUMENTS = "args.yml"  # Its command line.
-_MAX_BYTES = 2**20  # A larger file is refused before it is read.
+_CONFIG = "config.yml"  # A run's hyperparameters and wrappers.
+_ARGUMENTS = "args.yml"  # Its command line.
+_MAX_SETTINGS_BYTES = 2**20
+_MAX_STATISTICS_BYTES = 2**30
 _NOTHING = ("", "null", "none", "~", "false", "no", "off")  # Values that leave a setting off.
 
 
@@ -54,7 +53,7 @@ def model_in(source: Path) -> Path:
     if models or Path(f"{source}.zip").is_file():
         return models[0] if models else Path(f"{source}.zip")
     if source.is_dir():
-        raise McgError(f"{source} holds no zip file; a zoo run is ENV.zip beside ENV/{CONFIG}")
+        raise McgError(f"{source} holds no zip file; a zoo run is ENV.zip beside ENV/{_CONFIG}")
     return source
 
 
@@ -77,7 +76,7 @@ class RunFolder:
         self._model, self._stem = model, stem
         self._own = folder / stem  # The folder of the model's settings.
         if _SAME_RUN.fullmatch(stem):
-            configs = list(folder.glob(f"*/{CONFIG}"))
+            configs = list(folder.glob(f"*/{_CONFIG}"))
             if len(configs) == 1:
                 self._own = configs[0].parent
         own = [self._own / _STATISTICS]
@@ -92,8 +91,8 @@ class RunFolder:
         """Add to a bare policy what it was trained inside."""
         # A config.yml beside the model could be anything's, unless the zoo's args.yml is too.
         folder = self._model.parent
-        is_flat = not (self._own / CONFIG).is_file() and (folder / ARGUMENTS).is_file()
-        settings = ZooSettings(folder if is_flat else self._own)
+        is_flat = not (self._own / _CONFIG).is_file() and (folder / _ARGUMENTS).is_file()
+        settings = _ZooSettings(folder if is_flat else self._own)
         model = replace(settings.describe(model, self._stem), mean_return=evidence.mean_return)
         normalised = evidence.normalised if settings.normalises is None else settings.normalises
         if normalised is None and settings.config:
@@ -148,12 +147,12 @@ def read_statistics(path: Path) -> Normaliser | None:
         raise McgError(f"{path} is damaged, or not a saved VecNormalize: {cause}") from error
 
 
-class ZooSettings:
+class _ZooSettings:
     """A run's settings, which are empty if `folder` has none."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
-        self.config, self._arguments = (_table(folder / name) for name in (CONFIG, ARGUMENTS))
+        self.config, self._arguments = (_table(folder / name) for name in (_CONFIG, _ARGUMENTS))
 
     @property
     def normalises(self) -> bool | None:
@@ -169,7 +168,7 @@ class ZooSettings:
         """Add a model's environment. Without settings, its file's `stem` may name the game."""
         config = self.config
         wrappers: list[WrapperSpec | str | None] = []
-        options, guesses = self._options(model.name)
+        options, other_options = self._options()
         name = self._arguments.get("env")
         if not isinstance(name, str):
             name = stem
@@ -184,31 +183,28 @@ class ZooSettings:
                 options |= given
         frames = str(config.get("frame_stack", 1))
         if not frames.isdecimal() or not int(frames):
-            raise McgError(f"{self._folder / CONFIG}: frame_stack must be a whole number above 0")
+            raise McgError(f"{self._folder / _CONFIG}: frame_stack must be a whole number above 0")
         if int(frames) > 1:
             wrappers.append(WrapperSpec("VecFrameStack", {"n_stack": int(frames)}))
         training_env = TrainingEnv((), name if re.fullmatch(r".+-v\d+", name) else None, options)
-        model = replace(model, training_env=training_env, guesses=(*model.guesses, *guesses))
+        model = replace(model, training_env=training_env, other_options=other_options)
         return replace(model.inside(wrappers), knows_wrappers=bool(config))
 
-    def _options(self, name: str) -> tuple[dict[str, Any], list[str]]:
-        """Return the environment's options, and a warning for each that had to be left out.
+    def _options(self) -> tuple[dict[str, Any], tuple[str, ...]]:
+        """Return the environment's options, and the names of those that are not plain data.
 
         The command line's options replace those of the configuration, as they do in the zoo.
         """
         given = self._arguments.get("env_kwargs") or self.config.get("env_kwargs")
         given = given or _table(self._folder / "env_kwargs.yml", keeps_all=True)
-        options, guesses = {}, []
+        options, others = {}, []
         for key, value in given.items() if isinstance(given, dict) else [("env_kwargs", _Tagged())]:
             try:
                 options[key] = as_json(value)
             except (TypeError, ValueError):
-                guesses.append(
-                    f"{name} was trained with {key}, which is not plain data and was left out; "
-                    "give it to the environment yourself"
-                )
+                others.append(str(key))
         options.pop("render_mode", None)
-        return options, guesses
+        return options, tuple(others)
 
 
 class _Tagged:
@@ -233,7 +229,7 @@ _Loader.add_multi_constructor("", _tagged)
 def _table(path: Path, keeps_all: bool = False) -> dict[Any, Any]:
     if not path.is_file():
         return {}
-    text = read_text(path, limit=_MAX_BYTES)
+    text = read_text(path, limit=_MAX_SETTINGS_BYTES)
     try:
         table = yaml.load(text, _Loader) or {}
         return {
