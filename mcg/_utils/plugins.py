@@ -12,7 +12,10 @@ from mcg._utils.errors import McgError, first_line
 from mcg._utils.files import note_inputs
 
 MODEL_READERS: dict[str, str] = {}
-"""The `module:NAME` of the add-on that reads a model's file, by its suffix. `mcg` fills it."""
+"""The `module:NAME` of the add-on that reads a model's file, by its suffix. `mcg` fills it.
+
+A reader also gets any other file that it `recognises(path)`.
+"""
 
 
 def load_object(reference: str, role: str) -> Any:

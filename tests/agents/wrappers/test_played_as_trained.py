@@ -177,6 +177,8 @@ def test_a_zoo_runs_options_are_applied(tmp_path):
     with pytest.raises(McgError, match="trained with g, which is not plain data"):
         load("Pendulum-v1", run)
     assert_plays_as_trained(load(gym.make("Pendulum-v1", g=1.62), run), training)
+    with pytest.warns(UserWarning, match="check that the environment has it"):
+        load(type(gym.make("Pendulum-v1").unwrapped)(), run)
 
 
 def test_a_journal_keeps_the_games_of_other_wrappers_apart(tmp_path):

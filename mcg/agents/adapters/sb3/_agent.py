@@ -144,13 +144,18 @@ class SB3Agent(ModelAgent):
 
     def _check_options(self, env: gym.Env[Any, Any]) -> None:
         """Refuse a game that was made without a recorded option which no agent can give it."""
-        spec = env.unwrapped.spec  # One without a spec was made by hand, and keeps no options.
-        lacking = [key for key in self._model.other_options if spec and key not in spec.kwargs]
-        if lacking:
+        spec = env.unwrapped.spec
+        lacking = [key for key in self._model.other_options if not (spec and key in spec.kwargs)]
+        if not lacking:
+            return
+        cause = f"{self.name} was trained with {', '.join(lacking)}, which is not plain data"
+        if spec:
             raise McgError(
-                f"{self.name} was trained with {', '.join(lacking)}, which is not plain data; make "
-                "the environment with it yourself, or take it out of the run's settings"
+                f"{cause}; make the environment with it yourself, or take it out of the run's "
+                "settings"
             )
+        # One that was made by hand does not keep its options.
+        warnings.warn(f"{cause}; check that the environment has it", stacklevel=3)
 
     def _other_game(self, env: gym.Env[Any, Any]) -> str:
         """Return a warning if the model was trained on another game, or raise it if that is sure.
@@ -193,9 +198,8 @@ def _adapt(model: TrainedModel, env: gym.Env[Any, Any]) -> _Adaptation:
     training_env = replace(training_env, wrappers=training_env.wrappers + inferred.wrappers)
     per_frame = bool(model.statistics and model.statistics.per_frame)
     actions, more = _action_space(model, wrapped.action_space, rescales)
-    return _Adaptation(
-        training_env.with_per_frame_normalisation(per_frame), actions, guesses + more
-    )
+    training_env = training_env.with_per_frame_normalisation(per_frame)
+    return _Adaptation(training_env, actions, guesses + more)
 
 
 def _infer_wrappers(model: TrainedModel, env: gym.Env[Any, Any]) -> tuple[TrainingEnv, list[str]]:
