@@ -30,6 +30,8 @@ gym.register("mcg/Pong-v0", "mcg.envs._pong:make_pong")
 gym.register(
     "mcg/Grid-v0", "mcg.envs._grid:GridEnv", vector_entry_point="mcg.envs._grid:GridVectorEnv"
 )
+gym.register("mcg/Wheel-v0", "mcg.envs._act2comm:WheelEnv", max_episode_steps=600)
+gym.register("mcg/Catch-v0", "mcg.envs._act2comm:CatchEnv", max_episode_steps=600)
 register("mcg/CodeCart-v0", "CodeCart")
 register("mcg/CodePong-v0", "CodePong")
 register("mcg/CodeGrid-v0", "CodeGrid", prior=32)
