@@ -33,7 +33,7 @@ from mcg._utils.errors import McgError
 from mcg.coupling._imec import SequenceIMEC
 from mcg.coupling._marginals import branching_of
 from mcg.coupling._queries import IMPOSSIBLE_X, IterativeCoupling, Scored
-from mcg.coupling._round import NO_WEIGHTS, UNKNOWN, couple_round
+from mcg.coupling._round import NO_WEIGHTS, SOFT, UNKNOWN, couple_round
 from mcg.coupling._sources import END, Belief, ImpossibleMessageError, Random, Source
 
 # The columns of `nodes`.
@@ -53,6 +53,7 @@ NO_NODE = -2  # In place of a node that does not exist.
 NONE = -1  # In place of any other result that is missing.
 SEARCH_ONLY = -2  # In place of a symbol, asks `advance` not to couple.
 
+_HEAVY = 1 / 3  # A block of this mass is too large for any of three equally likely symbols.
 _PROMISING = 256  # So many of the last nodes that were explored are remembered.
 _FIRST_NODES = 256  # The rows that `nodes` starts with.
 _FIRST_MASSES = 2**15  # The length that `masses` starts with.
@@ -106,8 +107,9 @@ class ARIMEC(IterativeCoupling):
 class ARIMECSide(SequenceIMEC):
     """One end of ARIMEC. The arguments are those of `PrefixTreePartitions` and `SequenceIMEC`.
 
-    A message may end in `padding` symbols that say nothing. It is then delivered as soon as the
-    search explores the rest, which a receiver finds among its `promising` prefixes.
+    A whitened message ends in `padding` symbols that say nothing. It is delivered as soon as the
+    search explores the rest, which a receiver finds among its `promising` prefixes. Its tree is
+    cheap to explore, so the partitions are `fine` wherever merging is impossible.
     """
 
     partitions: "PrefixTreePartitions"
@@ -121,19 +123,21 @@ class ARIMECSide(SequenceIMEC):
         padding: int = 0,
         **options: Any,
     ) -> None:
-        partitions = PrefixTreePartitions(root, branching, exact_search, message)
+        fine = bool(padding and (options.get("noise") or options.get("soft")))
+        partitions = PrefixTreePartitions(root, branching, exact_search, message, fine)
         super().__init__(partitions, message, **options)
         self._couple = partitions.couple  # type: ignore[method-assign]
-        self._padding = padding
+        self.candidate = partitions.candidate  # type: ignore[method-assign]
+        self._tree, self._padding = partitions.tree, padding
 
     def delivered(self) -> bool:
         if not self._padding:
             return super().delivered()
         self.candidate()  # It searches, as a receiver does after each step.
-        return self.partitions.tree.unexplored_symbols <= self._padding
+        return self._tree.unexplored_symbols <= self._padding
 
     def promising(self) -> Iterator[list[int]]:
-        latest = self.partitions.tree.latest
+        latest = self._tree.latest
         while latest and self._padding:
             yield _symbols_of(latest.pop())
 
@@ -148,6 +152,8 @@ class PrefixTreePartitions:
         exact_search: Find the best partition of the whole tree, as the paper does. Otherwise the
             prior is asked only about prefixes that have half of the posterior.
         message: A sender's, for `couple`.
+        fine: Split every heavy block, by exploring it or by its parent's partition. This is not in
+            the paper. Without merging, such a block wastes entropy whenever it fits no one symbol.
 
     Attributes:
         tree: The nodes that have been explored.
@@ -155,12 +161,19 @@ class PrefixTreePartitions:
     """
 
     def __init__(
-        self, root: Source, branching: int, exact_search: bool, message: Sequence[int] | None = None
+        self,
+        root: Source,
+        branching: int,
+        exact_search: bool,
+        message: Sequence[int] | None = None,
+        fine: bool = False,
     ) -> None:
         self.tree = ExploredTree(root, [] if message is None else list(map(int, message)))
         self.visits = 0
         self._max_blocks = max(branching, 1) + 1
-        self._min_mass = 0.0 if exact_search else 0.5  # Lighter prefixes are not explored.
+        # Lighter prefixes are not explored.
+        self._min_mass = 0.0 if exact_search else _HEAVY if fine else 0.5
+        self._is_fine = fine
         self._has_message = message is not None
         self._is_selected = False  # Whether the working node is the search's current choice.
         self._tracks_candidates = False  # Whoever asks for a candidate asks again after each round.
@@ -194,9 +207,15 @@ class PrefixTreePartitions:
         """Select, couple and update, as `IMEC` does, but in constant time and compiled."""
         if self._has_finished:
             return symbol, 1.0, True
+        tree = self.tree
+        if self._is_fine and symbol == SOFT and self.select().item(0) > _HEAVY:
+            self._is_selected = not len(weights)
+            return _couple_with_siblings(
+                tree.masses, tree.nodes, tree.working,
+                channel, self._has_message, symbol, uniform, floor, weights,
+            )  # fmt: skip
         updates = symbol >= UNKNOWN or len(weights) > 0
         searches_after = updates and self._tracks_candidates and self._is_selected
-        tree = self.tree
         while True:
             found, outcome, likelihood, finished = advance(
                 tree.masses, tree.nodes, tree.working, self._max_blocks, self._min_mass,
@@ -220,7 +239,8 @@ class PrefixTreePartitions:
 
     def candidate(self) -> int | None:
         self._tracks_candidates = True
-        self._search()
+        if not self._is_selected:  # Each round has searched already, unless it explored.
+            self._search()
         return None if self._candidate == NONE else self.tree.details[self._candidate].serial
 
     def belief(self) -> Belief:
@@ -308,6 +328,43 @@ def advance(
             blocks, channel, block, symbol, uniform, merge, floor, weights
         )
         searches = searches_after
+
+
+@kernel
+def _couple_with_siblings(
+    masses: Floats,
+    nodes: Ints,
+    node: int,
+    channel: Floats,
+    has_message: bool,
+    symbol: int,
+    uniform: float,
+    floor: float,
+    weights: Floats,
+) -> tuple[int, float, bool]:
+    """Do `couple_round` on a node's partition, with its first block split as its parent's is."""
+    parent, slot = nodes[node, PARENT], nodes[node, PARENT_SLOT]
+    own = masses[nodes[node, START] : nodes[node, STOP]]
+    above = masses[nodes[parent, START] : nodes[parent, STOP]]
+    blocks = np.empty(len(above) + len(own))
+    for index in range(len(above)):
+        blocks[index] = above[index]
+    refresh(blocks[: len(above)], slot, own, 0)
+    for index in range(len(own)):
+        blocks[len(above) + index] = own[index]
+    blocks[slot] = blocks[len(above)] = 0.0  # Each of these two stands for the other partition.
+    block = UNKNOWN
+    if has_message:
+        inside = nodes[node, MESSAGE_SLOT]
+        block = len(above) + inside if inside else nodes[parent, MESSAGE_SLOT]
+    outcome = couple_round(blocks, channel, block, symbol, uniform, False, floor, weights)
+    if len(weights):
+        for index in range(len(above)):
+            above[index] = blocks[index]
+        for index in range(len(own)):
+            own[index] = blocks[len(above) + index]
+        own[0], above[slot] = total(above), total(own)
+    return outcome
 
 
 @inline_kernel

@@ -1,10 +1,7 @@
 """A game with its agent, prior, coupler and channel: all that it takes to send a message."""
 
-import copy
-import math
 import secrets
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
@@ -14,50 +11,14 @@ from mcg._utils.errors import McgError
 from mcg._utils.files import PathLike
 from mcg.codes import KeyLike, Message, as_key
 from mcg.coupling import CouplerLike
-from mcg.envs import EXECUTED, ActuatorNoise, GameSetup, Transition, rollout, snapshot
+from mcg.envs import ActuatorNoise, GameSetup, Transition
+from mcg.games._playing import Step, last_step, play_until_delivered
 from mcg.games._scheme import Scheme
 from mcg.meme import Channel, Dynamics, Receiver, RecordingSender, Trajectory
 from mcg.priors import PriorLike
 
 if TYPE_CHECKING:
     from mcg.watching import Broadcast, Broadcaster, Sighting
-
-
-_STALL_STEPS = 5000  # A send is given up if so many steps carry less than `_STALL_BITS`.
-_STALL_BITS = 4.0
-_MAX_STEPS_AFTER_DELIVERY = 100_000  # For environments whose episodes never end.
-
-
-@dataclass(frozen=True)
-class Step:
-    """One step of a send.
-
-    Attributes:
-        observation: The observation on which the action was chosen.
-        action: The executed action.
-        reward: The environment's reward.
-        starts_episode: Whether this is an episode's first step.
-        bits: What a receiver has learnt of all actions so far.
-        delivered: Whether a receiver has the message by now.
-        next_observation: The observation that followed.
-    """
-
-    observation: Any
-    action: Any
-    reward: float
-    starts_episode: bool
-    bits: float
-    delivered: bool
-    next_observation: Any = None
-
-    def show_to(self, receiver: Receiver) -> None:
-        """Let a receiver observe this step."""
-        receiver.observe(
-            self.observation,
-            self.action,
-            next_observation=self.next_observation,
-            episode_start=self.starts_episode,
-        )
 
 
 class Game:
@@ -104,13 +65,13 @@ class Game:
         rewards, starts, terminated, truncated = [], [], [], []
 
         def play(env: gym.Env) -> Iterator[Transition]:
-            for played in _play(env, sender, seed, channel.is_exact):
+            for played in play_until_delivered(env, sender, seed, channel.is_exact):
                 rewards.append(played.reward)
                 starts.append(played.episode_start)
                 terminated.append(played.terminated)
                 truncated.append(played.truncated)
                 if on_step:
-                    on_step(_last_step(sender, played))
+                    on_step(last_step(sender, played))
                 yield played
 
         with self._setup.open("rgb_array" if video else None) as base:
@@ -120,7 +81,7 @@ class Game:
             if video:
                 from mcg.games._video import record_video
 
-                steps = (_last_step(sender, played) for played in play(env))
+                steps = (last_step(sender, played) for played in play(env))
                 record_video(steps, env, self._setup.rate, self.receiver(seed=seed), video)
             else:
                 for _ in play(env):
@@ -146,8 +107,8 @@ class Game:
         Args:
             message: Up to 16 KiB, and 1,024 bytes once compressed.
             key: A `mcg.stego.Key` or its file. The default is the game's.
-            seed: Fixes where in its cycle the broadcast starts. None draws one. A key's nonce is
-                always fresh.
+            seed: Fixes where in its cycle the broadcast starts. None draws one. With a key each
+                broadcast is fresh, and a seed is refused.
         """
         from mcg.watching import new_broadcaster
 
@@ -209,37 +170,3 @@ def load(
     with setup.open() as env:
         channel = Channel.of(setup.agent, env, noise, states_only, dynamics)
     return Game(setup, Scheme.of(channel, coupler, prior, key, whiten))
-
-
-def _play(env: gym.Env, sender: RecordingSender, seed: int, is_exact: bool) -> Iterator[Transition]:
-    """Play to the end of the episode in which the message arrives."""
-    steps_since_delivery, earlier_bits = 0, 0.0
-    steps = rollout(env, lambda seen, start: sender.act(seen, episode_start=start), seed)
-    for index, step in enumerate(steps):
-        is_cut = steps_since_delivery + 1 == _MAX_STEPS_AFTER_DELIVERY
-        if not is_exact or step.episode_end or is_cut or EXECUTED in step.info:
-            observation = sender.last_observation()
-            sender.observe(observation, step.action, next_observation=step.next_observation)
-        if not math.isfinite(step.reward):
-            raise McgError(f"step {index}: the environment's reward is {step.reward}")
-        yield step
-        if sender.done:
-            steps_since_delivery += 1
-            if step.episode_end or is_cut:
-                return
-        elif (index + 1) % _STALL_STEPS == 0:
-            if sender.bits - earlier_bits < _STALL_BITS:
-                blind = "" if is_exact else ", or the receiver learns almost nothing of its actions"
-                raise McgError(
-                    f"the policy has almost no entropy{blind} ({_STALL_STEPS:,} steps carried "
-                    f"under {_STALL_BITS:g} bits), so the message would never arrive; "
-                    "use an agent with a higher temperature"
-                )
-            earlier_bits = sender.bits
-
-
-def _last_step(sender: RecordingSender, played: Transition) -> Step:
-    """Describe the step just played, with copies that a callback may change in place."""
-    seen, action = sender.last_observation(), copy.copy(played.action)
-    progress = sender.bits, sender.done, snapshot(played.next_observation)
-    return Step(seen, action, played.reward, played.episode_start, *progress)

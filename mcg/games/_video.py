@@ -10,7 +10,7 @@ from PIL import Image, ImageDraw, ImageFont
 
 from mcg._utils.errors import McgError
 from mcg._utils.files import PathLike, atomic_file, check_writable
-from mcg.games._game import Step
+from mcg.games._playing import Step
 from mcg.meme import Receiver
 
 # Sizes, in pixels.

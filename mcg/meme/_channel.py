@@ -106,7 +106,10 @@ class Channel:
         if self.dynamics is None:
             if action is None:
                 raise McgError("the receiver sees actions, so each step needs the executed one")
-            return list(zip(channels(policy), policy.to_symbols(action), strict=True))
+            masses, symbols = policy.probabilities, policy.to_symbols(action)
+            if masses.ndim == 1:
+                return [(as_distribution(masses, _POLICY), symbols[0])]
+            return list(zip(channels(policy), symbols, strict=True))
         if next_observation is None:
             raise McgError("with states only, each step needs next_observation=")
         [masses] = channels(policy)
@@ -132,7 +135,7 @@ class Channel:
     def check(self, steps: list[tuple[Floats, Seen]], action: Any) -> None:
         """Refuse a step that `show` gave, if the policy cannot have led to it."""
         for masses, seen in steps:
-            if self.allows(masses, seen):
+            if evidence(masses, seen, self.noise):
                 continue
             if self.states_only:
                 raise McgError(

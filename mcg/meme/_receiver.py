@@ -65,13 +65,13 @@ class Observer(Generic[_AnyDecoder]):
         """
         try:
             observation = self._agent.observed(observation, episode_start, action_mask)
-            self.look(
-                observation, action, next_observation=next_observation, episode_start=episode_start
-            )
+            steps = self._ask(observation, action, next_observation, episode_start)
         except McgError as error:
             raise McgError(f"step {self.steps}: {error}") from error
         while self._unread:
-            self.decoder.observe(*self._unread.popleft())
+            self.read()
+        for masses, seen in steps:
+            self.decoder.observe(masses, seen)
 
     def look(
         self,
@@ -85,16 +85,7 @@ class Observer(Generic[_AnyDecoder]):
 
         :meta private:
         """
-        channel = self._channel
-        policy, state = self._agent.policy_at(observation, None if episode_start else self._state)
-        # A referee, which is not strict, knows the action and has the dynamics checked against it.
-        action = None if channel.states_only and self._strict else action
-        steps = channel.show(policy, observation, action, next_observation)
-        if self._strict:
-            channel.check(steps, action)
-        self._unread += steps if self._strict else (it for it in steps if channel.allows(*it))
-        self._state = state
-        self.steps += 1
+        self._unread += self._ask(observation, action, next_observation, episode_start)
 
     def read(self) -> bool:
         """Decode one symbol that `look` has left, and say whether there was one.
@@ -105,6 +96,22 @@ class Observer(Generic[_AnyDecoder]):
             return False
         self.decoder.observe(*self._unread.popleft())
         return True
+
+    def _ask(
+        self, observation: Any, action: Any, following: Any, start: bool | None
+    ) -> list[tuple[Floats, Seen]]:
+        channel = self._channel
+        policy, state = self._agent.policy_at(observation, None if start else self._state)
+        # A referee, which is not strict, knows the action and has the dynamics checked against it.
+        action = None if self._strict and channel.dynamics else action
+        steps = channel.show(policy, observation, action, following)
+        if self._strict:
+            channel.check(steps, action)
+        else:
+            steps = [step for step in steps if channel.allows(*step)]
+        self._state = state
+        self.steps += 1
+        return steps
 
 
 class Receiver(Observer[VerifyingDecoder]):

@@ -79,17 +79,14 @@ class Recorder:
                 "bytes; send the message in parts"
             )
 
-    def as_stored(self, observation: Any) -> Any:
-        """Return a new copy of any observation, exactly as a receiver would read it."""
-        return self._as_read(self._schema.cells(observation))
+    def add_outcome(self, observation: Any, step: int) -> Any:
+        """Keep the observation that followed a step, and return a copy as a receiver reads it."""
+        cells = self._finals[step] = self._schema.cells(observation)
+        return self._as_read(cells)
 
-    def add_outcome(self, observation: Any) -> None:
-        """Keep the observation that followed the last step, in case that ended an episode."""
-        self._finals[self._steps - 1] = self._schema.cells(observation)
-
-    def pop_outcome(self) -> None:
-        """Forget the last step's outcome, since the next step begins with it."""
-        self._finals.pop(self._steps - 1, None)
+    def pop_outcome(self, step: int) -> None:
+        """Forget a step's outcome, since the next step begins with it."""
+        del self._finals[step]
 
     def finish(
         self, header: Header, rewards: ArrayLike, episode_starts: ArrayLike, **arrays: Any

@@ -197,7 +197,7 @@ class RecordingSender(Sender, ModelInterface):
         if not self._awaits_outcome:
             self._record(self._recorder.add_observation, observation)
         try:
-            seen = self.last_observation() if self._as_stored else observation
+            seen = self._recorder.last_observation() if self._as_stored else observation
             action = super().act(seen, episode_start=episode_start)
         except Exception:  # A refused observation is no step, and must not fix the record's schema.
             fresh = None, Recorder(self._observations)
@@ -207,7 +207,7 @@ class RecordingSender(Sender, ModelInterface):
             if episode_start is None:  # A loop need not tell of a reset, but a jump shows one.
                 episode_start = not _is_same(self._outcome, unmasked(self.last_observation()))
             if not episode_start:
-                self._recorder.pop_outcome()
+                self._recorder.pop_outcome(len(self._checksums) - 1)
         assert self._policy
         if episode_start:
             self._starts.append(len(self._checksums))
@@ -222,11 +222,11 @@ class RecordingSender(Sender, ModelInterface):
     ) -> None:
         """Take note of the last step's outcome, as `Sender.observe` does, and keep it."""
         was_awaited, states_only = self._awaits_outcome, self._channel.states_only
-        if next_observation is not None and not self._fault:
+        if next_observation is not None and self._steps and not self._fault:
             if self._mask is not None:
                 next_observation = self._agent.observed(next_observation, False, self._mask)
             try:
-                stored = self._recorder.as_stored(next_observation)
+                stored = self._recorder.add_outcome(next_observation, self._steps - 1)
                 self._outcome = unmasked(stored)
                 next_observation = stored if self._as_stored else next_observation
             except McgError as error:  # Only a receiver of states cannot do without it.
@@ -237,8 +237,6 @@ class RecordingSender(Sender, ModelInterface):
             self._record(self._recorder.add_action, 0 if states_only else action)
         if was_awaited and states_only:
             self._checksums[-1] = _checksum(self._last_seen, self._checksums[-1])
-        if self._outcome is not None:
-            self._record(self._recorder.add_outcome, next_observation)
 
     def trajectory(
         self,

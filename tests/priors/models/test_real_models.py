@@ -55,7 +55,7 @@ def test_golden_trajectory_in_8_bits(coupler):
 
 def test_a_send_repeats_the_golden_trajectory():
     golden = mcg.Trajectory.load(SENT / "gpt2.arimec.npz")
-    sent = mcg.load("CodeCart", prior="gpt2").send(MESSAGE, seed=0)
+    sent = mcg.load("CodeCart", prior="gpt2", whiten=False).send(MESSAGE, seed=0)
     assert np.array_equal(sent.actions, golden.actions)
 
 
