@@ -16,9 +16,8 @@ from typing import Any
 import numpy as np
 
 from eval.common import RESULTS, load, save
-from eval.papers import learned_sender
-from mcg.envs import find_game, parallel_env
-from mcg.eval import estimate, plot_curves
+from mcg.envs import parallel_env
+from mcg.eval import estimate, learned_pair, plot_curves
 from mcg.train import train
 
 # The results are from these seeds.
@@ -31,14 +30,13 @@ GAMES = 512
 TEMPERATURES = (0.02, 0.08, 0.11, 0.13, 0.15, 0.2, 0.3)
 # The learned sender is tuned over these.
 SETTINGS = [
-    learned_sender.Settings(learning_rate, temperature, exploration, first_value)
+    (learning_rate, temperature, exploration, first_value)
     for first_value in (1, 0)
     for learning_rate in (1, 0.7)
     for temperature in (0.01, 0.2)
     for exploration in (0, 0.2)
 ]
-# The game's transition table.
-TABLE = find_game("CodeGrid").make_env().unwrapped.P
+SETTING_NAMES = "learning_rate", "temperature", "exploration", "first_value"
 
 
 def play(env: Any, games: int, seed: int, send: Callable, guess: Callable) -> np.ndarray:
@@ -73,10 +71,10 @@ def meme(coupler: str, messages: int, priority: float, temperature: float, seed:
 
 def learned(practice: int, messages: int, priority: float, settings: Any, seed: int) -> np.ndarray:
     """Learn from `practice` episodes a message. The policy is greedy, so one game each is exact."""
-    policy = learned_sender.learn(TABLE, messages, priority, practice * messages, settings, seed)
+    options = dict(zip(SETTING_NAMES, settings, strict=True), priority=priority, seed=seed)
+    pair = learned_pair("CodeGrid", messages, episodes=practice * messages, **options)
     env = parallel_env("CodeGrid", agent=None, prior=messages)
-    guess = partial(learned_sender.guess, policy)
-    return play(env, messages, seed, lambda state, message: policy[state, message[0]], guess)
+    return play(env, messages, seed, lambda **seen: pair(seen), pair.receiver)
 
 
 def tuned(run: Callable, choices: Any, tuning_seeds: int, priority: float) -> dict[str, Any]:

@@ -65,6 +65,17 @@ Coupler = Annotated[
     str,
     Option(help="arimec, interval, another that `mcg list` names, or your own as FILE.py:NAME."),
 ]
+StatesOnly = Annotated[
+    bool | None,
+    Option(
+        "--states-only/--with-actions",
+        help="Whether the receiver sees no actions. By default, as the agent was trained.",
+    ),
+]
+Dynamics = Annotated[
+    str | None,
+    Option(help="FILE.py:NAME, which gives each action's likelihood from two states in a row."),
+]
 FixedSeed = Annotated[int, Option(help="The same seed repeats the run.")]
 AgentOutput = Annotated[Path, Option("--output", "-o", help="The agent's folder."), Writes.FOLDER]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace what an earlier run wrote.")]

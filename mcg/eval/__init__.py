@@ -3,11 +3,13 @@
 import lazy_loader
 
 __all__ = [
+    "LearnedPair",
     "cover_departures",
     "cover_efficiency",
     "cover_trials",
     "distort",
     "estimate",
+    "learned_pair",
     "plot",
     "plot_curves",
     "search_effort",

@@ -24,8 +24,7 @@ from mcg._portable import Floats, entropy, normalised
 from mcg._utils.errors import McgError
 from mcg.codes import MAX_CANDIDATES, Payload
 from mcg.coupling import CouplerConfig, CouplerLike, MessageSpace, pick, source_of
-from mcg.eval._sampling import draw, sample_seeds
-from mcg.eval._statistics import Row, estimate
+from mcg.eval._statistics import Row, draw, estimate, sample_seeds
 from mcg.priors import Factored, LanguageModel, Tabular, UniformBytes
 from mcg.priors.models import Context, Predictor, in_lockstep
 from mcg.stego import OTHER, Cover, Key, Scheme, reveal, writable_tokens, write_cover

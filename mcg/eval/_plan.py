@@ -1,46 +1,62 @@
 """What a sweep plays, in a form that can be sent to workers and checked there."""
 
-import inspect
-import re
-import sys
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
-from itertools import islice
-from typing import Any
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import astuple, dataclass, field
+from typing import Any, NamedTuple
 
 import gymnasium as gym
-import numpy as np
 
 from mcg._portable import fingerprint_of
 from mcg._utils.errors import McgError
 from mcg.agents import Agent
 from mcg.agents.wrappers import ActionMask
-from mcg.coupling import CouplerConfig, CouplerLike, behaviour_of
-from mcg.envs import GameSpec, play, with_options_of
-from mcg.priors import LanguageModel, describe_prior
-from mcg.train import random_steps
+from mcg.envs import CODING_GAME, GameSpec, MarkovCodingGame, play, with_options_of
+from mcg.priors import LanguageModel, describe_prior, load_prior
+from mcg.train import (
+    PROBE_STEPS,
+    Fingerprint,
+    code_fingerprint,
+    game_fingerprint,
+    if_repeated,
+)
 
-Fingerprints = dict[str, Any]
-"""For each part of a plan, something that changes if the part does."""
 
-# A game or an agent is fingerprinted by this many steps of play.
-_PROBE_STEPS = 100
+class Subject(NamedTuple):
+    """Something that takes part in a sweep's games, such as an agent.
+
+    Attributes:
+        name: Such as "agent mine", if the user gave it by name. An object that differs is simply
+            another one, but under a name it has changed.
+        fingerprint: Of all that decides what it does.
+    """
+
+    name: str | None
+    fingerprint: Fingerprint
+
+    @classmethod
+    def of(cls, role: str, given: Any, fingerprint: Fingerprint) -> "Subject":
+        """Make the subject for what a user gave in a role."""
+        is_named = isinstance(given, str | os.PathLike)
+        return cls(f"{role} {os.fspath(given)}" if is_named else None, fingerprint)
 
 
 @dataclass(frozen=True)
 class Plan:
     """All that a worker needs. Only the prior, which may be large, travels by name.
 
-    `worker` makes what plays a process's games, up to `slots` of them at once.
+    Attributes:
+        worker: Makes what plays a process's games, up to `slots` of them at once.
+        probes: By its role, what fingerprints each further part that `worker` holds.
     """
 
     game: GameSpec
     agents: tuple[Agent, ...]
     prior: str
     prior_settings: dict[str, Any]
-    couplers: Mapping[str, CouplerLike]
     seed: int
     worker: Callable[["Plan", LanguageModel | None], Any]
+    probes: Mapping[str, Callable[[], Fingerprint]] = field(default_factory=dict)
     slots: int = 1
 
     def make_env(self, agent: Agent | None = None) -> gym.Env:
@@ -50,25 +66,47 @@ class Plan:
         is_masked = not agent and any(it.training_env.is_masked for it in self.agents)
         return ActionMask(env) if is_masked else env
 
+    def load_prior(self) -> LanguageModel | None:
+        """Load the prior's model in this process."""
+        return load_prior(self.prior, **self.prior_settings)
 
-def fingerprints_of(plan: Plan, model: LanguageModel | None) -> Fingerprints:
-    """Fingerprint each part by running it, since even a pickled one may call a worker's modules."""
-    with plan.make_env() as env:
-        fingerprints: Fingerprints = {"game": game_fingerprint(plan)}
-        if type(env.unwrapped).__module__ != "__main__":  # That travels by value.
-            fingerprints["game's code"] = source_of_class(env.unwrapped)
-    for place, agent in enumerate(plan.agents):
-        with plan.make_env(agent) as env:
-            episodes = [play(agent, env, seed=0, max_steps=_PROBE_STEPS) for _ in range(2)]
-            fingerprints[f"agent {place + 1}, {agent.name}"] = _if_repeated(episodes)
-    fingerprints["prior"] = describe_prior(model) | {"name": None}
-    for name, coupler in plan.couplers.items():
-        if not isinstance(coupler, str):
-            fingerprints[f"coupler {name}"] = behaviour_of(CouplerConfig(coupler))
-    return fingerprints
+    def game_fingerprint(self) -> Fingerprint:
+        """Fingerprint the game. Play within masks says nothing of play without them."""
+        with self.make_env() as env:
+            parts = game_fingerprint(self.game, env) | {"masked play": None}
+            if isinstance(env, ActionMask):
+                parts |= {"masked play": parts["play"], "play": None}
+        return {"id": self.game.environment, **parts}
+
+    def agent_subject(self, agent: Agent, given: Any) -> Subject:
+        """Fingerprint an agent that was loaded from `given`, which is None for the game's own."""
+        parts: Fingerprint = {"policy": agent.fingerprint}
+        if function := _function_of(agent):  # Its own fingerprint is new in each process.
+            parts = code_fingerprint(function) | {"play": self._probe(agent)}
+            parts["actions"] = fingerprint_of(agent.header_entries())
+        parts["wrappers"] = fingerprint_of(agent.training_env.to_json())
+        return Subject.of("agent", agent.name if given is None else given, parts)
+
+    def proofs(self, model: LanguageModel | None) -> dict[str, Any]:
+        """Fingerprint each part by running it: even a pickled one may call a worker's modules."""
+        game = self.game_fingerprint()
+        proofs: dict[str, Any] = {"game": game["play"] or game["masked play"]}
+        proofs |= _modules_in(game, "game")
+        for place, agent in enumerate(self.agents):
+            proofs[f"agent {place + 1}, {agent.name}"] = self._probe(agent)
+        proofs["prior"] = describe_prior(model) | {"name": None}
+        for role, probe in self.probes.items():
+            parts = probe()
+            proofs |= {role: parts.get("play"), **_modules_in(parts, role)}
+        return proofs
+
+    def _probe(self, agent: Agent) -> str | None:
+        with self.make_env(agent) as env:
+            episodes = [play(agent, env, seed=0, max_steps=PROBE_STEPS) for _ in range(2)]
+        return if_repeated([[round(it, 6) for it in astuple(each)[:3]] for each in episodes])
 
 
-def check_fingerprints(callers: Fingerprints, own: Fingerprints) -> None:
+def check_proofs(callers: dict[str, Any], own: dict[str, Any]) -> None:
     """Raise `McgError` unless a worker holds what its caller holds."""
     for part, value in callers.items():
         if value is not None and own.get(part) not in (value, None):
@@ -78,39 +116,30 @@ def check_fingerprints(callers: Fingerprints, own: Fingerprints) -> None:
             )
 
 
-def game_fingerprint(plan: Plan) -> str:
-    """Hash a game's settings and a little random play, since an id can be registered anew."""
-    with plan.make_env() as env:
-        settings = env.spec and (env.spec.max_episode_steps, env.spec.kwargs)
-        played = _if_repeated([list(random_digests(env, 0)) for _ in range(2)])
-    return fingerprint_of(re.sub(r" at 0x\w+", "", repr(settings)), played)
+def check_base_game(game: GameSpec) -> None:
+    """Refuse a coding game, on top of which a sweep would play a second one."""
+    with game.make_env() as env:
+        layer, spec = env, gym.registry.get(game.environment.rpartition(":")[2])
+        while isinstance(layer, gym.Wrapper) and not isinstance(layer, MarkovCodingGame):
+            layer = layer.env
+    if isinstance(layer, MarkovCodingGame):
+        options = spec.kwargs if spec and spec.entry_point == CODING_GAME else {}
+        base, prior = options.get("game", "BASE_GAME"), options.get("prior")
+        flag = f" --prior {prior}" if isinstance(prior, int | str) else ""
+        raise McgError(
+            f"{game.name} is a coding game, and a sweep takes its base game; to measure a sender "
+            f"that was trained in it, run `mcg eval {base}{flag} --sender MODEL`"
+        )
 
 
-def source_of_class(value: Any) -> str | None:
-    """Hash the module that defines a value's class. A notebook's has no source."""
-    try:
-        return fingerprint_of(inspect.getsource(sys.modules[type(value).__module__]))
-    except (OSError, TypeError, KeyError):
-        return None
+def _function_of(agent: Agent) -> Any:
+    return getattr(getattr(agent, "network", None), "function", None)
 
 
-def _if_repeated(trials: list[Any]) -> Any:
-    """An environment that ignores its seed can prove nothing by playing."""
-    return trials[0] if trials[0] == trials[1] else None
-
-
-def random_digests(env: gym.Env, seed: int) -> Iterator[Any]:
-    """Take some random steps, and yield a digest of what each shows."""
-    yield _rounded(env.reset(seed=seed)[0])
-    for step in islice(random_steps(env, seed), _PROBE_STEPS):
-        yield _rounded((step.next_observation, step.reward, step.episode_end))
-
-
-def _rounded(value: Any) -> Any:
-    """Keep what matters, and drop the last digits, in which two machines' physics may differ."""
-    if isinstance(value, dict | tuple):
-        return [_rounded(part) for part in (value.values() if isinstance(value, dict) else value)]
-    array = np.asarray(value)
-    if array.dtype.kind == "f":
-        array = array.astype(np.float64).round(3) + 0.0
-    return fingerprint_of(array.tobytes()) if array.dtype.kind in "biufU" else None
+def _modules_in(fingerprint: Fingerprint, role: str) -> Fingerprint:
+    """A worker imports modules itself. All other code travels by value."""
+    return {
+        f"{role}'s {part}": digest
+        for part, digest in fingerprint.items()
+        if part.startswith("code in ")
+    }

@@ -15,28 +15,84 @@ from mcg.coupling import COUPLERS
 
 Rows = Sequence[dict[str, Any]]
 
+# What `plot` can draw, with the label of its axis.
+_MEASURES = {
+    "error_rate": "Message error rate",
+    "token_error_rate": "Token error rate",
+    "overflow_rate": "Overflow rate",
+    "mean_return": "Return",
+    "objective": "Objective",
+    "mean_steps": "Steps",
+    "message_bits": "Message bits",
+    "channel_bits": "Channel bits",
+    "delivered_bits": "Delivered bits",
+}
 
-def plot(rows: Rows, path: PathLike) -> None:
-    """Draw error rate against message length, with a panel for each agent and noise level.
+
+def plot(rows: Rows, path: PathLike, *, measure: str = "error_rate") -> None:
+    """Draw a measure against message length, with a panel for each agent and channel.
+
+    With only one length, the methods stand side by side. One that needs no agent is in each panel
+    of its channel.
 
     Args:
-        rows: From `sweep`.
+        rows: From `sweep`. Those that lack the measure are left out.
         path: Its ending chooses the format, such as .png, .svg or .pdf.
+        measure: Any that has an interval.
     """
-    panels, colours = _grouped(rows, "agent", "noise"), _colours(rows, "coupler")
-    figure, panel_axes = _new_figure(len(panels))
-    for axes, ((agent, noise), panel) in zip(panel_axes, panels.items(), strict=True):
-        for (coupler,), curve in _grouped(panel, "coupler").items():
-            curve.sort(key=lambda row: row["tokens"])
-            _draw_curve(axes, curve, "tokens", "error_rate", coupler, colours[coupler])
-            floor = [row["overflow_rate"] for row in curve]
-            axes.plot([row["tokens"] for row in curve], floor, ":", color=colours[coupler])
-        axes.plot([], [], ":", color="grey", label="message exceeds episode")
-        title = f"{agent}, noise {noise:g}" if noise else agent
-        axes.set(title=title, xlabel="Message length (tokens)", ylabel="Message error rate")
-        axes.set_ylim(-0.03, 1.03)
-        axes.legend(fontsize="small")
+    if measure not in _MEASURES:
+        raise McgError(f"cannot plot {measure!r}; choose from {', '.join(_MEASURES)}")
+    drawn = [
+        {"states_only": False, **row, "method": _method_of(row)}
+        for row in rows
+        if row.get(measure) is not None
+    ]
+    if rows and not drawn:
+        raise McgError(f"no row has {measure}, so there is nothing to plot")
+    panels = _grouped(drawn, "agent", "noise", "states_only")
+    for key in [key for key in panels if key[0] is None]:
+        if hosts := [other for other in panels if other[0] is not None and other[1:] == key[1:]]:
+            guests = panels.pop(key)
+            panels |= {host: panels[host] + guests for host in hosts}
+    colours, (figure, panel_axes) = _colours(drawn, "method"), _new_figure(len(panels))
+    for axes, ((agent, noise, states_only), panel) in zip(panel_axes, panels.items(), strict=True):
+        has_curves = len(_grouped(panel, "tokens")) > 1
+        (_draw_lengths if has_curves else _draw_methods)(axes, panel, measure, colours)
+        title = agent, noise and f"noise {noise:g}", states_only and "states only"
+        axes.set(title=", ".join(filter(None, title)), ylabel=_MEASURES[measure])
+        if has_curves and measure.endswith("_rate"):
+            axes.set_ylim(-0.03, 1.03)
     save_figure(figure, path)
+
+
+def _method_of(row: dict[str, Any]) -> str:
+    """MEME goes by its coupler's name. Another sender names MEME's receiver by that too."""
+    sender, coupler = row.get("sender", "meme"), row["coupler"]
+    return coupler if sender == "meme" else f"{sender} to {coupler}" if coupler else sender
+
+
+def _draw_lengths(axes: Axes, rows: Rows, measure: str, colours: dict[Any, str]) -> None:
+    for (method,), curve in _grouped(rows, "method").items():
+        curve.sort(key=lambda row: row["tokens"])
+        _draw_curve(axes, curve, "tokens", measure, method, colours[method])
+        if measure == "error_rate":
+            floor = np.array([row["overflow_rate"] for row in curve], np.float64)
+            axes.plot([row["tokens"] for row in curve], floor, ":", color=colours[method])
+    if measure == "error_rate":
+        axes.plot([], [], ":", color="grey", label="message exceeds episode")
+    axes.set_xlabel("Message length (tokens)")
+    axes.legend(fontsize="small")
+
+
+def _draw_methods(axes: Axes, rows: Rows, measure: str, colours: dict[Any, str]) -> None:
+    for place, row in enumerate(rows):
+        colour = colours[row["method"]]
+        axes.plot([place] * 2, np.array(row[f"{measure}_ci"], np.float64), color=colour)
+        axes.plot(place, row[measure], "o", color=colour)
+    methods = [row["method"] for row in rows]
+    axes.set_xticks(range(len(rows)), methods, rotation=20, ha="right")
+    axes.set_xlim(-0.5, len(rows) - 0.5)
+    axes.grid(alpha=0.3)
 
 
 def plot_curves(
@@ -102,7 +158,7 @@ def _draw_curve(axes: Axes, rows: Rows, x: str, y: str, label: str, colour: str)
 def _colours(rows: Rows, key: str) -> dict[Any, str]:
     """Built-in couplers keep their colours from figure to figure, and no other curve takes them."""
     names = [row[key] for row in rows]
-    ordered = dict.fromkeys([*COUPLERS, *names] if key == "coupler" else names)
+    ordered = dict.fromkeys([*COUPLERS, *names] if key in ("coupler", "method") else names)
     return {name: f"C{place}" for place, name in enumerate(ordered)}
 
 

@@ -1,84 +1,133 @@
 """Running any sweep: playing the games that its journal lacks, here or on workers."""
 
 import itertools
-import json
 import math
-import os
-from collections.abc import Callable, Generator, Iterable, Sequence
-from contextlib import closing, suppress
+from collections.abc import Callable, Generator, Iterable
+from contextlib import AbstractContextManager, closing
+from dataclasses import dataclass
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from tqdm import tqdm
 
-from mcg._legacy.journals import FIRST_LINE_1, format_1_names
+from mcg._legacy.journals import format_1_names
 from mcg._portable import fingerprint_of
 from mcg._utils.errors import McgError
-from mcg._utils.files import PathLike, cache_folder, read_bytes
+from mcg._utils.files import PathLike, atomic_file, check_writable
 from mcg._utils.progress import ticking
 from mcg._utils.workers import worker_pool
 from mcg.envs import registration_of
-from mcg.eval._plan import Plan, check_fingerprints, fingerprints_of, game_fingerprint
-from mcg.priors import LanguageModel, load_prior
+from mcg.eval._journal import Journal, cached_journal, named_journal
+from mcg.eval._plan import Plan, Subject, check_proofs
+from mcg.eval._statistics import Row, as_csv
+from mcg.priors import LanguageModel
 
 Batches = dict[int, list[Any]]
 """The conditions to play for each game number. They share a message, so they share a worker."""
 Result = tuple[int, Any, Any]
 """A game's number, its condition and its outcome."""
 
-# Marks a file as a journal, and gives its format.
-_FIRST_LINE = b'{"mcg_journal": 2}'
+_MAX_GAMES = 10**7  # In all rows. Their outcomes are held in memory.
 
 
-class Run(NamedTuple):
+class Key(NamedTuple):
+    """All that decides a condition's games, beside the game and the seed. Journals rest on it."""
+
+    settings: Any
+    subjects: list[Subject]
+
+
+@dataclass(frozen=True)
+class Run:
     """How many games a row has, and where they are played and kept. These are as in `sweep`."""
 
     games: int
     jobs: int
     scheduler: str | None
     journal: PathLike | None
+    resume: bool
+    per_game: PathLike | None
     progress: bool
+
+    def __post_init__(self) -> None:
+        if min(self.games, self.jobs) < 1:
+            raise McgError("games and jobs must be at least 1")
+        if self.per_game is not None:
+            check_writable(self.per_game)
+            if self.journal and Path(self.journal).resolve() == Path(self.per_game).resolve():
+                raise McgError(f"{self.per_game} is the journal; give per_game another file")
 
     def play(
         self,
         plan: Plan,
         model: LanguageModel | None,
-        keys: dict[Any, str],
+        keys: dict[Any, Key],
         outcome_type: Callable[..., Any],
-        agents: Sequence[Any],
-        old_keys: Callable[[], dict[Any, str]] | None = None,
+        old_keys: Callable[[], dict[Any, str]],
     ) -> dict[Any, list[Any]]:
-        """Return each condition's outcomes. Its key must hash all that decides them.
-
-        `agents` are as the user gave them. Only named ones are sure to be the same in a later run.
-        `old_keys` gives the keys in a journal of format 1, if they were others.
-        """
-        temporary = None
-        if self.journal is None and all(isinstance(each, str | os.PathLike) for each in agents):
-            temporary = _cached_journal(fingerprint_of(list(keys.values())))
-        finished = Journal(temporary if self.journal is None else Path(self.journal), outcome_type)
-        game = game_fingerprint(plan)  # Two games under one id must share no outcome.
-        stems = {each: fingerprint_of(key, game) for each, key in keys.items()}
-        names = {each: [f"{stems[each]}-{n}" for n in range(self.games)] for each in keys}
-        if finished.is_format_1:
-            earlier = old_keys() if old_keys else keys
-            finished.rename(format_1_names(finished.notes, plan.game, game, earlier, names))
-
-        batches: Batches = {}
-        for index, condition in itertools.product(range(self.games), keys):
-            if names[condition][index] not in finished.outcomes:
-                batches.setdefault(index, []).append(condition)
+        """Return each condition's outcomes. `old_keys` gives its key in a journal of format 1."""
         total = self.games * len(keys)
-        done = total - sum(map(len, batches.values()))
-        style = {"unit": "game", "smoothing": 0, "leave": False, "disable": not self.progress}
-        bar = tqdm(None, "Playing", total, initial=done, **style)
-        with bar, ticking(bar), closing(self._results(plan, model, batches)) as results:
-            for index, condition, outcome in results:
-                finished.add(names[condition][index], outcome)
-                bar.update()
-        if temporary:
-            temporary.unlink(missing_ok=True)
-        return {each: [finished.outcomes[name] for name in names[each]] for each in keys}
+        if total > _MAX_GAMES:
+            raise McgError(f"{total:,} games are over the limit of {_MAX_GAMES:,} for one sweep")
+        game = Subject(f"game {plan.game.name}", plan.game_fingerprint())
+        # Functions that make different games often have one name.
+        scope = plan.game.environment if hasattr(plan.game, "function") else plan.game.name
+        names = {}
+        for each, (settings, subjects) in keys.items():
+            stem = fingerprint_of(plan.seed, settings, [it.fingerprint for it in (game, *subjects)])
+            names[each] = [f"{stem}-{number}" for number in range(self.games)]
+
+        with self._open_journal([scope, plan.seed], keys.values(), outcome_type) as journal:
+            for name, fingerprint in itertools.chain(
+                [game], *(it.subjects for it in keys.values())
+            ):
+                if name:
+                    journal.vouch_for(scope, name, fingerprint)
+            if journal.is_format_1:
+                journal.rename(format_1_names(journal.notes, plan, old_keys(), names))
+            batches: Batches = {}
+            for index, condition in itertools.product(range(self.games), keys):
+                if names[condition][index] not in journal.outcomes:
+                    batches.setdefault(index, []).append(condition)
+            done = total - sum(map(len, batches.values()))
+            style = {"unit": "game", "smoothing": 0, "leave": False, "disable": not self.progress}
+            bar = tqdm(None, "Playing", total, initial=done, **style)
+            with bar, ticking(bar), closing(self._results(plan, model, batches)) as results:
+                for index, condition, outcome in results:
+                    journal.add(names[condition][index], outcome)
+                    bar.update()
+        return {each: [journal.outcomes[name] for name in names[each]] for each in keys}
+
+    def rows(
+        self,
+        plan: Plan,
+        labels: dict[Any, Row],
+        outcomes: dict[Any, list[Any]],
+        measures: Callable[[Any, list[Any]], Row],
+        **setting: Any,
+    ) -> list[Row]:
+        """Return each condition's row, and write each game's if that was asked for."""
+        origin = {"game": plan.game.name, **setting, "seed": plan.seed}
+        origin["version"] = version("markov-coding-games")
+        if self.per_game is not None:
+            games = (
+                labels[each] | {"trial": trial, **outcome.per_game()} | origin
+                for each in labels
+                for trial, outcome in enumerate(outcomes[each])
+            )
+            with atomic_file(self.per_game) as file:
+                file.write(as_csv(games).encode(errors="surrogateescape"))
+        return [labels[each] | measures(each, outcomes[each]) | origin for each in labels]
+
+    def _open_journal(
+        self, setting: list[Any], keys: Iterable[Key], outcome_type: Callable[..., Any]
+    ) -> AbstractContextManager[Journal]:
+        if self.journal is not None:
+            return named_journal(Path(self.journal), outcome_type)
+        # The same call finds it again, whatever has become of the things that it names.
+        asked = [(key.settings, [it.name or it.fingerprint for it in key.subjects]) for key in keys]
+        return cached_journal(fingerprint_of(setting, asked), outcome_type, self.resume)
 
     def _results(
         self, plan: Plan, model: LanguageModel | None, batches: Batches
@@ -97,13 +146,13 @@ class _RemotePlan:
     """Plays a plan's games in another process, once that proves to hold what this one does."""
 
     def __init__(self, plan: Plan, model: LanguageModel | None) -> None:
-        self._plan, self._fingerprints = plan, fingerprints_of(plan, model)
+        self._plan, self._proofs = plan, plan.proofs(model)
         self._worker: Any = None
 
     def __call__(self, batches: Batches) -> list[Result]:
         if self._worker is None:
-            model = load_prior(self._plan.prior, **self._plan.prior_settings)
-            check_fingerprints(self._fingerprints, fingerprints_of(self._plan, model))
+            model = self._plan.load_prior()
+            check_proofs(self._proofs, self._plan.proofs(model))
             self._worker = self._plan.worker(self._plan, model)
         return list(self._worker.play(batches))
 
@@ -117,67 +166,6 @@ def _tasks(batches: Batches, slots: int, workers: int) -> list[Batches]:
     games = list(batches.items())
     count = min(workers * math.ceil(len(games) / (workers * slots)), len(games))
     return [dict(games[first::count]) for first in range(count)]
-
-
-class Journal:
-    """Finished games, a line each, by a key that hashes all that decides them.
-
-    Without a path it is only in memory.
-
-    Attributes:
-        outcomes: By key.
-        notes: What the lines that are no game say.
-        is_format_1: Whether the file may hold that format's keys too.
-    """
-
-    def __init__(self, path: Path | None, outcome_type: Callable[..., Any]) -> None:
-        self._path = path
-        self.outcomes: dict[str, Any] = {}
-        self.notes: dict[str, str] = {}
-        data = read_bytes(path) if path and path.exists() else b""
-        self.is_format_1 = data.startswith(FIRST_LINE_1)
-        if not data:
-            self._append(_FIRST_LINE)
-        elif not (data.startswith(_FIRST_LINE) or self.is_format_1):
-            raise McgError(f"{path} is not a sweep's journal; choose another path")
-        for line in data.splitlines()[1:]:
-            with suppress(ValueError, TypeError):  # A line that a crash cut short is played again.
-                entry = json.loads(line)
-                if isinstance(entry, dict):
-                    self.notes |= entry
-                else:
-                    key, *outcome = entry
-                    self.outcomes[key] = outcome_type(*outcome)
-
-    def add(self, key: str, outcome: tuple[Any, ...]) -> None:
-        """Keep a finished game."""
-        self.outcomes[key] = outcome
-        self._append(b"\n" + json.dumps([key, *outcome]).encode())
-
-    def rename(self, names: dict[str, str]) -> None:
-        """Know games by new keys. The file stays as it is."""
-        self.outcomes = {names.get(key, key): each for key, each in self.outcomes.items()}
-
-    def _append(self, data: bytes) -> None:
-        if self._path is None:
-            return
-        try:
-            self._path.parent.mkdir(parents=True, exist_ok=True)
-            with self._path.open("ab") as file:
-                file.write(data)
-        except OSError as error:
-            raise McgError(f"cannot write the journal {self._path}: {error.strerror}") from error
-
-
-def _cached_journal(name: str) -> Path | None:
-    """Return a journal's path in the user's cache, if there is one. A damaged file is removed."""
-    folder = cache_folder()
-    if folder is None:
-        return None
-    path = folder / f"sweep-{name}.jsonl"
-    if path.exists() and not read_bytes(path).startswith(_FIRST_LINE):
-        path.unlink()
-    return path
 
 
 def as_list(values: Any) -> list[Any]:

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from mcg.coupling import ARIMECSide, MessageSpace, source_of
-from mcg.eval._sampling import draw, sample_seeds
-from mcg.eval._statistics import Row, estimate
+from mcg.eval._statistics import Row, draw, estimate, sample_seeds
 
 
 def search_effort(

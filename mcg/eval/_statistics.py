@@ -1,16 +1,40 @@
-"""Means with 95% confidence intervals."""
+"""From samples to rows: seeded draws, means with 95% confidence intervals, and their CSV."""
 
-from collections.abc import Sequence
+import csv
+import io
+import math
+import random
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import stats
 
+from mcg._portable import checked_seed
+from mcg._utils.errors import McgError
+from mcg.coupling import Belief, source_of
+
 Row = dict[str, Any]
 
 # The bootstrap draws this many resamples.
 _RESAMPLES = 4000
+_MAX_DRAWS = 2**20  # It holds about this many of their samples at once.
+_FORMULA = ("=", "+", "-", "@", "\t", "\r")  # A spreadsheet runs a cell that starts so.
+
+
+def sample_seeds(samples: int, seed: int) -> range:
+    """Return a seed for each sample. Those of two `seed`s do not overlap."""
+    if samples < 1:
+        raise McgError(f"samples must be at least 1, not {samples}")
+    first = checked_seed(seed) << 32
+    return range(first, first + samples)
+
+
+def draw(marginal: Any, rng: random.Random) -> tuple[list[int], float]:
+    """Draw a sequence, and return it with its information in bits."""
+    sequence, likelihood = Belief([], source_of(marginal, "prior")).draw(rng.random)
+    return sequence, -likelihood / math.log(2)
 
 
 def estimate(name: str, samples: ArrayLike, *, is_rate: bool = False) -> Row:
@@ -26,9 +50,12 @@ def estimate(name: str, samples: ArrayLike, *, is_rate: bool = False) -> Row:
     is_boolean = np.asarray(samples).dtype == bool
     if is_boolean or (is_rate and np.isin(values, (0.0, 1.0)).all()):
         interval = stats.binomtest(int(values.sum()), len(values)).proportion_ci()
+    elif len(values) > 1 and (values == values[0]).all():
+        interval = mean, mean
     elif len(values) > 1:
+        batch = max(_MAX_DRAWS // len(values), 1)
         interval = stats.bootstrap(
-            (values,), np.mean, n_resamples=_RESAMPLES, batch=500, method="percentile", rng=0
+            (values,), np.mean, n_resamples=_RESAMPLES, batch=batch, method="percentile", rng=0
         ).confidence_interval
     return {name: mean, f"{name}_ci": [end if end is None else float(end) for end in interval]}
 
@@ -40,3 +67,19 @@ def estimate_of_few(name: str, samples: Sequence[float]) -> Row:
         return {name: mean, f"{name}_ci": [None, None]}
     ends = np.multiply(stats.t.interval(0.95, len(samples) - 1), stats.sem(samples))
     return {name: mean, f"{name}_ci": (mean + ends).tolist()}
+
+
+def as_csv(rows: Iterable[Row]) -> str:
+    """Return rows as CSV. An interval becomes `_low` and `_high`, and None an empty cell."""
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    for number, row in enumerate(rows):
+        flat: Row = {}
+        for key, value in row.items():
+            if (stem := key.removesuffix("_ci")) != key:
+                flat[f"{stem}_low"], flat[f"{stem}_high"] = value
+            else:
+                is_formula = isinstance(value, str) and value.startswith(_FORMULA)
+                flat[key] = f"'{value}" if is_formula else value
+        writer.writerows([flat.keys(), flat.values()][number > 0 :])
+    return text.getvalue()

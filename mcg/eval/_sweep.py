@@ -1,286 +1,312 @@
-"""Error rates by the protocol of Sokota et al. (2024), over agents, noise, couplers and lengths.
+"""Error rates by the protocol of Sokota et al. (2022, 2024), for MEME and for any other method.
 
-A game is one episode, with one message of a fixed length that is drawn from the prior. The message
-is coupled as it is, with no whitening, end marker or check.
+A game is one episode, with one message of a fixed length that is drawn from the prior. MEME couples
+the message as it is, with no whitening, end marker or check.
 """
 
-import copy
 import itertools
 import math
-import secrets
-from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import closing, suppress
+from collections.abc import Callable, Sequence
+from contextlib import closing
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from mcg._legacy.journals import format_1_keys
+from mcg._legacy.journals import as_measured_now, format_1_keys
 from mcg._portable import checked_seed, fingerprint_of
 from mcg._utils.errors import McgError
 from mcg._utils.files import PathLike
-from mcg._utils.progress import showing_progress
+from mcg._utils.progress import activity, showing_progress
+from mcg.codes import MAX_MESSAGE_BYTES
 from mcg.coupling import CouplerConfig, CouplerLike, behaviour_of, checked_noise
-from mcg.envs import (
-    GameSetup,
-    MarkovCodingGame,
-    game_or_function,
-    rollout,
-    snapshot,
-)
-from mcg.eval._plan import Plan, random_digests, source_of_class
-from mcg.eval._run import Batches, Result, Run, as_list
+from mcg.envs import GameSetup, GameSpec, game_or_function, with_options_of
+from mcg.eval._learned_pair import LearnedPair, learned_pair
+from mcg.eval._plan import Plan, Subject, check_base_game
+from mcg.eval._players import LEARNED, MEME, Player, load_player
+from mcg.eval._run import Key, Run, as_list
 from mcg.eval._statistics import Row, estimate
-from mcg.priors import (
-    BYTES,
-    LanguageModel,
-    PriorLike,
-    UniformBytes,
-    describe_prior,
-    load_prior,
-    prior_settings,
-)
-from mcg.priors.models import absolute_name, in_lockstep
+from mcg.eval._trial import Cast, Condition, Outcome, TrialRunner, Worker, concurrent_games
+from mcg.meme import Channel, Dynamics, load_dynamics
+from mcg.priors import BYTES, PriorLike, describe_prior, load_prior, prior_settings
+from mcg.priors.models import absolute_name
+from mcg.train import Fingerprint, code_fingerprint
 
-
-class Condition(NamedTuple):
-    """One row of a sweep. `agent` is an index into the plan's agents."""
-
-    agent: int
-    noise: float
-    coupler: str
-    tokens: int
-
-
-class Outcome(NamedTuple):
-    """One game's results. The bits are the information of the message, and of the actions."""
-
-    wrong_tokens: int
-    total_reward: float
-    steps: int
-    message_bits: float
-    channel_bits: float
+_TOKENS = (25, 50, 100)  # The default lengths.
+_MAX_MESSAGES = 2**24  # Of a prior that is a number. A coupler holds a mass for each.
 
 
 def sweep(
     game: PathLike | Callable[[], gym.Env[Any, Any]],
     *,
-    tokens: Sequence[int] = (25, 50, 100),
+    tokens: Sequence[int] | None = None,
     games: int = 100,
-    couplers: Sequence[CouplerLike] = ("arimec",),
+    couplers: Sequence[CouplerLike] | None = None,
     agents: Sequence[Any] = (),
-    noise: Sequence[float] = (0.0,),
-    prior: PriorLike = None,
+    senders: Sequence[Any] = (),
+    receiver: Any = None,
+    noise: Sequence[float] | None = None,
+    states_only: bool | None = None,
+    dynamics: Dynamics | str | None = None,
+    prior: PriorLike | int = None,
     temperature: float | None = None,
     priority: float = 1.0,
     seed: int = 0,
     jobs: int = 1,
     scheduler: str | None = None,
     journal: PathLike | None = None,
+    resume: bool = False,
+    per_game: PathLike | None = None,
     progress: bool = False,
 ) -> list[Row]:
     """Play `games` episodes for every combination, each with one message drawn from the prior.
 
     Args:
         game: A bundled game, a TOML file, a Gymnasium id, or a function that makes a new
-            environment at each call.
-        tokens: Message lengths.
+            environment at each call. It is the base game, without messages.
+        tokens: Message lengths, by default 25, 50 and 100.
         games: Episodes a row.
-        couplers: Each in any form that `mcg.load` takes. On text, both forms of FIMEC assume
-            uniform tokens, and "fimec-shuffled" is the paper's baseline.
-        agents: Each in any form that `load_agent` takes. The default is the game's own.
-        noise: Chances that the executed action is uniform.
-        prior: As for `mcg.load`. Messages come from a language model's top k, by default 50.
-        temperature: For a model, as in `load_agent`.
+        couplers: Each in any form that `mcg.load` takes, by default ARIMEC. On text, both forms of
+            FIMEC assume uniform tokens, and "fimec-shuffled" is the paper's baseline.
+        agents: MEME's, each in any form that `load_agent` takes. The default is the game's own.
+        senders: Others, which play the same messages and starts as MEME. Each is a function from
+            the coding game's observation to an action, a Stable-Baselines3 model or its file,
+            `FILE.py:NAME` for one, a `LearnedPair`, or "learned" to train such a pair.
+        receiver: Theirs, if not MEME's: a function as in `MarkovCodingGame`, or a model of the
+            two-player game's receiver. A learned pair keeps its own.
+        noise: Chances that the executed action is uniform. The default is each agent's own.
+        states_only: Whether the receiver sees no actions. The default is each agent's own.
+        dynamics: As for `mcg.load`. It implies `states_only`.
+        prior: As for `mcg.load`, or a number of equally likely messages. Messages come from a
+            language model's top k, by default 50.
+        temperature: For an agent that is a model, as in `load_agent`.
         priority: The paper's zeta, which the objective adds to the return for a right guess.
         seed: The rows depend on it, and not on where the games are played.
         jobs: Local processes.
         scheduler: A Dask scheduler's address, to use in place of local processes.
-        journal: A file that keeps finished games for later calls. By default, one in the user's
-            cache lasts until the sweep completes, provided that the agents are given by name.
+        journal: A file that keeps finished games, which later calls do not play again.
+        resume: Without a journal, play only the games that the same call has not finished. They
+            are in the user's cache. Either way, a game or an agent that has changed is refused.
+        per_game: A CSV file, which gets a row for each game.
         progress: Show a progress bar on standard error.
 
     Returns:
-        One dict for each combination. Each measure has a 95% interval under `<measure>_ci`.
+        One dict for each combination. Each measure has a 95% interval under `<measure>_ci`, and is
+        None if some of the row's games lack it.
     """
-    tokens, couplers, agents, noise = map(as_list, (tokens, couplers, agents, noise))
-    seed = checked_seed(seed)
-    if min(games, jobs, min(tokens, default=0)) < 1:
-        raise McgError("games, jobs and tokens must be at least 1")
-    configs = _configs(couplers, noise)
+    run = Run(games, jobs, scheduler, journal, resume, per_game, progress)
+    agents, senders, seed = as_list(agents), as_list(senders), checked_seed(seed)
+    messages, named_prior = (
+        (int(prior), BYTES) if isinstance(prior, int | np.integer) else (None, prior)
+    )
+    lengths = _lengths(tokens, messages)
+    if not math.isfinite(priority):
+        raise McgError(f"priority must be a finite number, not {priority}")
+    spec = game_or_function(game)
+    check_base_game(spec)
+    has_rivals_only = bool(senders) and not (agents or spec.agent)
+    if has_rivals_only and not (couplers is None and dynamics is None and temperature is None):
+        raise McgError("couplers, dynamics and temperature are for MEME, so they need an agent")
+    agents = [] if has_rivals_only else agents or [None]
+    policies = tuple(GameSetup(spec, agent, temperature).agent for agent in agents)
+    configs, given_couplers = _configs(as_list("arimec" if couplers is None else couplers))
     with showing_progress(progress):
-        spec, model = game_or_function(game), load_prior(prior)
-    policies = tuple(GameSetup(spec, agent, temperature).agent for agent in agents or [None])
+        model = load_prior(named_prior)
+        played = with_options_of(policies[0], spec) if policies else spec
+        pairs = _pairs(senders, receiver, played, messages, priority, seed)
+    chosen = {name: config.custom or name for name, config in configs.items()}
+    cast = Cast(chosen, pairs, None if dynamics is None else load_dynamics(dynamics))
+
     described = describe_prior(model)
     # A worker has a working directory of its own.
     prior_name = absolute_name(described["name"]) if model else BYTES
-    settings = prior_settings(described)
-    chosen = {name: config.custom or name for name, config in configs.items()}
-    plan = Plan(spec, policies, prior_name, settings, chosen, seed, _Worker)
-    axes = range(len(plan.agents)), map(float, noise), configs, map(int, tokens)
-    conditions = list(dict.fromkeys(itertools.starmap(Condition, itertools.product(*axes))))
-    if not conditions:
-        raise McgError("a sweep needs at least one coupler and one noise level")
+    worker, probes = partial(Worker, cast), _probes(cast, configs)
+    plan = Plan(spec, policies, prior_name, prior_settings(described), seed, worker, probes)
+    plan = replace(plan, slots=concurrent_games(cast, plan, model, max(lengths)))
+    conditions = _conditions(cast, plan, noise, states_only, lengths, messages)
+    with closing(TrialRunner(cast, plan, model)) as runner:
+        for condition in conditions:  # A row that cannot be played is refused before any is.
+            runner.make_game(condition)
 
-    plan = replace(plan, slots=_concurrent_games(plan, model, int(max(tokens))))
-    run = Run(games, jobs, scheduler, journal, progress)
-    versions = {name: _version(config) for name, config in configs.items()}
-    keys = {each: _key(plan, described, each, versions[each.coupler]) for each in conditions}
-    old_keys = partial(format_1_keys, plan, model, versions, conditions)
-    outcomes = run.play(plan, model, keys, Outcome, agents, old_keys)
-    return [
-        {**condition._asdict(), "agent": policies[condition.agent].name}
-        | _measures(each, condition.tokens, priority)
-        for condition, each in outcomes.items()
-    ]
+    given = {f"coupler {name}": coupler for name, coupler in given_couplers.items()}
+    given |= {f"sender {place + 1}": sender for place, sender in enumerate(senders)}
+    given |= {"receiver": receiver, "dynamics": dynamics}
+    subjects = _subjects(cast, plan, conditions, agents, given)
+    keys = {each: Key([described, each[2:]], subjects[each]) for each in conditions}
+    old_keys = partial(format_1_keys, plan, model, configs, conditions)
+    outcomes = as_measured_now(run.play(plan, model, keys, Outcome, old_keys))
+    labels = {each: _labels(cast, plan, each) for each in conditions}
+    measures = partial(_measures, priority)
+    return run.rows(plan, labels, outcomes, measures, prior=messages or described["name"])
 
 
-def _configs(couplers: Sequence[CouplerLike], noise: Sequence[float]) -> dict[str, CouplerConfig]:
+def _lengths(tokens: Sequence[int] | None, messages: int | None) -> list[int]:
+    if messages is not None:
+        if not 1 <= messages <= _MAX_MESSAGES:
+            raise McgError(f"the prior takes 1 to {_MAX_MESSAGES:,} messages, not {messages:,}")
+        if tokens is not None and as_list(tokens) != [1]:
+            raise McgError("tokens has no effect with a number of messages, as each is one token")
+        return [1]
+    lengths = list(map(int, as_list(_TOKENS if tokens is None else tokens)))
+    if min(lengths, default=0) < 1:
+        raise McgError("tokens must be at least 1")
+    if max(lengths) > MAX_MESSAGE_BYTES:
+        raise McgError(f"{max(lengths):,} tokens are over the limit of {MAX_MESSAGE_BYTES:,}")
+    return lengths
+
+
+def _configs(couplers: list[CouplerLike]) -> tuple[dict[str, CouplerConfig], dict[str, Any]]:
+    """Return the couplers by name: loaded, and as they were given."""
     configs: dict[str, CouplerConfig] = {}
+    given = {}
     for coupler in couplers:
-        config = CouplerConfig(coupler, noise=max(map(checked_noise, noise), default=0.0))
+        config = CouplerConfig(coupler)
         if configs.setdefault(config.name, config).custom is not config.custom:
             raise McgError(f"two couplers are named {config.name!r}, so their rows would be mixed")
-    return configs
+        given[config.name] = coupler
+    return configs, given
 
 
-def _key(plan: Plan, prior: dict[str, Any], condition: Condition, version: list[Any]) -> str:
-    """Hash what decides a condition's games. Stored journals rest on this."""
-    game, agent = plan.game, plan.agents[condition.agent]
-    setting = game.environment, repr(game.options), prior, plan.seed
-    player = agent.fingerprint, agent.training_env.to_json()
-    return fingerprint_of(setting, player, condition[1:], version)
+def _pairs(
+    senders: list[Any],
+    receiver: Any,
+    game: GameSpec,
+    messages: int | None,
+    priority: float,
+    seed: int,
+) -> list[tuple[Player, Player | None]]:
+    """Load each sender with its receiver, and give it a name of its own."""
+    shared = None if receiver is None else load_player(receiver, "receiver")
+    pairs: list[tuple[Player, Player | None]] = []
+    for given in senders:
+        sender = given
+        if given == LEARNED and messages:
+            with activity("Training the learned pair"):
+                sender = learned_pair(game, messages, priority=priority, seed=seed)
+        elif given == LEARNED:
+            raise McgError("the learned pair needs a number of messages, such as --prior 16")
+        player, own = load_player(sender, "sender"), shared
+        if isinstance(pair := player.function, LearnedPair):
+            if pair.policy.shape[1] != messages:
+                raise McgError(f"this learned pair needs --prior {pair.policy.shape[1]}")
+            own = Player(player.name, "receiver", pair.receiver)
+        if player.name in [MEME, *(earlier.name for earlier, _ in pairs)]:
+            player.name += f" {len(pairs) + 1}"
+        pairs.append((player, own))
+    if shared and not any(own is shared for _, own in pairs):
+        raise McgError("receiver has no effect without a sender that lacks one of its own")
+    return pairs
 
 
-def _version(config: CouplerConfig) -> list[Any]:
-    """A user's coupler changes under one name, and a journal's old games must not stand for it."""
-    if config.custom is None:
-        return []
-    source = source_of_class(config.custom) or secrets.token_hex(8)
-    return [source, repr(getattr(config.custom, "__dict__", None)), behaviour_of(config)]
+def _conditions(
+    cast: Cast,
+    plan: Plan,
+    noise: Sequence[float] | None,
+    states_only: bool | None,
+    lengths: list[int],
+    messages: int | None,
+) -> list[Condition]:
+    """List the rows. A sender with a receiver of its own plays in each of MEME's channels."""
+    levels = [None] if noise is None else list(map(checked_noise, as_list(noise)))
+    channels: list[tuple[int | None, float, bool]] = []
+    for place, agent in enumerate(plan.agents):
+        with plan.make_env(agent) as env:
+            for level in levels:
+                channel = Channel.of(agent, env, level, states_only, cast.dynamics)
+                channels.append((place, channel.noise, channel.states_only))
+    bare = [(None, *each[1:]) for each in channels]
+    bare = bare or [(None, level or 0.0, bool(states_only)) for level in levels]
+    conditions = []
+    for sender, (player, receiver) in [(None, (None, None)), *enumerate(cast.senders)]:
+        if player and not (receiver or plan.agents):
+            raise McgError(f"the sender {player.name} needs --receiver, or --agent for MEME's")
+        if player and isinstance(player.function, LearnedPair) and any(it[2] for it in bare):
+            raise McgError("the learned pair's receiver must see the actions, and not states only")
+        axes = (bare, [None], lengths) if receiver else (channels, cast.couplers, lengths)
+        for setting, coupler, length in itertools.product(*axes):
+            conditions.append(Condition(sender, *setting, coupler, length, messages))
+    if not conditions:
+        raise McgError("a sweep needs at least one coupler and one noise level")
+    return list(dict.fromkeys(conditions))
 
 
-def _measures(outcomes: list[Outcome], tokens: int, priority: float) -> Row:
-    wrong_tokens, total_reward, steps, message_bits, channel_bits = np.array(outcomes).T
+def _probes(cast: Cast, configs: dict[str, CouplerConfig]) -> dict[str, Callable[[], Fingerprint]]:
+    """Return what fingerprints each of the user's own parts, by its role."""
+    probes: dict[str, Callable[[], Fingerprint]] = {
+        f"coupler {name}": partial(_coupler_fingerprint, config)
+        for name, config in configs.items()
+        if config.custom
+    }
+    for place, (sender, receiver) in enumerate(cast.senders):
+        probes[f"sender {place + 1}"] = sender.fingerprint
+        if receiver and not isinstance(sender.function, LearnedPair):
+            probes["receiver"] = receiver.fingerprint
+    if cast.dynamics:
+        probes["dynamics"] = partial(code_fingerprint, cast.dynamics)
+    return probes
+
+
+def _coupler_fingerprint(config: CouplerConfig) -> Fingerprint:
+    return code_fingerprint(config.custom) | {"play": fingerprint_of(behaviour_of(config))}
+
+
+def _subjects(
+    cast: Cast, plan: Plan, conditions: list[Condition], agents: list[Any], given: dict[str, Any]
+) -> dict[Condition, list[Subject]]:
+    """Say who takes part in each row. `agents` are as the user gave them, as is `given` by role."""
+    subjects = {
+        # The learned pair is trained anew for each prior, priority and seed.
+        role: Subject.of(role.split()[0], None if given[role] == LEARNED else given[role], probe())
+        for role, probe in plan.probes.items()
+    }
+    policies = list(map(plan.agent_subject, plan.agents, agents))
+    found = {}
+    for each in conditions:
+        roles = ["dynamics", f"coupler {each.coupler}"] if each.coupler else []
+        if each.sender is not None:
+            is_pair = isinstance(cast.senders[each.sender][0].function, LearnedPair)
+            roles += [f"sender {each.sender + 1}", *([] if is_pair else ["receiver"])]
+        # Even without MEME, the first agent's options are the game's.
+        first = policies[each.agent or 0 :][:1]
+        found[each] = [*first, *(subjects[it] for it in roles if it in subjects)]
+    return found
+
+
+def _labels(cast: Cast, plan: Plan, condition: Condition) -> Row:
+    sender, receiver = (None, None) if condition.sender is None else cast.senders[condition.sender]
+    return {
+        "agent": None if condition.agent is None else plan.agents[condition.agent].name,
+        "noise": condition.noise,
+        "coupler": condition.coupler,
+        "tokens": condition.tokens,
+        "states_only": condition.states_only,
+        "sender": sender.name if sender else MEME,
+        "receiver": receiver.name if receiver else MEME,
+    }
+
+
+def _measures(priority: float, condition: Condition, outcomes: list[Outcome]) -> Row:
+    columns = np.array(outcomes, np.float64).T  # None becomes NaN.
+    wrong_tokens, total_reward, steps, message_bits, channel_bits, delivered_bits = columns
+    overflows = np.where(np.isnan(channel_bits), np.nan, message_bits > channel_bits)
     return {
         "games": len(outcomes),
         **estimate("error_rate", wrong_tokens > 0, is_rate=True),
-        **estimate("token_error_rate", wrong_tokens / tokens, is_rate=True),
-        **estimate("overflow_rate", message_bits > channel_bits, is_rate=True),
+        **estimate("token_error_rate", wrong_tokens / condition.tokens, is_rate=True),
+        **_if_known("overflow_rate", overflows, is_rate=True),
         **estimate("mean_return", total_reward),
         **estimate("objective", total_reward + priority * (wrong_tokens == 0)),
         **estimate("mean_steps", steps),
         **estimate("message_bits", message_bits),
-        **estimate("channel_bits", channel_bits),
+        **_if_known("channel_bits", channel_bits),
+        **_if_known("delivered_bits", delivered_bits),
     }
 
 
-class _Worker:
-    """Plays one game in each slot. The games take turns, and share forward passes of the prior."""
-
-    def __init__(self, plan: Plan, model: LanguageModel | None) -> None:
-        self._plan, self._model = plan, model
-        self._runner: TrialRunner | None = None
-
-    def close(self) -> None:
-        if self._runner:
-            self._runner.close()
-
-    def play(self, batches: Batches) -> Generator[Result, None, None]:
-        """Play in any order, with as many slots as the plan has."""
-        queue, slots = iter(batches.items()), min(self._plan.slots, len(batches))
-        if slots > 1:
-            yield from in_lockstep(self._slot(queue) for _ in range(slots))
-        else:
-            self._runner = self._runner or TrialRunner(self._plan, self._model)
-            yield from _play(self._runner, queue)
-
-    def _slot(self, queue: Iterator[tuple[int, list[Condition]]]) -> Generator[Result, None, None]:
-        with closing(TrialRunner(self._plan, self._model)) as runner:
-            yield from _play(runner, queue)
-
-
-def _concurrent_games(plan: Plan, model: LanguageModel | None, tokens: int) -> int:
-    """Return how many games a process should play at once. It must not change any of them."""
-    if model is None or not all(isinstance(coupler, str) for coupler in plan.couplers.values()):
-        return 1  # A user's coupler may keep state between games.
-    slots = model.predictor.batch_size(tokens)
-    return slots if slots > 1 and _copies_are_independent(plan) else 1
-
-
-def _play(runner: "TrialRunner", queue: Iterator[tuple[int, list[Condition]]]) -> Iterator[Result]:
-    for index, conditions in queue:
-        for condition in conditions:
-            yield index, condition, runner.play(index, condition)
-
-
-def _copies_are_independent(plan: Plan) -> bool:
-    """An environment may keep global state, such as NumPy's generator, or need the main thread."""
-
-    def slot() -> Generator[list[object], None, None]:
-        with plan.make_env() as first, plan.make_env() as second:
-            yield [list(random_digests(first, 0)), list(random_digests(second, 1))]
-            turns = zip(random_digests(first, 0), random_digests(second, 1), strict=True)
-            yield list(map(list, zip(*turns, strict=True)))
-
-    with suppress(Exception):
-        alone, in_turns = in_lockstep([slot()])
-        return alone == in_turns
-    return False
-
-
-class TrialRunner:
-    """Plays a plan's games one after another, in one environment for each agent."""
-
-    def __init__(self, plan: Plan, model: LanguageModel | None) -> None:
-        self._plan, self._model = plan, model
-        self._envs = list(map(plan.make_env, plan.agents))
-
-    def close(self) -> None:
-        for env in self._envs:
-            env.close()
-
-    def play(self, index: int, condition: Condition) -> Outcome:
-        """Play game number `index`.
-
-        The index alone fixes the start and the message's tokens, so conditions are compared on
-        common random numbers, and a row does not depend on what else the sweep holds.
-        """
-        prior = self._prior(condition.tokens)
-        env = MarkovCodingGame(
-            self._envs[condition.agent],
-            self._plan.agents[condition.agent],
-            prior=prior,
-            priority=0.0,
-            coupler=self._plan.couplers[condition.coupler],
-            noise=condition.noise,
-        )
-        seed = np.random.SeedSequence([self._plan.seed, index]).generate_state(1).item()
-        sender: Any = None
-        state = None
-
-        def act(observation: dict[str, Any], episode_start: bool) -> Any:
-            nonlocal sender, state
-            sender, state = sender or env.sender(), snapshot(env.state_of(observation))
-            return sender.act(state)
-
-        total_reward, steps = 0.0, 0
-        for step in rollout(env, act, seed):
-            if condition.noise:
-                sender.observe(state, step.action)
-            total_reward, steps = total_reward + step.reward, steps + 1
-            if step.episode_end:
-                break
-        message = step.observation["message"]
-        wrong_tokens = int((step.info["guess"] != message).sum())
-        message_bits = -prior.evaluate(message.tolist()) / math.log(2)
-        return Outcome(wrong_tokens, total_reward, steps, message_bits, sender.bits)
-
-    def _prior(self, tokens: int) -> Any:
-        if self._model is None:
-            return UniformBytes(tokens)
-        model = copy.copy(self._model)  # The copies share what the model has predicted.
-        model.length = tokens
-        return model
+def _if_known(name: str, samples: np.ndarray, is_rate: bool = False) -> Row:
+    """A mean over only some of a row's games would not be of the same games as the others."""
+    if np.isfinite(samples).all():
+        return estimate(name, samples, is_rate=is_rate)
+    return {name: None, f"{name}_ci": [None, None]}

@@ -12,9 +12,9 @@ from PIL import Image
 
 import mcg
 from mcg.eval import sweep
-from mcg.eval._run import Journal
+from mcg.eval._journal import Journal
 from mcg.eval._statistics import estimate, estimate_of_few
-from mcg.eval._sweep import TrialRunner
+from mcg.eval._trial import TrialRunner
 
 SMALL = {"tokens": [10, 150], "games": 6, "couplers": ["arimec", "interval"], "seed": 1}
 SHORT = SMALL | {"tokens": [10]}
@@ -33,6 +33,11 @@ def test_short_messages_arrive_and_those_beyond_the_episode_do_not(rows):
         assert row["objective"] == 501 - expected
         assert row["token_error_rate"] <= expected
         assert 400 < row["channel_bits"] < 460
+        if expected:  # With exact actions, the interval coupler's gain is their surprisal.
+            share = row["delivered_bits"] / row["channel_bits"]
+            assert share == pytest.approx(1, abs=0.05 if row["coupler"] == "arimec" else 0.005)
+        else:
+            assert row["delivered_bits"] == pytest.approx(row["message_bits"])
 
 
 def test_a_row_does_not_depend_on_the_rest_of_the_sweep(rows):
@@ -97,9 +102,9 @@ def test_an_interrupted_sweep_plays_only_what_is_missing(rows, monkeypatch):
         sweep("CodeCart", **SMALL)
     (journal,) = Path(os.environ["XDG_CACHE_HOME"], "mcg").iterdir()
     journal.write_bytes(journal.read_bytes()[:-5])
-    assert sweep("CodeCart", **SMALL) == rows
-    assert len(played) == 24 + 2  # The interrupted game, and the one whose line was cut.
-    assert not journal.exists()
+    for _ in range(2):  # The second call only confirms it.
+        assert sweep("CodeCart", **SMALL, resume=True) == rows
+        assert len(played) == 24 + 2  # The interrupted game, and the one whose line was cut.
 
 
 def kill_after_first_result(monkeypatch, worker_id):

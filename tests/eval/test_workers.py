@@ -1,4 +1,4 @@
-"""Workers and journals hold the caller's game, agent and prior, or say that they do not."""
+"""Workers hold the caller's game, agent and prior, or say that they do not."""
 
 import importlib
 import shutil
@@ -35,16 +35,6 @@ def test_local_workers_follow_the_working_directory_and_the_registry(games, tmp_
         assert two[0]["mean_steps"] == steps
 
 
-def test_a_journal_keeps_two_games_of_one_id_apart(tmp_path, monkeypatch):
-    sizes = []
-    for steps in (30, 40, 30, 40):
-        register_cart(monkeypatch, steps)
-        (row,) = sweep("Short-v0", agents=["CodeCart"], journal=tmp_path / "journal", **SMALL)
-        assert row["mean_steps"] == steps
-        sizes.append((tmp_path / "journal").stat().st_size)
-    assert sizes[0] < sizes[1] == sizes[3]
-
-
 LAB = """
 from gymnasium.envs.classic_control import CartPoleEnv
 
@@ -64,7 +54,7 @@ class Cart(CartPoleEnv):
     [
         ("lab_policy.py", "[0.5, 0.5]", "[0.25, 0.75]", "agent 1, policy differs"),
         ("lab_game.py", "= 10", "= 9", "game differs"),
-        ("lab_game.py", "= 2.4", "= 2.25", "game's code differs"),
+        ("lab_game.py", "= 2.4", "= 2.25", "game's code in lab_game differs"),
         ("model/config.json", "1e-05", "0.1", "prior differs"),
         ("lab_policy.py", "def policy", "def renamed", "lacks code"),
     ],

@@ -11,6 +11,8 @@ import mcg
 
 JOURNALS = GOLDEN / "journals"
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*did not measure delivered_bits")
+
 
 @pytest.mark.parametrize("kept", [True, False])
 def test_journal_of_9367675(tmp_path, kept):

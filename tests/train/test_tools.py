@@ -197,4 +197,4 @@ def test_functions_that_make_other_games_share_no_checkpoint_or_journal(maker, o
 def test_a_sweep_takes_a_function():
     options = {"agents": ["CodeGrid"], "prior": "bytes", "tokens": [1], "games": 4}
     rows = mcg.eval.sweep(lambda: gym.make("mcg/Grid-v0").unwrapped, **options)
-    assert rows == mcg.eval.sweep("CodeGrid", **options)
+    assert [rows[0] | {"game": "CodeGrid"}] == mcg.eval.sweep("CodeGrid", **options)

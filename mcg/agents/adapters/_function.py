@@ -120,14 +120,14 @@ class _FunctionNetwork(Network):
         self.observations = {}  # A function takes any.
         self.fingerprint = secrets.token_hex(8)  # Names repeat, so none may stand for another.
         self.is_recurrent = _required_arguments(function) == 2
-        self._function = function
+        self.function = function
         self._lock = PicklableLock()
         self.distribution: ActionDistribution | None = None  # None is any number of actions.
 
     def step(self, observation: Any, state: Any) -> tuple[Floats, Any]:
         arguments = (observation, state) if self.is_recurrent else (observation,)
         with self._lock:  # It may keep its last result, as a Stable-Baselines3 policy does.
-            output = self._function(*arguments)
+            output = self.function(*arguments)
         if self.is_recurrent:
             is_pair = isinstance(output, tuple | list) and len(output) == 2
             # Two bare probabilities look like a pair too.

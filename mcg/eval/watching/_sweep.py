@@ -15,12 +15,13 @@ from typing import Any, NamedTuple, get_args
 
 import numpy as np
 
-from mcg._portable import checked_seed, fingerprint_of
+from mcg._legacy.journals import format_1_watch_keys
+from mcg._portable import checked_seed
 from mcg._utils.errors import McgError
 from mcg._utils.files import PathLike
 from mcg.envs import GameSetup, find_game
-from mcg.eval._plan import Plan
-from mcg.eval._run import Run, as_list
+from mcg.eval._plan import Plan, check_base_game
+from mcg.eval._run import Key, Run, as_list
 from mcg.eval._statistics import Row, estimate
 from mcg.eval.watching._distortions import (
     Distortion,
@@ -64,6 +65,8 @@ def watch_sweep(
     jobs: int = 1,
     scheduler: str | None = None,
     journal: PathLike | None = None,
+    resume: bool = False,
+    per_game: PathLike | None = None,
     progress: bool = False,
 ) -> list[Row]:
     """Broadcast random bytes in `games` games for each size, distort the footage, and read it.
@@ -85,6 +88,8 @@ def watch_sweep(
         jobs: Local processes.
         scheduler: A Dask scheduler's address, to use in place of local processes.
         journal: A file that keeps finished games for later calls.
+        resume: As for `sweep`.
+        per_game: A CSV file, which gets a row for each reading.
         progress: Show a progress bar on standard error.
 
     Returns:
@@ -103,31 +108,24 @@ def watch_sweep(
     if not all(0 < each < math.inf for each in (seconds, episodes) if each is not None):
         raise McgError("the footage's length must be finite and above 0")
     Packet.of(np.random.default_rng(0).bytes(max(sizes)))  # This refuses a size that is too large.
-    spec = find_game(game)
+    run, spec = Run(games, jobs, scheduler, journal, resume, per_game, progress), find_game(game)
+    check_base_game(spec)
     policy = GameSetup(spec, agent, temperature).agent
     watchers = watchers_to_try(spec, None if agent is None else policy, watcher, view)
     seconds = None if seconds is None else float(seconds)  # 30 and 30.0 must give one key.
     settings = WatchSettings(view, watchers, seconds, episodes, wrong_key)
     worker = partial(WatchWorker, settings)
-    plan = Plan(spec, (policy,), BYTES, {}, {}, checked_seed(seed), worker=worker)
+    plan = Plan(spec, (policy,), BYTES, {}, checked_seed(seed), worker)
 
-    # Stored journals rest on these keys.
-    played = spec.environment, repr(spec.options), policy.fingerprint, plan.seed
     seen = view, [each.fingerprint for each in watchers], seconds, episodes, wrong_key
     conditions = [WatchCondition(int(size), kind) for size in sizes for kind in kinds]
-    keys = {each: fingerprint_of(played, seen, each) for each in conditions}
-    run = Run(games, jobs, scheduler, journal, progress)
-    outcomes = run.play(plan, None, keys, WatchOutcome, [] if agent is None else [agent])
-    measured = _measured_watcher(watchers).backend.kind
-    return [
-        {
-            "distortion": str(condition.distortion),
-            "bytes": condition.bytes,
-            **_measures(each),
-            "watcher": measured,
-        }
-        for condition, each in outcomes.items()
-    ]
+    subjects = [plan.agent_subject(policy, agent)]
+    keys = {each: Key([seen, each], subjects) for each in conditions}
+    old_keys = partial(format_1_watch_keys, plan, seen, conditions)
+    outcomes = run.play(plan, None, keys, WatchOutcome, old_keys)
+    labels = {each: {"distortion": str(each.distortion), "bytes": each.bytes} for each in keys}
+    measured = {"watcher": _measured_watcher(watchers).backend.kind}
+    return run.rows(plan, labels, outcomes, lambda _, each: _measures(each) | measured)
 
 
 class WatchCondition(NamedTuple):
@@ -151,6 +149,11 @@ class WatchOutcome(NamedTuple):
     wrong: bool
     steps: int
     bits: float
+
+    def per_game(self) -> Row:
+        """Return the reading's own row."""
+        flags = {"error": int(not self.right), "wrong_message": int(self.wrong)}
+        return flags | {"steps": self.steps, "readable_bits": self.bits or None}
 
 
 @dataclass(frozen=True)
