@@ -147,7 +147,7 @@ class Trajectory:
         arrays: dict[str, Any] = _read_arrays(path, ["header", *_ARRAYS], MAX_UNPACKED_BYTES)
         try:
             header = _parse_header(arrays.get("header"))
-            return cls(header=header, **{name: arrays.get(name) for name in _ARRAYS})
+            return cls(**dict.fromkeys(_ARRAYS) | arrays | {"header": header})
         except McgError as error:
             raise McgError(f"{path}: {error}") from error
 
