@@ -30,6 +30,7 @@ FINDINGS = {
     "learn_to_signal.py": "That beats chance.",
     "own_coupler.py": "one-by-one at 40 tokens: error rate 0.0",
     "partition_set.py": "The number is 437.",
+    "read_states.py": "Meet me at noon.",
     "train_on_a_vector.py": "It has learnt to signal.",
 }
 

@@ -16,6 +16,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import overload
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
@@ -99,6 +100,10 @@ KeyLike = Key | PathLike | None
 """A key, its file, or no key."""
 
 
+@overload
+def as_key(key: Key | PathLike) -> Key: ...
+@overload
+def as_key(key: None) -> None: ...
 def as_key(key: KeyLike) -> Key | None:
     """Read a key if it is given by its file."""
     return key if key is None or isinstance(key, Key) else Key.load(key)

@@ -8,7 +8,7 @@ from tqdm import tqdm
 from mcg._utils.errors import McgError
 from mcg._utils.files import PathLike
 from mcg._utils.progress import showing_progress
-from mcg.codes import Key, Message, Payload
+from mcg.codes import Key, Message, Payload, as_key
 from mcg.coupling import CouplerConfig, CouplerLike
 from mcg.priors import BYTES, PriorLike, load_prior
 from mcg.stego._channel import Cover, cover_model, trimmed
@@ -58,7 +58,7 @@ def hide(
     payload, config = Payload.of(message), CouplerConfig(coupler).for_steganography()
     if key is None:
         _check_keyless(prior, config, block_bits)
-    key = _loaded(key)
+    key = as_key(key)
     with showing_progress(progress):
         prior = load_prior(_prior_under(key, prior))
         scheme = Scheme.of(key, cover_model(model), prior, config, block_bits)
@@ -99,7 +99,7 @@ def reveal(
             return read_robust(text, key, model)
     config = CouplerConfig(coupler).for_steganography()
     with showing_progress(progress):
-        return read_cover(_readings(text, _loaded(key), model, prior, config, block_bits), progress)
+        return read_cover(_readings(text, as_key(key), model, prior, config, block_bits), progress)
 
 
 def _readings(
@@ -125,10 +125,6 @@ def _readings(
     newest = [Reading(scheme, Cover(scheme.model), body) for scheme in schemes_for(CODE_VERSION)]
     yield from newest
     yield from older_readings(text, newest, schemes_for)
-
-
-def _loaded(key: Key | PathLike | None) -> Key | None:
-    return key if isinstance(key, Key | None) else Key.load(key)
 
 
 def _prior_under(key: Key | None, prior: PriorLike) -> PriorLike:

@@ -30,7 +30,7 @@ from mcg._portable import Floats, Ints
 from mcg._utils.errors import McgError
 from mcg._utils.files import PathLike
 from mcg._utils.progress import activity
-from mcg.codes import Key, Message, Payload
+from mcg.codes import Key, Message, Payload, as_key
 from mcg.codes.spinal import (
     MAX_LABELLED_BYTES,
     VARIATE_BINS,
@@ -164,7 +164,7 @@ def secret_of(key: Key | PathLike | None) -> bytes:
     """Return the code's secret under a key or its file."""
     if key is None:
         raise McgError("robust text needs a key; make one with `mcg stego keygen`")
-    return (key if isinstance(key, Key) else Key.load(key)).derive(b"robust text")
+    return as_key(key).derive(b"robust text")
 
 
 def pack(message: Message) -> MessageBlock:

@@ -10,7 +10,7 @@ import numpy as np
 from mcg._portable import Floats, Keystream
 from mcg._utils.errors import McgError
 from mcg._utils.files import PathLike
-from mcg.codes import Key, Message, Payload, arithmetic_decode, arithmetic_encode
+from mcg.codes import Key, Message, Payload, arithmetic_decode, arithmetic_encode, as_key
 from mcg.codes.spinal import (
     MAX_BLOCK_BYTES,
     PERIOD,
@@ -72,7 +72,7 @@ def secret_of(key: KeyLike) -> bytes:
     """Return what a key contributes to the code. Without one, anyone can do the same."""
     if key is None:
         return b""
-    return (key if isinstance(key, Key) else Key.load(key)).derive(b"broadcast")
+    return as_key(key).derive(b"broadcast")
 
 
 def pack(message: Message) -> MessageBlock:
