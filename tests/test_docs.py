@@ -23,7 +23,11 @@ from mcg.cli import _application
 
 ROOT = Path(__file__).parent.parent
 BLOCK = re.compile(r"^(<!-- Not run: .*-->\n)?```(python|sh)\n((?s:.*?))^```$", re.MULTILINE)
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md")), ROOT / "eval" / "README.md"]
+PAGES = [
+    *sorted(ROOT.glob("*.md")),
+    *sorted((ROOT / "docs").rglob("*.md")),
+    ROOT / "eval" / "README.md",
+]
 FINDINGS = {
     "causal_inference.py": "X causes Y.",
     "certify.py": "1.766",

@@ -14,7 +14,14 @@ import mcg
 
 project = "mcg"
 root_doc = "README"
-include_patterns = ["README.md", "docs/**.md", "docs/*.ipynb", "*/README.md", "*/*/README.md"]
+include_patterns = [
+    "README.md",
+    "CHANGELOG.md",
+    "docs/**.md",
+    "docs/*.ipynb",
+    "*/README.md",
+    "*/*/README.md",
+]
 exclude_patterns = [".*", "build", "mcg", "tests"]
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 
@@ -40,7 +47,7 @@ def _navigation(readme: str) -> str:
     """Make the sidebar from the README's lists of pages, each under its heading."""
     trees = []
     for part in readme.partition("## Documentation")[2].split("### ")[1:]:
-        pages = re.findall(r"^\| \[.*?\]\((docs/.*?)\)", part, re.MULTILINE)
+        pages = re.findall(r"^\| \[.*?\]\(((?:docs/|CHANGELOG).*?)\)", part, re.MULTILINE)
         trees.append([":hidden:", f":caption: {part.splitlines()[0]}", *pages])
     return "".join("\n```{toctree}\n" + "\n".join(lines) + "\n```\n" for lines in trees)
 

@@ -20,10 +20,6 @@ _Key = Annotated[Path | None, Option(help="A file from `mcg stego keygen`, for a
 _Whiten = Annotated[
     bool, Option(help="Make every single message follow the policy. The paper does not.")
 ]
-_Dynamics = Annotated[
-    str | None,
-    Option(help="FILE.py:NAME, which gives each action's likelihood from two states in a row."),
-]
 
 
 def send(
@@ -44,14 +40,8 @@ def send(
         float | None,
         Option(help="The chance that the executed action is uniform. By default, the agent's."),
     ] = None,
-    states_only: Annotated[
-        bool | None,
-        Option(
-            "--states-only/--with-actions",
-            help="Whether the receiver sees no actions. By default, as the agent was trained.",
-        ),
-    ] = None,
-    dynamics: _Dynamics = None,
+    states_only: options.StatesOnly = None,
+    dynamics: options.Dynamics = None,
     prompt: options.Prompt = None,
     top_k: options.TopK = None,
     top_p: options.TopP = None,
@@ -100,7 +90,7 @@ def receive(
         str | None, Option(help="The sender's own coupler, as FILE.py:NAME.")
     ] = None,
     key: _Key = None,
-    dynamics: _Dynamics = None,
+    dynamics: options.Dynamics = None,
     temperature: options.Temperature = None,
     quiet: options.Quiet = False,
 ) -> None:

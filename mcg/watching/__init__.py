@@ -2,7 +2,7 @@
 
 from mcg.watching._backend import Source
 from mcg.watching._detection import Detection, detect
-from mcg.watching._packet import KeyLike, Packet
+from mcg.watching._packet import Packet
 from mcg.watching._playing import Broadcaster, View, new_broadcaster
 from mcg.watching._reading import Sighting, UnreadError, read, watch
 from mcg.watching._sending import Broadcast, broadcast, play_broadcast, signal, steps_needed

@@ -14,11 +14,11 @@ from typing import Any
 
 from mcg._utils.errors import McgError
 from mcg._utils.files import PathLike
-from mcg.codes import Message, Payload
+from mcg.codes import KeyLike, Message, Payload
 from mcg.codes.spinal import BlockTest, MessageBlock, SoftDecisions
 from mcg.envs import GameLike
 from mcg.watching._backend import Segment, Source, Tracker
-from mcg.watching._packet import KeyLike, pack, secret_of
+from mcg.watching._packet import pack, secret_of
 from mcg.watching._reading import Attempt, in_turns
 from mcg.watching._watcher import Watcher, WatcherLike, watchers_for
 from mcg.watching.footage import split_columns

@@ -9,8 +9,7 @@ import numpy as np
 
 from mcg._portable import Floats, Keystream
 from mcg._utils.errors import McgError
-from mcg._utils.files import PathLike
-from mcg.codes import Key, Message, Payload, arithmetic_decode, arithmetic_encode, as_key
+from mcg.codes import KeyLike, Message, Payload, arithmetic_decode, arithmetic_encode, as_key
 from mcg.codes.spinal import (
     MAX_BLOCK_BYTES,
     PERIOD,
@@ -21,8 +20,6 @@ from mcg.codes.spinal import (
     draw_nonce,
 )
 from mcg.priors import LanguageModel
-
-KeyLike = Key | PathLike | None
 
 # The kinds of block.
 _BYTES = 0  # Bytes as they are.

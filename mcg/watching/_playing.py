@@ -27,10 +27,10 @@ import numpy as np
 from mcg._portable import Floats, checked_seed
 from mcg._utils.errors import McgError
 from mcg.agents.spaces import layout_of, numbers_of
-from mcg.codes import Message
+from mcg.codes import KeyLike, Message
 from mcg.envs import GameLike, GameSetup, find_game, rollout
 from mcg.meme import ModelInterface, channels
-from mcg.watching._packet import KeyLike, Packet
+from mcg.watching._packet import Packet
 from mcg.watching.footage import Frame, Screen
 
 View = Literal["states", "video"]

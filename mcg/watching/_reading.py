@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from mcg._utils.errors import McgError
 from mcg._utils.files import PathLike
-from mcg.codes import Message
+from mcg.codes import KeyLike, Message
 from mcg.codes.spinal import (
     BITS_TO_FIND,
     MessageBlock,
@@ -22,7 +22,7 @@ from mcg.codes.spinal import (
 )
 from mcg.envs import GameLike
 from mcg.watching._backend import Segment, Source, Tracker
-from mcg.watching._packet import KeyLike, secret_of, unpack
+from mcg.watching._packet import secret_of, unpack
 from mcg.watching._watcher import Watcher, WatcherLike, watchers_for
 from mcg.watching.footage import split_columns
 

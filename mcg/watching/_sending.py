@@ -18,11 +18,11 @@ from tqdm import tqdm
 from mcg._portable import Floats
 from mcg._utils.errors import McgError
 from mcg._utils.files import PathLike, atomic_file, check_writable
-from mcg.codes import Message
+from mcg.codes import KeyLike, Message
 from mcg.codes.spinal import PERIOD
 from mcg.envs import GameLike, GameSetup
 from mcg.watching._backend import NO_TRACKER_FOR_STATES, Source, Tracker
-from mcg.watching._packet import KeyLike, Packet
+from mcg.watching._packet import Packet
 from mcg.watching._playing import SeenStep, View, drawn_seed, play_variates, start_seed
 from mcg.watching._reading import Sighting, UnreadError, read
 from mcg.watching._training import DEFAULT_NOISE, train, why_unusable
