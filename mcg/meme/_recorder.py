@@ -79,8 +79,9 @@ class Recorder:
                 "bytes; send the message in parts"
             )
 
-    def add_outcome(self, observation: Any, step: int) -> Any:
-        """Keep the observation that followed a step, and return a copy as a receiver reads it."""
+    def add_outcome(self, observation: Any) -> Any:
+        """Keep what followed the last observation, and return a copy as a receiver reads it."""
+        step = self._steps - len(self._actions) + len(self._cells) - 1  # It may lack its action.
         cells = self._finals[step] = self._schema.cells(observation)
         return self._as_read(cells)
 

@@ -226,7 +226,7 @@ class RecordingSender(Sender, ModelInterface):
             if self._mask is not None:
                 next_observation = self._agent.observed(next_observation, False, self._mask)
             try:
-                stored = self._recorder.add_outcome(next_observation, self._steps - 1)
+                stored = self._recorder.add_outcome(next_observation)
                 self._outcome = unmasked(stored)
                 next_observation = stored if self._as_stored else next_observation
             except McgError as error:  # Only a receiver of states cannot do without it.
