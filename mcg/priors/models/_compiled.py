@@ -302,8 +302,9 @@ class _KeyValueCache:
     def reserve(self, texts: list[Tokens], spare: int) -> None:
         """Make sure that these texts fit. If they do not, start again with `spare` more slots."""
         if not self.has_room(texts):
-            self.stored = self._empty(2 * sum(map(len, texts)) + spare)
-            self._slots = {}
+            needed, self._slots = 2 * sum(map(len, texts)), {}
+            if self.stored.shape[1] < max(needed, spare):  # Fresh memory is slow to touch.
+                self.stored = self._empty(needed + spare)
 
     def move_to(self, tokens: Tokens, shared: int) -> int:
         """Give slots to a text that starts with `shared` tokens of the latest.
