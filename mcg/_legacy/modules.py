@@ -11,6 +11,7 @@ from types import ModuleType
 from typing import Any
 
 _MOVED = {
+    "mcg.envs._vector_entry_point": "mcg._legacy.specs",
     "mcg.wrappers": "mcg.agents.wrappers",
     "mcg.wrappers._action_mask": "mcg.agents.wrappers._builtin",
 }

@@ -13,6 +13,8 @@ import gymnasium as gym
 from mcg.envs._coding import MarkovCodingGame, with_agent
 from mcg.envs._spec import find_game, make_base, split_options
 
+_OptionalEntryPoint = str  # The class of the vector entry point's name, in a pickled spec.
+
 _DEFAULTS = {
     "prior": None,
     "message_length": 8,

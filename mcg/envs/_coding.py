@@ -354,9 +354,9 @@ class _RegisteredGame(MarkovCodingGame):
     """A game that its id and options make again, so that its spec lists no wrapper."""
 
     @property
-    def spec(self) -> EnvSpec | None:
+    def spec(self) -> EnvSpec | None:  # type: ignore[override]
         spec, inner = self.unwrapped.spec, self.env.spec
-        return spec and replace(spec, max_episode_steps=inner and inner.max_episode_steps)
+        return replace(spec, max_episode_steps=inner.max_episode_steps) if spec and inner else None
 
 
 def make_game(game: Any, **options: Any) -> gym.Env:
@@ -390,7 +390,7 @@ def _spread(space: gym.Space[Any], value: Any, key: str) -> dict[str, Any]:
     """Return the leaves of a member of `space`, or of the space itself, by their paths."""
     if not isinstance(space, _NESTED):
         return {key: value}
-    names = space if isinstance(space, gym.spaces.Dict) else range(len(space))
+    names: Any = space if isinstance(space, gym.spaces.Dict) else range(len(space))
     parts = (_spread(space[name], value[name], f"{key}/{name}") for name in names)
     return {path: leaf for part in parts for path, leaf in part.items()}
 

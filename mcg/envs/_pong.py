@@ -95,7 +95,7 @@ class _Console(ale_py.AtariEnv):
     def __setstate__(self, state: dict[str, Any]) -> None:
         ale_py.ALEInterface.setLoggerMode(ale_py.LoggerMode.Error)
         super().__setstate__(state)
-        vars(self).update(state["kept"])
+        self.__dict__.update(state["kept"])
         super().restore_state(self._start or state["now"])
         for action in self._actions if self._start else ():
             super().step(action)

@@ -104,11 +104,11 @@ class TwoPlayerGame(ParallelEnv):
             SENDER: env.action_space,
             RECEIVER: copy.deepcopy(rules.messages),
         }
-        seen = {} if rules.states_only else {"action": copy.deepcopy(env.action_space)}
+        seen = {"state": copy.deepcopy(env.observation_space)}
+        if not rules.states_only:
+            seen["action"] = copy.deepcopy(env.action_space)
         receiver_space = gym.spaces.Dict(
-            state=copy.deepcopy(env.observation_space),
-            **seen,
-            phase=gym.spaces.Discrete(len(_PHASES)),
+            [*seen.items(), ("phase", gym.spaces.Discrete(len(_PHASES)))]
         )
         sender_space = gym.spaces.Dict(state=env.observation_space, message=rules.messages)
         self.observation_spaces = {SENDER: sender_space, RECEIVER: receiver_space}

@@ -332,15 +332,16 @@ def make_vector_game(
     spec, options = with_agent(find_game(game), options)
     base, options = split_options(MarkovCodingGame, options)
     with make_base(spec, base) as single:
-        limit = single.spec and single.spec.max_episode_steps
-        if max_episode_steps not in (None, -1):  # As in `gym.make`, it can only shorten a game.
+        limit = single.spec.max_episode_steps if single.spec else None
+        if max_episode_steps and max_episode_steps != -1:  # As in `gym.make`, it only shortens.
             base["max_episode_steps"] = min(max_episode_steps, limit or max_episode_steps)
         agent = options.get("agent")
         agent = agent and agent.for_env(single)
         is_plain = not agent or agent.wrap(single) is single
         envs = _own_vector(spec, base, single, num_envs, sync) if is_plain else None
         envs = envs or SyncVectorEnv([partial(_wrapped, spec, base, agent)] * num_envs, **sync)
-        return VectorCodingGame(envs, game=single, guesses=guesses, **options)
+        games = VectorCodingGame(envs, game=single, guesses=guesses, **options)
+    return games
 
 
 def _own_vector(

@@ -1,5 +1,7 @@
 """Gymnasium specs and game files that releases stored."""
 
+import pickle
+
 import gymnasium as gym
 import pytest
 from gymnasium.envs.registration import EnvSpec
@@ -52,3 +54,15 @@ def test_the_receiver_assumes_the_agent_that_was_stored():
     game = SPECS / "bbf54e1" / "game.toml"
     assert assumed_agent(gym.make("mcg/CodePong-v0", game=game, prior=2)) == "CodePong"
     assert assumed_agent(gym.make("mcg/CodePong-v0", prior=2)) == "CodePong-2"
+
+
+def test_specs_of_d2c8178():
+    """One has an option that had no effect, and the other is a pickle."""
+    assert assumed_agent(gym.make(stored_spec("d2c8178/CodePong"))) == "CodePong"
+    envs = gym.make_vec(pickle.loads((SPECS / "d2c8178/vector.spec.pickle").read_bytes()))
+    assert envs.reset(seed=0)[0]["message"].shape == (3, 1)
+
+
+def test_spec_of_1f1b658():
+    channel = gym.make(stored_spec("1f1b658/CodeGrid")).get_wrapper_attr("_rules").channel
+    assert (channel.states_only, channel.noise) == (True, 0.1)
