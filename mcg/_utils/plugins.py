@@ -3,6 +3,8 @@
 import importlib
 import runpy
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import reduce
 from pathlib import Path
 from types import SimpleNamespace
@@ -29,19 +31,27 @@ def load_object(reference: str, role: str) -> Any:
     path = Path(source).expanduser()
     is_file = source.endswith(".py")
     # A file may import its neighbours, and a module may lie in the working directory.
-    folder = str(path.resolve().parent if is_file else Path.cwd())
-    sys.path.append(folder)
     try:
-        if is_file:
-            module: Any = SimpleNamespace(**runpy.run_path(str(path)))
-        else:
-            module = importlib.import_module(source)
-            note_inputs(getattr(module, "__file__", None) or "")  # It may be imported already.
+        with importing_from(path.resolve().parent if is_file else Path.cwd()):
+            if is_file:
+                module: Any = SimpleNamespace(**runpy.run_path(str(path)))
+            else:
+                module = importlib.import_module(source)
+                note_inputs(getattr(module, "__file__", None) or "")  # It may be imported already.
         return reduce(getattr, name.split("."), module)
     except (OSError, ImportError, SyntaxError, AttributeError, TypeError, ValueError) as error:
         is_absent = isinstance(error, AttributeError) and error.name == name
         cause = f"it has no {name!r}" if is_absent else first_line(error)
         raise McgError(f"cannot load the {role} from {source}: {cause}") from error
+
+
+@contextmanager
+def importing_from(place: Path) -> Iterator[None]:
+    """Look for modules in one more folder, after all the usual ones."""
+    folder = str(place)
+    sys.path.append(folder)
+    try:
+        yield
     finally:
         # Remove the last entry for the folder, since the user may have an earlier one.
         del sys.path[len(sys.path) - 1 - sys.path[::-1].index(folder)]

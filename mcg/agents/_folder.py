@@ -37,6 +37,7 @@ def write_agent(
         "observations": agent.network.observations,
         "actions": agent.distribution.to_json(),
         "environment": agent.training_env.to_json(),
+        **({"channel": dict(agent.channel)} if agent.channel else {}),
         **parts,
         "weights_hash": agent.network.fingerprint,
         "training": training or {},
@@ -86,7 +87,11 @@ def _build(name: str, description: dict[str, Any], tensors: dict[str, Any]) -> N
         raise ValueError("its weights are not those that agent.json was written for")
     distribution = distribution_from_json(description["actions"], network.outputs)
     training_env = TrainingEnv.from_json(dict(description["environment"]))
-    return NetworkAgent(name, network, distribution, training_env)
+    agent = NetworkAgent(name, network, distribution, training_env)
+    if channel := dict(description.get("channel", {})):
+        noise, states_only = float(channel["noise"]), bool(channel["states_only"])
+        agent.channel = {"noise": noise, "states_only": states_only}
+    return agent
 
 
 def _network(description: dict[str, Any], tensors: dict[str, Any]) -> MLP | Graph:

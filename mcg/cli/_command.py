@@ -9,10 +9,8 @@ output would replace. A long command takes `quiet`, and need not pass it on. One
 import functools
 import os
 import shlex
-import signal
 import subprocess
 import sys
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
@@ -20,7 +18,14 @@ from pathlib import Path
 from typing import Any, get_type_hints
 
 from mcg._utils.errors import McgError
-from mcg._utils.files import check_writable, identity_of, note_inputs, sole_writer, sparing_inputs
+from mcg._utils.files import (
+    check_writable,
+    identity_of,
+    note_inputs,
+    sole_writer,
+    sparing_inputs,
+    unwinding_on_sigterm,
+)
 from mcg._utils.progress import silenced
 from mcg.cli._options import Writes
 from mcg.cli._streams import report
@@ -52,7 +57,7 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
                 outputs.append((value, kind))
         overwrite = None if arguments.get("resume") else arguments.get("overwrite")
         with (
-            _unwinding_on_sigterm(),
+            unwinding_on_sigterm(),
             _writing(outputs, inputs, overwrite),
             silenced(arguments.get("quiet", False)),
         ):
@@ -123,20 +128,6 @@ def _descriptor(stream: Any) -> list[int]:
         return [stream.fileno()]
     except (AttributeError, OSError, ValueError):
         return []
-
-
-@contextmanager
-def _unwinding_on_sigterm() -> Iterator[None]:
-    """By default SIGTERM ends Python on the spot, which would leave locks and temporary files."""
-    is_main = threading.current_thread() is threading.main_thread()
-    if not is_main or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
-        yield
-        return
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
 def _expanded(value: Any) -> Any:

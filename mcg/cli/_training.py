@@ -28,6 +28,21 @@ _Set = Annotated[
     Option("--set", metavar="KEY=VALUE", help="Any other setting, such as gamma=0.999."),
 ]
 _Device = Annotated[str | None, Option(help="Where the networks train: cpu, cuda or auto.")]
+_Wrapper = Annotated[
+    list[str] | None,
+    Option(
+        metavar="MODULE:NAME",
+        help="A wrapper for the game, which the agent keeps. It may have keywords, as in "
+        "'FrameSkip(skip=2)'. Repeat it from the innermost out.",
+    ),
+]
+_Noise = Annotated[
+    float | None, Option(help="Train for information, with this chance of a uniform action.")
+]
+_StatesOnly = Annotated[
+    bool,
+    Option("--states-only", help="Train for a receiver that sees no actions. It needs a table."),
+]
 
 
 def train(
@@ -36,6 +51,9 @@ def train(
     min_return: Annotated[
         float | None, Option(help="The mean return to keep. By default, the game's own goal.")
     ] = None,
+    wrapper: _Wrapper = None,
+    noise: _Noise = None,
+    states_only: _StatesOnly = False,
     algo: _Algo = None,
     temperature: Annotated[
         float | None,
@@ -55,12 +73,17 @@ def train(
     device: _Device = None,
     seed: options.Seed = None,
     overwrite: options.Overwrite = False,
-    resume: Annotated[bool, Option("--resume", help="Carry on from the checkpoint.")] = False,
+    resume: Annotated[
+        bool, Option("--resume", help="Start the run, carry it on, or confirm that it is done.")
+    ] = False,
     quiet: options.Quiet = False,
 ) -> None:
-    """Train the agent with the most entropy that a return allows."""
+    """Train the agent with the most bits that a return allows."""
     flags = {
         "min_return": min_return,
+        "wrapper": wrapper,
+        "noise": noise,
+        "states_only": states_only or None,
         "algo": algo,
         "temperature": temperature,
         "target_entropy": target_entropy,
@@ -108,12 +131,15 @@ def _value_of(text: str) -> Any:
 
 def tradeoff(
     game: options.Game,
-    min_return: Annotated[str, Option(help="The goals, with commas between.")],
+    min_return: Annotated[list[str], Option(help="The goals, with commas between.")],
     output: Annotated[
         Path, Option("--output", "-o", help="A folder for the agents and the plot."), Writes.FOLDER
     ],
     seeds: Annotated[int, Option(help="Agents for each goal.")] = 3,
     seed: Annotated[int, Option(help="The first of their seeds.")] = 0,
+    wrapper: _Wrapper = None,
+    noise: _Noise = None,
+    states_only: _StatesOnly = False,
     algo: _Algo = None,
     steps: _Steps = None,
     assignments: _Set = None,
@@ -124,13 +150,23 @@ def tradeoff(
         Path | None, Option(help="Draw the trade-off into this file too."), Writes.FILE
     ] = None,
     as_json: Annotated[bool, Option("--json", help="Print JSON, not a table.")] = False,
+    resume: Annotated[
+        bool, Option("--resume", help="Carry on from the folder's work, as it does by default.")
+    ] = False,
     quiet: options.Quiet = False,
 ) -> None:
-    """Train for several returns and seeds, and plot return against bits. Run it again to resume."""
+    """Train for several returns and seeds, and plot return against bits."""
     fixed: dict[str, Any] = {"min_return": options.listed(min_return, float, "--min-return")}
     fixed |= {"seeds": seeds, "seed": seed, "jobs": jobs, "scheduler": scheduler}
     fixed |= {"plot": plot, "progress": not quiet}
-    flags = {"algo": algo, "steps": steps, "device": device}
+    flags: dict[str, Any] = {
+        "algo": algo,
+        "steps": steps,
+        "device": device,
+        "wrapper": wrapper,
+        "noise": noise,
+    }
+    flags |= {"states_only": states_only or None}
     settings = _settings_from(flags, assignments, reserved={"game", "output", *fixed})
     rows = mcg.eval.tradeoff(game, output, **fixed, **settings)
     write_output(json.dumps(rows, indent=2) + "\n" if as_json else _table(rows), None)
@@ -142,7 +178,7 @@ def _table(rows: list[dict[str, Any]]) -> str:
     for row in rows:
         exact = "-" if row["exact_bits_a_step"] is None else f"{row['exact_bits_a_step']:.3f}"
         met = f"{row['met']} of {row['seeds']}"
-        bands = _band(row, "return", ".2f"), _band(row, "bits_a_step", ".3f")
+        bands = _band(row, "return", ".5g"), _band(row, "bits_a_step", ".3f")
         lines.append([f"{row['min_return']:g}", met, *bands, *[exact] * has_exact])
     return aligned(lines)
 

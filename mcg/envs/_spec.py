@@ -10,7 +10,7 @@ import json
 import os
 import tomllib
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -22,6 +22,7 @@ from gymnasium.envs.registration import EnvSpec
 
 from mcg._utils.errors import McgError, first_line, suggestion
 from mcg._utils.files import PathLike, data_folder, read_text
+from mcg._utils.plugins import importing_from
 
 CODING_GAME = "mcg.envs._coding:make_game"
 """The entry point of every registered coding game."""
@@ -60,7 +61,9 @@ class GameSpec:
         """Build the base environment."""
         options = self.options | ({"render_mode": render_mode} if render_mode else {})
         try:
-            return gym.make(registration_of(self.environment) or self.environment, **options)
+            # The module of "module:Id-v0" may lie in the working folder.
+            with importing_from(Path.cwd()) if ":" in self.environment else nullcontext():
+                return gym.make(registration_of(self.environment) or self.environment, **options)
         except (gym.error.Error, ImportError, TypeError, ValueError, AssertionError) as error:
             raise McgError(f"cannot make {self.environment}: {first_line(error)}") from error
 

@@ -1,6 +1,7 @@
 """Return against bits: an agent for each goal and seed, and their means across seeds."""
 
 import json
+import math
 import sys
 import tempfile
 import warnings
@@ -13,19 +14,33 @@ import gymnasium as gym
 from matplotlib.figure import Figure
 
 from mcg._utils.errors import McgError
-from mcg._utils.files import PathLike, atomic_file, atomic_folder, check_writable, read_text
+from mcg._utils.files import (
+    PathLike,
+    atomic_file,
+    atomic_folder,
+    check_writable,
+    sole_writer,
+    unwinding_on_sigterm,
+)
 from mcg._utils.workers import worker_pool
 from mcg.envs import GameSpec, game_or_function, registration_of
 from mcg.eval._plot import Rows, picture_format, save_figure
 from mcg.eval._run import as_list
 from mcg.eval._statistics import Row, estimate_of_few
-from mcg.train import checkpoint_path, exact_curve, planned_run, train
+from mcg.train import (
+    check_same_run,
+    describe,
+    exact_curve,
+    figure,
+    planned_game,
+    run_of,
+    table_of,
+    train,
+    training_of,
+)
 
 _MEASURES = ("return", "bits_a_step", "bits_a_game")
 _OF_ONE_RUN = {"callback", "keep_checkpoint", "overwrite", "resume", "start_from"}
-
-
-_BELOW_THE_GOALS = 0.3  # The exact curve is drawn this share of the returns' range below them.
 
 
 class _Task(NamedTuple):
@@ -51,7 +66,8 @@ def tradeoff(
 ) -> list[Row]:
     """Train agents for several goals and seeds, and plot their return against their bits.
 
-    Call it again to resume it, or to add goals or seeds. Finished agents are not trained again.
+    Call it again to resume it, or to add goals or seeds. Finished agents are not trained again,
+    and keep their rows. A folder whose game or settings were others is refused.
 
     Args:
         game: As for `mcg.train.train`.
@@ -64,7 +80,7 @@ def tradeoff(
         scheduler: A Dask scheduler's address, to use in place of local processes.
         plot: Another file to draw into. Its ending chooses the format.
         progress: Report each finished agent on standard error.
-        **settings: Any other of `mcg.train.train`'s settings.
+        **settings: Any other of `mcg.train.train`'s, such as `wrapper`, `noise` and `states_only`.
 
     Returns:
         One dict for each goal, with the means across seeds of `return`, `bits_a_step` and
@@ -76,67 +92,72 @@ def tradeoff(
     goals = sorted(set(map(float, as_list(min_return))))
     if not goals or min(seeds, jobs) < 1:
         raise McgError("a trade-off needs at least one goal, one seed and one job")
+    if not all(map(math.isfinite, goals)):
+        raise McgError(f"each goal must be a number, and they are {goals}")
     if scheduler and jobs > 1:
         raise McgError("give jobs or a scheduler, not both")
     for key in settings.keys() & _OF_ONE_RUN:
         raise McgError(f"{key} is for one run of training, and not for a trade-off")
-    check_writable(folder, folder=True)
-    if plot:
-        picture_format(plot)
-        if Path(plot).parent.resolve() != folder.resolve():
-            check_writable(plot)
+    with sole_writer(folder), unwinding_on_sigterm():
+        check_writable(folder, folder=True)
+        if plot:
+            picture_format(plot)
+            if Path(plot).parent.resolve() != folder.resolve():
+                check_writable(plot)
+        played, resolved = planned_game(spec, settings | {"min_return": goals[0], "seed": seed})
+        asked = {
+            _Task(goal, each, folder / f"return-{goal:.12g}" / f"seed-{each}")
+            for goal in goals
+            for each in range(seed, seed + seeds)
+        }
+        finished = _finished(folder, describe(played, resolved))
+        missing = sorted(task for task in asked if task.folder not in finished)
+        for done, task in enumerate(_train_all(missing, spec, settings, jobs, scheduler), 1):
+            finished[task.folder] = task
+            if progress:
+                result = training_of(task.folder)["result"]
+                figures = f"return {figure(result['return'])}, {figure(result['bits_a_step'])} bits"
+                print(
+                    f"{done} of {len(missing)}: {task.folder} has {figures} a step", file=sys.stderr
+                )
 
-    tasks = [
-        _Task(goal, each, folder / f"return-{goal:.12g}" / f"seed-{each}")
-        for goal in goals
-        for each in range(seed, seed + seeds)
-    ]
-    missing = [task for task in tasks if not _is_finished(task, spec, settings)]
-    for done, task in enumerate(_train_all(missing, spec, settings, jobs, scheduler), 1):
-        if progress:
-            result = _training_of(task)["result"]
-            figures = f"return {result['return']:.2f}, {result['bits_a_step']:.3f} bits a step"
-            print(f"{done} of {len(missing)}: {task.folder} has {figures}", file=sys.stderr)
-
-    curve, exact_bits = exact_curve(spec, goals)
-    rows = [
-        _row(goal, [task for task in tasks if task.min_return == goal], exact_bits.get(goal))
-        for goal in goals
-    ]
-    with atomic_file(folder / "tradeoff.json") as file:
-        file.write(json.dumps({"rows": rows, "exact": curve}, indent=2).encode() + b"\n")
-    for path in [folder / "tradeoff.png", *([plot] if plot else [])]:
-        _plot_tradeoff(rows, curve, spec.name, path)
+        tasks = sorted(finished.values())
+        goals = sorted({task.min_return for task in tasks})
+        with played.make_env() as env:
+            table = table_of(env, resolved.noise, resolved.states_only)
+        curve, exact_bits = exact_curve(table, goals) if table else ([], {})
+        rows = [
+            _row(goal, [task for task in tasks if task.min_return == goal], exact_bits.get(goal))
+            for goal in goals
+        ]
+        with atomic_file(folder / "tradeoff.json") as file:
+            file.write(json.dumps({"rows": rows, "exact": curve}, indent=2).encode() + b"\n")
+        for path in [folder / "tradeoff.png", *([plot] if plot else [])]:
+            _plot_tradeoff(rows, curve, spec.name, path)
     for row in rows:
-        if row["met"] < seeds:
-            missed = f"{seeds - row['met']} of {seeds} agents missed the goal {row['min_return']:g}"
-            warnings.warn(f"{missed}; their cards say what to try", stacklevel=2)
+        if missed := row["seeds"] - row["met"]:
+            cause = f"{missed} of {row['seeds']} agents missed the goal {row['min_return']:g}"
+            warnings.warn(f"{cause}; their cards say what to try", stacklevel=2)
     return rows
 
 
-def _is_finished(task: _Task, game: GameSpec, settings: dict[str, Any]) -> bool:
-    """Check a task's settings, and refuse an agent in its place that was trained otherwise."""
-    planned = planned_run(game, settings | {"min_return": task.min_return, "seed": task.seed})
-    if not (task.folder / "agent.json").exists():
-        return False
-    stored = _training_of(task)
-    for key, value in planned.items():
-        if stored.get(key) != value:
-            raise McgError(
-                f"{task.folder} was trained with {key} = {stored.get(key)}, not {value}; "
-                "choose another folder"
-            )
-    return True
-
-
-def _training_of(task: _Task) -> dict[str, Any]:
-    try:
-        training = json.loads(read_text(task.folder / "agent.json"))["training"]
-        return training | {"result": dict(training["result"])}
-    except (ValueError, LookupError, TypeError) as error:
-        raise McgError(
-            f"the agent in {task.folder} is damaged; delete it to train it again"
-        ) from error
+def _finished(folder: Path, planned: dict[str, Any]) -> dict[Path, _Task]:
+    """Return the agents that a folder has, and refuse it if any work there was done otherwise."""
+    shared = {key: value for key, value in planned.items() if key not in ("min_return", "seed")}
+    for checkpoint in sorted(folder.glob("return-*/seed-*.checkpoint")):
+        check_same_run(run_of(checkpoint), shared, checkpoint, "choose another folder")
+    found = {}
+    for description in sorted(folder.glob("return-*/seed-*/agent.json")):
+        place = description.parent
+        stored = training_of(place)
+        check_same_run(stored, shared, place, "choose another folder")
+        if (
+            place
+            != folder / f"return-{stored.get('min_return') or 0:.12g}/seed-{stored.get('seed')}"
+        ):
+            raise McgError(f"{place} was trained for another goal or seed; move it away")
+        found[place] = _Task(float(stored["min_return"]), stored["seed"], place)
+    return found
 
 
 def _train_all(
@@ -168,10 +189,9 @@ def _train_one(task: _Task, game: GameSpec, settings: dict[str, Any]) -> _Task:
     if settings.get("tensorboard_log"):
         options["tensorboard_log"] = Path(settings["tensorboard_log"], task.folder.parent.name)
     with warnings.catch_warnings():
-        # The caller warns of this once, and not for each agent.
-        warnings.filterwarnings("ignore", "The agent missed")
-        is_begun = checkpoint_path(task.folder).exists()
-        train(game, task.folder, resume=is_begun, progress=False, **options)
+        # The caller warns of these once, and not for each agent.
+        warnings.filterwarnings("ignore", "The agent missed|.* has no time limit")
+        train(game, task.folder, resume=True, progress=False, **options)
     return task
 
 
@@ -187,13 +207,13 @@ def _train_far_away(
 
 def _row(goal: float, tasks: list[_Task], exact_bits: float | None) -> Row:
     runs = [
-        {"seed": task.seed, "agent": str(task.folder), **_training_of(task)["result"]}
+        {"seed": task.seed, "agent": str(task.folder), **training_of(task.folder)["result"]}
         for task in tasks
     ]
     row = {
         "min_return": goal,
         "seeds": len(runs),
-        "met": sum(run["return"] >= goal for run in runs),
+        "met": sum(run.get("met", run["return"] >= goal) for run in runs),
     }
     for name in _MEASURES:
         row |= estimate_of_few(name, [run[name] for run in runs])
@@ -202,8 +222,8 @@ def _row(goal: float, tasks: list[_Task], exact_bits: float | None) -> Row:
 
 def _plot_tradeoff(rows: Rows, exact: Rows, title: str, path: PathLike) -> None:
     """Draw each agent, the mean for each goal with its intervals, and any `exact` curve."""
-    figure = Figure((5.5, 4), dpi=110, layout="constrained")
-    axes = figure.add_subplot()
+    picture = Figure((5.5, 4), dpi=110, layout="constrained")
+    axes = picture.add_subplot()
     runs = [run for row in rows for run in row["runs"]]
     axes.plot(*_points(runs), ".", color="C0", alpha=0.4, label="one seed")
     axes.plot(*_points(rows), "o-", ms=4, color="C0", label="mean, with 95% intervals")
@@ -214,15 +234,10 @@ def _plot_tradeoff(rows: Rows, exact: Rows, title: str, path: PathLike) -> None:
             axes.plot([row["bits_a_step"]] * 2, row["return_ci"], color="C0", linewidth=1)
     axes.plot([], [], ":", color="grey", label="goals")
     if exact:
-        # Random play can be so bad that the whole curve would squeeze the goals into one line.
-        lowest = min(rows[0]["min_return"], *(run["return"] for run in runs))
-        best = max(point["return"] for point in exact)
-        floor = lowest - _BELOW_THE_GOALS * abs(best - lowest)
-        shown = max((at for at, point in enumerate(exact) if point["return"] >= floor), default=0)
-        axes.plot(*_points(exact[: shown + 2]), color="C1", zorder=1, label="exact")
+        axes.plot(*_points(exact), color="C1", zorder=1, label="exact")
     axes.set(title=title, xlabel="Bits a step", ylabel="Return")
     axes.legend(fontsize="small")
-    save_figure(figure, path)
+    save_figure(picture, path)
 
 
 def _points(rows: Rows) -> tuple[list[float], list[float]]:

@@ -1,4 +1,5 @@
 from ._checkpoint import checkpoint_path as checkpoint_path
+from ._checkpoint import run_of as run_of
 from ._discrete_sac import DiscreteSAC as DiscreteSAC
 from ._evaluation import Budget as Budget
 from ._evaluation import Evaluation as Evaluation
@@ -16,10 +17,16 @@ from ._fingerprint import game_fingerprint as game_fingerprint
 from ._fingerprint import if_repeated as if_repeated
 from ._fingerprint import random_digests as random_digests
 from ._fingerprint import rounded as rounded
+from ._planning import exact_curve as exact_curve
 from ._prior import train_prior as train_prior
+from ._report import figure as figure
+from ._run import check_same_run as check_same_run
+from ._run import describe as describe
 from ._safe import train_safe as train_safe
 from ._settings import missing_tools as missing_tools
 from ._soft_q import SoftQ as SoftQ
+from ._table import table_of as table_of
+from ._train import planned_game as planned_game
 from ._train import planned_run as planned_run
 from ._train import train as train
-from ._value_iteration import exact_curve as exact_curve
+from ._train import training_of as training_of

@@ -1,7 +1,7 @@
 """A training run's state in one safetensors file. Stable-Baselines3's own files hold pickles."""
 
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from operator import attrgetter
@@ -47,10 +47,9 @@ class Progress:
     kept: dict[str, torch.Tensor] = field(default_factory=dict)
 
 
-def choices_of(path: PathLike, keys: Iterable[str]) -> dict[str, Any]:
-    """Return some settings of a checkpoint's run."""
-    run = _read_metadata(path)["run"]
-    return {key: run[key] for key in keys if key in run}
+def run_of(path: PathLike) -> dict[str, Any]:
+    """Return the description of a checkpoint's run."""
+    return _read_metadata(path)["run"]
 
 
 def save_checkpoint(
@@ -81,12 +80,8 @@ def load_weights(path: PathLike, model: BaseAlgorithm) -> None:
 
 
 def resume_from(path: Path, model: BaseAlgorithm, run: dict[str, Any]) -> Progress:
-    """Restore all of a checkpoint, if it is from the same `run`. Episodes start afresh."""
+    """Restore all of a checkpoint of the same `run`. Episodes start afresh."""
     tensors, metadata = _read(path)
-    for key, value in run.items():
-        earlier = metadata["run"].get(key)
-        if earlier != value:
-            raise McgError(f"cannot resume: {path} has {key} = {earlier}, not {value}")
     load_weights(path, model)
     with _naming_damage(path):
         for name, optimizer in _optimizers(model).items():

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 
 from mcg._utils.errors import McgError, suggestion
+from mcg.agents.wrappers import ActionMask, without_mask
 from mcg.train._environment import is_native
 from mcg.train._images import has_images
 from mcg.train._settings import (
@@ -23,7 +24,7 @@ from mcg.train._settings import (
     defaults_for,
     merge_settings,
 )
-from mcg.train._table import has_true_table
+from mcg.train._table import Table, table_of
 
 # These settings mean something only to a network that learns from play.
 _NETWORK_KEYS = (
@@ -62,7 +63,7 @@ def resolve_settings(
     is_named = algo is not None
     if algo is None:
         keys = {*shared, *overrides, *of_networks} | table.keys() & {"soft-ppo"}
-        can_plan = keys <= {*SETTING_NAMES} - {"steps", *_NETWORK_KEYS} and has_true_table(env)
+        can_plan = keys <= {*SETTING_NAMES} - {"steps", *_NETWORK_KEYS} and table_of(env)
         algo = "value-iteration" if can_plan else "soft-ppo"
     if algo not in ALGORITHMS:
         raise McgError(
@@ -77,21 +78,44 @@ def resolve_settings(
     if not isinstance(table.get(algo, {}), dict):
         raise McgError(f"train.{algo} must be a table")
 
-    usual = defaults[algo]
+    usual, observations = defaults[algo], without_mask(env.observation_space)
     if algo == "value-iteration" and not is_named:
         usual = usual | {"temperature": None}
     layers = [shared, table.get(algo, {}), overrides]
     given = {key: value for layer in layers for key, value in layer.items()}
-    network = {"network": _network(env.observation_space, given)} | inherited
+    has_goal = "min_return" in given or (usual | given).get("temperature") is None
+    if algo == "value-iteration" and has_goal:
+        usual = usual | {"gamma": 1.0}  # A goal is for the undiscounted return.
+    network = {"network": _network(observations, given)} | inherited
     if algo == "soft-ppo" and "temperature" in given and "min_return" not in overrides:
         usual = usual | {"steps": defaults["ppo"]["steps"]}  # No tuner will say when to stop.
-    is_dict = isinstance(env.observation_space, gym.spaces.Dict)
+    is_dict = isinstance(observations, gym.spaces.Dict)
     if is_dict and "learning_starts" in usual and (network | given)["network"] == "cnn":
         usual = usual | {"n_steps": 1}  # Stable-Baselines3's buffer of dicts has no longer returns.
     settings = merge_settings(algo, [usual, network, *layers])
     for key, reason in _unused(given | dict.fromkeys(of_networks), settings, env.action_space):
         raise McgError(f"{key} has no effect, as {reason}")
+    _check_channel(settings, env)
     return settings
+
+
+def _check_channel(settings: Settings, env: gym.Env[Any, Any]) -> None:
+    """Refuse a run that needs a table and has none, or whose learner cannot seek information."""
+    is_planned = settings.algo == "value-iteration"
+    if is_planned or settings.states_only:
+        try:
+            Table(env)
+        except McgError as error:
+            needer = "training for states only" if settings.states_only else settings.algo
+            raise McgError(f"{needer} needs the game's transition table, but {error}") from error
+    if is_planned:
+        return
+    if settings.states_only:
+        raise McgError(f"only value-iteration trains for states only, and not {settings.algo}")
+    if settings.noise and settings.algo != "soft-ppo":
+        raise McgError(f"only soft-ppo and value-iteration train under noise, not {settings.algo}")
+    if settings.noise and isinstance(env, ActionMask):
+        raise McgError("the game has action masks, which noise would not respect")
 
 
 def _plain(value: Any) -> Any:

@@ -14,6 +14,7 @@ import gymnasium as gym
 import numpy as np
 
 from mcg._portable import Floats
+from mcg._utils.errors import McgError
 from mcg.agents import Agent
 from mcg.agents.wrappers import random_action, without_mask
 from mcg.envs import EpisodeStats, Transition, play, rollout
@@ -118,6 +119,8 @@ class Evaluation:
 
     def _play(self, games: int) -> None:
         for episode in islice(self._unplayed, max(games - self.games, 0)):
+            if not math.isfinite(episode.total_reward):
+                raise McgError("the game gave a reward that is NaN or infinite")
             self.episodes.append(episode)
             self._steps.append(self.steps + episode.steps)
 

@@ -1,10 +1,13 @@
 """What a run achieved, as numbers and in words, and what to try if that is too little."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
-from scipy.special import stdtrit
+import numpy as np
+from scipy.special import betaincinv, stdtrit
 
+from mcg._portable import Floats
 from mcg.train._evaluation import Budget, Evaluation, sampled_play
 from mcg.train._goal import Goal
 from mcg.train._run import Result, Run
@@ -14,86 +17,145 @@ _EPISODES = 100
 _MAX_EPISODES = 2000  # If they are short.
 _STEPS = (5000, 100_000)  # The report may take a quarter of training's steps, within these.
 _FEW_BITS = 0.01  # A step. A sentence then takes thousands of steps.
+_TAIL = 0.025  # On each side of an interval.
+_ROUNDING = 1e-9  # The most by which an exact return may be off, as a share of its size.
 
 
 def report_on(run: Run, result: Result) -> "Report":
-    """Play the agent on episodes that nothing was chosen by."""
+    """Follow the agent through the game's table, or play episodes that nothing was chosen by."""
+    goal, table = run.goal, run.table
+    if table:
+        exact = table.evaluate(table.policy_of(result.agent))
+        radius = 1.96 * exact.error + _ROUNDING * (abs(exact.mean) + exact.std)
+        interval = exact.mean - radius, exact.mean + radius
+        is_met = goal.value is None or exact.meets(goal.value)
+        best = None
+        if not is_met and result.best_possible is not None:
+            best = result.best_possible, table.optimum()
+        figures = None, exact.mean, interval, is_met, exact.bits, exact.bits_a_step
+        return Report(goal, run.settings, *figures, best)
     fewest, most = _STEPS
     steps = most if result.steps is None else result.steps // 4
     budget = Budget(_EPISODES, min(max(steps, fewest), most), min(steps, most) // 5, _MAX_EPISODES)
-    played = Evaluation(sampled_play(result.agent, run.env, run.first_seed("report")))
-    return Report(played.spend(budget), run.goal, run.settings, result.best_possible)
+    episodes = sampled_play(result.agent, run.env, run.first_seed("report"))
+    played = Evaluation(episodes).spend(budget)
+    interval = mean_interval(played.returns(), goal.random_return)
+    is_met = goal.value is None or played.mean >= goal.value
+    bits = played.bits / played.games, played.bits_a_step
+    return Report(goal, run.settings, played.games, played.mean, interval, is_met, *bits)
+
+
+def mean_interval(returns: Floats, failure: float) -> tuple[float, float]:
+    """Return a 95% interval for the mean, which allows for failures too rare to have been seen.
+
+    It is the wider of Student's and Gaffke's (2005), with `failure` as the worst return, unless one
+    was worse. For wins and losses, Gaffke's is the exact binomial interval.
+    """
+    mean, count = float(returns.mean()), len(returns)
+    radius = float(stdtrit(count - 1, 1 - _TAIL) * returns.std(ddof=1)) / math.sqrt(count)
+    ends = min(returns.min(), failure), returns.max()
+    low, high = (
+        _gaffke(returns, end, level) for end, level in zip(ends, (_TAIL, 1 - _TAIL), strict=True)
+    )
+    return min(mean - radius, low), max(mean + radius, high)
+
+
+def _gaffke(returns: Floats, end: float, level: float) -> float:
+    """Return a quantile of the mean under uniform Dirichlet weights, by a fitted beta law."""
+    values = np.append(returns, end)
+    least, span = values.min(), np.ptp(values)
+    if not span:
+        return float(least)
+    shares = (values - least) / span
+    mean = shares.mean()
+    weight = mean * (1 - mean) / shares.var() * (len(shares) + 1) - 1
+    return float(least + span * betaincinv(mean * weight, (1 - mean) * weight, level))
+
+
+def figure(value: float) -> str:
+    """Write a number with four significant digits, or with all of its whole ones."""
+    return f"{value:.0f}" if abs(value) >= 9999.5 else f"{value:.4g}"
 
 
 @dataclass(frozen=True)
 class Report:
-    """A finished agent's fresh episodes, beside its goal.
+    """What a finished agent gets, beside its goal.
 
     Attributes:
-        best_possible: The optimal policy's return, if a transition table gave it.
+        games: The fresh episodes behind the figures, or None if a table gave them.
+        interval: The return's, at 95%.
+        best: If planning missed the goal: the best return that it found, and that of the optimal
+            policy, which sees the clock.
     """
 
-    played: Evaluation
     goal: Goal
     settings: Settings
-    best_possible: float | None = None
-
-    @property
-    def interval(self) -> tuple[float, float]:
-        """Student's 95% interval for the mean return."""
-        radius = float(stdtrit(self.played.games - 1, 0.975)) * self.played.error
-        return self.played.mean - radius, self.played.mean + radius
+    games: int | None
+    mean: float
+    interval: tuple[float, float]
+    is_met: bool
+    bits_a_game: float
+    bits_a_step: float
+    best: tuple[float, float] | None = None
 
     def figures(self) -> dict[str, Any]:
         """Return what `agent.json` holds."""
-        played = self.played
         return {
-            "games": played.games,
-            "return": played.mean,
+            "games": self.games,
+            "return": self.mean,
             "return_ci": list(self.interval),
             "goal": self.goal.value,
+            "met": self.is_met,
             "random_return": self.goal.random_return,
-            "bits_a_step": played.bits_a_step,
-            "bits_a_game": played.bits / played.games,
+            "bits_a_step": self.bits_a_step,
+            "bits_a_game": self.bits_a_game,
         }
 
     def in_words(self) -> str:
-        """Put the figures into two sentences."""
-        played, goal = self.played, self.goal
-        low, high = self.interval
+        """Put the figures into a few sentences."""
+        goal, settings = self.goal, self.settings
+        low, high = map(figure, self.interval)
+        source = f"Over {self.games} sampled games" if self.games else "By the transition table"
+        interval = f" (95% interval {low} to {high})" if self.games or low != high else " exactly"
         aim = "The game has no goal" if goal.value is None else f"The goal is {goal.value:g}"
+        noise = f", under actuator noise of {settings.noise:g}" if settings.noise else ""
+        seen = "next state" if settings.states_only else "executed action"
+        channel = f" The bits are the information in the {seen}."
         return (
-            f"Over {played.games} sampled games: return {played.mean:.2f} (95% interval {low:.2f} "
-            f"to {high:.2f}), {played.bits_a_step:.3f} bits a step, "
-            f"{played.bits / played.games:.1f} bits a game. "
-            f"{aim}, and random play scores {goal.random_return:.2f}."
+            f"{source}{noise}: return {figure(self.mean)}{interval}, {figure(self.bits_a_step)} "
+            f"bits a step, {figure(self.bits_a_game)} bits a game. {aim}, and random play scores "
+            f"{figure(goal.random_return)}.{channel * bool(noise or settings.states_only)}"
         )
 
     def warnings(self) -> list[str]:
         """Return a few sentences for each way in which the agent has failed."""
-        played, goal, found = self.played, self.goal, []
-        if goal.value is not None and played.mean < goal.value:
+        goal, found = self.goal, []
+        if not self.is_met:
             found.append(
-                f"The agent missed its goal: its return is {played.mean:.4g}, not "
+                f"The agent missed its goal: its return is {figure(self.mean)}, not "
                 f"{goal.value:g}. {self._advice()}"
             )
         elif goal.value is None and self.interval[0] <= goal.random_return:
             found.append(f"The agent is not clearly better than random play. {self._advice()}")
-        if played.bits_a_step < _FEW_BITS:
+        if self.bits_a_step < _FEW_BITS:
             remedy = "a lower --min-return" if self.settings.is_tuned else "a higher temperature"
             found.append(f"The agent carries almost no bits. Try {remedy}.")
         return found
 
     def _advice(self) -> str:
-        settings, goal, best = self.settings, self.goal.value, self.best_possible
+        settings = self.settings
         if not settings.is_tuned:
             return "Try --min-return with no --algo or temperature, which tunes the temperature."
-        if best is not None:
-            if goal is not None and best >= goal:
-                return (
-                    f"The goal is too near the best return, {best:.4g}. Try a lower --min-return."
-                )
-            return f"The optimal policy scores {best:.4g}, so try a --min-return below that."
+        if self.best:
+            found, optimum = map(figure, self.best)
+            if found == optimum:
+                return f"The optimal policy scores {optimum}, so try a --min-return below that."
+            return (
+                f"The optimal policy scores {optimum}, but it sees the clock. The best that was "
+                f"found without it has {found}, so try a --min-return below that."
+            )
+        if settings.algo == "value-iteration":
+            return "No policy does much better in this game."
         if settings.steps is not None:
             return "Try more --steps, or leave them out to train until there is no more gain."
         return (

@@ -11,12 +11,16 @@ import gymnasium as gym
 import numpy as np
 from stable_baselines3.common.logger import Logger
 
+from mcg._utils.errors import McgError
 from mcg.agents import Network, NetworkAgent, make_distribution
-from mcg.envs import GameSpec
+from mcg.agents.wrappers import ActionMask, TrainingEnv
 from mcg.train._curves import Rows
 from mcg.train._evaluation import Budget, Evaluation, random_play
+from mcg.train._fingerprint import check_unchanged, game_fingerprint
+from mcg.train._game import TrainingGame
 from mcg.train._goal import Goal
 from mcg.train._settings import PLACES, Settings
+from mcg.train._table import Table, table_of
 
 # How much random play is measured, as the floor of a return.
 _RANDOM_PLAY = Budget(episodes=100, max_steps=5000)
@@ -36,14 +40,14 @@ class Run:
     """
 
     name: str
-    game: GameSpec
+    game: TrainingGame
     env: gym.Env[Any, Any]
     settings: Settings
     checkpoint: Path
     logger: Logger
     is_quiet: bool
 
-    @property
+    @cached_property
     def description(self) -> dict[str, Any]:
         """All that decides the run, as a checkpoint and `agent.json` hold it."""
         return describe(self.game, self.settings)
@@ -52,9 +56,16 @@ class Run:
     def goal(self) -> Goal:
         """The return that was asked for, or else the one at which the game counts as solved."""
         value = self.settings.min_return
-        if value is None:
-            value = getattr(self.env.unwrapped.spec, "reward_threshold", None)
-        return Goal(None if value is None else float(value), self._random_play.mean)
+        value = self.game.threshold if value is None else float(value)
+        if not self.table:
+            return Goal(value, self._random_play.mean)
+        uniform = self.table.allowed / self.table.allowed.sum(axis=1, keepdims=True)
+        return Goal(value, self.table.evaluate(uniform).mean)
+
+    @cached_property
+    def table(self) -> Table | None:
+        """The game's transition table, if it has one that is the game as played."""
+        return table_of(self.env, self.settings.noise, self.settings.states_only)
 
     @property
     def reward_scale(self) -> float:
@@ -76,7 +87,7 @@ class Result:
 
     Attributes:
         steps: The environment steps that it was trained for. Value iteration takes none.
-        best_possible: The optimal policy's return, if it is known.
+        best_possible: The best return that planning found.
     """
 
     agent: NetworkAgent
@@ -97,14 +108,40 @@ def assemble_agent(
         bins=settings.bins,
         squashed=squashed,
     )
-    return NetworkAgent(name, network, distribution)
+    return NetworkAgent(
+        name, network, distribution, TrainingEnv(is_masked=isinstance(env, ActionMask))
+    )
 
 
-def describe(game: GameSpec, settings: Settings) -> dict[str, Any]:
+def describe(game: TrainingGame, settings: Settings) -> dict[str, Any]:
     """Return a game and its settings in JSON's types."""
     chosen = {key: value for key, value in asdict(settings).items() if key not in PLACES}
     described = {"environment": game.environment, "options": game.options, **chosen}
+    described |= {"wrapper": list(map(str, game.wrappers)), "game": game_fingerprint(game)}
     return json.loads(json.dumps(described, default=_json_default))
+
+
+def check_same_run(
+    stored: dict[str, Any], planned: dict[str, Any], path: Path, remedy: str
+) -> None:
+    """Refuse to build on a run with other settings or another game. Both are `describe`d.
+
+    An older run lacks the newer keys, and so had them off.
+    """
+    for key, value in planned.items():
+        if key not in ("game", "environment") and stored.get(key, value and None) != value:
+            raise McgError(
+                f"{path} was trained with {key} = {stored.get(key)}, not {value}; {remedy}"
+            )
+    # A function is known by a hash, so its fingerprint says better what has changed.
+    name = planned["environment"]
+    if stored.get("environment") == name or name.startswith("function-"):
+        subject = "game" if name.startswith("function-") else f"game {name}"
+        check_unchanged(
+            stored.get("game", {}), planned["game"], subject, f"{path} was written", remedy
+        )
+    if stored.get("environment") != name:
+        raise McgError(f"{path} was trained on {stored.get('environment')}, not {name}; {remedy}")
 
 
 def _json_default(value: Any) -> Any:

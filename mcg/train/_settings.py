@@ -37,6 +37,8 @@ class Settings:
     temperature: float | None = None
     target_entropy: float | None = None
     min_return: float | None = None
+    noise: float = 0.0
+    states_only: bool = False
     learning_rate: float = 2e-3
     gamma: float = 0.99
     network: str = "mlp"
@@ -86,6 +88,8 @@ _RULES = [
     (("target_entropy", "min_return", "gain_scale", "end_reward"), "a number", _number),
     (("gamma",), "above 0 and at most 1", lambda v: _positive(v) and v <= 1),
     (("drills", "min_probability"), "from 0 to below 1", lambda v: _number(v) and 0 <= v < 1),
+    (("noise",), "from 0 to below 1", lambda v: _number(v) and 0 <= v < 1),
+    (("states_only",), "true or false", lambda v: isinstance(v, bool)),
     (("hidden",), "a list of widths", lambda v: isinstance(v, list) and all(map(_count, v))),
     (("network",), "mlp or cnn", lambda v: v in ("mlp", "cnn")),
     (("device", "tensorboard_log"), "a string", lambda v: isinstance(v, str)),
@@ -154,7 +158,7 @@ def defaults_for(actions: gym.Space[Any]) -> dict[str, dict[str, Any]]:
         "soft-q": {**replay, "steps": 200_000, "temperature": 0.5, "gradient_steps": 2},
         "ppo": ppo,
         "soft-ppo": soft_ppo,
-        "value-iteration": {"steps": 10_000, "temperature": 0.01},
+        "value-iteration": {"temperature": 0.01},
     }
 
 

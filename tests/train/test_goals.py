@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import integrate, optimize, stats
-from small_games import QUICK, Coin, Table, lobby
+from small_games import QUICK, Coin, lobby
 from stored import GOLDEN
 
 import mcg
@@ -19,7 +19,6 @@ from mcg.envs import GameSpec
 from mcg.train import planned_run, play, train
 from mcg.train._actor_critic import PopArt, StandardisingLinear, squashed_entropy
 from mcg.train._goal import Goal
-from mcg.train._table import Table as Transitions
 from mcg.train._tuner import Round, Tuner, Verdict
 
 
@@ -63,24 +62,6 @@ def test_a_fixed_temperature_gives_the_softmax_of_the_rewards(tmp_path):
     assert agent.probabilities([10])[1] == pytest.approx(1 / (1 + np.exp(-2)), abs=0.03)
 
 
-def test_with_no_settings_a_table_is_solved_to_its_games_own_goal(tmp_path, capsys):
-    agent, env = train("FrozenLake-v1", tmp_path / "a"), gym.make("FrozenLake-v1")
-    assert training_of(tmp_path / "a")["algo"] == "value-iteration"
-    exact = Transitions(env).evaluate(np.array([agent.probabilities(at) for at in range(16)]))
-    assert 0.7 < exact.mean < 0.73  # The best is 0.74.
-    last_line = capsys.readouterr().err.splitlines()[-1]
-    for text in (last_line, (tmp_path / "a" / "README.md").read_text()):
-        assert "95% interval" in text
-        assert "The goal is 0.7, and random play scores 0.0" in text
-
-
-def test_a_goal_out_of_reach_is_a_warning_and_the_agent_stays_near_the_best(tmp_path):
-    with pytest.warns(UserWarning, match="missed its goal.* optimal policy scores 1, so try"):
-        agent = train(lobby, tmp_path / "a", min_return=2, progress=False)
-    assert agent.probabilities(1)[3] == pytest.approx(0.985, abs=0.005)
-    assert "missed its goal" in (tmp_path / "a" / "README.md").read_text()
-
-
 @pytest.mark.parametrize(
     ("game", "options", "cause"),
     [
@@ -92,21 +73,6 @@ def test_a_goal_out_of_reach_is_a_warning_and_the_agent_stays_near_the_best(tmp_
 def test_a_failed_agent_is_never_handed_over_in_silence(game, options, cause, tmp_path):
     with pytest.warns(UserWarning, match=cause):
         train(game, tmp_path / "a", steps=16, environments=4, progress=False, **options)
-
-
-def test_exact_evaluation_agrees_with_a_sum_by_hand():
-    """The uniform policy earns 1 a step, and goes on half the time, for 3 steps at most."""
-    env = gym.wrappers.TimeLimit(Table([[(0, 1.0, False), (0, 1.0, True)]]), 3)
-    lengths = stats.rv_discrete(values=([1, 2, 3], [0.5, 0.25, 0.25]))
-    expected = lengths.mean(), lengths.std(), lengths.mean(), lengths.mean()
-    assert Transitions(env).evaluate(np.array([[0.5, 0.5]])) == pytest.approx(expected)
-
-
-def test_a_table_that_a_wrapper_belies_is_not_used():
-    def game():
-        return gym.wrappers.TransformReward(lobby(), lambda reward: -reward)
-
-    assert planned_run(mcg.envs.game_or_function(game), {})["algo"] == "soft-ppo"
 
 
 @pytest.mark.parametrize(

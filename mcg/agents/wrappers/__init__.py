@@ -7,6 +7,7 @@ from mcg.agents.wrappers._builtin import (
     boxes_of,
     fitting_orders,
     flat_mask,
+    mask_of,
     random_action,
     without_mask,
 )
@@ -17,8 +18,10 @@ from mcg.agents.wrappers._training_env import (
     as_json,
     class_names,
     likely_wrappers,
+    own_options,
     read_wrapper,
     same_bounds,
+    wrappers_of,
 )
 
 __all__: list[str] = []

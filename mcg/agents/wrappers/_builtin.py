@@ -6,6 +6,7 @@ those packages, wrap a single environment, and leave its own spaces unchanged.
 """
 
 from collections import deque
+from collections.abc import Mapping
 from typing import Any, SupportsFloat
 
 import gymnasium as gym
@@ -46,8 +47,8 @@ class _MaskedSpace(gym.spaces.Dict):
 class ActionMask(gym.Wrapper[Any, Any, Any, Any]):
     """Observes a dict of the `observation` and its `action_mask`, as PettingZoo's games do.
 
-    The mask comes from `env.action_masks()`, or else from `info["action_mask"]`. It has a 0 or a 1
-    for each value of each dimension of the action, end to end.
+    The mask is `mask_of` the game. It has a 0 or a 1 for each value of each dimension of the
+    action, end to end.
     """
 
     def __init__(self, env: gym.Env[Any, Any]) -> None:
@@ -60,23 +61,21 @@ class ActionMask(gym.Wrapper[Any, Any, Any, Any]):
 
     def reset(self, **options: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         observation, info = self.env.reset(**options)
-        return {OBSERVATION: observation, ACTION_MASK: self._mask(info)}, info
+        return {OBSERVATION: observation, ACTION_MASK: self._mask(observation, info)}, info
 
     def step(self, action: Any) -> tuple[dict[str, Any], SupportsFloat, bool, bool, dict[str, Any]]:
         observation, reward, terminated, truncated, info = self.env.step(action)
         # No action follows an episode's last step, so a game need give no mask there.
-        mask = np.ones(self._size, np.int8) if terminated or truncated else self._mask(info)
+        is_over = terminated or truncated
+        mask = np.ones(self._size, np.int8) if is_over else self._mask(observation, info)
         return {OBSERVATION: observation, ACTION_MASK: mask}, reward, terminated, truncated, info
 
-    def _mask(self, info: dict[str, Any]) -> np.ndarray:
-        if self.env.has_wrapper_attr("action_masks"):
-            mask = self.env.get_wrapper_attr("action_masks")()
-        elif info.get(ACTION_MASK) is not None:
-            mask = info[ACTION_MASK]
-        else:
+    def _mask(self, observation: Any, info: dict[str, Any]) -> np.ndarray:
+        mask = mask_of(self.env, observation, info)
+        if mask is None:
             raise McgError(
                 "the agent needs action masks, and the environment has neither action_masks() nor "
-                'info["action_mask"]'
+                'an "action_mask" in its info or its observation'
             )
         mask = flat_mask(mask)
         if len(mask) != self._size:
@@ -84,6 +83,16 @@ class ActionMask(gym.Wrapper[Any, Any, Any, Any]):
                 f"the action mask has {len(mask)} entries, where {self._size} are needed"
             )
         return mask
+
+
+def mask_of(env: gym.Env[Any, Any], observation: Any, info: dict[str, Any]) -> Any:
+    """Return `env.action_masks()`, or the "action_mask" of an info or an observation, or None."""
+    if env.has_wrapper_attr("action_masks"):
+        masks = env.get_wrapper_attr("action_masks")
+        return masks() if callable(masks) else masks
+    places = [info, observation] if isinstance(observation, Mapping) else [info]
+    found = (place.get(key) for place in places for key in (ACTION_MASK, "action_masks"))
+    return next((mask for mask in found if mask is not None), None)
 
 
 def flat_mask(mask: Any) -> np.ndarray:

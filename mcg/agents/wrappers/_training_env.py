@@ -1,6 +1,6 @@
 """The environment that an agent was trained in: its wrappers and its options.
 
-A `WrapperSpec` is one of a fixed list of wrappers, so no file can name any other code. A
+A `WrapperSpec` is one of a fixed list of wrappers, or else a class that `_own_code` may find. A
 `TrainingEnv` holds an agent's, and puts them around a game.
 
 A bare zip file records only the policy's observation space. The usual reasons why that is larger
@@ -10,12 +10,15 @@ Several can give the same shape, and then `same_bounds` helps to tell them apart
 
 import ast
 import importlib.util
+import inspect
 import json
 import pkgutil
+import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
@@ -24,6 +27,7 @@ import numpy as np
 from mcg._utils.errors import McgError, first_line, missing_extra, suggestion
 from mcg.agents.spaces import Layout, fits, flat_size, layout_of
 from mcg.agents.wrappers._builtin import boxes_of
+from mcg.agents.wrappers._own_code import named_by_file, named_by_user
 
 _GYMNASIUM = (
     *("AtariPreprocessing", "DelayObservation", "FilterObservation", "FlattenObservation"),
@@ -78,51 +82,80 @@ _ATTRIBUTES = {
 }
 _MAX_JSON_CHARACTERS = 2**16  # YAML's aliases can make a small file's options vast.
 
-WrapperLike = str | Mapping[str, Mapping[str, Any] | None]
-"""A name, a call such as "VecFrameStack(n_stack=4)", or `{name: options}` as the zoo writes it."""
+WrapperLike = str | type | Mapping[str, Mapping[str, Any] | None]
+"""A name, a call such as "VecFrameStack(n_stack=4)", `{name: options}` as the zoo writes it, or a
+class. A name is a known wrapper's, or `module:NAME`."""
 
 
 @dataclass(frozen=True)
 class WrapperSpec:
-    """One of the known wrappers, with its options in JSON's types."""
+    """A known wrapper or a `module:NAME`, with its options in JSON's types.
+
+    `kind` is the class of the latter, once the user has named it.
+    """
 
     name: str
     options: dict[str, Any] = field(default_factory=dict)
+    kind: type | None = field(default=None, compare=False, repr=False)
 
     def __post_init__(self) -> None:
-        if self.name == "NormalizeObservation":
+        if self.class_name == "NormalizeObservation":
             raise McgError(
                 "NormalizeObservation cannot be added by name, as it needs the statistics of "
                 "training; wrap the environment in it yourself, with those statistics"
             )
-        if self.name not in _MODULES:
+        if self.name not in _MODULES and ":" not in self.name:
             raise McgError(
                 f"unknown wrapper {self.name!r}{suggestion(str(self.name), list(_MODULES))}; "
-                f"choose from {', '.join(sorted(_MODULES))}, or wrap the environment yourself"
+                f"choose from {', '.join(sorted(_MODULES))}, or name a class as module:NAME"
             )
+
+    @property
+    def class_name(self) -> str:
+        """The name by which it is recognised around an environment."""
+        return _known_name(str(self.name).rpartition(":")[2])
 
     @classmethod
     def parse(cls, wrapper: WrapperLike) -> "WrapperSpec":
         """Read a wrapper that a user states."""
+        if isinstance(wrapper, type) and issubclass(wrapper, gym.Wrapper):
+            return cls._of_class(wrapper, {})
         try:
             if isinstance(wrapper, Mapping):
                 [(path, options)] = wrapper.items()
             else:
                 path, options = _parse_call(wrapper)
-            if not path.replace(".", "").isidentifier():
+            if not path.replace(".", "").replace(":", "", 1).isidentifier():
                 raise ValueError("it has no name")
             options = as_json(dict(options or {}))
         except (SyntaxError, ValueError, TypeError, AttributeError) as error:
             example = "a name, or a call with keyword arguments such as VecFrameStack(n_stack=4)"
             raise McgError(f"a wrapper is {example}, not {wrapper!r}") from error
-        return cls(_known_name(path), options)
+        if ":" not in path:
+            return cls(_known_name(path), options)
+        return cls._of_class(named_by_user(path), options, path)
+
+    @classmethod
+    def _of_class(cls, kind: type, options: dict[str, Any], path: str = "") -> "WrapperSpec":
+        if kind.__module__.startswith(_LIBRARIES) and kind.__name__ in _MODULES:
+            return cls(kind.__name__, options)
+        is_own_name = path.endswith(f":{kind.__name__}")
+        return cls(path if is_own_name else f"{kind.__module__}:{kind.__qualname__}", options, kind)
+
+    def found(self, env: gym.Env[Any, Any]) -> "WrapperSpec":
+        """Return the same with its class, or refuse code that the user has not named."""
+        if self.kind or ":" not in self.name:
+            return self
+        return replace(self, kind=named_by_file(self.name, env))
 
     def around(self, env: gym.Env[Any, Any], **more: Any) -> gym.Env[Any, Any]:
         """Wrap an environment, or say why this wrapper does not suit it."""
         if self.name in _NEED_OPENCV and not importlib.util.find_spec("cv2"):
             raise missing_extra(self.name, "atari")
-        options = self.options | more
+        options, kind = self.options | more, self.found(env).kind
         try:
+            if kind:
+                return kind(env, **options)
             if self.name.startswith("Rescale"):
                 box: Any = env.action_space if "Action" in self.name else env.observation_space
                 options = {
@@ -161,13 +194,36 @@ def read_wrapper(
         return path
 
 
+def wrappers_of(env: gym.Env[Any, Any]) -> list[gym.Wrapper[Any, Any, Any, Any]]:
+    """Return the wrappers that are around an environment, from the outermost."""
+    return [env, *wrappers_of(env.env)] if isinstance(env, gym.Wrapper) else []
+
+
 def class_names(env: gym.Env[Any, Any]) -> list[str]:
     """Return the names of the wrappers that are around an environment already."""
-    names = []
-    while isinstance(env, gym.Wrapper):
-        names.append(_known_name(type(env).__name__))
-        env = env.env
-    return names
+    return [_known_name(type(wrapper).__name__) for wrapper in wrappers_of(env)]
+
+
+def own_options(env: gym.Env[Any, Any]) -> dict[str, Any]:
+    """Return the options of `gym.make` in which a game differs from its registration."""
+    spec = env.unwrapped.spec
+    if spec is None:
+        return {}
+    registered = gym.registry.get(spec.id, spec)
+    limits = [it for it in wrappers_of(env) if isinstance(it, gym.wrappers.TimeLimit)]
+    limit = min((it._max_episode_steps for it in limits), default=-1)  # noqa: SLF001 (no getter)
+    usual = registered.kwargs | {"max_episode_steps": registered.max_episode_steps or -1}
+    given = spec.kwargs | {"max_episode_steps": limit}
+    return {
+        key: value
+        for key, value in given.items()
+        if key != "render_mode" and (key not in usual or _text(usual[key]) != _text(value))
+    }
+
+
+def _text(value: Any) -> str:
+    """`gym.make` copies a registration's options, so they are compared without addresses."""
+    return re.sub(r" at 0x\w+", "", repr(value))
 
 
 def as_json(value: Any) -> Any:
@@ -188,13 +244,16 @@ def as_json(value: Any) -> Any:
 
 def _parse_call(text: str) -> tuple[str, dict[str, Any]]:
     """Split a name, or a call with literal keyword arguments. Nothing in it is run."""
-    call = ast.parse(text.strip(), mode="eval").body
-    if not isinstance(call, ast.Call):
-        return text.strip(), {}
+    name, bracket, rest = text.partition("(")
+    call = ast.parse(f"wrapper{bracket}{rest}".strip(), mode="eval").body
+    if not bracket:
+        return name.strip(), {}
+    if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name)):
+        raise ValueError("it is no call")
     if call.args:
         raise ValueError("options need their names")
     options = {str(keyword.arg): ast.literal_eval(keyword.value) for keyword in call.keywords}
-    return ast.unparse(call.func), options
+    return name.strip(), options
 
 
 def _known_name(path: str) -> str:
@@ -214,12 +273,48 @@ class TrainingEnv:
         id: The Gymnasium id, if it is known.
         options: What that was made with, as for `gym.make`.
         is_masked: Whether `ActionMask` goes around all the others.
+        required: The wrappers and options that it needs and cannot keep, as they are not plain
+            data. A user's own environment must have them.
     """
 
     wrappers: tuple[WrapperSpec, ...] = ()
     id: str | None = None
     options: dict[str, Any] = field(default_factory=dict)
     is_masked: bool = False
+    required: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, env: gym.Env[Any, Any]) -> "TrainingEnv":
+        """Read what a user's function has made of a game."""
+        wrappers, required = [], []
+        for wrapper in reversed(wrappers_of(env)):
+            kind, options = type(wrapper), vars(wrapper).get("_saved_kwargs")
+            path = f"{kind.__module__}.{kind.__name__}"
+            read = read_wrapper(path, options, partial(getattr, wrapper))
+            # Noise belongs to the channel, and no policy sees the rewards.
+            if kind.__name__ == "ActuatorNoise" or isinstance(wrapper, gym.RewardWrapper):
+                continue
+            if isinstance(read, str):
+                takes_none = len(inspect.signature(kind).parameters) == 1
+                try:
+                    read = WrapperSpec._of_class(kind, {} if takes_none else {**as_json(options)})  # noqa: SLF001
+                except (TypeError, ValueError):
+                    required.append(kind.__name__)
+            if isinstance(read, WrapperSpec):
+                wrappers.append(read)
+        spec = env.unwrapped.spec
+        found = cls(id=spec and spec.id, required=tuple(required))
+        return found.with_user_wrappers(wrappers).with_options(own_options(env))
+
+    def with_options(self, options: dict[str, Any]) -> "TrainingEnv":
+        """Return the same with more options. Those that are not plain data become `required`."""
+        kept, required = dict(self.options), list(self.required)
+        for key, value in options.items():
+            try:
+                kept[key] = as_json(value)
+            except (TypeError, ValueError):
+                required.append(key)
+        return replace(self, options=kept, required=tuple(required))
 
     @classmethod
     def from_json(cls, table: dict[str, Any]) -> "TrainingEnv":
@@ -227,7 +322,8 @@ class TrainingEnv:
         listed = table.get("wrappers", ())
         wrappers = tuple(WrapperSpec(name, dict(options)) for name, options in listed)
         environment = table.get("id") and str(table["id"])
-        return cls(wrappers, environment, dict(table.get("options", {})), bool(table.get("masked")))
+        options, required = dict(table.get("options", {})), map(str, table.get("required", ()))
+        return cls(wrappers, environment, options, bool(table.get("masked")), tuple(required))
 
     def to_json(self) -> dict[str, Any]:
         """Describe whatever changes the game. The id matters only to the options."""
@@ -236,6 +332,7 @@ class TrainingEnv:
             "id": self.id if self.options else None,
             "options": self.options,
             "masked": self.is_masked,
+            "required": list(self.required),
         }
         return {key: value for key, value in table.items() if value}
 
@@ -269,14 +366,20 @@ class TrainingEnv:
     def wrap(self, env: gym.Env[Any, Any], layout: Layout | None = None) -> gym.Env[Any, Any]:
         """Add the wrappers that `env` lacks. `layout` is that of the network's observations."""
         present = Counter(class_names(env))
+        for name in self.required:
+            if name not in present and name not in getattr(env.unwrapped.spec, "kwargs", ()):
+                raise McgError(
+                    f"the agent was trained with {name}, which it could not keep; give the game "
+                    "as an environment or a function that has it"
+                )
         if self.is_masked and present[_MASK.name]:
             return env
         missing = []
         for wrapper in self.wrappers:
-            if present[wrapper.name]:
-                present[wrapper.name] -= 1
+            if present[wrapper.class_name]:
+                present[wrapper.class_name] -= 1
             else:
-                missing.append(wrapper)
+                missing.append(wrapper.found(env))
         # If the observations fit already, wrappers of the user's own have given them their shape.
         fits_already = bool(missing and layout and fits(env.observation_space, layout))
         for wrapper in missing:
