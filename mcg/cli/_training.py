@@ -159,14 +159,8 @@ def tradeoff(
     fixed: dict[str, Any] = {"min_return": options.listed(min_return, float, "--min-return")}
     fixed |= {"seeds": seeds, "seed": seed, "jobs": jobs, "scheduler": scheduler}
     fixed |= {"plot": plot, "progress": not quiet}
-    flags: dict[str, Any] = {
-        "algo": algo,
-        "steps": steps,
-        "device": device,
-        "wrapper": wrapper,
-        "noise": noise,
-    }
-    flags |= {"states_only": states_only or None}
+    flags: dict[str, Any] = {"algo": algo, "steps": steps, "device": device}
+    flags |= {"wrapper": wrapper, "noise": noise, "states_only": states_only or None}
     settings = _settings_from(flags, assignments, reserved={"game", "output", *fixed})
     rows = mcg.eval.tradeoff(game, output, **fixed, **settings)
     write_output(json.dumps(rows, indent=2) + "\n" if as_json else _table(rows), None)

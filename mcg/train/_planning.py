@@ -16,7 +16,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -53,11 +53,10 @@ class Solution(NamedTuple):
 
 
 class _Iterate(NamedTuple):
-    """A policy on its way. `score` is its objective, and `cost` what a step is charged, in nats."""
+    """A policy on its way. `score` is its objective, in nats."""
 
     logits: Floats
     score: float
-    cost: float
     flow: Flow
 
 
@@ -116,6 +115,7 @@ class Planner:
         self._rewards = scaled + table.ended * settings.end_reward
         self._scale = float(np.abs(self._rewards).max()) or 1.0
         self._uniform = best_response(np.where(table.allowed, 0, -np.inf), None, self._rewards)
+        self._most_nats = np.log(table.allowed.sum(axis=1))
         self.tried: list[Solution] = []
 
     def at_temperature(self, temperature: float) -> Solution:
@@ -127,7 +127,7 @@ class Planner:
         """The policy with the best return that cooling finds."""
         logits, found = self._uniform, []
         for temperature in self._scale * _TEMPERATURES:
-            found.append(self._solve(temperature, logits, math.log(self._table.shape[1])))
+            found.append(self._solve(temperature, logits, self._most_nats))
             logits = found[-1].logits
         return max(found, key=lambda solution: solution.exact.mean)
 
@@ -141,7 +141,7 @@ class Planner:
     def for_return(self, least: float) -> Solution:
         """Return the policy with the most bits at a return that `best` reaches."""
         self.tried = []
-        cost = math.log(self._table.shape[1]) if self._table.likelihoods is None else None
+        cost = self._most_nats if self._table.likelihoods is None else None
 
         def solve(temperature: float, start: Floats) -> Solution:
             self.tried.append(self._solve(temperature, start, cost, least))
@@ -193,9 +193,9 @@ class Planner:
         return max(passed, key=lambda solution: solution.exact.bits_a_step)
 
     def _solve(
-        self, temperature: float, start: Floats, cost: float | None = None, least: float = 0.0
+        self, temperature: float, start: Floats, cost: Any = None, least: float = 0.0
     ) -> Solution:
-        """Maximise nats plus reward over `temperature`, less a `cost` for each step.
+        """Maximise nats plus reward over `temperature`, less each state's `cost` for a step.
 
         With no cost, maximise (nats + (return - `least`) / `temperature`) / steps. By Dinkelbach's
         method (1967), each step then costs that ratio so far.
@@ -206,11 +206,12 @@ class Planner:
         def iterate(logits: Floats) -> _Iterate:
             policy = np.exp(logits)
             gains = table.mean_of(policy, rewards) + information(policy, table.likelihoods)
-            flow = table.follow(policy, gains - (cost or 0.0), gamma)
             if cost is not None:
-                return _Iterate(logits, flow.visits @ (gains - cost), cost, flow)
-            ratio = (flow.visits @ gains - least / temperature) / flow.visits.sum()
-            return _Iterate(logits, ratio, ratio, table.follow(policy, gains - ratio, gamma))
+                flow = table.follow(policy, gains - cost, gamma)
+                return _Iterate(logits, flow.visits @ (gains - cost), flow)
+            visits = table.follow(policy, gains, gamma).visits
+            ratio = (visits @ gains - least / temperature) / visits.sum()
+            return _Iterate(logits, ratio, table.follow(policy, gains - ratio, gamma))
 
         now, share = iterate(start), 1.0
         for _ in range(self._settings.steps or _MOST_ITERATIONS):

@@ -53,10 +53,8 @@ def mean_interval(returns: Floats, failure: float) -> tuple[float, float]:
     """
     mean, count = float(returns.mean()), len(returns)
     radius = float(stdtrit(count - 1, 1 - _TAIL) * returns.std(ddof=1)) / math.sqrt(count)
-    ends = min(returns.min(), failure), returns.max()
-    low, high = (
-        _gaffke(returns, end, level) for end, level in zip(ends, (_TAIL, 1 - _TAIL), strict=True)
-    )
+    low = _gaffke(returns, min(returns.min(), failure), _TAIL)
+    high = _gaffke(returns, returns.max(), 1 - _TAIL)
     return min(mean - radius, low), max(mean + radius, high)
 
 

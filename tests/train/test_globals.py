@@ -43,7 +43,7 @@ def test_loading_and_training_leave_the_process_as_it_was(tmp_path):
     train("CartPole-v1", tmp_path / "agent", steps=32, hidden=[4], progress=False)
     assert shared_state() == before
     with pytest.raises(McgError, match="no checkpoint"):
-        train("CartPole-v1", tmp_path / "other", resume=True)
+        train("CartPole-v1", tmp_path / "other", start_from="missing")
     assert shared_state() == before
     small = {"steps": 1, "layers": 1, "width": 32, "vocabulary": 257, "progress": False}
     train_prior([tmp_path / "text.txt"], tmp_path / "prior", **small)

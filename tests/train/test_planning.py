@@ -115,7 +115,6 @@ def test_a_general_optimiser_finds_the_same_bits(goal, tmp_path):
         multiplier, penalty = multiplier + 2 * penalty * (goal - mean), 2.5 * penalty
     assert mean == pytest.approx(goal, abs=2e-4)
     [row] = mcg.eval.tradeoff("FrozenLake8x8-v1", tmp_path, min_return=[goal], seeds=1)
-    print(goal, mean, nats / steps / np.log(2), row["bits_a_step"], row["exact_bits_a_step"])
     for bits in (row["bits_a_step"], row["exact_bits_a_step"]):
         assert bits == pytest.approx(nats / steps / np.log(2), rel=0.01)
 

@@ -287,7 +287,7 @@ def test_settings_come_from_the_table_then_its_sub_table_then_the_caller(tmp_pat
         ("CartPole-v1", {"observation_scale": [1, 2]}, "4 inputs"),
         ("CartPole-v1", {"algo": "value-iteration"}, "transition table"),
         ("CartPole-v1", {"drills": 0.5}, "clone_state"),
-        ("CartPole-v1", {"resume": True}, "no checkpoint"),
+        ("CartPole-v1", {"start_from": "missing"}, "no checkpoint"),
         ("CartPole-v1", {"algo": "sac", "optimize_memory_usage": True}, "n_steps = 1"),
         ("CartPole-v1", {"target_entropy": 0.5}, "add --algo sac"),
         ("CartPole-v1", {"buffer_size": 500}, "it is for --algo sac or soft-q"),
