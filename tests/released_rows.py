@@ -16,7 +16,7 @@ def with_exact_intervals(row):
     """Releases up to bbf54e1 gave a yes-or-no measure a bootstrap interval, which is too narrow."""
     measures = ["error_rate", "overflow_rate"] + ["token_error_rate"] * (row.get("tokens") == 1)
     for name in measures:
-        if 0 < row.get(name, 0) < 1:
+        if 0 < (row.get(name) or 0) < 1:
             yes = round(row[name] * row["games"])
             no = row["games"] - yes
             row = row | {f"{name}_ci": [beta.ppf(0.025, yes, no + 1), beta.ppf(0.975, yes + 1, no)]}

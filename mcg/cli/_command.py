@@ -72,7 +72,9 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
 
 
 def _resuming_command() -> str:
-    words = [word for word in typed_words.get() if word not in ("--overwrite", "--resume")]
+    words = [
+        word for word in typed_words.get(sys.argv[1:]) if word not in ("--overwrite", "--resume")
+    ]
     words.insert(words.index("--") if "--" in words else len(words), "--resume")
     return (subprocess.list2cmdline if os.name == "nt" else shlex.join)(["mcg", *words])
 

@@ -85,6 +85,11 @@ class Plan:
             parts = code_fingerprint(function) | {"play": self._probe(agent)}
             parts["actions"] = fingerprint_of(agent.header_entries())
         parts["wrappers"] = fingerprint_of(agent.training_env.to_json())
+        with self.make_env(agent) as env:
+            layer = agent.wrap(env)
+            while layer is not env and isinstance(layer, gym.Wrapper):  # It may be the user's.
+                parts |= _modules_in(code_fingerprint(type(layer)), "wrapper")
+                layer = layer.env
         return Subject.of("agent", agent.name if given is None else given, parts)
 
     def proofs(self, model: LanguageModel | None) -> dict[str, Any]:

@@ -64,7 +64,7 @@ def game_fingerprint(game: GameSpec, env: gym.Env | None = None) -> Fingerprint:
 def code_fingerprint(*values: Any) -> Fingerprint:
     """Hash a user's functions, classes or objects, with the data and the modules that they use."""
     walk = _Walk({_package_of(value) for value in values} - _FRAMEWORKS)
-    described = [walk.describe(value, is_given=True) for value in values]
+    described = [walk.describe(value) for value in values]
     modules = {f"code in {name}": digest for name, digest in sorted(walk.modules.items())}
     return modules | {"code": fingerprint_of(described)}
 
@@ -123,8 +123,8 @@ class _Walk:
         self._packages = packages or set()  # These are the user's, even if they are installed.
         self._seen: dict[int, Any] = {}
 
-    def describe(self, value: Any, depth: int = 0, is_given: bool = False) -> Any:
-        """Describe a value. A function that `is_given` counts with its data wherever it lives."""
+    def describe(self, value: Any, depth: int = 0) -> Any:
+        """Describe a value. A user's function counts with the data that it refers to."""
         if value is None or isinstance(value, bool | int | float | complex | str | bytes | Path):
             return repr(value)
         if isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject:
@@ -144,7 +144,7 @@ class _Walk:
         if isinstance(value, dict):
             return list(map(inner, list(value.items())))
         if isinstance(value, functools.partial):
-            return [inner(value.func, is_given=is_given), inner(value.args), inner(value.keywords)]
+            return [inner(value.func), inner(value.args), inner(value.keywords)]
         if isinstance(value, types.MethodType):
             return [inner(value.__func__), inner(value.__self__)]
         if isinstance(value, staticmethod | classmethod | property):
@@ -156,10 +156,10 @@ class _Walk:
             self._add_module(value.__name__, _file_of(value.__name__))
             return value.__name__
         if inspect.isfunction(value) or inspect.isclass(value):
-            return [value.__qualname__, inner(self._contents(value, is_given))]
+            return [value.__qualname__, inner(self._contents(value))]
         return [inner(type(value)), inner(self._state(value))]
 
-    def _contents(self, value: Any, is_given: bool) -> Any:
+    def _contents(self, value: Any) -> Any:
         """Return what a function or a class is made of, as far as no module's hash covers that."""
         file = _file_of(value.__module__)
         self._add_module(value.__module__, file)
@@ -172,8 +172,6 @@ class _Walk:
                 for name, member in members.items()
                 if callable(member) or not name.startswith(("__", "_abc_"))
             }
-        if file and not is_given:
-            return None
         names = [name for name in _names_in(value.__code__) if name in value.__globals__]
         used = [value.__globals__[name] for name in names]
         for cell in value.__closure__ or ():

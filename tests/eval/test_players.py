@@ -1,6 +1,8 @@
 """Other senders and receivers play MEME's messages and starts, and get rows beside it."""
 
 import json
+import re
+import shlex
 from pathlib import Path
 
 import gymnasium as gym
@@ -152,3 +154,13 @@ def test_workers_give_the_same_rows(on_dask):
     loopback = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=1, threads_per_worker=1, host="127.0.0.1", **loopback) as cluster:
         assert sweep("CodeGrid", **options, scheduler=cluster.scheduler_address) == expected
+
+
+@pytest.mark.slow
+def test_the_manuals_comparison(cli):
+    page = (Path(__file__).parents[2] / "docs/evaluation.md").read_text("utf-8")
+    training, command = re.findall(r"```\w+\n(.*?)```", page.split("## Your own")[1], re.DOTALL)[:2]
+    exec(training.replace("40_000", "1024"), {})
+    status, table, _ = cli(*shlex.split(command)[1:])
+    senders = [line.split()[0] for line in table.decode().splitlines()[1:]]
+    assert (status, senders) == (0, ["meme", "meme", "ppo.zip", "ppo.zip", "learned"])

@@ -1,5 +1,6 @@
 """Journals of sweeps that releases stored."""
 
+import json
 import shutil
 from pathlib import Path
 
@@ -47,6 +48,35 @@ def test_journal_of_bbf54e1(tmp_path, monkeypatch, kept):
     options = {"prior": "bytes", "tokens": [1, 8], "games": 2, "couplers": ["midpoint"]}
     rows = mcg.eval.sweep("CartPole-v1", agents=[agent], **options, journal=journal)
     assert_same_rows(rows, JOURNALS / "bbf54e1/sweep-rows.json")
+    assert not kept or journal.read_bytes() == lines
+
+
+def test_old_games_say_what_they_did_not_measure(tmp_path):
+    """Under noise, d2c8178's `channel_bits` were an entropy."""
+    journal = Path(shutil.copy(JOURNALS / "d2c8178/sweep.jsonl", tmp_path))
+    options = {"prior": "bytes", "tokens": [1], "noise": [0, 0.2], "journal": journal}
+    stored = json.loads((JOURNALS / "d2c8178/sweep-rows.json").read_bytes())
+    with pytest.warns(UserWarning, match="8 of the journal's games"):
+        exact, noisy = mcg.eval.sweep("CodeGrid", games=4, **options)
+    assert {key: exact[key] for key in stored[0]} == stored[0]
+    unknown = [key for key in stored[1] if key.startswith(("channel_bits", "overflow_rate"))]
+    assert [key for key in stored[1] if noisy[key] != stored[1][key]] == unknown
+    assert noisy["channel_bits"] is noisy["overflow_rate"] is None
+    for games in (4, 5, 5):  # A new game does not stand for the old ones.
+        rows = mcg.eval.sweep("CodeGrid", games=games, **options)
+        assert [row["delivered_bits"] for row in rows] == [None, None]
+    assert journal.read_text().count("\n[") == 10
+
+
+@pytest.mark.parametrize("kept", [True, False])
+def test_journal_of_3223f39(tmp_path, kept):
+    """Format 2. Its games are not played again, and playing them again gives the same rows."""
+    journal, lines = tmp_path / "journal", (JOURNALS / "3223f39/sweep.jsonl").read_bytes()
+    journal.write_bytes(lines if kept else b"")
+    options = {"games": 3, "noise": [0, 0.2], "journal": journal}
+    rows = mcg.eval.sweep("CodeGrid", prior=4, senders=["learned"], **options)
+    rows += mcg.eval.sweep("CodeGrid", tokens=[2], states_only=True, **options)
+    assert_same_rows(rows, JOURNALS / "3223f39/sweep-rows.json")
     assert not kept or journal.read_bytes() == lines
 
 
