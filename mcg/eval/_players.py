@@ -130,4 +130,4 @@ def load_player(given: Any, role: str) -> Player:
     if isinstance(given, Agent) or not callable(given):
         raise McgError(f"the {role} must be a function or a model, not {type(given).__name__}")
     own = LEARNED if isinstance(given, LearnedPair) else type(given).__name__
-    return Player(name or getattr(given, "__name__", own), role, given)
+    return Player(name or str(getattr(given, "__name__", own)), role, given)

@@ -81,5 +81,7 @@ def as_csv(rows: Iterable[Row]) -> str:
             else:
                 is_formula = isinstance(value, str) and value.startswith(_FORMULA)
                 flat[key] = f"'{value}" if is_formula else value
-        writer.writerows([flat.keys(), flat.values()][number > 0 :])
+        if number == 0:
+            writer.writerow(flat)
+        writer.writerow(flat.values())
     return text.getvalue()

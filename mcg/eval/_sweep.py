@@ -226,7 +226,7 @@ def _conditions(
             raise McgError("the learned pair's receiver must see the actions, and not states only")
         axes = (bare, [None], lengths) if receiver else (channels, cast.couplers, lengths)
         for setting, coupler, length in itertools.product(*axes):
-            conditions.append(Condition(sender, *setting, coupler, length, messages))
+            conditions.append(Condition._make((sender, *setting, coupler, length, messages)))
     if not conditions:
         raise McgError("a sweep needs at least one coupler and one noise level")
     return list(dict.fromkeys(conditions))

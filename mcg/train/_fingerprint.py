@@ -12,7 +12,7 @@ import inspect
 import sys
 import types
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -41,9 +41,11 @@ def game_fingerprint(game: GameSpec, env: gym.Env | None = None) -> Fingerprint:
 
     `env` is a copy of the game to play in, if not `game.make_env()`.
     """
-    if env is None:
-        with game.make_env() as made:
-            return game_fingerprint(game, made)
+    with game.make_env() if env is None else nullcontext(env) as played:
+        return _fingerprint_in(game, played)
+
+
+def _fingerprint_in(game: GameSpec, env: gym.Env) -> Fingerprint:
     spec, layers = env.spec, [env]
     while isinstance(layers[-1], gym.Wrapper):
         layers.append(layers[-1].env)
@@ -66,7 +68,7 @@ def code_fingerprint(*values: Any) -> Fingerprint:
     walk = _Walk({_package_of(value) for value in values} - _FRAMEWORKS)
     described = [walk.describe(value) for value in values]
     modules = {f"code in {name}": digest for name, digest in sorted(walk.modules.items())}
-    return modules | {"code": fingerprint_of(described)}
+    return {**modules, "code": fingerprint_of(described)}
 
 
 def changed_part(stored: Mapping[str, Any], present: Mapping[str, Any]) -> str | None:

@@ -4,6 +4,8 @@ import copy
 import csv
 import json
 import math
+import subprocess
+import sys
 import tracemalloc
 from importlib.metadata import version
 from pathlib import Path
@@ -147,3 +149,13 @@ def test_an_endless_episode_is_stopped(monkeypatch):
 )
 def test_refusals(refused, words, cause):
     assert cause in refused("eval", *words.split())
+
+
+def test_idle_options_are_refused_before_the_heavy_imports():
+    code = (
+        "import sys; from mcg.cli import main\n"
+        "for flags in ['--json --csv', '--bytes 3', '--receiver r', '--prior 4 --tokens 2']:\n"
+        "    assert main(['eval', 'CodeGrid', *flags.split()]) == 1\n"
+        "assert not {'numba', 'scipy', 'matplotlib', 'torch'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)
