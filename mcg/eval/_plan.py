@@ -10,7 +10,7 @@ import gymnasium as gym
 from mcg._portable import fingerprint_of
 from mcg._utils.errors import McgError
 from mcg.agents import Agent
-from mcg.agents.wrappers import ActionMask
+from mcg.agents.wrappers import ActionMask, wrappers_of
 from mcg.envs import CODING_GAME, GameSpec, MarkovCodingGame, play, with_options_of
 from mcg.priors import LanguageModel, describe_prior, load_prior
 from mcg.train import (
@@ -86,10 +86,8 @@ class Plan:
             parts["actions"] = fingerprint_of(agent.header_entries())
         parts["wrappers"] = fingerprint_of(agent.training_env.to_json())
         with self.make_env(agent) as env:
-            layer = agent.wrap(env)
-            while layer is not env and isinstance(layer, gym.Wrapper):  # It may be the user's.
-                parts |= _modules_in(code_fingerprint(type(layer)), "wrapper")
-                layer = layer.env
+            added = set(map(type, wrappers_of(agent.wrap(env)))) - set(map(type, wrappers_of(env)))
+        parts |= _modules_in(code_fingerprint(*added), "wrapper")
         return Subject.of("agent", agent.name if given is None else given, parts)
 
     def proofs(self, model: LanguageModel | None) -> dict[str, Any]:
@@ -124,10 +122,9 @@ def check_proofs(callers: dict[str, Any], own: dict[str, Any]) -> None:
 def check_base_game(game: GameSpec) -> None:
     """Refuse a coding game, on top of which a sweep would play a second one."""
     with game.make_env() as env:
-        layer, spec = env, gym.registry.get(game.environment.rpartition(":")[2])
-        while isinstance(layer, gym.Wrapper) and not isinstance(layer, MarkovCodingGame):
-            layer = layer.env
-    if isinstance(layer, MarkovCodingGame):
+        is_coding_game = any(isinstance(each, MarkovCodingGame) for each in wrappers_of(env))
+    if is_coding_game:
+        spec = gym.registry.get(game.environment.rpartition(":")[2])
         options = spec.kwargs if spec and spec.entry_point == CODING_GAME else {}
         base, prior = options.get("game", "BASE_GAME"), options.get("prior")
         flag = f" --prior {prior}" if isinstance(prior, int | str) else ""

@@ -22,6 +22,7 @@ import numpy as np
 
 from mcg._portable import fingerprint_of
 from mcg._utils.errors import McgError
+from mcg.agents.wrappers import wrappers_of
 from mcg.envs import GameSpec
 from mcg.train._evaluation import random_steps
 
@@ -46,9 +47,7 @@ def game_fingerprint(game: GameSpec, env: gym.Env | None = None) -> Fingerprint:
 
 
 def _fingerprint_in(game: GameSpec, env: gym.Env) -> Fingerprint:
-    spec, layers = env.spec, [env]
-    while isinstance(layers[-1], gym.Wrapper):
-        layers.append(layers[-1].env)
+    spec, layers = env.spec, [*wrappers_of(env), env.unwrapped]
     options = {"max_episode_steps": spec.max_episode_steps} | spec.kwargs if spec else {}
     makers = [getattr(game, "function", None), spec and spec.entry_point]
     if isinstance(makers[1], str):

@@ -13,6 +13,7 @@ from mcg import McgError
 from mcg._utils.files import cache_folder, sole_writer
 from mcg.eval import sweep
 from mcg.eval._trial import TrialRunner
+from mcg.train import train
 
 FILES = {
     "corridor.py": """
@@ -79,6 +80,20 @@ def test_a_change_is_refused_by_name(edit, played, asked, old, new, cause):
     edit()
     assert sweep("game.toml", **CALL, **asked) == rows
     assert len(played) == 4
+
+
+@pytest.mark.slow
+def test_a_change_to_an_agents_own_wrapper_is_refused(edit, monkeypatch):
+    Path("own_wrapper.py").write_text(
+        "import gymnasium\nclass Own(gymnasium.Wrapper):\n    x = 1\n"
+    )
+    monkeypatch.delitem(sys.modules, "own_wrapper", raising=False)
+    options = {"algo": "soft-ppo", "temperature": 1.0, "steps": 64, "progress": False}
+    train("CartPole-v1", "mine", wrappers=["own_wrapper:Own"], **options)
+    sweep("CartPole-v1", agents=["mine"], journal="journal", **GRID)
+    Path("own_wrapper.py").write_text(Path("own_wrapper.py").read_text().replace("1", "2"))
+    with pytest.raises(McgError, match=r"agent mine has changed .* code in own_wrapper"):
+        sweep("CartPole-v1", agents=["mine"], journal="journal", **GRID)
 
 
 def test_nothing_is_resumed_unless_asked(edit, played):
