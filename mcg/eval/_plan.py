@@ -78,7 +78,7 @@ class Plan:
                 parts |= {"masked play": parts["play"], "play": None}
         return {"id": self.game.environment, **parts}
 
-    def agent_subject(self, agent: Agent, given: Any) -> Subject:
+    def agent_subject(self, agent: Agent, given: Any, temperature: float | None) -> Subject:
         """Fingerprint an agent that was loaded from `given`, which is None for the game's own."""
         parts: Fingerprint = {"policy": agent.fingerprint}
         if function := _function_of(agent):  # Its own fingerprint is new in each process.
@@ -88,7 +88,9 @@ class Plan:
         with self.make_env(agent) as env:
             added = set(map(type, wrappers_of(agent.wrap(env)))) - set(map(type, wrappers_of(env)))
         parts |= _modules_in(code_fingerprint(*added), "wrapper")
-        return Subject.of("agent", agent.name if given is None else given, parts)
+        name, _ = Subject.of("agent", agent.name if given is None else given, parts)
+        at = "" if temperature is None else f" at temperature {float(temperature)}"
+        return Subject(name and name + at, parts)
 
     def proofs(self, model: LanguageModel | None) -> dict[str, Any]:
         """Fingerprint each part by running it: even a pickled one may call a worker's modules."""

@@ -98,9 +98,9 @@ def sweep(
     """
     run = Run(games, jobs, scheduler, journal, resume, per_game, progress)
     agents, senders, seed = as_list(agents), as_list(senders), checked_seed(seed)
-    messages, named_prior = (
-        (int(prior), BYTES) if isinstance(prior, int | np.integer) else (None, prior)
-    )
+    messages = None
+    if isinstance(prior, int | np.integer):
+        messages, prior = int(prior), BYTES  # Like bytes, it has no model.
     lengths = _lengths(tokens, messages)
     if not math.isfinite(priority):
         raise McgError(f"priority must be a finite number, not {priority}")
@@ -113,7 +113,7 @@ def sweep(
     policies = tuple(GameSetup(spec, agent, temperature).agent for agent in agents)
     configs, given_couplers = _configs(as_list("arimec" if couplers is None else couplers))
     with showing_progress(progress):
-        model = load_prior(named_prior)
+        model = load_prior(prior)
         played = with_options_of(policies[0], spec) if policies else spec
         pairs = _pairs(senders, receiver, played, messages, priority, seed)
     chosen = {name: config.custom or name for name, config in configs.items()}
@@ -133,7 +133,8 @@ def sweep(
     given = {f"coupler {name}": coupler for name, coupler in given_couplers.items()}
     given |= {f"sender {place + 1}": sender for place, sender in enumerate(senders)}
     given |= {"receiver": receiver, "dynamics": dynamics}
-    subjects = _subjects(cast, plan, conditions, agents, given)
+    players = list(map(partial(plan.agent_subject, temperature=temperature), policies, agents))
+    subjects = _subjects(cast, plan, conditions, players, given)
     keys = {each: Key([described, each[2:]], subjects[each]) for each in conditions}
     old_keys = partial(format_1_keys, plan, model, configs, conditions)
     outcomes = as_measured_now(run.play(plan, model, keys, Outcome, old_keys))
@@ -253,15 +254,18 @@ def _coupler_fingerprint(config: CouplerConfig) -> Fingerprint:
 
 
 def _subjects(
-    cast: Cast, plan: Plan, conditions: list[Condition], agents: list[Any], given: dict[str, Any]
+    cast: Cast,
+    plan: Plan,
+    conditions: list[Condition],
+    agents: list[Subject],
+    given: dict[str, Any],
 ) -> dict[Condition, list[Subject]]:
-    """Say who takes part in each row. `agents` are as the user gave them, as is `given` by role."""
+    """Say who takes part in each row. `given` has what the user gave for each other role."""
     subjects = {
         # The learned pair is trained anew for each prior, priority and seed.
         role: Subject.of(role.split()[0], None if given[role] == LEARNED else given[role], probe())
         for role, probe in plan.probes.items()
     }
-    policies = list(map(plan.agent_subject, plan.agents, agents))
     found = {}
     for each in conditions:
         roles = ["dynamics", f"coupler {each.coupler}"] if each.coupler else []
@@ -269,7 +273,7 @@ def _subjects(
             is_pair = isinstance(cast.senders[each.sender][0].function, LearnedPair)
             roles += [f"sender {each.sender + 1}", *([] if is_pair else ["receiver"])]
         # Even without MEME, the first agent's options are the game's.
-        first = policies[each.agent or 0 :][:1]
+        first = agents[each.agent or 0 :][:1]
         found[each] = [*first, *(subjects[it] for it in roles if it in subjects)]
     return found
 

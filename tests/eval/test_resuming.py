@@ -89,7 +89,7 @@ def test_a_change_to_an_agents_own_wrapper_is_refused(edit, monkeypatch):
     )
     monkeypatch.delitem(sys.modules, "own_wrapper", raising=False)
     options = {"algo": "soft-ppo", "temperature": 1.0, "steps": 64, "progress": False}
-    train("CartPole-v1", "mine", wrappers=["own_wrapper:Own"], **options)
+    train("CartPole-v1", "mine", wrapper=["own_wrapper:Own"], **options)
     sweep("CartPole-v1", agents=["mine"], journal="journal", **GRID)
     Path("own_wrapper.py").write_text(Path("own_wrapper.py").read_text().replace("1", "2"))
     with pytest.raises(McgError, match=r"agent mine has changed .* code in own_wrapper"):
@@ -128,6 +128,15 @@ def test_functions_that_differ_are_other_senders(played):
     for action in (1, 2, 1):
         sweep("CodeGrid", senders=[lambda _, action=action: action], resume=True, **GRID)
     assert len(played) == 2 * 6
+
+
+def test_a_model_at_another_temperature_is_another_agent(tmp_path):
+    from stable_baselines3 import PPO
+
+    PPO("MlpPolicy", "CartPole-v1", seed=0).save(tmp_path / "model.zip")
+    options = GRID | {"agents": [tmp_path / "model.zip"], "journal": tmp_path / "journal"}
+    cold, hot = (sweep("CartPole-v1", temperature=it, **options)[0] for it in (1e-4, 1))
+    assert cold["channel_bits"] < hot["channel_bits"]
 
 
 def test_a_journal_has_one_writer(tmp_path):

@@ -119,7 +119,7 @@ def watch_sweep(
 
     seen = view, [each.fingerprint for each in watchers], seconds, episodes, wrong_key
     conditions = [WatchCondition(int(size), kind) for size in sizes for kind in kinds]
-    subjects = [plan.agent_subject(policy, agent)]
+    subjects = [plan.agent_subject(policy, agent, temperature)]
     keys = {each: Key([seen, each], subjects) for each in conditions}
     old_keys = partial(format_1_watch_keys, plan, seen, conditions)
     outcomes = run.play(plan, None, keys, WatchOutcome, old_keys)
