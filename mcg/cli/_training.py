@@ -168,12 +168,14 @@ def tradeoff(
 
 def _table(rows: list[dict[str, Any]]) -> str:
     has_exact = any(row["exact_bits_a_step"] is not None for row in rows)
-    lines = [["goal", "met", "return (95% interval)", "bits a step", *["exact"] * has_exact]]
+    lines = [["goal", "met", "return (95% interval)", "bits a step", "delivered"]]
+    lines[0] += ["exact"] * has_exact
     for row in rows:
         exact = "-" if row["exact_bits_a_step"] is None else f"{row['exact_bits_a_step']:.3f}"
         met = f"{row['met']} of {row['seeds']}"
         bands = _band(row, "return", ".5g"), _band(row, "bits_a_step", ".3f")
-        lines.append([f"{row['min_return']:g}", met, *bands, *[exact] * has_exact])
+        delivered = _band(row, "delivered_bits_a_step", ".3f")
+        lines.append([f"{row['min_return']:g}", met, *bands, delivered, *[exact] * has_exact])
     return aligned(lines)
 
 

@@ -6,6 +6,7 @@ import sys
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -27,7 +28,9 @@ from mcg.envs import GameSpec, game_or_function, registration_of
 from mcg.eval._plot import Rows, picture_format, save_figure
 from mcg.eval._run import as_list
 from mcg.eval._statistics import Row, estimate_of_few
+from mcg.eval._sweep import sweep
 from mcg.train import (
+    TrainingGame,
     check_same_run,
     describe,
     exact_curve,
@@ -39,8 +42,12 @@ from mcg.train import (
     training_of,
 )
 
-_MEASURES = ("return", "bits_a_step", "bits_a_game")
+_MEASURES = ("return", "bits_a_step", "bits_a_game", "delivered_bits_a_step")
 _OF_ONE_RUN = {"callback", "keep_checkpoint", "overwrite", "resume", "start_from"}
+# An agent's delivered bits are measured on about so many steps, but on no more games than this.
+_DELIVERY_STEPS, _MOST_GAMES = 8000, 400
+_LONGEST_EPISODE = 1000  # Longer ones are cut short there.
+_SPARE_ROOM = 6  # The message is so many times what a mean episode carries, so that none runs out.
 
 
 class _Task(NamedTuple):
@@ -83,10 +90,10 @@ def tradeoff(
         **settings: Any other of `mcg.train.train`'s, such as `wrapper`, `noise` and `states_only`.
 
     Returns:
-        One dict for each goal, with the means across seeds of `return`, `bits_a_step` and
-        `bits_a_game`, and their 95% intervals under `<measure>_ci`. `runs` has each agent's own
-        figures, and `met` counts those that met the goal. `exact_bits_a_step` is None unless the
-        game has a transition table.
+        One dict for each goal, with the means across seeds of `return`, `bits_a_step`,
+        `bits_a_game` and `delivered_bits_a_step`, and their 95% intervals under `<measure>_ci`.
+        `runs` has each agent's own figures, and `met` counts those that met the goal.
+        `exact_bits_a_step` is None unless the game has a transition table.
     """
     spec, folder = game_or_function(game), Path(output)
     goals = sorted(set(map(float, as_list(min_return))))
@@ -98,42 +105,36 @@ def tradeoff(
         raise McgError("give jobs or a scheduler, not both")
     for key in settings.keys() & _OF_ONE_RUN:
         raise McgError(f"{key} is for one run of training, and not for a trade-off")
+    if plot:
+        picture_format(plot)
+        if Path(plot).parent.resolve() != folder.resolve():
+            check_writable(plot)
+
     with sole_writer(folder), unwinding_on_sigterm():
         check_writable(folder, folder=True)
-        if plot:
-            picture_format(plot)
-            if Path(plot).parent.resolve() != folder.resolve():
-                check_writable(plot)
         played, resolved = planned_game(spec, settings | {"min_return": goals[0], "seed": seed})
-        asked = {
-            _Task(goal, each, folder / f"return-{goal:.12g}" / f"seed-{each}")
-            for goal in goals
-            for each in range(seed, seed + seeds)
-        }
         finished = _finished(folder, describe(played, resolved))
-        missing = sorted(task for task in asked if task.folder not in finished)
+        asked = [_task(folder, goal, each) for goal in goals for each in range(seed, seed + seeds)]
+        missing = [task for task in asked if not (task.folder / "agent.json").exists()]
         for done, task in enumerate(_train_all(missing, spec, settings, jobs, scheduler), 1):
-            finished[task.folder] = task
             if progress:
                 result = training_of(task.folder)["result"]
-                figures = f"return {figure(result['return'])}, {figure(result['bits_a_step'])} bits"
-                print(
-                    f"{done} of {len(missing)}: {task.folder} has {figures} a step", file=sys.stderr
-                )
+                mean, bits = figure(result["return"]), figure(result["bits_a_step"])
+                line = f"{task.folder} has return {mean}, {bits} bits a step"
+                print(f"{done} of {len(missing)}: {line}", file=sys.stderr)
 
-        tasks = sorted(finished.values())
-        goals = sorted({task.min_return for task in tasks})
+        runs: dict[float, list[Row]] = {}
+        for task in sorted([*finished, *missing]):
+            runs.setdefault(task.min_return, []).append(_figures(task, played))
         with played.make_env() as env:
             table = table_of(env, resolved.noise, resolved.states_only)
-        curve, exact_bits = exact_curve(table, goals) if table else ([], {})
-        rows = [
-            _row(goal, [task for task in tasks if task.min_return == goal], exact_bits.get(goal))
-            for goal in goals
-        ]
+        curve, exact_bits = exact_curve(table, list(runs)) if table else ([], {})
+        rows = [_row(goal, runs[goal], exact_bits.get(goal)) for goal in runs]
         with atomic_file(folder / "tradeoff.json") as file:
             file.write(json.dumps({"rows": rows, "exact": curve}, indent=2).encode() + b"\n")
+        is_information = bool(resolved.noise or resolved.states_only)
         for path in [folder / "tradeoff.png", *([plot] if plot else [])]:
-            _plot_tradeoff(rows, curve, spec.name, path)
+            _plot_tradeoff(rows, curve, spec.name, is_information, path)
     for row in rows:
         if missed := row["seeds"] - row["met"]:
             cause = f"{missed} of {row['seeds']} agents missed the goal {row['min_return']:g}"
@@ -141,22 +142,22 @@ def tradeoff(
     return rows
 
 
-def _finished(folder: Path, planned: dict[str, Any]) -> dict[Path, _Task]:
+def _task(folder: Path, goal: float, seed: int) -> _Task:
+    return _Task(goal, seed, folder / f"return-{goal:.12g}" / f"seed-{seed}")
+
+
+def _finished(folder: Path, planned: dict[str, Any]) -> list[_Task]:
     """Return the agents that a folder has, and refuse it if any work there was done otherwise."""
     shared = {key: value for key, value in planned.items() if key not in ("min_return", "seed")}
     for checkpoint in sorted(folder.glob("return-*/seed-*.checkpoint")):
         check_same_run(run_of(checkpoint), shared, checkpoint, "choose another folder")
-    found = {}
+    found = []
     for description in sorted(folder.glob("return-*/seed-*/agent.json")):
-        place = description.parent
-        stored = training_of(place)
+        place, stored = description.parent, training_of(description.parent)
         check_same_run(stored, shared, place, "choose another folder")
-        if (
-            place
-            != folder / f"return-{stored.get('min_return') or 0:.12g}/seed-{stored.get('seed')}"
-        ):
+        found.append(_task(folder, stored.get("min_return") or 0, stored.get("seed", 0)))
+        if found[-1].folder != place:
             raise McgError(f"{place} was trained for another goal or seed; move it away")
-        found[place] = _Task(float(stored["min_return"]), stored["seed"], place)
     return found
 
 
@@ -205,11 +206,25 @@ def _train_far_away(
         return task, {path.name: path.read_bytes() for path in folder.iterdir()}
 
 
-def _row(goal: float, tasks: list[_Task], exact_bits: float | None) -> Row:
-    runs = [
-        {"seed": task.seed, "agent": str(task.folder), **training_of(task.folder)["result"]}
-        for task in tasks
-    ]
+def _figures(task: _Task, game: TrainingGame) -> Row:
+    """Return an agent's report, with the bits that a message really gets through its play."""
+    result = training_of(task.folder)["result"]
+    length = result["bits_a_game"] / result["bits_a_step"] if result["bits_a_step"] else 1.0
+    limit = _LONGEST_EPISODE if length > _LONGEST_EPISODE else game.limit
+    length = min(length, _LONGEST_EPISODE)
+    [row] = sweep(
+        replace(game, limit=limit, noise=0.0, is_masked=False),  # The agent brings those two.
+        agents=[task.folder],
+        prior="bytes",
+        tokens=[math.ceil(_SPARE_ROOM * length * result["bits_a_step"] / 8) + _SPARE_ROOM],
+        games=min(max(round(_DELIVERY_STEPS / length), 2), _MOST_GAMES),
+        seed=task.seed,
+    )
+    delivered = {"delivered_bits_a_step": row["delivered_bits"] / row["mean_steps"]}
+    return {"seed": task.seed, "agent": str(task.folder), **result, **delivered}
+
+
+def _row(goal: float, runs: list[Row], exact_bits: float | None) -> Row:
     row = {
         "min_return": goal,
         "seeds": len(runs),
@@ -220,25 +235,33 @@ def _row(goal: float, tasks: list[_Task], exact_bits: float | None) -> Row:
     return row | {"exact_bits_a_step": exact_bits, "runs": runs}
 
 
-def _plot_tradeoff(rows: Rows, exact: Rows, title: str, path: PathLike) -> None:
-    """Draw each agent, the mean for each goal with its intervals, and any `exact` curve."""
+def _plot_tradeoff(
+    rows: Rows, exact: Rows, title: str, is_information: bool, path: PathLike
+) -> None:
+    """Draw each agent, the means for each goal with their intervals, and any `exact` curve."""
     picture = Figure((5.5, 4), dpi=110, layout="constrained")
     axes = picture.add_subplot()
     runs = [run for row in rows for run in row["runs"]]
-    axes.plot(*_points(runs), ".", color="C0", alpha=0.4, label="one seed")
-    axes.plot(*_points(rows), "o-", ms=4, color="C0", label="mean, with 95% intervals")
+    bound = "information" if is_information else "entropy"
+    for name, colour, label in (
+        ("bits_a_step", "C0", f"the agents' {bound}"),
+        ("delivered_bits_a_step", "C2", "delivered by ARIMEC"),
+    ):
+        axes.plot(*_points(runs, name), ".", color=colour, alpha=0.4)
+        axes.plot(*_points(rows, name), "o-", ms=4, color=colour, label=label)
+        for row in (row for row in rows if row["seeds"] > 1):
+            axes.plot(row[f"{name}_ci"], [row["return"]] * 2, color=colour, linewidth=1)
+            axes.plot([row[name]] * 2, row["return_ci"], color=colour, linewidth=1)
     for row in rows:
         axes.axhline(row["min_return"], color="grey", linestyle=":", linewidth=0.8)
-        if row["seeds"] > 1:
-            axes.plot(row["bits_a_step_ci"], [row["return"]] * 2, color="C0", linewidth=1)
-            axes.plot([row["bits_a_step"]] * 2, row["return_ci"], color="C0", linewidth=1)
     axes.plot([], [], ":", color="grey", label="goals")
     if exact:
-        axes.plot(*_points(exact), color="C1", zorder=1, label="exact")
+        label = "exact capacity" if is_information else "exact"
+        axes.plot(*_points(exact, "bits_a_step"), color="C1", zorder=1, label=label)
     axes.set(title=title, xlabel="Bits a step", ylabel="Return")
-    axes.legend(fontsize="small")
+    axes.legend(fontsize="small", title="Means, with 95% intervals", title_fontsize="small")
     save_figure(picture, path)
 
 
-def _points(rows: Rows) -> tuple[list[float], list[float]]:
-    return [row["bits_a_step"] for row in rows], [row["return"] for row in rows]
+def _points(rows: Rows, name: str) -> tuple[list[float], list[float]]:
+    return [row[name] for row in rows], [row["return"] for row in rows]

@@ -17,6 +17,7 @@ from ._fingerprint import game_fingerprint as game_fingerprint
 from ._fingerprint import if_repeated as if_repeated
 from ._fingerprint import random_digests as random_digests
 from ._fingerprint import rounded as rounded
+from ._game import TrainingGame as TrainingGame
 from ._planning import exact_curve as exact_curve
 from ._prior import train_prior as train_prior
 from ._report import figure as figure

@@ -44,6 +44,28 @@ def test_exact_bits_are_those_worked_out_by_hand(tmp_path):
     assert (rows[1]["exact_bits_a_step"], rows[1]["return_ci"]) == (None, [None, None])
 
 
+def test_adding_a_goal_keeps_the_earlier_rows(tmp_path):
+    [first] = tradeoff(coin_table, tmp_path, min_return=[0.8], seeds=1)
+    rows = tradeoff(coin_table, tmp_path, min_return=[0.9], seeds=1)
+    assert [rows[0], rows[1]["min_return"]] == [first, 0.9]
+    assert json.loads((tmp_path / "tradeoff.json").read_text())["rows"] == rows
+    with pytest.raises(McgError, match="game has changed since"):
+        tradeoff(lambda: Table([[(0, 0.0, True), (0, 2.0, True)]]), tmp_path, min_return=[1])
+
+
+def test_what_is_delivered_under_noise_is_near_the_binary_symmetric_channels_capacity(tmp_path):
+    """Action 1 earns 1. It is executed 70% of the time, and one action in ten is flipped."""
+
+    def game():
+        return gym.wrappers.TimeLimit(Table([[(0, 0.0, False), (0, 1.0, False)]]), 500)
+
+    [row] = tradeoff(game, tmp_path, min_return=[350], seeds=1, noise=0.2, plot=tmp_path / "a.svg")
+    bits = stats.entropy([7, 3], base=2) - stats.entropy([9, 1], base=2)
+    assert [row["bits_a_step"], row["exact_bits_a_step"]] == pytest.approx([bits] * 2, rel=2e-3)
+    assert 0.85 * bits < row["delivered_bits_a_step"] < 1.1 * bits
+    assert "exact capacity" in (tmp_path / "a.svg").read_text()
+
+
 @pytest.mark.parametrize(
     ("options", "cause"),
     [

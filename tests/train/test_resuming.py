@@ -1,0 +1,138 @@
+"""However a run stops, its work is kept, and only the same run builds on it."""
+
+import os
+import shlex
+import sys
+import threading
+
+import gymnasium as gym
+import pytest
+from small_games import QUICK, Coin, lobby
+from stopping import STOPS, stopped
+
+import mcg
+from mcg import McgError
+from mcg.envs import GameSpec
+from mcg.train import train
+
+pytestmark = pytest.mark.filterwarnings("ignore:The agent")
+
+TOY = """
+import os, time
+import gymnasium as gym, numpy as np
+
+class Toy(gym.Env):
+    observation_space, action_space = gym.spaces.Box(-1, 1, (1,)), gym.spaces.Discrete(2)
+    steps = 0
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        return np.zeros(1, np.float32), {}
+
+    def step(self, action):
+        self.steps += 1
+        if self.steps == 300 and os.path.exists("fail"):
+            raise RuntimeError("the simulator is gone")
+        if self.steps == 300 and os.path.exists("wait"):
+            open(f"{os.getpid()}.ready", "w").close()
+            time.sleep(100)
+        return np.zeros(1, np.float32), 1.0 * action, True, False, {}
+
+gym.register("Toy-v0", Toy)
+"""
+SMALL = ["--min-return", "0.6", "--steps", "3000", "--set", "environments=4", "--set", "n_steps=64"]
+
+
+@pytest.fixture
+def toy(tmp_path, monkeypatch):
+    def write(source):
+        sys.modules.pop("toy", None)
+        gym.registry.pop("Toy-v0", None)
+        (tmp_path / "toy.py").write_text(source)
+
+    monkeypatch.chdir(tmp_path)
+    write(TOY)
+    yield write
+    write("")
+
+
+def test_an_error_in_the_game_leaves_a_checkpoint_for_the_same_game_only(toy, tmp_path):
+    options = QUICK | {"steps": 3000, "environments": 4, "n_steps": 64}
+    (tmp_path / "fail").touch()
+    with pytest.raises(RuntimeError, match="simulator"):
+        train("toy:Toy-v0", "a", **options)
+    (tmp_path / "fail").unlink()
+    with pytest.raises(McgError, match="holds an earlier run"):
+        train("toy:Toy-v0", "a", **options)
+    toy(TOY.replace("== 300", "== 3000"))
+    with pytest.raises(McgError, match="game toy:Toy-v0 has changed .* in its code in toy"):
+        train("toy:Toy-v0", "a", resume=True, **options)
+    toy(TOY + "# A comment changes nothing.")
+    seen = []
+
+    def note(names, _):
+        seen.append(names["self"].num_timesteps)
+        return True
+
+    train("toy:Toy-v0", "a", resume=True, callback=note, **options)
+    assert seen[0] > 1000
+
+
+def test_one_command_starts_and_confirms_a_run(tmp_path):
+    game = GameSpec("lake", "FrozenLake-v1")
+    agent = train(game, tmp_path / "a", resume=True, progress=False)
+    written = (tmp_path / "a" / "agent.json").stat().st_mtime_ns
+    assert train(game, tmp_path / "a", resume=True).fingerprint == agent.fingerprint
+    with pytest.raises(McgError, match=r"noise = 0\.0, not 0\.1"):
+        train(game, tmp_path / "a", resume=True, noise=0.1)
+    with pytest.raises(McgError, match="is_slippery"):
+        train(
+            GameSpec("lake", "FrozenLake-v1", options={"is_slippery": False}),
+            tmp_path / "a",
+            resume=True,
+        )
+    assert (tmp_path / "a" / "agent.json").stat().st_mtime_ns == written
+
+
+def test_a_second_run_into_one_folder_is_refused(tmp_path):
+    refusals = []
+
+    def intrude():
+        for run in (train, mcg.eval.tradeoff):
+            with pytest.raises(McgError, match="another run is writing") as refusal:
+                run(lobby, tmp_path / "a", min_return=0.5)
+            refusals.append(refusal)
+
+    def meanwhile(*_):
+        other = threading.Thread(target=intrude)
+        other.start()
+        other.join()
+        return False
+
+    train(Coin, tmp_path / "a", steps=64, callback=meanwhile, **QUICK)
+    assert len(refusals) == 2
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(os.name == "nt", reason="It sends signals.")
+@pytest.mark.parametrize("cause", ["Ctrl-C", "SIGTERM"])
+@pytest.mark.parametrize("jobs", [None, 1, 2])
+def test_a_signal_leaves_checkpoints_and_no_process(jobs, cause, toy, tmp_path, cli):
+    command = ["tradeoff", "--seeds", "2", "--jobs", str(jobs)] if jobs else ["train"]
+    command += ["toy:Toy-v0", *SMALL, "-o", "out"]
+    (tmp_path / "wait").touch()
+
+    def is_ready():
+        return len([*tmp_path.glob("*.ready")]) == (jobs or 1)
+
+    status, errors = stopped(["-m", "mcg", *command], tmp_path, is_ready, STOPS[cause])
+    assert status != 0
+    assert "Traceback" not in errors
+    assert len([*tmp_path.rglob("*.checkpoint")]) == (jobs or 1)
+    again = shlex.split(errors.partition("To carry on: mcg ")[2])
+    assert again == [*command, "--resume"]
+
+    (tmp_path / "wait").unlink()
+    assert cli(*again)[0] == 0
+    assert len([*tmp_path.rglob("agent.json")]) == (2 if jobs else 1)
+    assert not [*tmp_path.rglob("*.checkpoint")]
