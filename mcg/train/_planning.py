@@ -15,12 +15,12 @@ inverse of the temperature. The two policies that bracket the goal are then mixe
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcg._portable import Floats
+from mcg._portable import LOGIT_STEPS, Floats
 from mcg.agents import MLP, Categorical, DiscreteActions
 from mcg.agents.spaces import layout_of
 from mcg.train._curves import Rows, add_point
@@ -34,7 +34,8 @@ from mcg.train._table import Expectations, Flow, Table
 _TEMPERATURES = 10.0 ** np.arange(3, -7, -1)  # Those of a search, in units of the largest reward.
 _HOTTEST = 1e5  # At this one, rewards only break ties.
 _HALVINGS = 6  # Of the decade that holds the goal.
-_MIXTURES = 2**24  # The shares in which two policies can be mixed.
+_MIXTURES = 2**16  # The shares in which two policies can be mixed.
+_DITHERS = 4
 _TOLERANCE = 1e-7  # Nats a step. A smaller gain ends the policy iteration.
 _RETURN_TOLERANCE = 1e-6  # Or a smaller one in the return, as a share of the largest reward.
 _UNVISITED = 1e-12  # Visits an episode.
@@ -87,7 +88,7 @@ def exact_curve(
 
     A goal that is out of reach is left out.
     """
-    planner = Planner(table, Settings("value-iteration", gamma=1.0))
+    planner = Planner(table, Settings("value-iteration", gamma=1.0), is_played=False)
     best = planner.best.exact.mean
     reached = [goal for goal in goals if planner.best.exact.meets(goal)]
     lowest = min([*goals, best])
@@ -106,11 +107,12 @@ class Planner:
     """Finds a table's policies. `gamma` and the shaping of rewards bear only on what it seeks.
 
     Attributes:
+        is_played: Whether to judge a policy as an agent plays it, with its logits rounded.
         tried: The solutions of the last search.
     """
 
-    def __init__(self, table: Table, settings: Settings) -> None:
-        self._table, self._settings = table, settings
+    def __init__(self, table: Table, settings: Settings, is_played: bool = True) -> None:
+        self._table, self._settings, self.is_played = table, settings, is_played
         scaled = np.where(table.rewards > 0, settings.gain_scale, 1) * table.rewards
         self._rewards = scaled + table.ended * settings.end_reward
         self._scale = float(np.abs(self._rewards).max()) or 1.0
@@ -168,6 +170,8 @@ class Planner:
         return weights.astype(np.float32).astype(float)
 
     def _solution(self, temperature: float, logits: Floats) -> Solution:
+        if not self.is_played:
+            return Solution(float(temperature), logits, self._table.evaluate(np.exp(logits)))
         actions = DiscreteActions.counting(self._table.shape[1])
         played = Categorical(actions, min_probability=self._settings.min_probability)
         policy = np.array([played.at(row).probabilities for row in self.weights(logits)])
@@ -182,14 +186,17 @@ class Planner:
         )
         passed = [cold]
 
-        def passes(place: int) -> bool:
+        def passes(offsets: Floats, place: int) -> bool:
             share = (place + 1) / (_MIXTURES + 1)
             masses = np.logaddexp(cold_mass + math.log1p(-share), hot_mass + math.log(share))
-            mixed = self._solution(cold.temperature, best_response(masses, None, masses))
+            mixed = self._solution(cold.temperature, best_response(masses + offsets, None, masses))
             passed.extend([mixed] * mixed.exact.meets(least))
             return passed[-1] is mixed
 
-        hottest(range(_MIXTURES), passes)
+        # An agent rounds its logits. Offsets keep states that are alike from all rounding one way.
+        dithers = np.random.default_rng(0).random((_DITHERS * self.is_played, *cold_mass.shape))
+        for offsets in (np.zeros(cold_mass.shape), *dithers / LOGIT_STEPS):
+            hottest(range(_MIXTURES), partial(passes, offsets))
         return max(passed, key=lambda solution: solution.exact.bits_a_step)
 
     def _solve(

@@ -32,6 +32,7 @@ _LOOKAHEAD = 300  # The steps that this good play plans for.
 _START_SAMPLES = 1000, 50_000  # Resets, if they all give one state and if not.
 _TRACE = 1e-30  # Every state is given this chance of starting, so that each has values.
 _NEGLIGIBLE = 1e-42  # A share of episodes that may be left unfinished.
+_CANCELLED = 1e-12  # A return that is a smaller share of the rewards' sizes is mere rounding.
 _DENSE_SPEED = 10  # How much faster a matrix product multiplies than a sparse loop does.
 # These leave the game as it is, or else are accounted for.
 _KNOWN_WRAPPERS = (
@@ -127,6 +128,8 @@ class Table:
         visits, values, onward = self.follow(policy, self.mean_of(policy, self.rewards))
         starts, samples = self._starts
         mean = starts @ values
+        if abs(mean) < _CANCELLED * visits @ self.mean_of(policy, np.abs(self.rewards)):
+            mean = 0.0
         square = visits @ self.mean_of(policy, self.rewards * (self.rewards + 2 * onward))
         bits = visits @ information(policy, self.likelihoods) / math.log(2)
         error = math.sqrt(starts @ (values - mean) ** 2 / samples)

@@ -61,7 +61,8 @@ def test_what_is_delivered_under_noise_is_near_the_binary_symmetric_channels_cap
 
     [row] = tradeoff(game, tmp_path, min_return=[350], seeds=1, noise=0.2, plot=tmp_path / "a.svg")
     bits = stats.entropy([7, 3], base=2) - stats.entropy([9, 1], base=2)
-    assert [row["bits_a_step"], row["exact_bits_a_step"]] == pytest.approx([bits] * 2, rel=2e-3)
+    assert row["exact_bits_a_step"] == pytest.approx(bits, rel=1e-5)
+    assert 0.99 * bits < row["bits_a_step"] <= bits  # An agent's logits are rounded.
     assert 0.85 * bits < row["delivered_bits_a_step"] < 1.1 * bits
     assert "exact capacity" in (tmp_path / "a.svg").read_text()
 

@@ -65,7 +65,7 @@ def test_an_error_in_the_game_leaves_a_checkpoint_for_the_same_game_only(toy, tm
     with pytest.raises(McgError, match="holds an earlier run"):
         train("toy:Toy-v0", "a", **options)
     toy(TOY.replace("== 300", "== 3000"))
-    with pytest.raises(McgError, match="game toy:Toy-v0 has changed .* in its code in toy"):
+    with pytest.raises(McgError, match=r"game toy:Toy-v0 has changed .* in its code in toy"):
         train("toy:Toy-v0", "a", resume=True, **options)
     toy(TOY + "# A comment changes nothing.")
     seen = []
