@@ -60,7 +60,7 @@ def resolve_settings(
     shared = {key: value for key, value in table.items() if key not in ALGORITHMS}
     defaults = defaults_for(env.action_space)
     algo = overrides.get("algo") or inherited.get("algo") or shared.get("algo")
-    is_named = algo is not None
+    is_named = "algo" in overrides or "algo" in shared
     if algo is None:
         keys = {*shared, *overrides, *of_networks} | table.keys() & {"soft-ppo"}
         can_plan = keys <= {*SETTING_NAMES} - {"steps", *_NETWORK_KEYS} and table_of(env)

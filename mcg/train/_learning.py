@@ -94,7 +94,7 @@ def _tuner(run: Run, model: BaseAlgorithm, progress: Progress, is_new: bool) -> 
 def _run_model(
     model: BaseAlgorithm, run: Run, progress: Progress, own: BaseCallback, users: list[BaseCallback]
 ) -> None:
-    """Run the model to its last step, and leave a checkpoint even if interrupted."""
+    """Run the model to its last step, and leave a checkpoint however it stops."""
     steps, done = run.settings.steps, model.num_timesteps
     model.set_logger(run.logger)
     torch.set_num_threads(1)  # More threads slow such small networks down.
@@ -104,11 +104,11 @@ def _run_model(
         callbacks = [own, _Reporter(progress, bar, run.is_quiet, save), *users]
         try:
             model.learn((steps or _MAX_STEPS) - done, callbacks, reset_num_timesteps=False)
-        except KeyboardInterrupt:
-            save()
-            if not run.is_quiet:
-                hint = f"Stopped. Add --resume to carry on from {run.checkpoint}"
-                bar.write(hint, file=sys.stderr)
+        except BaseException:
+            # A run that has done nothing, or has diverged, must not replace a good checkpoint.
+            is_sound = all(weights.isfinite().all() for weights in model.policy.parameters())
+            if model.num_timesteps > done and is_sound:
+                save()
             raise
     save()
 

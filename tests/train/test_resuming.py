@@ -31,16 +31,16 @@ class Toy(gym.Env):
 
     def step(self, action):
         self.steps += 1
-        if self.steps == 300 and os.path.exists("fail"):
+        if self.steps == 900 and os.path.exists("fail"):
             raise RuntimeError("the simulator is gone")
-        if self.steps == 300 and os.path.exists("wait"):
+        if self.steps == 900 and os.path.exists("wait"):
             open(f"{os.getpid()}.ready", "w").close()
             time.sleep(100)
         return np.zeros(1, np.float32), 1.0 * action, True, False, {}
 
 gym.register("Toy-v0", Toy)
 """
-SMALL = ["--min-return", "0.6", "--steps", "3000", "--set", "environments=4", "--set", "n_steps=64"]
+SMALL = ["--min-return", "0.6", "--steps", "4000", "--set", "environments=4", "--set", "n_steps=64"]
 
 
 @pytest.fixture
@@ -57,14 +57,14 @@ def toy(tmp_path, monkeypatch):
 
 
 def test_an_error_in_the_game_leaves_a_checkpoint_for_the_same_game_only(toy, tmp_path):
-    options = QUICK | {"steps": 3000, "environments": 4, "n_steps": 64}
+    options = QUICK | {"steps": 4000, "environments": 4, "n_steps": 64}
     (tmp_path / "fail").touch()
     with pytest.raises(RuntimeError, match="simulator"):
         train("toy:Toy-v0", "a", **options)
     (tmp_path / "fail").unlink()
     with pytest.raises(McgError, match="holds an earlier run"):
         train("toy:Toy-v0", "a", **options)
-    toy(TOY.replace("== 300", "== 3000"))
+    toy(TOY.replace("== 900", "== 9000"))
     with pytest.raises(McgError, match=r"game toy:Toy-v0 has changed .* in its code in toy"):
         train("toy:Toy-v0", "a", resume=True, **options)
     toy(TOY + "# A comment changes nothing.")
@@ -75,7 +75,7 @@ def test_an_error_in_the_game_leaves_a_checkpoint_for_the_same_game_only(toy, tm
         return True
 
     train("toy:Toy-v0", "a", resume=True, callback=note, **options)
-    assert seen[0] > 1000
+    assert seen[0] > 3000
 
 
 def test_one_command_starts_and_confirms_a_run(tmp_path):
