@@ -1,8 +1,8 @@
 """Action distributions: a softmax for discrete actions, and a binned Gaussian for continuous ones.
 
-A coupler needs a finite channel. So each dimension of a continuous action is cut at the Gaussian's
-quantiles, and the message picks a bin. The action is drawn within that bin by inverse transform
-sampling, so actions still follow the Gaussian. A receiver needs only the bin that each lies in.
+A coupler needs a finite channel. So each dimension of a continuous action is cut into bins, and the
+message picks one. The action is drawn within that bin by inverse transform sampling, so actions
+still follow the Gaussian. A receiver needs only the bin that each lies in.
 """
 
 import math
@@ -27,6 +27,8 @@ _GRID = 2.0**16  # Steps a unit, for means and normal quantiles.
 _MIN_LOG_STD = -20.0  # The least log standard deviation, as is usual for SAC.
 _MAX_LOG_STD = 2.0  # The greatest for a squashed policy, likewise.
 _MIN_LEVEL = 1e-12  # A level keeps this far from 0 and 1, whose quantiles are infinite.
+_LEVEL_STEPS = 2.0**32  # The masses of cells are multiples of one over this, so they sum to 1.
+_LINEAR, _CUBIC = 1.5976, 0.070566  # The terms of the normal distribution's logit.
 _NORMAL = NormalDist()
 
 _Float32s = NDArray[np.float32]
@@ -130,6 +132,9 @@ class Gaussian:
     computes alike, so a stored action lies in the same bin everywhere. At the bounds, bins too
     narrow to hold a float32 number give their mass to the next one up.
 
+    The bins are cut at the Gaussian's quantiles, and so carry the same bits however narrow it is.
+    With `cells` they are equal parts of the range, so that wider noise carries more.
+
     `temperature` multiplies what `scales` names. A folder's agent has the first, and a model that
     is played as it is has one of the others. Stored trajectories rest on that difference.
     """
@@ -140,6 +145,7 @@ class Gaussian:
     squashed: bool = True
     temperature: float = 1.0
     scales: Literal["snapped variance", "variance", "std"] = "snapped variance"
+    cells: bool = False
 
     def __post_init__(self) -> None:
         self.low, self.high = _float32_within(self.low, self.high)
@@ -153,6 +159,9 @@ class Gaussian:
         self._quantiles = np.round(quantiles * _GRID) / _GRID  # Shape (bins - 1,).
         # Shape (2, dimensions).
         self._bounds = np.array([self.low.ravel(), self.high.ravel()], np.float64)
+        self.cells = bool(self.cells)
+        if self.cells:
+            self._cell_edges, self._cuts = _cells(self._bounds, bins, self.squashed)
         # The temperature adds this to each log standard deviation, before or after it is rounded.
         widening = log(float(self.temperature)) / (1 if self.scales == "std" else 2)
         self._after_snap = widening if self.scales == "snapped variance" else 0.0
@@ -164,10 +173,14 @@ class Gaussian:
             raise McgError("the policy returned NaN or infinity")
         bounds, squashed = self._bounds, self.squashed
         gaussian = _gaussian(outputs + self._before_snap, self._after_snap, bounds, squashed)
-        edges = _edges(gaussian, self._quantiles, bounds, squashed)
-        to_action = partial(self._draw, gaussian, edges)
-        to_symbols = partial(self._bins_of, edges)
-        return StepPolicy(_masses(edges), to_action, to_symbols)
+        if self.cells:
+            edges, levels = self._cell_edges, _levels_at(gaussian, self._cuts)
+            masses, pick = levels[:, 1:] - levels[:, :-1], partial(_deviates_in_cells, levels)
+        else:
+            edges = _edges(gaussian, self._quantiles, bounds, squashed)
+            masses, pick = _masses(edges), partial(_deviates_in_bins, edges)
+        to_action = partial(self._draw, gaussian, edges, pick)
+        return StepPolicy(masses, to_action, partial(self._bins_of, edges))
 
     def check_fits(self, agent: str, space: gym.Space[Any]) -> None:
         """Raise `McgError` unless `space` has this shape and takes all of these actions."""
@@ -185,6 +198,7 @@ class Gaussian:
             "low": self.low.tolist(),
             "high": self.high.tolist(),
             "bins": self.bins,
+            "cells": self.cells,
             "squashed": self.squashed,
             "temperature": self.temperature,
         }
@@ -192,14 +206,19 @@ class Gaussian:
     def identity(self) -> list[Any]:
         """Return what a fingerprint hashes, apart from the temperature."""
         unusual = [] if self.squashed else [{"clipped": True}]
+        unusual += [{"cells": True}] if self.cells else []
         return [self.low.tolist(), self.high.tolist(), self.bins, *unusual]
 
     def _draw(
-        self, gaussian: Floats, edges: _Float32s, symbols: list[int], rng: np.random.Generator
+        self,
+        gaussian: Floats,
+        edges: _Float32s,
+        pick: Callable[[NDArray[np.int64], Floats], Floats],
+        symbols: list[int],
+        rng: np.random.Generator,
     ) -> _Float32s:
         chosen = np.array(symbols, np.int64)
-        levels = _levels(edges, chosen, rng.random(len(edges)))
-        deviates = np.array([_NORMAL.inv_cdf(level) for level in levels.tolist()])
+        deviates = pick(chosen, rng.random(len(edges)))
         action = _within_bins(gaussian, deviates, self._bounds, self.squashed, edges, chosen)
         return action.reshape(self.low.shape)
 
@@ -284,6 +303,10 @@ def _masses(edges: _Float32s) -> Floats:
     return masses
 
 
+def _deviates_in_bins(edges: _Float32s, chosen: NDArray[np.int64], uniforms: Floats) -> Floats:
+    return np.array([_NORMAL.inv_cdf(level) for level in _levels(edges, chosen, uniforms).tolist()])
+
+
 @kernel
 def _levels(edges: _Float32s, chosen: NDArray[np.int64], uniforms: Floats) -> Floats:
     """Draw a value of the distribution function in each chosen bin, or in those merged with it."""
@@ -293,6 +316,53 @@ def _levels(edges: _Float32s, chosen: NDArray[np.int64], uniforms: Floats) -> Fl
         level = (first + (chosen[row] + 1 - first) * uniforms[row]) / (len(row_edges) - 1)
         levels[row] = min(max(level, _MIN_LEVEL), 1 - _MIN_LEVEL)
     return levels
+
+
+def _cells(bounds: Floats, bins: int, squashed: bool) -> tuple[_Float32s, Floats]:
+    """Return equal cells' edges, as `_edges` has them, and the draws that fall on them."""
+    low, high = bounds[:, :, None]
+    edges = (low + (high - low) * (np.arange(bins + 1) / bins)).astype(np.float32)
+    shares = (edges - low) / np.where(low < high, high - low, 1.0)
+    cuts = np.where(shares > 0, np.inf, -np.inf)
+    inside = (shares > 0) & (shares < 1)
+    cuts[inside] = [
+        log(share / (1 - share)) / 2 if squashed else 2 * share - 1
+        for share in shares[inside].tolist()
+    ]
+    edges[:, -1], cuts[:, -1] = np.nextafter(np.float32(high[:, 0]), np.float32(np.inf)), np.inf
+    return edges, cuts
+
+
+@kernel
+def _levels_at(gaussian: Floats, cuts: Floats) -> Floats:
+    """Return the distribution function at each cut, shape (dimensions, bins + 1).
+
+    It is a logistic function of a cubic, which is within 0.00015 of the normal one.
+    """
+    levels = np.empty(cuts.shape)
+    for row in range(len(cuts)):
+        level = 0.0
+        for index in range(cuts.shape[1]):
+            score = (cuts[row, index] - gaussian[row, 0]) / gaussian[row, 1]
+            if score > 6.0:
+                level = 1.0
+            elif score > -6.0:
+                share = 1.0 / (1.0 + exp(-score * (_LINEAR + _CUBIC * score * score)))
+                level = max(np.rint(share * _LEVEL_STEPS) / _LEVEL_STEPS, level)
+            levels[row, index] = level
+    return levels
+
+
+@kernel
+def _deviates_in_cells(levels: Floats, chosen: NDArray[np.int64], uniforms: Floats) -> Floats:
+    """Draw a deviate in each chosen cell, by inverting the function of `_levels_at`."""
+    deviates, radius = np.empty(len(levels)), math.sqrt(_LINEAR / (3 * _CUBIC))
+    for row in range(len(levels)):
+        lower, upper = levels[row, chosen[row]], levels[row, chosen[row] + 1]
+        level = min(max(lower + (upper - lower) * uniforms[row], _MIN_LEVEL), 1 - _MIN_LEVEL)
+        angle = math.asinh(1.5 * log(level / (1 - level)) / (_LINEAR * radius))
+        deviates[row] = 2 * radius * math.sinh(angle / 3)
+    return deviates
 
 
 @kernel
@@ -343,8 +413,9 @@ def distribution_from_json(table: dict[str, Any], parameters: int) -> ActionDist
     """Undo `to_json`, for a network that gives so many `parameters`. Defaults may be left out."""
     temperature = _checked(table.get("temperature", 1.0))
     if table["type"] == "Box":
-        squashed = table.get("squashed", True)
-        return Gaussian(table["low"], table["high"], table["bins"], squashed, temperature)
+        squashed, cells = table.get("squashed", True), table.get("cells", False)
+        low, high, bins = table["low"], table["high"], table["bins"]
+        return Gaussian(low, high, bins, squashed, temperature, cells=cells)
     if table["type"] != "Discrete":
         raise ValueError(f"unknown type of action {table['type']!r}")
     actions = DiscreteActions.counting(parameters)

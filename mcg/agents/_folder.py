@@ -17,7 +17,7 @@ from mcg.agents._networks import MLP, Normaliser
 from mcg.agents.graph import Graph
 from mcg.agents.wrappers import TrainingEnv
 
-AGENT_FOLDERS = FolderKind("agent", format=4)
+AGENT_FOLDERS = FolderKind("agent", format=5)
 _MOMENTS = "moments."  # Starts the name of each tensor of normalisation statistics.
 _CONSTANT = "constant."  # Starts the name of each of a graph's constants.
 

@@ -28,6 +28,10 @@ _Set = Annotated[
     Option("--set", metavar="KEY=VALUE", help="Any other setting, such as gamma=0.999."),
 ]
 _Device = Annotated[str | None, Option(help="Where the networks train: cpu, cuda or auto.")]
+_Envpool = Annotated[
+    bool,
+    Option("--envpool", help="Train on EnvPool's faster copy, and confirm on the game."),
+]
 _Wrapper = Annotated[
     list[str] | None,
     Option(
@@ -54,6 +58,7 @@ def train(
     wrapper: _Wrapper = None,
     noise: _Noise = None,
     states_only: _StatesOnly = False,
+    envpool: _Envpool = False,
     algo: _Algo = None,
     temperature: Annotated[
         float | None,
@@ -84,6 +89,7 @@ def train(
         "wrapper": wrapper,
         "noise": noise,
         "states_only": states_only or None,
+        "envpool": envpool or None,
         "algo": algo,
         "temperature": temperature,
         "target_entropy": target_entropy,
@@ -140,6 +146,7 @@ def tradeoff(
     wrapper: _Wrapper = None,
     noise: _Noise = None,
     states_only: _StatesOnly = False,
+    envpool: _Envpool = False,
     algo: _Algo = None,
     steps: _Steps = None,
     assignments: _Set = None,
@@ -160,6 +167,7 @@ def tradeoff(
     fixed |= {"seeds": seeds, "seed": seed, "jobs": jobs, "scheduler": scheduler}
     fixed |= {"plot": plot, "progress": not quiet}
     flags: dict[str, Any] = {"algo": algo, "steps": steps, "device": device}
+    flags["envpool"] = envpool or None
     flags |= {"wrapper": wrapper, "noise": noise, "states_only": states_only or None}
     settings = _settings_from(flags, assignments, reserved={"game", "output", *fixed})
     rows = mcg.eval.tradeoff(game, output, **fixed, **settings)

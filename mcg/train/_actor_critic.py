@@ -4,25 +4,25 @@ The statistics live in the layers and not in a wrapper. So the policy takes the 
 observations, as a user's callback or a saved model would give them.
 """
 
-import math
 from typing import Any
 
-import numpy as np
 import torch
 from gymnasium import spaces
 from stable_baselines3.common.distributions import SquashedDiagGaussianDistribution
-from stable_baselines3.common.policies import ActorCriticPolicy
-from stable_baselines3.common.preprocessing import get_action_dim
+from stable_baselines3.common.policies import ActorCriticPolicy, BaseModel
+from stable_baselines3.common.preprocessing import get_action_dim, maybe_transpose
 from stable_baselines3.common.type_aliases import PyTorchObs, Schedule
+from stable_baselines3.common.utils import obs_as_tensor
 from torch import Tensor, nn
-from torch.nn.functional import linear, softplus
+from torch.nn.functional import linear
 
 from mcg.train._images import learnt_features
 
 _MAX_STANDARD_SCORE = 5.0  # An input that seldom varies is scaled to stay within this.
 _MIN_RELATIVE_STD = 1e-4  # Of an input's mean. Float32 weights cannot resolve less.
+_FIRST_GAIN = 0.7  # The spread of a first layer's sums, on standardised inputs.
+_FIRST_BIAS = 1.0  # That of its biases.
 _VALUE_MOMENTUM = 0.9  # The share of the values' statistics that outlasts a rollout.
-_QUADRATURE = np.polynomial.hermite_e.hermegauss(7)  # For expectations under a standard normal.
 
 
 class StandardisingLinear(nn.Linear):
@@ -70,7 +70,7 @@ class StandardisingLinear(nn.Linear):
         self.reach = self.reach.maximum((inputs - self.mean).abs().amax(0))
         std = self.variance.sqrt().maximum(self.reach / _MAX_STANDARD_SCORE)
         least = _MIN_RELATIVE_STD * self.mean.abs()
-        self.std = torch.where(std > least, std, least.clamp(min=1.0))
+        self.std.copy_(torch.where(std > least, std, least.clamp(min=1.0)))
 
 
 class PopArt(nn.Linear):
@@ -103,11 +103,7 @@ class PopArt(nn.Linear):
 
 
 class SoftPPOPolicy(ActorCriticPolicy):
-    """An actor and a critic. A continuous action is a Gaussian's draw, squashed by tanh.
-
-    A *draw* is an action before any squashing, with shape (batch, dimensions). The methods here
-    avoid `torch.distributions`, whose overhead exceeds the cost of such small networks.
-    """
+    """An actor and a critic. A continuous action is a Gaussian's draw, squashed by tanh."""
 
     value_net: PopArt
 
@@ -119,75 +115,53 @@ class SoftPPOPolicy(ActorCriticPolicy):
         self.value_net = PopArt(self.mlp_extractor.latent_dim_vf)
         for network in (self.mlp_extractor.policy_net, self.mlp_extractor.value_net):
             if len(network):
+                _spread(network[0])
                 network[0] = StandardisingLinear(network[0])
         if not len(self.mlp_extractor.policy_net):
             self.action_net = StandardisingLinear(self.action_net)
+        self._first_layers = [it for it in self.modules() if isinstance(it, StandardisingLinear)]
+        self.learns_features = bool(list(self.features_extractor.parameters()))
+        if self.learns_features and not self.share_features_extractor:
+            raise ValueError("its actor and its critic share one features extractor")
         options: dict[str, Any] = {"lr": lr_schedule(1), **self.optimizer_kwargs}
         self.optimizer = self.optimizer_class(self.parameters(), **options)
 
     @property
-    def max_entropy(self) -> float:
-        """The uniform policy's, in nats. Continuous actions count as lying from -1 to 1."""
-        if self.squash_output:
-            return len(self.log_std) * math.log(2)
-        return sum(map(math.log, self._sizes))
+    def first_layer(self) -> StandardisingLinear:
+        """The actor's. The critic's has the same statistics."""
+        return self._first_layers[0]
 
-    @property
-    def _sizes(self) -> list[int]:
-        space: Any = self.action_space
-        return space.nvec.tolist() if space.shape else [int(space.n)]
-
-    def features(self, observations: PyTorchObs) -> Tensor:
+    def features(self, observations: Any) -> Tensor:
         """Return what the actor and the critic both start from, shape (batch, features)."""
-        features = self.extract_features(observations)
-        assert isinstance(features, Tensor)
-        return features
+        batch = as_batch(observations, self)
+        return BaseModel.extract_features(self, batch, self.pi_features_extractor)
 
-    def outputs(self, features: Tensor) -> Tensor:
-        """Return the logits of each dimension in turn, or else the Gaussian's means."""
-        return self.action_net(self.mlp_extractor.policy_net(features))
-
-    def values(self, features: Tensor) -> Tensor:
-        """Return the soft values, shape (batch,)."""
-        return self.value_net(self.mlp_extractor.value_net(features))[:, 0]
-
-    def draw(self, outputs: Tensor) -> Tensor:
-        """Sample the policy."""
-        if self.squash_output:
-            return outputs + self.log_std.exp() * torch.randn_like(outputs)
-        gumbel = outputs - torch.empty_like(outputs).exponential_().log()
-        return torch.stack([part.argmax(1) for part in gumbel.split(self._sizes, 1)], 1)
-
-    def log_prob_and_entropy(self, outputs: Tensor, draws: Tensor) -> tuple[Tensor, Tensor]:
-        """Return each draw's log probability and the actions' entropy in nats, both (batch,)."""
-        if self.squash_output:
-            scores = (draws - outputs) / self.log_std.exp()
-            log_density = -scores.square() / 2 - self.log_std - math.log(2 * math.pi) / 2
-            return log_density.sum(1), squashed_entropy(outputs, self.log_std)
-        parts = [part.log_softmax(1) for part in outputs.split(self._sizes, 1)]
-        log_policy = torch.cat(parts, 1)
-        starts = draws.new_tensor(np.cumsum([0, *self._sizes[:-1]]))
-        chosen = log_policy.gather(1, (draws + starts).long())
-        return chosen.sum(1), -(log_policy.exp() * log_policy).sum(1)
-
-    def observe(self, features: Tensor) -> None:
+    @torch.no_grad()
+    def observe(self, observations: Any) -> None:
         """Update the inputs' statistics. Features that a convolution learnt need none."""
-        features = features * ~learnt_features(self.features_extractor).to(features.device)
-        for layer in self._first_layers():
-            layer.observe(features)
-
-    def standardised(self, features: Tensor) -> Tensor:
-        """Return features as the actor's first layer scales them."""
-        return self._first_layers()[0].standardised(features)
-
-    def _first_layers(self) -> list[StandardisingLinear]:
-        return [layer for layer in self.modules() if isinstance(layer, StandardisingLinear)]
+        first, *others = self._first_layers
+        features = self.features(observations)
+        first.observe(features * ~learnt_features(self.features_extractor).to(self.device))
+        for layer in others:
+            for name, statistic in first.named_buffers():
+                layer.get_buffer(name).copy_(statistic)
 
 
-def squashed_entropy(means: Tensor, log_std: Tensor) -> Tensor:
-    """Return the differential entropy of tanh(Normal), from (batch, dimensions) to (batch,)."""
-    nodes, weights = (means.new_tensor(part) for part in _QUADRATURE)
-    draws = means[..., None] + log_std.exp()[..., None] * nodes
-    log_slope = 2 * (math.log(2) - draws - softplus(-2 * draws))  # log(1 - tanh^2), stably.
-    gaussian = log_std + math.log(2 * math.pi * math.e) / 2
-    return (gaussian + log_slope @ (weights / weights.sum())).sum(1)
+def as_batch(observations: Any, policy: BaseModel) -> PyTorchObs:
+    """Return a NumPy batch as a policy takes it, with its images' channels first."""
+    space = policy.observation_space
+    if isinstance(space, spaces.Dict):
+        observations = {key: maybe_transpose(observations[key], it) for key, it in space.items()}
+    return obs_as_tensor(maybe_transpose(observations, space), policy.device)
+
+
+@torch.no_grad()
+def _spread(layer: Any) -> None:
+    """Make the units of a first layer with few inputs bend in different places.
+
+    As they are usually drawn they are almost linear and all odd. A policy that is uniform where
+    that is safe, and sure where it is not, would then take millions of steps to fit.
+    """
+    if layer.in_features < layer.out_features:
+        layer.weight *= _FIRST_GAIN / layer.weight.norm(dim=1).mean()
+        layer.bias.normal_(0, _FIRST_BIAS)

@@ -32,6 +32,7 @@ _NETWORK_KEYS = (
     "network",
     "hidden",
     "environments",
+    "envpool",
     "observation_scale",
     "drills",
     "device",
@@ -89,10 +90,14 @@ def resolve_settings(
     network = {"network": _network(observations, given)} | inherited
     if algo == "soft-ppo" and "temperature" in given and "min_return" not in overrides:
         usual = usual | {"steps": defaults["ppo"]["steps"]}  # No tuner will say when to stop.
+    if algo == "soft-ppo" and (network | given)["network"] == "cnn":
+        usual = usual | {"environments": 32, "learning_rate": 2e-3}
     is_dict = isinstance(observations, gym.spaces.Dict)
     if is_dict and "learning_starts" in usual and (network | given)["network"] == "cnn":
         usual = usual | {"n_steps": 1}  # Stable-Baselines3's buffer of dicts has no longer returns.
     settings = merge_settings(algo, [usual, network, *layers])
+    if "environments" in given and hasattr(env.unwrapped, "vector"):
+        raise McgError("environments has no effect, as the vector environment has its own copies")
     for key, reason in _unused(given | dict.fromkeys(of_networks), settings, env.action_space):
         raise McgError(f"{key} has no effect, as {reason}")
     _check_channel(settings, env)

@@ -1,150 +1,395 @@
-"""The copies of a game that a learner steps together, with their rewards and drills."""
+"""The copies of a game that a learner steps together.
 
-import copy
-import math
-from collections import deque
-from typing import Any, SupportsFloat
+Where there is a vector environment they are its copies: Gymnasium's own for the game, EnvPool's, or
+the one that a user's function makes. Otherwise they are stepped in turn. All else, such as counting
+returns, is done for the whole batch at once.
+"""
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
-from stable_baselines3.common.vec_env import DummyVecEnv
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import concatenate, create_empty_array, iterate
+from gymnasium.wrappers.vector import DictInfoToList
+from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
-from mcg._utils.errors import McgError
-from mcg.envs import GameSpec
+from mcg._portable import Floats
+from mcg._utils.errors import McgError, first_line, missing_extra
+from mcg.agents.spaces import fits, layout_of
+from mcg.agents.wrappers import ACTION_MASK, OBSERVATION, without_mask, wrappers_of
+from mcg.envs import GameSpec, snapshot
+from mcg.train._drills import GAME_STEP, Drills
 from mcg.train._environment import learner_view
 from mcg.train._evaluation import MAX_EPISODE_STEPS
 from mcg.train._settings import Settings
 
-_LONGEST_REWIND = 24  # A drill starts at most this many steps before the mistake.
-_SHORTEST_REWIND = 4  # It starts at least this many before it.
-_EXTRA_STEPS = 3  # Steps that a drill runs past the moment of the mistake.
-_MISTAKES_KEPT = 24  # Drills replay one of this many of the latest mistakes.
-
-_Snapshot = tuple[Any, Any]  # A simulator snapshot and its observation.
+_Env = gym.Env[Any, Any]
+# What `gym.make` adds to every game.
+_USUAL_WRAPPERS = gym.wrappers.PassiveEnvChecker, gym.wrappers.OrderEnforcing
 
 
-def training_envs(game: GameSpec, settings: Settings) -> DummyVecEnv:
-    """Make the copies of the game that a model learns from."""
-
-    def make() -> gym.Env[Any, Any]:
-        env = _TrainingRewards(learner_view(game.make_env(), settings), settings)
-        return Drills(env, settings.drills) if settings.drills else env
-
-    return _Copies([make] * settings.environments)
-
-
-class _TrainingRewards(gym.Wrapper[Any, Any, Any, Any]):
-    """Reshapes rewards, and reports each game's own return as Stable-Baselines3's `Monitor` does.
+class Steps(NamedTuple):
+    """One step of every copy. Each array has shape (copies,).
 
     Attributes:
-        is_drill: Whether the steps are a drill's, which are no part of the game.
+        observations: A batch of what the next actions are chosen on.
+        ended: Whether an episode terminated or was truncated.
+        cut_short: The last observation of each episode that was only truncated, by its copy.
+        is_real: False where a vector environment spent the step on a reset.
     """
 
-    def __init__(self, env: gym.Env[Any, Any], settings: Settings) -> None:
-        super().__init__(env)
-        self._gain_scale, self._end_reward = settings.gain_scale, settings.end_reward
-        self._return, self._steps = 0.0, 0
-        # A tuner learns nothing from an episode until it ends.
-        self._max_steps = MAX_EPISODE_STEPS if settings.is_tuned else math.inf
-        self.is_drill = False
-
-    def reset(self, **options: Any) -> tuple[Any, dict[str, Any]]:
-        self._return, self._steps = 0.0, 0
-        return self.env.reset(**options)
-
-    def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
-        observation, earned, terminated, truncated, info = self.env.step(action)
-        reward, info = float(earned), dict(info)
-        info.pop("episode", None)  # Another wrapper's may count other rewards.
-        if not self.is_drill:
-            self._return += reward
-            self._steps += 1
-            truncated = truncated or self._steps >= self._max_steps
-            if terminated or truncated:
-                info["episode"] = {"r": self._return, "l": self._steps}
-        if reward > 0:
-            reward *= self._gain_scale
-        if terminated:
-            reward += self._end_reward
-        return observation, reward, terminated, truncated, info
+    observations: Any
+    rewards: Floats
+    terminated: np.ndarray
+    ended: np.ndarray
+    cut_short: dict[int, Any]
+    is_real: np.ndarray
+    infos: Any
 
 
-class _Copies(DummyVecEnv):
-    """Leaves out the deep copy of each step's infos, which costs more than a simple game's step."""
+class Copies(VecEnv):
+    """Copies of a game, with the observations, actions and rewards that a model learns from.
+
+    Attributes:
+        game_observations: The game's own space, as is `game_actions`.
+        masks: The actions that are now allowed, shape (copies, logits), if the game has masks.
+        finished: The copies whose games ended in the last step, with the games' own returns and
+            their lengths. Each has shape (games,).
+    """
+
+    def __init__(self, game: GameSpec, settings: Settings) -> None:
+        self._settings = settings
+        first = game.make_env()
+        self.game_observations, self.game_actions = first.observation_space, first.action_space
+        self.has_masks = has_masks(first)
+        vector = _vector_env(first, settings)
+        if vector is None:
+            others = [game.make_env() for _ in range(settings.environments - 1)]
+            self._stepper: _InTurn | _Together = _InTurn([first, *others], settings)
+        else:
+            self._stepper = _Together(vector, first, settings)
+        view = self._stepper.views[0]
+        super().__init__(self._stepper.count, view.observation_space, view.action_space)
+        self._returns, self._lengths = np.zeros(self.num_envs), np.zeros(self.num_envs, int)
+        self.finished = np.zeros(0, int), self._returns[:0], self._lengths[:0]
+
+    @property
+    def masks(self) -> np.ndarray | None:
+        return self._stepper.masks()
+
+    def reset(self) -> Any:
+        self._returns[:], self._lengths[:] = 0, 0
+        observations = self._stepper.reset(self._seeds[0])
+        self._reset_seeds()
+        _check_finite("an observation", observations)
+        return observations
+
+    def advance(self, actions: np.ndarray) -> Steps:
+        """Step every copy. Unlike `step`, this makes no dict for each."""
+        steps, settings = self._stepper.step(actions), self._settings
+        _check_finite("an observation", steps.observations)
+        _check_finite("a reward", steps.rewards)
+        in_game, terminated, ended = steps.is_real, steps.terminated, steps.ended
+        if settings.drills:
+            in_game = np.array([info[GAME_STEP] is not None for info in steps.infos])
+            endings = np.array([info[GAME_STEP] or (False, False) for info in steps.infos])
+            terminated, ended = endings[:, 0], endings.any(axis=1)
+        self._returns += steps.rewards * in_game
+        self._lengths += in_game
+        [copies] = ended.nonzero()
+        self.finished = copies, self._returns[copies], self._lengths[copies]
+        self._returns[copies], self._lengths[copies] = 0, 0
+        if settings.gain_scale == 1 and not settings.end_reward:
+            return steps
+        scaled = np.where(steps.rewards > 0, settings.gain_scale, 1) * steps.rewards
+        return steps._replace(rewards=scaled + settings.end_reward * terminated)
+
+    def infos(self, steps: Steps) -> list[dict[str, Any]]:
+        """Return the last step's infos as Stable-Baselines3 has them, with its `Monitor`'s."""
+        infos = [
+            {key: value for key, value in info.items() if key != "episode"}  # Another wrapper's.
+            | {"TimeLimit.truncated": copy in steps.cut_short}
+            for copy, info in enumerate(self._stepper.listed(steps.infos))
+        ]
+        for copy, total, length in zip(*self.finished, strict=True):
+            infos[copy]["episode"] = {"r": float(total), "l": int(length)}
+        return infos
+
+    def stacked(self, observations: list[Any]) -> Any:
+        """Return some observations as a batch."""
+        return _stacked(self.observation_space, observations)
+
+    def step_async(self, actions: np.ndarray) -> None:
+        """A learner that knows no masks has an allowed action played for a masked one."""
+        self._actions, masks = actions, self.masks
+        if masks is not None:
+            allowed = (masks * np.random.uniform(1, 2, masks.shape)).argmax(1)
+            self._actions = np.where(masks[np.arange(len(masks)), actions], actions, allowed)
 
     def step_wait(self) -> VecEnvStepReturn:
-        infos = []
-        for index, (env, action) in enumerate(zip(self.envs, self.actions, strict=True)):
-            observation, self.buf_rews[index], terminated, truncated, info = env.step(action)
-            self.buf_dones[index] = terminated or truncated
-            info["TimeLimit.truncated"] = truncated and not terminated
-            if terminated or truncated:
-                info["terminal_observation"] = copy.deepcopy(observation)
-                observation, self.reset_infos[index] = env.reset()
-            self._save_obs(index, observation)
-            infos.append(info)
-        return self._obs_from_buf(), self.buf_rews.copy(), self.buf_dones.copy(), infos
+        steps = self.advance(self._actions)
+        return steps.observations, steps.rewards.astype(np.float32), steps.ended, self.infos(steps)
+
+    def close(self) -> None:
+        self._stepper.close()
+
+    def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
+        return [view.get_wrapper_attr(attr_name) for view in self._views(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
+        for view in self._own_views(indices):
+            view.set_wrapper_attr(attr_name, value)
+
+    def env_method(self, method_name: str, *args: Any, indices: Any = None, **kwargs: Any) -> Any:
+        views = self._own_views(indices)
+        return [view.get_wrapper_attr(method_name)(*args, **kwargs) for view in views]
+
+    def env_is_wrapped(self, wrapper_class: type, indices: Any = None) -> list[bool]:
+        return [wrapper_class in map(type, wrappers_of(view)) for view in self._views(indices)]
+
+    def _views(self, indices: Any) -> list[_Env]:
+        return [self._stepper.views[index] for index in self._get_indices(indices)]
+
+    def _own_views(self, indices: Any) -> list[_Env]:
+        if isinstance(self._stepper, _Together):
+            raise McgError(
+                "a vector environment's copies cannot be reached one by one; give the game as a "
+                "function that makes one copy"
+            )
+        return self._views(indices)
 
 
-class Drills(gym.Wrapper[Any, Any, Any, Any]):
-    """Cut a game into points, and replay the lead-up to lost points between them.
+class _InTurn:
+    """Steps ordinary environments, and resets each as soon as its episode ends."""
 
-    Every non-zero reward ends an episode. The next one either carries on the game or is a drill:
-    a short episode from a few steps before a recent negative reward. Drills take up `share` of
-    the steps. The environment needs `clone_state()` and `restore_state(state)`.
-    """
+    def __init__(self, envs: list[_Env], settings: Settings) -> None:
+        self._masked = [_Unmasked(env) for env in envs if has_masks(env)]
+        self.views = [learner_view(env, settings) for env in self._masked or envs]
+        if settings.is_tuned and not (envs[0].spec and envs[0].spec.max_episode_steps):
+            # A tuner learns nothing from an episode until it ends.
+            self.views = [gym.wrappers.TimeLimit(view, MAX_EPISODE_STEPS) for view in self.views]
+        if settings.drills:
+            self.views = [Drills(view, settings.drills) for view in self.views]
+        self.count, self._space = len(envs), self.views[0].observation_space
+        self._all = np.ones(self.count, bool)
 
-    def __init__(self, env: gym.Env[Any, Any], share: float) -> None:
+    def reset(self, seed: int | None) -> Any:
+        seeds = [None] * self.count if seed is None else range(seed, seed + self.count)
+        seen = [view.reset(seed=each)[0] for view, each in zip(self.views, seeds, strict=True)]
+        return _stacked(self._space, seen)
+
+    def step(self, actions: np.ndarray) -> Steps:
+        each = actions.tolist() if actions.ndim == 1 else actions.copy()
+        outcomes = [view.step(action) for view, action in zip(self.views, each, strict=True)]
+        seen, rewards, terminations, truncations, infos = map(list, zip(*outcomes, strict=True))
+        terminated = np.array(terminations, bool)
+        ended, cut_short = terminated | np.array(truncations, bool), {}
+        for copy in ended.nonzero()[0].tolist():
+            last = snapshot(seen[copy])
+            infos[copy] = infos[copy] | {"terminal_observation": last}
+            if not terminated[copy]:
+                cut_short[copy] = last
+            seen[copy] = self.views[copy].reset()[0]
+        earned = np.fromiter(map(float, rewards), np.float64)
+        observations = _stacked(self._space, seen)
+        return Steps(observations, earned, terminated, ended, cut_short, self._all, infos)
+
+    def masks(self) -> np.ndarray | None:
+        return np.array([env.mask for env in self._masked], bool) if self._masked else None
+
+    def listed(self, infos: Any) -> Any:
+        return infos
+
+    def close(self) -> None:
+        for view in self.views:
+            view.close()
+
+
+class _Together:
+    """Steps a vector environment. `first` is one copy of its game, which gives the model's view."""
+
+    def __init__(self, vector: VectorEnv[Any, Any, Any], first: _Env, settings: Settings) -> None:
+        self._vector, self._first, self.count = vector, first, vector.num_envs
+        self._mode = AutoresetMode(vector.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP))
+        if self._mode is AutoresetMode.DISABLED:
+            raise McgError("the vector environment must reset its own copies, by an autoreset mode")
+        view = learner_view(first, settings)
+        self.views, self._space = [view] * self.count, view.observation_space
+        added = wrappers_of(view)[: len(wrappers_of(view)) - len(wrappers_of(first))]
+        self._observe: Any = next((it.observation for it in added if hasattr(it, "observation")), 0)
+        self._act: Any = next((it.action for it in added if hasattr(it, "action")), 0)
+        self._is_real = np.ones(self.count, bool)
+
+    def reset(self, seed: int | None) -> Any:
+        self._is_real = np.ones(self.count, bool)
+        with _quiet_envpool():
+            return self._seen(self._vector.reset(seed=seed)[0])
+
+    def step(self, actions: np.ndarray) -> Steps:
+        vector, is_real = self._vector, self._is_real
+        if self._act:
+            actions = _stacked(vector.single_action_space, list(map(self._act, actions)))
+        raw, rewards, terminated, truncated, infos = vector.step(actions)
+        observations, ended, cut_short = self._seen(raw), terminated | truncated, {}
+        for copy in (truncated & ~terminated).nonzero()[0].tolist():
+            if self._mode is AutoresetMode.SAME_STEP:
+                last = infos["final_obs"][copy]
+                cut_short[copy] = self._observe(last) if self._observe else last
+            else:
+                cut_short[copy] = _row(observations, copy)
+        if self._mode is AutoresetMode.NEXT_STEP:
+            self._is_real = ~ended
+        earned = np.array(rewards, np.float64)
+        return Steps(observations, earned, terminated.copy(), ended, cut_short, is_real, infos)
+
+    def masks(self) -> None:
+        return None
+
+    def listed(self, infos: Any) -> Any:
+        return DictInfoToList(self._vector)._convert_info_to_list(infos)  # noqa: SLF001
+
+    def close(self) -> None:
+        self._vector.close()
+        self._first.close()
+
+    def _seen(self, batch: Any) -> Any:
+        if self._observe:
+            batched = gym.vector.utils.batch_space(self._first.observation_space, self.count)
+            return _stacked(self._space, list(map(self._observe, iterate(batched, batch))))
+        if isinstance(self._space, gym.spaces.Dict):
+            return {key: np.array(batch[key]) for key in self._space}
+        return np.array(batch)  # The environment may write into its own again.
+
+
+def _vector_env(env: _Env, settings: Settings) -> VectorEnv[Any, Any, Any] | None:
+    """Make the vector environment of `env`'s game, if it has one that the learner can step."""
+    own = [it for it in wrappers_of(env) if not isinstance(it, _USUAL_WRAPPERS)]
+    if isinstance(env.unwrapped, _FirstCopy) and not own and _takes_vectors(settings):
+        return env.unwrapped.vector
+    spec = env.spec
+    is_plain = spec and [type(it) for it in own] == [gym.wrappers.TimeLimit]
+    if settings.envpool:
+        if not (is_plain and _takes_vectors(settings)):
+            raise McgError(
+                "envpool is for soft-ppo on a registered game, with no wrapper or drills"
+            )
+        return _envpool(env, settings)
+    if not (spec and is_plain and spec.vector_entry_point and _takes_vectors(settings)):
+        return None
+    if spec.kwargs != getattr(gym.registry.get(spec.id), "kwargs", None) or (
+        spec.entry_point != gym.registry[spec.id].entry_point
+    ):
+        return None  # The vector environment may not take the options.
+    return gym.make_vec(spec, settings.environments, "vector_entry_point")
+
+
+def _takes_vectors(settings: Settings) -> bool:
+    """Stable-Baselines3's own learners would learn from the steps that are spent on resets."""
+    return settings.algo == "soft-ppo" and not settings.drills
+
+
+def _envpool(env: _Env, settings: Settings) -> VectorEnv[Any, Any, Any]:
+    try:
+        import envpool
+    except ImportError as error:
+        raise missing_extra("envpool", "envpool") from error
+    assert env.spec is not None
+    name, registered = env.spec.id, gym.spec(env.spec.id).kwargs
+    if name not in envpool.list_all_envs():
+        raise McgError(f"EnvPool has no copy of {name}")
+    options = {key: it for key, it in env.spec.kwargs.items() if registered.get(key) != it}
+    options |= {"max_episode_steps": env.spec.max_episode_steps, "seed": settings.seed % 2**30}
+    try:
+        with _quiet_envpool():
+            pool = envpool.make_gymnasium(
+                name, num_envs=settings.environments, num_threads=1, **options
+            )
+            spaces = pool.single_observation_space, pool.single_action_space
+    except (TypeError, ValueError, AssertionError) as error:
+        raise McgError(f"EnvPool cannot make {name}: {first_line(error)}") from error
+    if not all(map(fits, spaces, map(layout_of, (env.observation_space, env.action_space)))):
+        raise McgError(f"EnvPool's {name} has other observations or actions than the game")
+    return pool
+
+
+@contextmanager
+def _quiet_envpool() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "EnvPool seeds are fixed|.*precision lowered")
+        yield
+
+
+def with_vector_functions(game: GameSpec) -> GameSpec:
+    """Let a game's function make a vector environment, whose first copy stands for the game."""
+    function: Callable[[], Any] | None = getattr(game, "function", None)
+    if function is None:
+        return game
+
+    def make() -> Any:
+        env = function()
+        return _FirstCopy(env) if isinstance(env, VectorEnv) else env
+
+    return replace(game, function=make)  # type: ignore[call-arg]
+
+
+class _FirstCopy(gym.Env[Any, Any]):
+    """A vector environment as one game. All copies take its actions."""
+
+    def __init__(self, vector: VectorEnv[Any, Any, Any]) -> None:
+        self.vector, self.spec = vector, vector.spec
+        self.observation_space = vector.single_observation_space
+        self.action_space = vector.single_action_space
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
+        return self._first(self.vector.reset(seed=seed, options=options)[0]), {}
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        actions = _stacked(self.action_space, [action] * self.vector.num_envs)
+        observations, rewards, terminated, truncated, _ = self.vector.step(actions)
+        ending = bool(terminated[0]), bool(truncated[0])
+        return self._first(observations), float(rewards[0]), *ending, {}
+
+    def close(self) -> None:
+        self.vector.close()
+
+    def _first(self, batch: Any) -> Any:
+        return snapshot(next(iter(iterate(self.vector.observation_space, batch))))
+
+
+def has_masks(env: _Env) -> bool:
+    """Say whether a game's observations are an `ActionMask`'s."""
+    return without_mask(env.observation_space) is not env.observation_space
+
+
+class _Unmasked(gym.ObservationWrapper[Any, Any, Any]):
+    """Takes an `ActionMask`'s mask out of the observation, and keeps it in `mask`."""
+
+    def __init__(self, env: _Env) -> None:
         super().__init__(env)
-        self._simulator: Any = env.unwrapped
-        if not hasattr(self._simulator, "restore_state"):
-            raise McgError("drills need an environment with clone_state() and restore_state()")
-        self._share = share
-        self._rng = np.random.default_rng()
-        self._game: deque[_Snapshot] = deque(maxlen=_LONGEST_REWIND)  # Empty between games.
-        self._mistakes: deque[list[_Snapshot]] = deque(maxlen=_MISTAKES_KEPT)
-        self._drill_steps_left = 0
-        self._drill_steps_owed = 0.0
+        self.observation_space = without_mask(env.observation_space)
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Any, dict[str, Any]]:
-        """Start a drill if one is due, or else the game's next point."""
-        if seed is not None:
-            self._rng = np.random.default_rng(seed)
-        if seed is not None or not self._game:
-            observation, _ = self.env.reset(seed=seed, options=options)
-            self._game.clear()
-            self._remember(observation)
-        self._drill_steps_left = 0
-        state, observation = self._game[-1]
-        if seed is None and self._mistakes and self._drill_steps_owed > 0:
-            lead_up = self._mistakes[self._rng.integers(len(self._mistakes))]
-            rewind = int(self._rng.integers(_SHORTEST_REWIND, _LONGEST_REWIND + 1))
-            rewind = min(rewind, len(lead_up))
-            self._drill_steps_left = rewind + _EXTRA_STEPS
-            state, observation = lead_up[-rewind]
-        self._simulator.restore_state(state)
-        return observation, {}
+    def observation(self, observation: Any) -> Any:
+        self.mask = observation[ACTION_MASK]
+        return observation[OBSERVATION]
 
-    def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
-        """Take a step of the drill or the game."""
-        self.env.set_wrapper_attr("is_drill", bool(self._drill_steps_left))
-        observation, reward, terminated, truncated, info = self.env.step(action)
-        if self._drill_steps_left:
-            self._drill_steps_owed -= 1 - self._share
-            self._drill_steps_left -= 1
-            truncated = truncated or not self._drill_steps_left
-        else:
-            if self._mistakes:
-                self._drill_steps_owed += self._share
-            if float(reward) < 0:
-                self._mistakes.append(list(self._game))
-            self._remember(observation)
-            if terminated or truncated:
-                self._game.clear()
-        return observation, reward, terminated or reward != 0, truncated, info
 
-    def _remember(self, observation: Any) -> None:
-        self._game.append((self._simulator.clone_state(), observation))
+def _row(batch: Any, copy: int) -> Any:
+    return {key: it[copy] for key, it in batch.items()} if isinstance(batch, dict) else batch[copy]
+
+
+def _stacked(space: gym.Space[Any], values: list[Any]) -> Any:
+    if space.shape is None:
+        return concatenate(space, values, create_empty_array(space, len(values)))
+    return np.array(values, space.dtype).reshape(len(values), *space.shape)
+
+
+def _check_finite(what: str, batch: Any) -> None:
+    for values in batch.values() if isinstance(batch, dict) else [batch]:
+        if values.dtype.kind == "f" and not np.isfinite(values).all():
+            raise McgError(f"the game gave {what} that holds NaN or infinity")

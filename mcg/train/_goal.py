@@ -5,17 +5,13 @@ cold. Dividing its logits by a factor near 1 corrects that, and costs almost no 
 """
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
-import gymnasium as gym
-
-from mcg.agents import Gaussian, NetworkAgent
 from mcg.envs import EpisodeStats
-from mcg.train._evaluation import Budget, Evaluation, hottest, sampled_play
+from mcg.train._evaluation import Budget, Evaluation, hottest
 
-CONFIRMATION = Budget(episodes=200, min_steps=25_000, max_episodes=4000, max_steps=150_000)
+CONFIRMATION = Budget(episodes=200, min_steps=100_000, max_episodes=4000, max_steps=150_000)
 """The fresh episodes on which a policy must meet the goal."""
 
 STANDARD_ERRORS = 3.0
@@ -61,25 +57,21 @@ def margin(std: float, length: float) -> float:
     return STANDARD_ERRORS * std / math.sqrt(CONFIRMATION.episodes_of(length))
 
 
-def calibrate(
-    agent: NetworkAgent, env: gym.Env[Any, Any], goal: Goal, first_seed: int
-) -> NetworkAgent:
-    """Return the hottest version of an agent that is confirmed to meet the goal.
+def calibrate(play: Callable[[float], Iterator[EpisodeStats]], goal: Goal) -> float:
+    """Return the greatest factor for the temperature that is confirmed to meet the goal.
 
-    If none is, return the hottest that stays near the best of them.
+    If none is, return the greatest that stays near the best of them. `play` gives a factor's
+    episodes, on the same seeds for each.
     """
     assert goal.value is not None
     least, trials = goal.value, {}
 
     def passes(factor: float) -> bool:
-        trials[factor] = _trial(sampled_play(_scaled(agent, factor), env, first_seed), least)
+        trials[factor] = _trial(play(factor), least)
         return _passes(trials[factor], least)
 
-    start = _FACTORS.index(1.0)
-    # A wider Gaussian carries no more bits, since it has the same number of bins.
-    factors = _FACTORS[: start + 1] if isinstance(agent.distribution, Gaussian) else _FACTORS
-    place = hottest(factors, passes, start)
-    return _scaled(agent, factors[place] if place >= 0 else max(_near_the_best(trials, goal)))
+    place = hottest(_FACTORS, passes, _FACTORS.index(1.0))
+    return _FACTORS[place] if place >= 0 else max(_near_the_best(trials, goal))
 
 
 def _trial(episodes: Iterator[EpisodeStats], goal: float) -> Evaluation:
@@ -105,8 +97,3 @@ def _near_the_best(trials: dict[float, Evaluation], goal: Goal) -> list[float]:
     assert goal.value is not None
     least = means[best] if means[best] >= goal.value else goal.near(means[best], trials[best].std)
     return [factor for factor, mean in means.items() if mean >= least]
-
-
-def _scaled(agent: NetworkAgent, factor: float) -> NetworkAgent:
-    distribution = replace(agent.distribution, temperature=agent.temperature * factor)
-    return NetworkAgent(agent.name, agent.network, distribution)

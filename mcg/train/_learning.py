@@ -1,11 +1,11 @@
 """Running a learner: its curves, progress, checkpoints and tuning, between its rollouts."""
 
-import math
 import sys
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import asdict, replace
-from functools import partial
+from contextlib import ExitStack, closing
+from dataclasses import asdict, fields, replace
+from functools import cache, partial
 from typing import Any
 
 import gymnasium as gym
@@ -14,19 +14,31 @@ import torch
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback, ConvertCallback, EvalCallback
 from stable_baselines3.common.vec_env import DummyVecEnv
+from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from mcg._utils.errors import McgError
 from mcg._utils.files import PathLike
 from mcg.agents import Agent, NetworkAgent
-from mcg.envs import collect_observations, play
+from mcg.envs import EpisodeStats, collect_observations
 from mcg.train._checkpoint import Progress, load_weights, resume_from, save_checkpoint
+from mcg.train._copies import Copies
 from mcg.train._curves import add_point
+from mcg.train._distributions import bits_of
 from mcg.train._environment import learner_view, model_inputs
 from mcg.train._evaluation import Budget, Evaluation, sampled_play
 from mcg.train._goal import calibrate
-from mcg.train._models import build_model, export_agent, missed_target, temperature_of
+from mcg.train._models import (
+    batched_play,
+    build_model,
+    export_agent,
+    missed_target,
+    set_temperature,
+    temperature_of,
+)
+from mcg.train._report import figure
 from mcg.train._run import Result, Run
+from mcg.train._settings import Settings
 from mcg.train._soft_ppo import SoftPPO
 from mcg.train._tuner import Round, Tuner, Verdict
 
@@ -41,7 +53,12 @@ _POINT_STEPS = 1500  # The most play that is started for one such point.
 _LINE_STEPS = 50_000  # Between lines of progress, in a run of unknown length.
 _ROUND_ROLLOUTS = 2  # The fewest in a round.
 _MAX_ROUND_STEPS = 65_536  # After so many, a round ends as soon as it has any episode.
-_BITS_STEPS = 100  # Of play, to count the bits of continuous actions.
+_TEMPERATURE = "temperature"  # Its name among a kept policy's weights.
+_OFF_POLICY_ROUNDS = 50  # An off-policy run is measured so many times...
+_ROUND_PLAY = Budget(episodes=32, max_steps=20_000, min_steps=2000, max_episodes=256)  # ...on this.
+# It has no advantages to measure. This many times a step's reward stands in for their spread.
+_OFF_POLICY_SCALE = {"soft-q": 10.0, "sac": 2.0}
+_ROUND_SEEDS = 1_700_000_000
 
 
 def learn(run: Run, resume: bool, start_from: PathLike | None, callback: Any) -> Result:
@@ -49,7 +66,9 @@ def learn(run: Run, resume: bool, start_from: PathLike | None, callback: Any) ->
     settings, env = run.settings, run.env
     callbacks = list(_users_callbacks(callback))
     model = build_model(run.game, settings)
-    try:
+    torch.set_num_threads(1)  # More threads slow such small networks down.
+    with threadpool_limits(1, "blas"), ExitStack() as stack:
+        stack.callback(model.env.close)  # type: ignore[union-attr]
         progress = Progress()
         if resume:
             progress = resume_from(run.checkpoint, model, run.description)
@@ -59,35 +78,49 @@ def learn(run: Run, resume: bool, start_from: PathLike | None, callback: Any) ->
         export(check=True)  # Refuse now what cannot be saved.
         _share_the_view(callbacks, run)
 
+        if isinstance(model, SoftPPO):
+            model.gives_infos = bool(callbacks or run.logger.output_formats)
+        # Policies are measured on the game itself, whatever they are trained on.
+        real = replace(settings, envpool=False, drills=0.0)
+        measured = cache(lambda: stack.enter_context(closing(Copies(run.game, real))))
+
+        def play(seed: int, factor: float = 1.0) -> Iterator[EpisodeStats]:
+            return batched_play(model, measured(), settings, seed, factor)
+
         own: BaseCallback
         if settings.is_tuned:
             tuner = _tuner(run, model, progress, is_new=start_from is None)
-            own = Tuning(progress, tuner, settings.steps, export, env)
+            if isinstance(model, SoftPPO):
+                own = _OnPolicyTuning(progress, tuner, settings)
+            else:
+                own = _OffPolicyTuning(progress, tuner, settings, play)
         else:
             assert settings.steps is not None
             own = _PlayedCurves(progress, settings.steps, export, env)
         _run_model(model, run, progress, own, callbacks)
 
         if progress.kept:
-            model.policy.load_state_dict(progress.kept)
+            _restore(model, progress.kept)
         agent = export(check=True)
         if settings.is_tuned and run.goal.value is not None:
-            agent = _calibrated(agent, model, run)
+            # This is the policy as it was learnt. `sharpen` comes on top, or this would undo it.
+            factor = calibrate(partial(play, run.first_seed("calibration")), run.goal)
+            distribution = replace(agent.distribution, temperature=factor)
+            agent = NetworkAgent(run.name, agent.network, distribution, agent.training_env)
         return Result(agent, progress.curves, model.num_timesteps, _sac_warnings(agent, model, run))
-    finally:
-        if model.env:
-            model.env.close()
 
 
 def _tuner(run: Run, model: BaseAlgorithm, progress: Progress, is_new: bool) -> Tuner:
     """Make or restore the tuner, and put the learning rate in its hands."""
-    assert isinstance(model, SoftPPO)
-    tuner = Tuner(run.goal, model.policy.max_entropy, run.reward_scale, exploration=float(is_new))
-    tuner = replace(tuner, **progress.tuner | {"goal": run.goal})
+    names = {each.name for each in fields(Tuner)} - {"goal", "reward_scale"}
+    stored = {key: value for key, value in progress.tuner.items() if key in names}
+    start = {"is_timed": run.settings.steps is not None, "exploration": float(is_new)}
+    tuner = Tuner(run.goal, run.reward_scale, **start | stored)
     rate = run.settings.learning_rate
-    model.lr_schedule = lambda left: (
-        rate * min(tuner.learning_rate_factor, max(left, 0) / _DECAY_SHARE)
-    )
+    if not callable(rate):
+        model.lr_schedule = lambda left: (
+            rate * min(tuner.learning_rate_factor, max(left, 0) / _DECAY_SHARE)
+        )
     return tuner
 
 
@@ -97,7 +130,6 @@ def _run_model(
     """Run the model to its last step, and leave a checkpoint however it stops."""
     steps, done = run.settings.steps, model.num_timesteps
     model.set_logger(run.logger)
-    torch.set_num_threads(1)  # More threads slow such small networks down.
     hidden = True if run.is_quiet else None  # None shows the bar only on a terminal.
     save = partial(save_checkpoint, run.checkpoint, model, run.description, progress)
     with tqdm(total=steps, initial=done, unit="step", disable=hidden) as bar:
@@ -113,11 +145,12 @@ def _run_model(
     save()
 
 
-def _calibrated(agent: NetworkAgent, model: BaseAlgorithm, run: Run) -> NetworkAgent:
-    """Calibrate the policy as it was learnt. `sharpen` comes on top, or that would undo it."""
-    plain = export_agent(run.name, model, run.env, replace(run.settings, sharpen=1.0))
-    found = calibrate(plain, run.env, run.goal, run.first_seed("calibration"))
-    return NetworkAgent(run.name, agent.network, found.distribution)
+def _restore(model: BaseAlgorithm, kept: dict[str, torch.Tensor]) -> None:
+    """Go back to a kept policy, and to its temperature, in which soft Q-values are measured."""
+    weights = dict(kept)
+    if _TEMPERATURE in weights:
+        set_temperature(model, weights.pop(_TEMPERATURE).item())
+    model.policy.load_state_dict(weights)
 
 
 def _sac_warnings(agent: NetworkAgent, model: BaseAlgorithm, run: Run) -> list[str]:
@@ -156,6 +189,7 @@ def _share_the_view(callbacks: list[Any], run: Run) -> None:
             if games.observation_space == run.env.observation_space:
                 views = [partial(learner_view, env, run.settings) for env in games.envs]
                 callback.eval_env = DummyVecEnv(views)  # type: ignore[arg-type]
+                callback.eval_env._seeds = games._seeds  # noqa: SLF001 (they have no getter)
         elif learner_view(run.env, run.settings) is not run.env:
             raise McgError("with this algorithm and game, give EvalCallback a plain environment")
 
@@ -172,7 +206,7 @@ class _Reporter(BaseCallback):
         self._saved_at = time.monotonic()
 
     def _on_step(self) -> bool:
-        self._bar.update(self.model.n_envs)
+        self._bar.update(self.model.num_timesteps - self._bar.n)
         return True
 
     def _on_rollout_start(self) -> None:
@@ -189,7 +223,8 @@ class _Reporter(BaseCallback):
         if passed > self._lines_passed:
             self._lines_passed = passed
             self._bar.write(
-                f"step {step:,}{f' of {total:,}' if total else ''}: return {row['return']:.2f}, "
+                f"step {step:,}{f' of {total:,}' if total else ''}: "
+                f"return {figure(row['return'])}, "
                 f"{row['bits_a_step']:.3f} bits a step, temperature {row['temperature']:.3g}",
                 file=sys.stderr,
             )
@@ -226,94 +261,134 @@ class _PlayedCurves(BaseCallback):
         add_point(self._rows, self.logger, step, played.mean, played.bits_a_step, temperature)
 
 
-class Tuning(BaseCallback):
-    """Gathers `SoftPPO`'s episodes into rounds for a `Tuner`, and does as that decides.
+class _Tuning(BaseCallback):
+    """Gives a `Tuner` its rounds, and does as that decides.
 
-    Unless the run has a number of `steps`, it ends once the tuner is finished. The curves come from
-    the same episodes, since the sampled policy plays them.
+    Unless the run has a number of steps, it ends once the tuner is finished.
     """
 
+    def __init__(self, progress: Progress, tuner: Tuner, settings: Settings) -> None:
+        super().__init__()
+        self._progress, self._tuner, self._settings = progress, tuner, settings
+        self._verdict = Verdict.GO_ON if progress.kept else Verdict.KEEP
+        self._judged: dict[str, torch.Tensor] = {}  # What a round plays, if not the latest policy.
+
+    def _on_step(self) -> bool:
+        return self._settings.steps is not None or not self._tuner.is_finished
+
+    def _end_round(self, returns: list[float], length: float, scale: float) -> None:
+        spent = self.model.num_timesteps / self.locals["total_timesteps"]
+        self._verdict = self._tuner.update(Round(returns, length, scale, spent))
+        if self._verdict is Verdict.KEEP:
+            self._progress.kept = self._judged or self._snapshot()
+        elif self._verdict is Verdict.GO_BACK:
+            _restore(self.model, self._progress.kept)
+        self._steer()
+
+    def _snapshot(self) -> dict[str, torch.Tensor]:
+        weights = {name: it.clone() for name, it in self.model.policy.state_dict().items()}
+        return weights | {_TEMPERATURE: torch.tensor(temperature_of(self.model))}
+
+    def _steer(self) -> None:
+        set_temperature(self.model, self._tuner.temperature)
+        self._progress.tuner = asdict(self._tuner)
+
+    def _add_point(self, mean: float, bits: float) -> None:
+        model, rows = self.model, self._progress.curves
+        add_point(rows, self.logger, model.num_timesteps, mean, bits, temperature_of(model))
+
+
+class _OnPolicyTuning(_Tuning):
+    """`SoftPPO` plays the sampled policy, so its own episodes make the rounds and the curves."""
+
     model: SoftPPO
+
+    def _on_training_start(self) -> None:
+        self._returns: list[float] = []
+        self._steps = 0  # Of those episodes.
+        self._entropies: list[float] = []  # One for each of the round's rollouts.
+        # For each copy of the game: whether its episode was begun by a policy that was discarded.
+        self._is_stale = np.zeros(self.model.n_envs, bool)
+        self._steer()
+
+    def _on_step(self) -> bool:
+        copies, returns, lengths = self.model.env.finished  # type: ignore[union-attr]
+        if len(copies):
+            counts = ~self._is_stale[copies]
+            self._returns += returns[counts].tolist()
+            self._steps += int(lengths[counts].sum())
+            self._is_stale[copies] = False
+        return super()._on_step()
+
+    def _on_rollout_end(self) -> None:
+        self._entropies.append(self.model.entropy)
+
+    def _on_rollout_start(self) -> None:
+        model, rows, settings, returns = (
+            self.model,
+            self._progress.curves,
+            self._settings,
+            self._returns,
+        )
+        if not returns:
+            return
+        entropy, rollouts = float(np.mean(self._entropies)), len(self._entropies)
+        needed = model.n_envs if rollouts * model.n_steps * model.n_envs < _MAX_ROUND_STEPS else 1
+        ends_round = len(returns) >= needed and rollouts >= _ROUND_ROLLOUTS
+        since_point = model.num_timesteps - (rows[-1]["step"] if rows else 0)
+        if ends_round or (settings.steps and since_point * _POINTS >= settings.steps):
+            bits = float(bits_of(entropy, model.action_space, settings.bins))
+            self._add_point(float(np.mean(returns)), bits)
+        if ends_round:
+            self._end_round(returns, self._steps / len(returns), model.advantage_std)
+            self._returns, self._steps, self._entropies = [], 0, []
+            self._is_stale |= self._verdict is Verdict.GO_BACK
+            # The next round's episodes are under way, so this policy is in the middle of them.
+            self._judged = self._snapshot()
+
+    def _on_training_end(self) -> None:
+        if self._entropies:
+            self._on_rollout_start()
+        if self._verdict is Verdict.KEEP:  # Finished episodes lag behind the policy.
+            self._progress.kept = self._snapshot()
+
+    def _steer(self) -> None:
+        super()._steer()
+        self.model.novelty = self._tuner.novelty
+        if "gae_lambda" not in self._settings.algorithm_options:
+            self.model.gae_lambda = self._tuner.gae_lambda
+
+
+class _OffPolicyTuning(_Tuning):
+    """An off-policy learner explores, so each round plays episodes of its own."""
 
     def __init__(
         self,
         progress: Progress,
         tuner: Tuner,
-        steps: int | None,
-        export: Callable[[], Agent],
-        env: gym.Env[Any, Any],
+        settings: Settings,
+        play: Callable[[int], Iterator[EpisodeStats]],
     ) -> None:
-        super().__init__()
-        self._progress, self._tuner, self._steps = progress, tuner, steps
-        self._export, self._env = export, env
-        self._episodes: list[dict[str, float]] = []
-        self._entropies: list[float] = []  # One for each of the round's rollouts.
-        self._verdict = Verdict.GO_ON if progress.kept else Verdict.KEEP
-        # For each copy of the game: whether its episode was begun by a policy that was discarded.
-        self._is_stale = np.zeros(0, bool)
+        super().__init__(progress, tuner, settings)
+        self._play, self._scale = play, _OFF_POLICY_SCALE[settings.algo] * tuner.reward_scale
 
     def _on_training_start(self) -> None:
-        self._is_stale = np.zeros(self.model.n_envs, bool)
+        tuner, self._measured_at = self._tuner, self.model.num_timesteps
+        tuner.temperature = tuner.temperature or tuner.search_temperature * self._scale
+        self.model.temperature = tuner.temperature  # type: ignore[attr-defined]
         self._steer()
 
     def _on_rollout_start(self) -> None:
-        if self._verdict is Verdict.GO_BACK:
-            self.model.policy.load_state_dict(self._progress.kept)
-            self._verdict, self._is_stale[:] = Verdict.GO_ON, True
-
-    def _on_step(self) -> bool:
-        for index in np.flatnonzero(self.locals["dones"]):
-            episode = self.locals["infos"][index].get("episode")
-            if episode and not self._is_stale[index]:
-                self._episodes.append(episode)
-            self._is_stale[index] &= not episode
-        return self._steps is not None or not self._tuner.is_finished
-
-    def _on_rollout_end(self) -> None:
-        model, rows = self.model, self._progress.curves
-        self._entropies.append(model.entropy)
-        steps = len(self._entropies) * model.n_steps * model.n_envs
-        needed = model.n_envs if steps < _MAX_ROUND_STEPS else 1
-        ends_round = len(self._episodes) >= needed and len(self._entropies) >= _ROUND_ROLLOUTS
-        since_point = model.num_timesteps - (rows[-1]["step"] if rows else 0)
-        if ends_round or (self._steps and since_point * _POINTS >= self._steps):
-            self._add_point()
-        if ends_round:
-            self._end_round()
+        assert self._settings.steps is not None
+        since = self.model.num_timesteps - self._measured_at
+        if since * _OFF_POLICY_ROUNDS >= self._settings.steps:
+            self._measure()
 
     def _on_training_end(self) -> None:
-        if self._tuner.target is None and self._verdict is Verdict.KEEP:
-            self._keep()  # It was still gaining, and finished episodes lag behind the policy.
+        self._measure()
 
-    def _end_round(self) -> None:
-        latest = Round(
-            returns=[episode["r"] for episode in self._episodes],
-            length=float(np.mean([episode["l"] for episode in self._episodes])),
-            entropy=float(np.mean(self._entropies)),
-            advantage_std=self.model.advantage_std,
-            progress=self.model.num_timesteps / self.locals["total_timesteps"],
-        )
-        self._episodes, self._entropies = [], []
-        self._verdict = self._tuner.update(latest)
-        if self._verdict is Verdict.KEEP:
-            self._keep()
-        self._steer()
-
-    def _keep(self) -> None:
-        weights = self.model.policy.state_dict()
-        self._progress.kept = {name: tensor.clone() for name, tensor in weights.items()}
-
-    def _steer(self) -> None:
-        self.model.temperature, self.model.novelty = self._tuner.temperature, self._tuner.novelty
-        self._progress.tuner = asdict(self._tuner)
-
-    def _add_point(self) -> None:
-        if not self._episodes:
-            return
-        model, step = self.model, self.model.num_timesteps
-        bits = float(np.mean(self._entropies)) / math.log(2)
-        if model.policy.squash_output:  # Bins carry the bits, whatever the Gaussian's entropy.
-            episode = play(self._export(), self._env, step, max_steps=_BITS_STEPS)
-            bits = episode.bits / episode.steps
-        mean = float(np.mean([episode["r"] for episode in self._episodes]))
-        add_point(self._progress.curves, self.logger, step, mean, bits, model.temperature)
+    def _measure(self) -> None:
+        self._measured_at = self.model.num_timesteps
+        played = Evaluation(self._play(_ROUND_SEEDS + self._measured_at)).spend(_ROUND_PLAY)
+        self._add_point(played.mean, played.bits_a_step)
+        self._end_round(played.returns().tolist(), played.steps / played.games, self._scale)

@@ -2,6 +2,9 @@
 
 import inspect
 import math
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,9 +18,13 @@ from stable_baselines3.common.utils import LinearSchedule
 from mcg._utils.errors import McgError, first_line, suggestion
 from mcg.agents import Network, NetworkAgent
 from mcg.agents.adapters.sb3 import Actor, graph_copy, portable_copy
-from mcg.envs import GameSpec, collect_observations
-from mcg.train._copies import training_envs
+from mcg.agents.spaces import Layout, layout_of
+from mcg.agents.wrappers import OBSERVATION, without_mask
+from mcg.envs import EpisodeStats, GameSpec, collect_observations
+from mcg.train._actor_critic import as_batch
+from mcg.train._copies import Copies, has_masks
 from mcg.train._discrete_sac import DiscreteSAC
+from mcg.train._distributions import Distributions, bits_of, distributions_of
 from mcg.train._environment import input_scaling, is_flattened, model_inputs
 from mcg.train._images import extractor_for
 from mcg.train._run import assemble_agent
@@ -28,6 +35,7 @@ from mcg.train._soft_q import SoftQ
 _CLASSES = {"soft-ppo": SoftPPO, "ppo": PPO, "sac": DiscreteSAC, "soft-q": SoftQ}
 # By default a replay buffer holds at most this many steps.
 _MAX_BUFFER_STEPS = 1_000_000
+_MAX_STATES = 20_000  # Each is an input of its own.
 # These options must be at least 1.
 _SIZES = ("batch_size", "buffer_size", "n_epochs", "n_steps", "train_freq")
 _MIN_ROLLOUTS = 50  # A short run of soft PPO has shorter rollouts, so that it gets so many...
@@ -46,7 +54,11 @@ _TOLERANCE = 1e-3  # Of float32 weights that take in an observation's centre. Th
 
 def build_model(game: GameSpec, settings: Settings) -> BaseAlgorithm:
     """Make the untrained model, with its own copies of the game."""
-    env = training_envs(game, settings)
+    env = Copies(game, settings)
+    if env.has_masks and settings.algo != "soft-ppo" and env.game_actions.shape:
+        raise McgError("only soft-ppo obeys the masks of actions that have several dimensions")
+    settings = replace(settings, environments=env.num_envs)  # A user's vector has its own.
+    _check_states(layout_of(without_mask(env.game_observations)))
     algorithm = _algorithm_class(settings.algo, env.action_space)
     _check_options(algorithm, settings)
     network: dict[str, Any] = {
@@ -57,8 +69,9 @@ def build_model(game: GameSpec, settings: Settings) -> BaseAlgorithm:
     if algorithm is SoftPPO:
         network |= {"activation_fn": torch.nn.Tanh, "log_std_init": -0.5}
         network["optimizer_kwargs"]["eps"] = 1e-5
+    rate = settings.learning_rate
     options = _own_options(algorithm, settings) | {
-        "learning_rate": LinearSchedule(settings.learning_rate, 0.0, end_fraction=1.0),
+        "learning_rate": rate if callable(rate) else LinearSchedule(rate, 0.0, end_fraction=1.0),
         "gamma": settings.gamma,
         "seed": settings.seed,
         "device": settings.device,
@@ -66,11 +79,15 @@ def build_model(game: GameSpec, settings: Settings) -> BaseAlgorithm:
     }
     for key, value in settings.algorithm_options.items():
         options[key] = dict(value) if isinstance(value, dict) else value  # It adds keys to them.
+    if _is_pair(options.get("train_freq")):
+        options["train_freq"] = tuple(options["train_freq"])
     if options.get("optimize_memory_usage") and options.get("n_steps", 1) > 1:
         raise McgError("optimize_memory_usage needs n_steps = 1")
     is_dict = isinstance(env.observation_space, gym.spaces.Dict)
     try:
         if algorithm is SoftPPO:
+            if "optimizer_class" in options["policy_kwargs"]:
+                del network["optimizer_kwargs"]  # They are Adam's.
             options["policy_kwargs"] = network | options["policy_kwargs"]
         if settings.network == "cnn" or is_dict:
             extractor = {"features_extractor_class": extractor_for(env.observation_space)}
@@ -92,11 +109,63 @@ def temperature_of(model: Any) -> float:
     return float(model.ent_coef if isinstance(model, SAC | PPO) else model.temperature)
 
 
+def set_temperature(model: Any, temperature: float) -> None:
+    """Change the temperature between rollouts."""
+    if isinstance(model, SAC):
+        model.ent_coef, model.ent_coef_tensor = temperature, torch.tensor(temperature)
+    elif isinstance(model, SoftQ):
+        model.change_temperature(temperature)
+    else:
+        model.temperature = temperature
+
+
+def batched_play(
+    model: Any, copies: Copies, settings: Settings, seed: int, factor: float = 1.0
+) -> Iterator[EpisodeStats]:
+    """Yield the episodes of a model's policy, with its temperature multiplied by `factor`.
+
+    The copies take turns to give one, since the first episodes to end would be the short ones.
+    """
+    rng = np.random.default_rng([seed, 1])
+    waiting: list[deque[EpisodeStats]] = [deque() for _ in range(copies.num_envs)]
+    bits, turn = np.zeros(copies.num_envs), 0
+    copies.seed(seed)
+    observations = copies.reset()
+    while True:
+        learnt = _distributions(model, observations, copies.masks)
+        policy = learnt.tempered(factor, settings.min_probability)
+        steps = copies.advance(policy.actions(policy.draw(rng)))
+        observations = steps.observations
+        bits += bits_of(policy.bonus(), copies.action_space, settings.bins) * steps.is_real
+        for copy, total, length in zip(*(part.tolist() for part in copies.finished), strict=True):
+            waiting[copy].append(EpisodeStats(total, length, float(bits[copy])))
+            bits[copy] = 0
+        while waiting[turn]:
+            yield waiting[turn].popleft()
+            turn = (turn + 1) % len(waiting)
+
+
+def _distributions(model: Any, observations: Any, masks: np.ndarray | None) -> Distributions:
+    if isinstance(model, SoftPPO):
+        return model.distributions(observations, masks)
+    actor, batch = model.policy.actor, as_batch(observations, model.policy)
+    with torch.no_grad():
+        if isinstance(model, SAC):
+            mean, log_std, latent = actor.get_action_dist_params(batch)
+            normal = actor.action_dist.proba_distribution(mean, log_std, **latent).distribution
+            parameters = torch.cat([normal.loc, normal.scale.log()], 1)
+        else:
+            parameters = actor(batch)
+    return distributions_of(parameters.T.cpu().numpy(), model.action_space, masks)
+
+
 def _own_options(algorithm: type, settings: Settings) -> dict[str, Any]:
     """Return the temperature in the algorithm's own terms, and sizes that suit the run's length."""
     temperature, target = settings.temperature, settings.target_entropy
     if algorithm is SoftPPO:
         return {"temperature": temperature or 0.0, **_rollout_sizes(settings)}
+    if settings.is_tuned:
+        temperature = 1.0  # Until the tuner sets it.
     if algorithm is PPO:
         # Unnormalised advantages keep the coefficient in units of reward.
         return {"ent_coef": temperature, "normalize_advantage": False}
@@ -118,6 +187,17 @@ def _rollout_sizes(settings: Settings) -> dict[str, int]:
     return {"n_steps": steps, "batch_size": math.ceil(steps * settings.environments / _MINIBATCHES)}
 
 
+def _check_states(layout: Layout) -> None:
+    """Refuse a discrete observation whose one-hot rollouts would take gigabytes."""
+    for part in layout.get("parts", ()):
+        _check_states(part)
+    if layout.get("n", 0) > _MAX_STATES:
+        raise McgError(
+            f"the game has a Discrete observation of {layout['n']:,} values, and a network takes "
+            f"at most {_MAX_STATES:,}; observe its parts, as a MultiDiscrete or a Box"
+        )
+
+
 def _check_options(algorithm: type, settings: Settings) -> None:
     """Check options now, since Stable-Baselines3 fails on most bad ones only during training."""
     defaults = _constructor_defaults(algorithm)
@@ -130,10 +210,16 @@ def _check_options(algorithm: type, settings: Settings) -> None:
             hint = f"; it is for --algo {' or '.join(others)}" if others else hint
             raise McgError(f"{settings.algo} has no setting {key!r}{hint}")
         kind = type(defaults[key])
+        if (key == "clip_range" and callable(value)) or (key == "train_freq" and _is_pair(value)):
+            continue
         if kind in (int, float, bool) and type(value) not in (kind, int):
             raise McgError(f"{key} must be of type {kind.__name__}, not {value!r}")
         if key in _SIZES and value < 1:
             raise McgError(f"{key} must be at least 1, not {value}")
+
+
+def _is_pair(value: Any) -> bool:
+    return isinstance(value, tuple | list) and len(value) == 2
 
 
 def _constructor_defaults(algorithm: type) -> dict[str, Any]:
@@ -177,7 +263,7 @@ def export_agent(
 
     With `check`, raise `McgError` unless the two agree on observations from the agent's play.
     """
-    space, policy = env.observation_space, model.policy
+    space, policy = without_mask(env.observation_space), model.policy
     copy = partial(_network, policy, space, settings)
     sharpen = 1.0 if isinstance(env.action_space, gym.spaces.Box) else settings.sharpen
     try:
@@ -185,6 +271,7 @@ def export_agent(
         if check:
             actor, network = Actor(policy), copy()
             seen = [it for it, _ in collect_observations(agent, env, _CHECK_STEPS, settings.seed)]
+            seen = [it[OBSERVATION] for it in seen] if has_masks(env) else seen
             for observation, inputs in zip(seen, model_inputs(seen, space, settings), strict=True):
                 actor.check_copy(actor(inputs), network(observation), _TOLERANCE)
     except ValueError as error:

@@ -106,6 +106,7 @@ def assemble_agent(
         min_probability=settings.min_probability,
         joint=settings.has_joint_actions,
         bins=settings.bins,
+        cells=True,
         squashed=squashed,
     )
     return NetworkAgent(
@@ -128,8 +129,10 @@ def check_same_run(
 
     An older run lacks the newer keys, and so had them off.
     """
+    # Before there was `envpool`, the bins were of another kind. They play no part in learning.
+    apart = ("game", "environment", *([] if "envpool" in stored else ["bins"]))
     for key, value in planned.items():
-        if key not in ("game", "environment") and stored.get(key, value and None) != value:
+        if key not in apart and stored.get(key, value and None) != value:
             raise McgError(
                 f"{path} was trained with {key} = {stored.get(key)}, not {value}; {remedy}"
             )

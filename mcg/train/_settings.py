@@ -2,7 +2,7 @@
 
 import importlib.util
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -10,12 +10,9 @@ import gymnasium as gym
 import torch
 
 from mcg._utils.errors import McgError, first_line, missing_extra
-from mcg.agents import DEFAULT_BINS, DISCRETE_SPACES, DiscreteActions
+from mcg.agents import DISCRETE_SPACES, DiscreteActions
 
 ALGORITHMS = ("soft-ppo", "soft-q", "sac", "ppo", "value-iteration")
-
-TUNING_ALGORITHMS = ("soft-ppo", "value-iteration")
-"""Those that can tune their temperature to a return."""
 
 ENTROPY_KEYS = ("temperature", "target_entropy", "min_return")
 """The ways to say how much entropy to keep. Each replaces the others."""
@@ -39,18 +36,19 @@ class Settings:
     min_return: float | None = None
     noise: float = 0.0
     states_only: bool = False
-    learning_rate: float = 2e-3
+    learning_rate: float | Callable[[float], float] = 2e-3
     gamma: float = 0.99
     network: str = "mlp"
     hidden: list[int] = field(default_factory=lambda: [96, 96])
     environments: int = 16
+    envpool: bool = False
     observation_scale: float | list[float] | None = None
     gain_scale: float = 1.0
     end_reward: float = 0.0
     drills: float = 0.0
     sharpen: float = 1.0
     min_probability: float = 0.0
-    bins: int = DEFAULT_BINS
+    bins: int = 256
     device: str = "cpu"
     tensorboard_log: str | None = None
     algorithm_options: dict[str, Any] = field(default_factory=dict)
@@ -63,7 +61,8 @@ class Settings:
     @property
     def is_tuned(self) -> bool:
         """Whether the temperature is tuned to a return."""
-        return self.algo in TUNING_ALGORITHMS and self.temperature is None
+        is_by_default = self.algo in ("soft-ppo", "value-iteration") and self.temperature is None
+        return is_by_default or self.min_return is not None
 
 
 SETTING_NAMES = tuple(f.name for f in fields(Settings) if f.name != "algorithm_options")
@@ -84,7 +83,9 @@ def _count(value: Any) -> bool:
 _RULES = [
     (("steps", "environments", "bins"), "a whole number above 0", _count),
     (("seed",), "a whole number from 0 to 2**32 - 1", lambda v: type(v) is int and 0 <= v < 2**32),
-    (("temperature", "learning_rate", "sharpen"), "a number above 0", _positive),
+    (("temperature", "sharpen"), "a number above 0", _positive),
+    (("learning_rate",), "a number above 0, or a schedule", lambda v: _positive(v) or callable(v)),
+    (("envpool",), "true or false", lambda v: isinstance(v, bool)),
     (("target_entropy", "min_return", "gain_scale", "end_reward"), "a number", _number),
     (("gamma",), "above 0 and at most 1", lambda v: _positive(v) and v <= 1),
     (("drills", "min_probability"), "from 0 to below 1", lambda v: _number(v) and 0 <= v < 1),
@@ -124,11 +125,10 @@ def merge_settings(algo: str, layers: Iterable[dict[str, Any]]) -> Settings:
                 raise McgError(f"{key} must be {expected}, not {merged[key]!r}")
     if merged.get("target_entropy") is not None and algo != "sac":
         raise McgError(f"{algo} has no target entropy; only sac takes one, so add --algo sac")
-    if merged.get("min_return") is not None and algo not in TUNING_ALGORITHMS:
-        raise McgError(
-            f"{algo} takes a temperature; only {' and '.join(TUNING_ALGORITHMS)} take a min "
-            "return, so name one with --algo"
-        )
+    if merged.get("min_return") is not None and algo == "ppo":
+        raise McgError("ppo takes a temperature and no min return; use --algo soft-ppo for one")
+    if callable(merged.get("learning_rate")) and merged.get("steps") is None:
+        raise McgError("a schedule for the learning rate needs a number of steps to run over")
     own = {key: merged.pop(key) for key in SETTING_NAMES if key in merged}
     return Settings(**own, algorithm_options=merged)
 
@@ -137,12 +137,13 @@ def defaults_for(actions: gym.Space[Any]) -> dict[str, dict[str, Any]]:
     """Return the algorithms that suit an action space, with their defaults."""
     replay = {"learning_starts": 2000, "n_steps": 3}
     ppo = {"n_steps": 64, "batch_size": 256, "n_epochs": 8, "steps": 400_000, "temperature": 0.05}
-    soft_ppo = {"hidden": [64, 64], "environments": 32, "gamma": 0.995}
+    soft_ppo = {"hidden": [64, 64], "environments": 64, "gamma": 0.997}
+    soft_ppo |= {"learning_rate": 5e-3}
     if isinstance(actions, gym.spaces.Box) and actions.is_bounded():
         return {
             "sac": {**replay, "steps": 30_000, "environments": 4, "tau": 0.02},
             "ppo": {**ppo, "gamma": 0.95, "temperature": 0.01},
-            "soft-ppo": soft_ppo,
+            "soft-ppo": soft_ppo | {"learning_rate": 3e-3, "gamma": 0.995},
         }
     if not isinstance(actions, DISCRETE_SPACES):
         raise McgError(

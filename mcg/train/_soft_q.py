@@ -26,6 +26,17 @@ class SoftQ(CategoricalAlgorithm):
     policy_aliases = policy_aliases(SoftQPolicy)
     policy: SoftQPolicy
 
+    @torch.no_grad()
+    def change_temperature(self, temperature: float) -> None:
+        """Keep the values in units of reward, so that the policy follows at once.
+
+        :meta private:
+        """
+        for network in (self.policy.actor, self.policy.target):
+            for parameter in network.q_net[-1].parameters():
+                parameter *= self.temperature / temperature
+        self.temperature = temperature
+
     def _loss(self, batch: Any, continuation: torch.Tensor) -> torch.Tensor:
         with torch.no_grad():
             next_value = self.policy.target(batch.next_observations).logsumexp(1, keepdim=True)

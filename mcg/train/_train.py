@@ -17,6 +17,7 @@ from mcg.agents.wrappers import WrapperLike
 from mcg.envs import GameSpec, game_or_function
 from mcg.train._checkpoint import checkpoint_path, run_of
 from mcg.train._choice import resolve_settings
+from mcg.train._copies import with_vector_functions
 from mcg.train._curves import open_logger, write_curves
 from mcg.train._game import TrainingGame, training_game
 from mcg.train._globals import preserved_global_state
@@ -27,6 +28,9 @@ from mcg.train._run import Result, Run, check_same_run, describe
 from mcg.train._settings import Settings, missing_tools
 
 _START_AGAIN = "choose another folder, or pass --overwrite without --resume to start again"
+
+# A resumed run keeps these, whatever the defaults have become.
+_OF_A_RESUMED_RUN = ("seed", "environments", "gamma", "learning_rate")
 
 
 def train(
@@ -58,7 +62,7 @@ def train(
 
     Args:
         game: A bundled game's name, a TOML file, a Gymnasium id, or a function that makes a new
-            environment at each call.
+            environment at each call. That may be a Gymnasium vector environment.
         output: The agent's folder, which also gets the learning curves. The checkpoint is
             `<output>.checkpoint`, written every minute and however the run stops.
         min_return: The mean return that the sampled policy must reach. By default the game's
@@ -102,7 +106,7 @@ def train(
     with sole_writer(output), unwinding_on_sigterm(), preserved_global_state():
         earlier = _earlier_run(output, resume, overwrite)
         inherited = _inherited(earlier, start_from)
-        played = training_game(spec, wrapper or [])
+        played = training_game(with_vector_functions(spec), wrapper or [])
         played, settings = _resolved(played, chosen, inherited, of_networks)
         is_resumed = resume and checkpoint.exists()
         if earlier:
@@ -138,7 +142,7 @@ def train(
 
 def planned_game(game: GameSpec, overrides: dict[str, Any]) -> tuple[TrainingGame, Settings]:
     """Check a run, and return its game and its settings. `overrides` are `train`'s keywords."""
-    overrides = dict(overrides)
+    game, overrides = with_vector_functions(game), dict(overrides)
     return _resolved(training_game(game, overrides.pop("wrapper", None) or []), overrides, {})
 
 
@@ -174,7 +178,7 @@ def _earlier_run(output: Path, resume: bool, overwrite: bool) -> dict[str, Any]:
 
 def _inherited(earlier: dict[str, Any], start_from: PathLike | None) -> dict[str, Any]:
     """Return the choices that a run takes over from another, where the user makes none."""
-    keys = ["algo", "network", *(["seed"] if earlier else [])]
+    keys = ["algo", "network", *(_OF_A_RESUMED_RUN if earlier else [])]
     source = earlier or ({} if start_from is None else run_of(start_from))
     return {key: source[key] for key in keys if key in source}
 

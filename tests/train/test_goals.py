@@ -17,7 +17,8 @@ import mcg
 from mcg import McgError
 from mcg.envs import GameSpec
 from mcg.train import planned_run, play, train
-from mcg.train._actor_critic import PopArt, StandardisingLinear, squashed_entropy
+from mcg.train._actor_critic import PopArt, StandardisingLinear
+from mcg.train._distributions import SquashedGaussians
 from mcg.train._goal import Goal
 from mcg.train._tuner import Round, Tuner, Verdict
 
@@ -54,7 +55,8 @@ def test_a_continuous_action_is_as_wide_as_the_return_allows(tmp_path):
     agent = train(Aim, tmp_path / "a", min_return=-0.25, steps=8000, **QUICK)
     played = [play(agent, Aim(), seed) for seed in range(1000)]
     assert -0.26 < np.mean([episode.total_reward for episode in played]) < -0.15
-    assert played[0].bits == 4
+    # A Gaussian of variance 0.2, in cells of width 1/64.
+    assert played[0].bits == pytest.approx(np.log2(64 * np.sqrt(0.4 * np.pi * np.e)), abs=0.25)
 
 
 def test_a_fixed_temperature_gives_the_softmax_of_the_rewards(tmp_path):
@@ -133,11 +135,10 @@ def test_the_modules_that_older_saved_models_name_still_import():
 
 def tuned(goal, mean_at, rounds=200):
     """Run a tuner on a stand-in learner, whose return is a function of the temperature."""
-    tuner, rng, verdicts = Tuner(Goal(goal, 0.0), 1.0, 1.0), np.random.default_rng(0), []
+    tuner, rng, verdicts = Tuner(Goal(goal, 0.0), 1.0), np.random.default_rng(0), []
     while not tuner.is_finished and len(verdicts) < rounds:
         returns = mean_at(tuner.temperature) + 3 * rng.standard_normal(500)
-        entropy = tuner.temperature / (1 + tuner.temperature)
-        verdicts.append(tuner.update(Round(returns.tolist(), 5.0, entropy, 1.0, 0.0)))
+        verdicts.append(tuner.update(Round(returns.tolist(), 20.0, 1.0, 0.0)))
     assert tuner.is_finished
     return tuner, verdicts
 
@@ -153,10 +154,10 @@ def test_the_tuner_holds_the_goal_or_else_stays_near_the_best_and_stops(goal, se
 
 
 def test_the_tuner_seeks_entropy_when_the_goal_is_a_perfect_return():
-    tuner = Tuner(Goal(500.0, 0.0), 1.0, 1.0)
+    tuner = Tuner(Goal(500.0, 0.0), 1.0)
     for _ in range(10):
-        tuner.update(Round([500.0] * 32, 5.0, tuner.temperature, 1.0, 0.0))
-    assert tuner.temperature > 0.2  # It starts at 0.02.
+        tuner.update(Round([500.0] * 32, 5.0, 1.0, 0.0))
+    assert tuner.temperature > 0.3  # It starts at 0.05.
 
 
 def test_the_tuner_goes_back_after_a_collapse():
@@ -172,7 +173,7 @@ def test_the_entropy_of_a_squashed_gaussian():
         density = stats.norm.pdf(np.arctanh(action), mean, std) / (1 - action**2)
         return -density * np.log(density + 1e-300)
 
-    found = squashed_entropy(torch.tensor([[mean]]), torch.tensor([std]).log())
+    found = SquashedGaussians(np.array([[mean], [np.log(std)]]), None).bonus()
     assert found.item() == pytest.approx(integrate.quad(integrand, -1, 1)[0], abs=1e-3)
 
 

@@ -141,7 +141,7 @@ def test_set_gives_any_setting(cli, tmp_path):
         ("--set network=cnn", "needs an image"),
         ("--min-return nan", "must be a number"),
         ("--min-return 9 --temperature 1", "not both"),
-        ("--min-return 9 --algo sac", "only soft-ppo and value-iteration"),
+        ("--min-return 9 --algo ppo", "use --algo soft-ppo"),
         ("--device banana", "unknown device"),
         ("--device cuda:99", "not available"),
         ("--tensorboard-log logs", r"markov-coding-games[tensorboard]"),

@@ -15,7 +15,7 @@ from mcg import load_agent
 from mcg._utils.errors import McgError
 from mcg.envs._spec import GameSpec
 from mcg.train import DiscreteSAC, SoftQ, _learning, play, train
-from mcg.train._copies import Drills
+from mcg.train._drills import Drills
 
 pytestmark = pytest.mark.filterwarnings("ignore:SAC missed", "ignore:The agent")
 
@@ -106,7 +106,8 @@ def test_ppo_learns_a_softmax_of_the_rewards_at_its_temperature(tmp_path):
 def test_continuous_sac_learns_a_gaussian_as_wide_as_its_temperature(tmp_path):
     agent = quick_train("continuous sac", tmp_path / "a", steps=2400, temperature=0.2)
     rng = np.random.default_rng(0)
-    actions = [agent.to_action([10], [symbol], rng)[0] for symbol in list(range(16)) * 10]
+    symbols = rng.choice(256, 1000, p=agent.probabilities([10])[0]).tolist()
+    actions = [agent.to_action([10], [symbol], rng)[0] for symbol in symbols]
     assert np.mean(actions) == pytest.approx(3, abs=0.15)
     assert np.std(actions) == pytest.approx(np.sqrt(0.2 / 2), rel=0.3)
 
@@ -115,7 +116,8 @@ def test_continuous_ppo_learns_a_gaussian_as_wide_as_its_temperature(tmp_path):
     options = TRAINERS["ppo"][1] | QUICK | {"steps": 6000, "temperature": 0.2, "n_epochs": 4}
     train("test/Aim-v0", tmp_path / "a", **options)
     agent, rng = load_agent(tmp_path / "a"), np.random.default_rng(0)
-    actions = [agent.to_action([10], [symbol], rng)[0] for symbol in list(range(16)) * 10]
+    symbols = rng.choice(256, 1000, p=agent.probabilities([10])[0]).tolist()
+    actions = [agent.to_action([10], [symbol], rng)[0] for symbol in symbols]
     assert np.mean(actions) == pytest.approx(3, abs=0.15)
     assert np.std(actions) == pytest.approx(np.sqrt(0.2 / 2), rel=0.3)
 
