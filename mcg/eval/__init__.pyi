@@ -1,13 +1,13 @@
 from ._covers import cover_departures as cover_departures
 from ._covers import cover_efficiency as cover_efficiency
 from ._covers import cover_trials as cover_trials
+from ._covers import search_effort as search_effort
 from ._covers import stego_trials as stego_trials
 from ._learned_pair import LearnedPair as LearnedPair
 from ._learned_pair import learned_pair as learned_pair
 from ._plot import picture_format as picture_format
 from ._plot import plot as plot
 from ._plot import plot_curves as plot_curves
-from ._search import search_effort as search_effort
 from ._statistics import as_csv as as_csv
 from ._statistics import estimate as estimate
 from ._sweep import sweep as sweep

@@ -1,8 +1,9 @@
 """Trials of steganography, an add-on that the rest of `mcg.eval` never imports.
 
 `stego_trials` is the paper's protocol: a message of a fixed length in a cover of a fixed length.
-The others measure the covers of `mcg.stego.hide`: what they use of their model, and how far they
-depart from it. Independent trials share a language model's forward passes.
+`search_effort` counts ARIMEC's work on such messages. The others measure the covers of
+`mcg.stego.hide`: what they use of their model, and how far they depart from it. Independent trials
+share a language model's forward passes.
 """
 
 import copy
@@ -20,11 +21,19 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy.special import rel_entr, softmax
 
-from mcg._portable import Floats, entropy, normalised
+from mcg._portable import Floats, checked_seed, entropy, normalised
 from mcg._utils.errors import McgError
 from mcg.codes import MAX_CANDIDATES, Payload
-from mcg.coupling import CouplerConfig, CouplerLike, MessageSpace, pick, source_of
-from mcg.eval._statistics import Row, draw, estimate, sample_seeds
+from mcg.coupling import (
+    ARIMECSide,
+    Belief,
+    CouplerConfig,
+    CouplerLike,
+    MessageSpace,
+    pick,
+    source_of,
+)
+from mcg.eval._statistics import Row, estimate
 from mcg.priors import Factored, LanguageModel, Tabular, UniformBytes
 from mcg.priors.models import Context, Predictor, in_lockstep
 from mcg.stego import OTHER, Cover, Key, Scheme, reveal, writable_tokens, write_cover
@@ -74,7 +83,7 @@ def stego_trials(
     config = CouplerConfig(coupler, merge=merge).for_steganography()
     if merge and (config.custom or config.name == "interval"):
         raise McgError(f"only the IMEC couplers merge, so leave merge out for {config.name}")
-    seeds = sample_seeds(samples, seed)
+    seeds = _sample_seeds(samples, seed)
 
     def trial(seed: int) -> tuple[float, float]:
         return _transmit(prior, cover, config.seeded(seed))
@@ -87,6 +96,19 @@ def stego_trials(
         **estimate("error_rate", wrong_share > 0, is_rate=True),
         **estimate("token_error_rate", wrong_share, is_rate=True),
     }
+
+
+def search_effort(
+    prior: Any, cover: Any, *, exact_search: bool = False, samples: int = 100, seed: int = 0
+) -> Row:
+    """Count the `nodes` that ARIMEC touches a step, and its `calls` to the prior a symbol.
+
+    Each message from the marginal `prior` is sent, without merging, until it has arrived or the
+    marginal `cover` ends. Each measure has a 95% interval under `<measure>_ci`.
+    """
+    efforts = [_effort(prior, cover, exact_search, each) for each in _sample_seeds(samples, seed)]
+    nodes, calls = np.array(efforts).T
+    return estimate("nodes", nodes) | estimate("calls", calls)
 
 
 def cover_trials(
@@ -136,7 +158,7 @@ def cover_efficiency(
         text up to the byte that completes the message.
     """
     config = CouplerConfig(coupler).for_steganography()
-    bits = [_cover_bits(model, config, each) for each in sample_seeds(samples, seed)]
+    bits = [_cover_bits(model, config, each) for each in _sample_seeds(samples, seed)]
     used = 8 * _CIPHERTEXT_BYTES / float(np.mean(bits))
     return {"coupler": config.name, "used": used, **estimate("cover_bits", bits)}
 
@@ -150,7 +172,7 @@ def cover_departures(
     cover defers forward passes, "splitting" includes the cost of that.
     """
     models = [model] if isinstance(model, LanguageModel) else model
-    seeds = sample_seeds(samples, seed)
+    seeds = _sample_seeds(samples, seed)
 
     def trial(index: int) -> tuple[float, ...]:
         each = models[index % len(models)]
@@ -163,6 +185,20 @@ def cover_departures(
     return [
         {"departure": key, **estimate("bits_a_token", bits)} for key, bits in departures.items()
     ]
+
+
+def _sample_seeds(samples: int, seed: int) -> range:
+    """Return a seed for each sample. Those of two `seed`s do not overlap."""
+    if samples < 1:
+        raise McgError(f"samples must be at least 1, not {samples}")
+    first = checked_seed(seed) << 32
+    return range(first, first + samples)
+
+
+def _draw(marginal: Any, rng: random.Random) -> tuple[list[int], float]:
+    """Draw a sequence, and return it with its information in bits."""
+    sequence, likelihood = Belief([], source_of(marginal, "prior")).draw(rng.random)
+    return sequence, -likelihood / math.log(2)
 
 
 def _batched_trials(
@@ -194,7 +230,7 @@ def _concurrent_trials(marginals: list[Any], config: CouplerConfig) -> int:
 
 def _transmit(prior: Any, cover: Any, config: CouplerConfig) -> tuple[float, float]:
     rng = random.Random(config.seed)
-    message, message_bits = draw(prior, rng)
+    message, message_bits = _draw(prior, rng)
     encoder = config.encoder(MessageSpace.of(prior), message, rng.random)
     decoder = config.decoder(MessageSpace.of(prior))
     node = source_of(cover, "cover")
@@ -239,6 +275,21 @@ class _TimedPredictor(Predictor):
         if context is self.start:
             self._stopwatch.restart()
         return masses
+
+
+def _effort(prior: Any, cover: Any, exact_search: bool, seed: int) -> tuple[float, float]:
+    rng, space = random.Random(seed), MessageSpace.of(prior)
+    message, _ = _draw(prior, rng)
+    tree = space.source, space.branching, exact_search
+    sender = ARIMECSide(*tree, message, merge=False, random=rng.random)
+    node, searches = source_of(cover, "cover"), 1
+    while not sender.delivered():
+        channel = node.probabilities()
+        if not len(channel):
+            break
+        node = node.after(sender.send(channel))
+        searches += 1
+    return sender.partitions.visits / searches, sender.partitions.tree.expansions / len(message)
 
 
 def _whole_cover(model: LanguageModel, coupler: CouplerLike, message: bytes) -> Row:
@@ -290,7 +341,7 @@ def _cover_bits(model: LanguageModel, config: CouplerConfig, seed: int) -> float
     rng, cover, bits = random.Random(seed), Cover(model), 0.0
     ciphertext = UniformBytes(_CIPHERTEXT_BYTES)
     space = dataclasses.replace(MessageSpace.of(ciphertext), max_candidates=MAX_CANDIDATES)
-    encoder = config.encoder(space, draw(ciphertext, rng)[0], rng.random)
+    encoder = config.encoder(space, _draw(ciphertext, rng)[0], rng.random)
     while not encoder.delivered():
         channel = cover.probabilities()
         symbol = encoder.send(channel)

@@ -1,9 +1,7 @@
-"""From samples to rows: seeded draws, means with 95% confidence intervals, and their CSV."""
+"""From samples to rows: means with 95% confidence intervals, and their CSV."""
 
 import csv
 import io
-import math
-import random
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -11,30 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import stats
 
-from mcg._portable import checked_seed
-from mcg._utils.errors import McgError
-from mcg.coupling import Belief, source_of
-
 Row = dict[str, Any]
 
 # The bootstrap draws this many resamples.
 _RESAMPLES = 4000
 _MAX_DRAWS = 2**20  # It holds about this many of their samples at once.
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")  # A spreadsheet runs a cell that starts so.
-
-
-def sample_seeds(samples: int, seed: int) -> range:
-    """Return a seed for each sample. Those of two `seed`s do not overlap."""
-    if samples < 1:
-        raise McgError(f"samples must be at least 1, not {samples}")
-    first = checked_seed(seed) << 32
-    return range(first, first + samples)
-
-
-def draw(marginal: Any, rng: random.Random) -> tuple[list[int], float]:
-    """Draw a sequence, and return it with its information in bits."""
-    sequence, likelihood = Belief([], source_of(marginal, "prior")).draw(rng.random)
-    return sequence, -likelihood / math.log(2)
 
 
 def estimate(name: str, samples: ArrayLike, *, is_rate: bool = False) -> Row:
