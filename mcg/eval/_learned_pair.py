@@ -17,6 +17,8 @@ from mcg._utils.files import PathLike
 from mcg.envs import GameSpec, game_or_function
 
 _EPISODES_A_MESSAGE = 2000  # The default length of training.
+_EPISODES_A_START = 100  # It is longer if each start would get fewer than this for a message.
+_DISCOUNT = 0.99  # Where play can go round in circles, which would otherwise cost nothing.
 _MAX_MESSAGES = 2**12  # Training takes time in proportion to their square.
 _MAX_VALUES = 2**26  # One for each state, action and message.
 _STARTS = 1000  # This many resets stand for the distribution of starts.
@@ -70,24 +72,26 @@ def learned_pair(
     """Train the baseline of Sokota et al. (2022): a sender that learns to signal, and its receiver.
 
     The result goes into `sweep(senders=[...], prior=messages)`. Its `receiver` is also one for a
-    coding game. Values are in units of the largest reward plus `priority`.
+    coding game. Values are in units of the largest reward plus `priority`. They are discounted by
+    0.99 a step if the table does not end every episode, and otherwise not at all.
 
     Args:
         game: As for `sweep`. It needs a deterministic transition table `P`, as CodeGrid has.
         messages: How many equally likely ones there are.
         priority: The reward for a right guess.
-        episodes: How many to learn from, by default 2,000 for each message.
+        episodes: How many to learn from, by default 2,000 for each message, or 100 for each
+            message and start if that is more.
         learning_rate: The share of its error that an update removes.
         temperature: The policy's at first. It falls geometrically, a hundredfold in all.
         exploration: The chance of a uniform action at first. It falls linearly to zero.
         first_value: What every action seems worth before it is tried.
         seed: Fixes the messages and the exploration.
     """
-    episodes = _EPISODES_A_MESSAGE * messages if episodes is None else episodes
     if not 1 <= messages <= _MAX_MESSAGES:
         raise McgError(f"the learned pair takes 1 to {_MAX_MESSAGES:,} messages, not {messages:,}")
     are_shares = 0 < learning_rate <= 1 and 0 <= exploration <= 1
-    if not (are_shares and episodes >= 1 and temperature > 0 and priority >= 0):
+    is_long_enough = episodes is None or episodes >= 1
+    if not (are_shares and is_long_enough and temperature > 0 and priority >= 0):
         raise McgError(
             "the learned pair needs episodes and temperature above 0, a priority from 0, a "
             "learning_rate above 0 up to 1, and exploration from 0 to 1"
@@ -97,12 +101,14 @@ def learned_pair(
         starts = np.array([env.reset(seed=0 if n == 0 else None)[0] for n in range(_STARTS)])
         horizon = (env.spec and env.spec.max_episode_steps) or len(rewards)
     starts = starts[:1] if (starts == starts[0]).all() else starts
+    episodes = episodes or messages * max(_EPISODES_A_MESSAGE, _EPISODES_A_START * len(set(starts)))
     unit = (max(rewards.max(), 0.0) + priority) or 1.0
     rng = np.random.default_rng(checked_seed(seed))
     values = first_value + 1e-3 * rng.random((*rewards.shape, messages))  # No ties.
     table = successors.astype(np.int64), rewards / unit, ends.astype(bool), starts.astype(np.int64)
     schedule = float(learning_rate), float(temperature), float(exploration)
-    _train(values, *table, horizon, priority / unit, episodes, *schedule, rng)
+    discount = 1.0 if _always_ends(table[0], table[2], starts, horizon) else _DISCOUNT
+    _train(values, *table, horizon, discount, priority / unit, episodes, *schedule, rng)
     return LearnedPair(values.argmax(axis=1), rewards.shape[1])
 
 
@@ -124,6 +130,13 @@ def _table_of(env: gym.Env[Any, Any], messages: int) -> Floats:
     return np.array([each.pop() for each in outcomes], np.float64).T.reshape(3, *sizes)
 
 
+def _always_ends(successors: Ints, ends: np.ndarray, states: Ints, horizon: int) -> bool:
+    """Say whether the table ends every episode from these states within `horizon` steps."""
+    for _ in range(min(horizon, len(ends))):
+        states = np.unique(successors[states][~ends[states]])
+    return not len(states)
+
+
 @kernel
 def _train(
     values: np.ndarray,
@@ -132,6 +145,7 @@ def _train(
     ends: np.ndarray,
     starts: np.ndarray,
     horizon: int,
+    discount: float,
     bonus: float,
     episodes: int,
     learning_rate: float,
@@ -167,7 +181,7 @@ def _train(
             state, action = path[step, 0], path[step, 1]
             error = rewards[state, action] + onward - values[state, action, message]
             values[state, action, message] += learning_rate * error
-            onward = _soften(values, policy, state, message, temperature, exploration)
+            onward = discount * _soften(values, policy, state, message, temperature, exploration)
 
 
 @kernel

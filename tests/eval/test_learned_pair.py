@@ -55,8 +55,14 @@ def test_a_sweep_trains_it_by_name():
 
 
 def test_it_learns_a_game_with_cycles_and_several_starts():
-    [row] = sweep("Taxi-v4", prior=2, senders=[learned_pair("Taxi-v4", 2, episodes=50_000)])
+    [row] = sweep("Taxi-v4", prior=2, senders=["learned"])
     assert row["mean_return"] > 0  # Random play has -770.
+
+
+def test_it_does_not_dawdle_where_a_step_costs_nothing():
+    lake = GameSpec("Lake", "FrozenLake-v1", options={"is_slippery": False})
+    [row] = sweep(lake, prior=2, senders=["learned"], games=10)
+    assert (row["mean_return"], row["error_rate"]) == (1, 0)
 
 
 @pytest.mark.parametrize(("game", "cause"), [("CodeCart", "table"), ("FrozenLake-v1", "outcome")])
