@@ -154,6 +154,9 @@ def evaluate(
 
     import mcg.eval
 
+    mcg.eval.check_games(games)
+    if tokens:
+        mcg.eval.checked_lengths(given["tokens"])
     if plot:
         mcg.eval.picture_format(plot)
     if watch:

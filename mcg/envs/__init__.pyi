@@ -1,4 +1,5 @@
 from ._coding import MarkovCodingGame as MarkovCodingGame
+from ._coding import checked_messages as checked_messages
 from ._noise import ActuatorNoise as ActuatorNoise
 from ._rollout import EXECUTED as EXECUTED
 from ._rollout import EpisodeStats as EpisodeStats

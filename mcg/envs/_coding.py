@@ -47,6 +47,7 @@ EpisodeReceiver = Callable[[list[Any], Any], Sequence[int]]
 """Maps an episode's observations and actions to a guess at its message."""
 
 _MESSAGE_LENGTH = 8  # The default, in tokens or bytes.
+_MAX_MESSAGES = 2**24  # Of a prior that is a number. A coupler holds a mass for each.
 NOT_RESET = -1  # In place of an episode's seed.
 _STEPS_PER_LOOK = 16  # MEME's receiver looks this often whether its guess is certain.
 _NESTED = gym.spaces.Dict, gym.spaces.Tuple
@@ -407,9 +408,16 @@ def _as_array(message: Any) -> np.ndarray:
     return np.array(list(message) if isinstance(message, bytes) else message, ndmin=1)
 
 
+def checked_messages(count: int | np.integer) -> int:
+    """Return a number of equally likely messages, if it can be a prior."""
+    if not 1 <= count <= _MAX_MESSAGES:
+        raise McgError(f"the prior takes 1 to {_MAX_MESSAGES:,} messages, not {count:,}")
+    return int(count)
+
+
 def _marginal(prior: Any, length: int) -> Any:
     if isinstance(prior, int | np.integer):
-        return Tabular(np.ones(max(int(prior), 0)) / max(int(prior), 1))
+        return Tabular(np.ones(checked_messages(prior)) / prior)
     if prior is None or isinstance(prior, str | os.PathLike):
         return load_prior(prior, length=length) or UniformBytes(length)
     return prior

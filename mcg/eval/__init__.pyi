@@ -5,6 +5,8 @@ from ._covers import search_effort as search_effort
 from ._covers import stego_trials as stego_trials
 from ._learned_pair import LearnedPair as LearnedPair
 from ._learned_pair import learned_pair as learned_pair
+from ._limits import check_games as check_games
+from ._limits import checked_lengths as checked_lengths
 from ._plot import picture_format as picture_format
 from ._plot import plot as plot
 from ._plot import plot_curves as plot_curves

@@ -19,6 +19,7 @@ from mcg._utils.progress import ticking
 from mcg._utils.workers import worker_pool
 from mcg.envs import registration_of
 from mcg.eval._journal import Journal, cached_journal, named_journal
+from mcg.eval._limits import check_games
 from mcg.eval._plan import Plan, Subject, check_proofs
 from mcg.eval._statistics import Row, as_csv
 from mcg.priors import LanguageModel
@@ -27,8 +28,6 @@ Batches = dict[int, list[Any]]
 """The conditions to play for each game number. They share a message, so they share a worker."""
 Result = tuple[int, Any, Any]
 """A game's number, its condition and its outcome."""
-
-_MAX_GAMES = 10**7  # In all rows. Their outcomes are held in memory.
 
 
 class Key(NamedTuple):
@@ -51,8 +50,9 @@ class Run:
     progress: bool
 
     def __post_init__(self) -> None:
-        if min(self.games, self.jobs) < 1:
-            raise McgError("games and jobs must be at least 1")
+        check_games(self.games)
+        if self.jobs < 1:
+            raise McgError(f"jobs must be at least 1, not {self.jobs}")
         if self.per_game is not None:
             check_writable(self.per_game)
             if self.journal and Path(self.journal).resolve() == Path(self.per_game).resolve():
@@ -68,8 +68,7 @@ class Run:
     ) -> dict[Any, list[Any]]:
         """Return each condition's outcomes. `old_keys` gives its key in a journal of format 1."""
         total = self.games * len(keys)
-        if total > _MAX_GAMES:
-            raise McgError(f"{total:,} games are over the limit of {_MAX_GAMES:,} for one sweep")
+        check_games(total)
         game = Subject(f"game {plan.game.name}", plan.game_fingerprint())
         # Functions that make different games often have one name.
         scope = plan.game.environment if hasattr(plan.game, "function") else plan.game.name

@@ -20,10 +20,10 @@ from mcg._portable import checked_seed, fingerprint_of
 from mcg._utils.errors import McgError
 from mcg._utils.files import PathLike
 from mcg._utils.progress import activity, showing_progress
-from mcg.codes import MAX_MESSAGE_BYTES
 from mcg.coupling import CouplerConfig, CouplerLike, behaviour_of, checked_noise
-from mcg.envs import GameSetup, GameSpec, game_or_function, with_options_of
+from mcg.envs import GameSetup, GameSpec, checked_messages, game_or_function, with_options_of
 from mcg.eval._learned_pair import LearnedPair, learned_pair
+from mcg.eval._limits import checked_lengths
 from mcg.eval._plan import Plan, Subject, check_base_game
 from mcg.eval._players import LEARNED, MEME, Player, load_player
 from mcg.eval._run import Key, Run, as_list
@@ -35,7 +35,6 @@ from mcg.priors.models import absolute_name
 from mcg.train import Fingerprint, code_fingerprint
 
 _TOKENS = (25, 50, 100)  # The default lengths.
-_MAX_MESSAGES = 2**24  # Of a prior that is a number. A coupler holds a mass for each.
 
 
 def sweep(
@@ -100,7 +99,7 @@ def sweep(
     agents, senders, seed = as_list(agents), as_list(senders), checked_seed(seed)
     messages = None
     if isinstance(prior, int | np.integer):
-        messages, prior = int(prior), BYTES  # Like bytes, it has no model.
+        messages, prior = checked_messages(prior), BYTES  # Like bytes, it has no model.
     lengths = _lengths(tokens, messages)
     if not math.isfinite(priority):
         raise McgError(f"priority must be a finite number, not {priority}")
@@ -144,18 +143,11 @@ def sweep(
 
 
 def _lengths(tokens: Sequence[int] | None, messages: int | None) -> list[int]:
-    if messages is not None:
-        if not 1 <= messages <= _MAX_MESSAGES:
-            raise McgError(f"the prior takes 1 to {_MAX_MESSAGES:,} messages, not {messages:,}")
-        if tokens is not None and as_list(tokens) != [1]:
-            raise McgError("tokens has no effect with a number of messages, as each is one token")
-        return [1]
-    lengths = list(map(int, as_list(_TOKENS if tokens is None else tokens)))
-    if min(lengths, default=0) < 1:
-        raise McgError("tokens must be at least 1")
-    if max(lengths) > MAX_MESSAGE_BYTES:
-        raise McgError(f"{max(lengths):,} tokens are over the limit of {MAX_MESSAGE_BYTES:,}")
-    return lengths
+    if messages is None:
+        return checked_lengths(as_list(_TOKENS if tokens is None else tokens))
+    if tokens is not None and as_list(tokens) != [1]:
+        raise McgError("tokens has no effect with a number of messages, as each is one token")
+    return [1]
 
 
 def _configs(couplers: list[CouplerLike]) -> tuple[dict[str, CouplerConfig], dict[str, Any]]:

@@ -4,6 +4,8 @@ import json
 import math
 import os
 import signal
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -163,3 +165,18 @@ def test_a_sweep_needs_no_cache_folder(tmp_path, monkeypatch):
     (tmp_path / "file").touch()
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "file"))
     assert sweep("CodeGrid", tokens=[1], games=2, prior="bytes")[0]["mean_return"] == 1
+
+
+def test_sizes_past_the_limits_are_refused_before_the_slow_imports():
+    sizes = ["--tokens=5,100000000", "--trials=100000000"]
+    script = (
+        f"import sys, mcg.cli; assert all(mcg.cli.main(['eval', 'CodeGrid', it]) for it in {sizes});"
+        "assert not {'numba', 'scipy'} & set(sys.modules)"
+    )
+    result = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True)
+    assert result.stderr.count(b"over the limit") == 2
+
+
+def test_a_length_is_not_rounded():
+    with pytest.raises(McgError, match="whole"):
+        sweep("CodeGrid", prior="bytes", tokens=[2.5])
