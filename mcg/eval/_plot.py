@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from mcg._utils.errors import McgError
 from mcg._utils.files import PathLike, atomic_file
@@ -59,7 +60,7 @@ def plot(rows: Rows, path: PathLike, *, measure: str = "error_rate") -> None:
         has_curves = len(_grouped(panel, "tokens")) > 1
         (_draw_lengths if has_curves else _draw_methods)(axes, panel, measure, colours)
         title = agent, noise and f"noise {noise:g}", states_only and "states only"
-        axes.set(title=", ".join(filter(None, title)), ylabel=_MEASURES[measure])
+        axes.set(title=_as_text(", ".join(filter(None, title))), ylabel=_MEASURES[measure])
         if has_curves and measure.endswith("_rate"):
             axes.set_ylim(-0.03, 1.03)
     save_figure(figure, path)
@@ -72,16 +73,17 @@ def _method_of(row: dict[str, Any]) -> str:
 
 
 def _draw_lengths(axes: Axes, rows: Rows, measure: str, colours: dict[Any, str]) -> None:
+    lines = []
     for (method,), curve in _grouped(rows, "method").items():
         curve.sort(key=lambda row: row["tokens"])
-        _draw_curve(axes, curve, "tokens", measure, method, colours[method])
+        lines.append(_draw_curve(axes, curve, "tokens", measure, method, colours[method]))
         if measure == "error_rate":
             floor = np.array([row["overflow_rate"] for row in curve], np.float64)
             axes.plot([row["tokens"] for row in curve], floor, ":", color=colours[method])
     if measure == "error_rate":
-        axes.plot([], [], ":", color="grey", label="message exceeds episode")
+        lines += axes.plot([], [], ":", color="grey", label="message exceeds episode")
     axes.set_xlabel("Message length (tokens)")
-    axes.legend(fontsize="small")
+    axes.legend(handles=lines, fontsize="small")
 
 
 def _draw_methods(axes: Axes, rows: Rows, measure: str, colours: dict[Any, str]) -> None:
@@ -89,7 +91,7 @@ def _draw_methods(axes: Axes, rows: Rows, measure: str, colours: dict[Any, str])
         colour = colours[row["method"]]
         axes.plot([place] * 2, np.array(row[f"{measure}_ci"], np.float64), color=colour)
         axes.plot(place, row[measure], "o", color=colour)
-    methods = [row["method"] for row in rows]
+    methods = [_as_text(row["method"]) for row in rows]
     axes.set_xticks(range(len(rows)), methods, rotation=20, ha="right")
     axes.set_xlim(-0.5, len(rows) - 0.5)
     axes.grid(alpha=0.3)
@@ -116,15 +118,15 @@ def plot_curves(
     """
     (figure, panels), colours = _new_figure(len(ys)), _colours(rows, by)
     for axes, (key, label) in zip(panels, ys.items(), strict=True):
-        for (name,), curve in _grouped(rows, by).items():
-            _draw_curve(axes, curve, x[0], key, name, colours[name])
+        curves = _grouped(rows, by).items()
+        lines = [_draw_curve(axes, it, x[0], key, name, colours[name]) for (name,), it in curves]
         axes.set(xlabel=x[1], ylabel=label)
         if log:
             ticks = sorted({row[x[0]] for row in rows})
             axes.set_xscale("log")
             axes.set_xticks(ticks, map(str, ticks))
             axes.minorticks_off()
-        axes.legend(fontsize="small")
+        axes.legend(handles=lines, fontsize="small")
     save_figure(figure, path)
 
 
@@ -146,13 +148,20 @@ def _new_figure(panels: int) -> tuple[Figure, list[Axes]]:
     return figure, [figure.add_subplot(lines, columns, place + 1) for place in range(panels)]
 
 
-def _draw_curve(axes: Axes, rows: Rows, x: str, y: str, label: str, colour: str) -> None:
-    """Draw a measure with its interval."""
+def _draw_curve(axes: Axes, rows: Rows, x: str, y: str, label: str, colour: str) -> Line2D:
+    """Draw a measure with its interval. A legend that is not given the curve may leave it out."""
     xs = [row[x] for row in rows]
-    axes.plot(xs, [row[y] for row in rows], "o-", ms=4, color=colour, label=label)
+    [curve] = axes.plot(xs, [row[y] for row in rows], "o-", ms=4, color=colour)
+    curve.set_label(_as_text(label))
     low, high = np.array([row[f"{y}_ci"] for row in rows], np.float64).T
     axes.fill_between(xs, low, high, color=colour, alpha=0.15, linewidth=0)
     axes.grid(alpha=0.3)
+    return curve
+
+
+def _as_text(name: Any) -> str:
+    """Matplotlib would read what lies between dollar signs as mathematics."""
+    return str(name).replace("$", r"\$")
 
 
 def _colours(rows: Rows, key: str) -> dict[Any, str]:

@@ -185,12 +185,16 @@ def _pairs(
             if pair.policy.shape[1] != messages:
                 raise McgError(f"this learned pair needs --prior {pair.policy.shape[1]}")
             own = Player(player.name, "receiver", pair.receiver)
-        if player.name in [MEME, *(earlier.name for earlier, _ in pairs)]:
-            player.name += f" {len(pairs) + 1}"
+        player.name = _own_name(player.name, [earlier.name for earlier, _ in pairs], MEME)
         pairs.append((player, own))
     if shared and not any(own is shared for _, own in pairs):
         raise McgError("receiver has no effect without a sender that lacks one of its own")
     return pairs
+
+
+def _own_name(name: str, earlier: list[str], *reserved: str) -> str:
+    """Add its place in the list to a name that is taken, so that no two rows look alike."""
+    return f"{name} {len(earlier) + 1}" if name in (*earlier, *reserved) else name
 
 
 def _conditions(
@@ -272,8 +276,9 @@ def _subjects(
 
 def _labels(cast: Cast, plan: Plan, condition: Condition) -> Row:
     sender, receiver = (None, None) if condition.sender is None else cast.senders[condition.sender]
+    agents, place = [agent.name for agent in plan.agents], condition.agent
     return {
-        "agent": None if condition.agent is None else plan.agents[condition.agent].name,
+        "agent": None if place is None else _own_name(agents[place], agents[:place]),
         "noise": condition.noise,
         "coupler": condition.coupler,
         "tokens": condition.tokens,

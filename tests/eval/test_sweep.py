@@ -7,7 +7,9 @@ import signal
 import subprocess
 import sys
 from pathlib import Path
+from xml.etree import ElementTree
 
+import matplotlib
 import numpy as np
 import pytest
 from PIL import Image
@@ -180,3 +182,19 @@ def test_sizes_past_the_limits_are_refused_before_the_slow_imports():
 def test_a_length_is_not_rounded():
     with pytest.raises(McgError, match="whole"):
         sweep("CodeGrid", prior="bytes", tokens=[2.5])
+
+
+def test_agents_of_one_name_get_rows_of_their_own():
+    agents = [lambda _: [0.25] * 4, lambda _: [0.1, 0.4, 0.4, 0.1]]
+    rows = sweep("CodeGrid", prior=4, agents=agents, games=2)
+    assert [row["agent"] for row in rows] == ["<lambda>", "<lambda> 2"]
+
+
+@pytest.mark.parametrize("tokens", [[1], [1, 2]])
+def test_names_stay_text_in_a_plot(tokens, tmp_path):
+    names = {"agent": r"a$\b$", "sender": r"_runs/$\c$.zip"}
+    rows = sweep("CodeGrid", prior="bytes", tokens=tokens, games=2)
+    with matplotlib.rc_context({"svg.fonttype": "none"}):
+        plot([row | names for row in rows], tmp_path / "rates.svg")
+    texts = "".join(ElementTree.parse(tmp_path / "rates.svg").getroot().itertext())
+    assert all(name in texts for name in names.values())
