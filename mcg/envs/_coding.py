@@ -200,8 +200,8 @@ class Rules:
             raise McgError("coupler=, dynamics= and temperature= are MEME's, and need an agent=")
         else:
             self.channel = Channel(checked_noise(noise or 0.0))
-        if not priority >= 0:
-            raise McgError(f"priority must be at least 0, not {priority}")
+        if not 0 <= priority < np.inf:
+            raise McgError(f"priority must be at least 0 and finite, not {priority}")
         if self.channel.noise:
             check_discrete(env.action_space)
         self.env, self.priority, self.distance = env, priority, distance
@@ -239,9 +239,11 @@ class Rules:
 
     def ask(self, receiver: EpisodeReceiver, states: list[Any], actions: list[Any]) -> Any:
         """Return the guess of a user's receiver, which is shown only what it may see."""
-        if self.states_only:
-            return receiver(list(states), None)
-        return receiver(states[:-1], list(actions))
+        seen = (list(states), None) if self.states_only else (states[:-1], list(actions))
+        guess = _as_array(given := receiver(*seen))
+        if guess.dtype.kind not in "biuf":
+            raise McgError(f"the receiver must return a message's symbols, not {given!r:.60}")
+        return guess
 
     def judge(self, guess: Any, message: np.ndarray) -> tuple[float, dict[str, Any]]:
         """Return what a guess of `message` adds to the reward, and to the `info`."""

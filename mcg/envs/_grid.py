@@ -65,6 +65,8 @@ class GridEnv(gym.Env[int, int]):
 
     def step(self, action: int) -> tuple[int, float, bool, bool, dict[str, Any]]:
         """Move one cell."""
+        if not 0 <= action < len(_MOVES):
+            raise McgError(f"the action must be in {self.action_space}, not {action!r}")
         [(_, self._state, reward, ended)] = self.P[self._state][action]
         return self._state, reward, ended, False, {}
 
@@ -122,7 +124,10 @@ class GridVectorEnv(VectorEnv):
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         """Move one cell in each copy, or reset one whose episode has just ended."""
-        moves, playing = (self._states, np.asarray(actions)), self._playing
+        actions = np.asarray(actions)
+        if actions.shape != self._states.shape or actions.min() < 0 or actions.max() >= len(_MOVES):
+            raise McgError(f"give {self.num_envs} actions in {self.single_action_space}")
+        moves, playing = (self._states, actions), self._playing
         self._states = self._successors[moves] * playing
         terminated, truncated = self._ends[moves] & playing, self._states >= self._late
         self._playing = ~(terminated | truncated)

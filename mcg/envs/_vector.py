@@ -117,6 +117,8 @@ class VectorCodingGame(VectorWrapper):
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         """Take an action in each copy. The receivers of those that end guess."""
         games, steps, noise = self._games, self._steps, self._rules.channel.noise
+        if self._shared_seeds[0] == NOT_RESET:
+            raise gym.error.ResetNeeded("call reset() before step()")
         if steps.max() + 1 == self._states.array.shape[1]:
             self._states.double()
             self._actions.double()
@@ -205,6 +207,7 @@ class VectorCodingGame(VectorWrapper):
                     rewards[game] += rules.judge(guesses[game], messages[game].copy())[0]
             else:
                 rewards += rules.priority * correct
+        verdicts = {}
         for game in finished:
             steps, seed = self._steps[game], int(self._shared_seeds[game])
             states, actions = self._states.of(game, steps + 1), self._actions.of(game, steps)
@@ -214,9 +217,20 @@ class VectorCodingGame(VectorWrapper):
                 guess = rules.meme_reader(states, actions, seed).guess()
             bonus, verdict = rules.judge(guess, messages[game].copy())
             rewards[game] += bonus
+            verdicts[game] = verdict
+        for game, verdict in _evened(verdicts).items():
             self._add_info(infos, verdict, game)
         if not self._shows_guesses:
             del infos["guess"], infos["_guess"]
+
+
+def _evened(verdicts: dict[int, dict[str, Any]]) -> dict[int, dict[str, Any]]:
+    """Fill a user's shorter guesses with -1, since all share one array."""
+    longest = max((len(each["guess"]) for each in verdicts.values()), default=0)
+    for each in verdicts.values():
+        if missing := longest - len(each["guess"]):
+            each["guess"] = np.append(each["guess"], [-1] * missing)
+    return verdicts
 
 
 class _OneCopy(gym.Env):
@@ -352,8 +366,11 @@ def _own_vector(
     mode = AutoresetMode(sync.get("autoreset_mode", AutoresetMode.NEXT_STEP))
     if sync.keys() - {"autoreset_mode"} or options.get("render_mode") or not registration:
         return None
+    options = spec.options | options
+    if options.get("max_episode_steps", 1) in (-1, None):  # Only `gym.make` knows what these mean.
+        return None
     with suppress(gym.error.Error, TypeError):
-        envs = gym.make_vec(registration, count, "vector_entry_point", **spec.options | options)
+        envs = gym.make_vec(registration, count, "vector_entry_point", **options)
         # Atari's, for one, shows stacked grey frames where a single game shows the screen.
         is_alike = envs.single_observation_space == single.observation_space
         if is_alike and envs.metadata.get("autoreset_mode") == mode:

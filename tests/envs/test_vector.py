@@ -11,6 +11,7 @@ from gymnasium.vector import AutoresetMode, SyncVectorEnv
 from gymnasium.vector.utils import iterate
 
 import mcg
+from mcg import McgError
 from mcg.coupling import _forest
 from mcg.envs import ActuatorNoise, MarkovCodingGame, VectorCodingGame
 from mcg.priors import Factored, LanguageModel, Tabular
@@ -231,3 +232,47 @@ def test_a_copy_goes_on_from_the_same_state(name, duplicate):
     list(map(envs.step, moves[:11]))
     twin = duplicate(envs)
     assert data_equivalence(*(list(map(it.step, moves)) for it in (envs, twin)), exact=True)
+
+
+@pytest.mark.parametrize("limit", [{"episode_steps": -1}, {"max_episode_steps": -1}])
+def test_no_time_limit_is_not_a_limit_of_minus_one(limit):
+    envs = gym.make_vec("mcg/CodeCart-v0", 2, prior=2, **limit)
+    envs.reset(seed=0)
+    assert not envs.step(np.zeros(2, int))[3].any()
+
+
+def test_guesses_of_other_lengths_share_an_array():
+    options = {"prior": "bytes", "message_length": 2, "episode_steps": 1}
+    envs = gym.make_vec("mcg/CodeGrid-v0", 4, receiver=lambda _, seen: [7] * seen[0], **options)
+    envs.reset(options={"message": [7, 7]})
+    infos = envs.step(np.arange(4))[-1]
+    assert infos["guess"].tolist() == [[-1, -1, -1], [7, -1, -1], [7, 7, -1], [7, 7, 7]]
+    assert infos["correct"].tolist() == [False, False, True, False]
+
+
+def test_a_step_needs_a_reset():
+    with pytest.raises(gym.error.ResetNeeded):
+        gym.make_vec("mcg/CodeGrid-v0", 2).step(np.zeros(2, int))
+
+
+@pytest.mark.parametrize("copies", [None, 2])
+@pytest.mark.parametrize(
+    ("options", "action", "cause"),
+    [
+        ({"prior": 0}, 0, "1 to 16,777,216 messages"),
+        ({"prior": 10**12}, 0, "1 to 16,777,216 messages"),
+        ({"priority": np.inf}, 0, "finite"),
+        ({"receiver": lambda *_: None, "episode_steps": 1}, 0, "not None"),
+        ({}, -1, "Discrete"),
+        ({}, 4, "Discrete"),
+    ],
+)
+def test_bad_input_is_refused_by_one_game_and_by_many(copies, options, action, cause):
+    def play():
+        name = "mcg/CodeGrid-v0"
+        env = gym.make_vec(name, copies, **options) if copies else gym.make(name, **options)
+        env.reset(seed=0)
+        env.step(np.full(copies, action) if copies else action)
+
+    with pytest.raises(McgError, match=cause):
+        play()

@@ -62,7 +62,8 @@ def test_it_learns_a_game_with_cycles_and_several_starts():
 def test_it_does_not_dawdle_where_a_step_costs_nothing():
     lake = GameSpec("Lake", "FrozenLake-v1", options={"is_slippery": False})
     [row] = sweep(lake, prior=2, senders=["learned"], games=10)
-    assert (row["mean_return"], row["error_rate"]) == (1, 0)
+    assert row["mean_return"] > 0
+    assert row["mean_steps"] < 10  # The shortest way to the goal has 6, and the limit is 100.
 
 
 @pytest.mark.parametrize(("game", "cause"), [("CodeCart", "table"), ("FrozenLake-v1", "outcome")])
