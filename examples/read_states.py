@@ -9,6 +9,7 @@ def dynamics(observation, next_observation):
     return [not speeds_up, speeds_up]
 
 
-trajectory = mcg.load("CodeCart", dynamics=dynamics).send("Meet me at noon.", seed=0)
-print("The actions in the record:", trajectory.actions)
-print(mcg.receive(trajectory, dynamics=dynamics).message)
+if __name__ == "__main__":
+    trajectory = mcg.load("CodeCart", dynamics=dynamics).send("Meet me at noon.", seed=0)
+    print("The actions in the record:", trajectory.actions)
+    print(mcg.receive(trajectory, dynamics=dynamics).message)

@@ -4,7 +4,7 @@ import importlib
 import runpy
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 from functools import reduce
 from pathlib import Path
 from types import SimpleNamespace
@@ -31,8 +31,9 @@ def load_object(reference: str, role: str) -> Any:
     path = Path(source).expanduser()
     is_file = source.endswith(".py")
     # A file may import its neighbours, and a module may lie in the working directory.
+    folder = path.resolve().parent if is_file else Path.cwd()
     try:
-        with importing_from(path.resolve().parent if is_file else Path.cwd()):
+        with importing_from(folder), redirect_stdout(sys.stderr):  # The output may be a message.
             if is_file:
                 module: Any = SimpleNamespace(**runpy.run_path(str(path)))
             else:

@@ -16,7 +16,7 @@ Nu = Callable[[list[int]], Array]
 
 
 def imec(mu: Mu, nu: Nu, x: tuple[int, ...], m: int, rng: np.random.Generator) -> list[int]:
-    """Algorithm 3: sample the m symbols of Y given X = x."""
+    """Algorithm 3, with the prefix tree partition set: sample the m symbols of Y given X = x."""
     partitions, index = prefix_tree_partitions(mu), list(mu).index(x)
     gamma = np.array(list(mu.values()))  # gamma(X) <- mu(X)
     y: list[int] = []
@@ -33,7 +33,7 @@ def imec(mu: Mu, nu: Nu, x: tuple[int, ...], m: int, rng: np.random.Generator) -
 
 
 def posterior(mu: Mu, nu: Nu, y: Sequence[int]) -> Mu:
-    """Algorithm 7, the receiver's: return gamma(X | y)."""
+    """Algorithm 7, the receiver's: return gamma(X | y), from which the paper then samples X."""
     partitions, gamma = prefix_tree_partitions(mu), np.array(list(mu.values()))
     for j, y_j in enumerate(y):
         nu_j, group = nu(list(y[:j])), None
@@ -72,7 +72,7 @@ def prefix_tree_partitions(mu: Mu) -> list[Array]:
 def mec(p: Array, q: Array) -> Array:
     """Approximate a minimum-entropy coupling, by matching the largest masses that are left."""
     p, q, joint = p.copy(), q.copy(), np.zeros((len(p), len(q)))
-    while min(p.max(), q.max()) > 1e-13:
+    while min(p.max(), q.max()) > 1e-13:  # Anything less is rounding error.
         row, column = p.argmax(), q.argmax()
         joint[row, column] = min(p[row], q[column])
         p[row], q[column] = p[row] - joint[row, column], q[column] - joint[row, column]
@@ -85,7 +85,7 @@ def merge(joint: Array) -> list[list[int]]:
     symbols = np.flatnonzero(joint.sum(axis=0)).tolist()
     for symbol in symbols:
         groups.setdefault(tuple(joint[:, symbol] / joint[:, symbol].sum()), []).append(symbol)
-    # Once X is known, all symbols say the same, and one of them must still be chosen.
+    # Not in the paper: once X is known all symbols form one group, and one must still be chosen.
     return list(groups.values()) if len(groups) > 1 else [[symbol] for symbol in symbols]
 
 

@@ -5,7 +5,9 @@ Bayes' rule. It may see the action itself, an action that noise may have replace
 state, whose likelihoods the game's dynamics give.
 """
 
+import inspect
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -113,7 +115,8 @@ class Channel:
         if next_observation is None:
             raise McgError("with states only, each step needs next_observation=")
         [masses] = channels(policy)
-        given = self.dynamics(unmasked(observation), unmasked(next_observation))
+        observation, next_observation = unmasked(observation), unmasked(next_observation)
+        given = self.dynamics(observation, next_observation)
         likelihoods = given if isinstance(self.dynamics, Table) else _rounded(given)
         assert isinstance(likelihoods, np.ndarray)
         if likelihoods.shape != masses.shape:
@@ -198,6 +201,11 @@ def load_dynamics(dynamics: Dynamics | str) -> Dynamics:
     function = load_object(dynamics, "dynamics") if isinstance(dynamics, str) else dynamics
     if not callable(function):
         raise McgError(f"the dynamics must be a function, not {type(function).__name__}")
+    try:
+        with suppress(ValueError):  # A compiled function may have no signature.
+            inspect.signature(function).bind(None, None)
+    except TypeError as error:
+        raise McgError("the dynamics must take an observation and the next one") from error
     return function
 
 

@@ -16,17 +16,20 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mcg._portable import Keystream
+from mcg._portable import TINY, Floats, Keystream
 from mcg._utils.errors import McgError
 from mcg.agents import Agent, StepPolicy
 from mcg.agents.spaces import unbatched
-from mcg.coupling import CouplerConfig, MessageSpace, Seen, information
+from mcg.agents.wrappers import flat_mask
+from mcg.coupling import CouplerConfig, MessageSpace, Seen, evidence, information
 from mcg.meme._channel import Channel, Table, channels, unmasked
 from mcg.meme._recorder import Recorder
 from mcg.meme._trajectory import Header, Trajectory
 
 # So many steps are asked about again, if the agent has no state and saw the stored observations.
 _SPOT_CHECKS = 8
+# True dynamics mislead by so many bits, from any one step on, with a chance of 2**-100.
+_MAX_MISLEADING_BITS = 100
 
 
 class Sender:
@@ -63,6 +66,7 @@ class Sender:
         self._steps = 0
         self._last_symbols: list[int] = []
         self._last_seen: Seen | None = None
+        self._misleading_bits = 0.0  # How far the states have lately spoken against the actions.
 
     @property
     def done(self) -> bool:
@@ -119,6 +123,8 @@ class Sender:
         try:
             steps = channel.show(policy, observation, action, next_observation)
             channel.check(steps, action)
+            if channel.states_only:
+                self._check_dynamics(*steps[0])
         except McgError as error:
             raise McgError(f"step {self._steps - 1}: {error}") from error
         for masses, seen in steps:
@@ -126,6 +132,17 @@ class Sender:
             self.bits += information(masses, seen, channel.noise)
             self._done, self._last_seen = self._encoder.delivered(), seen
         self._awaits_outcome = False
+
+    def _check_dynamics(self, masses: Floats, likelihoods: Any) -> None:
+        """Run Page's cumulative sum test, since with misleading dynamics nothing would arrive."""
+        chosen = max(likelihoods.item(self._last_symbols[0]), TINY)
+        against = math.log2(evidence(masses, likelihoods, 0.0) / chosen)
+        self._misleading_bits = max(self._misleading_bits + against, 0.0)
+        if self._misleading_bits > _MAX_MISLEADING_BITS:
+            raise McgError(
+                "the dynamics disagree with the game: they keep calling unlikely what the actions "
+                "led to, so the message would never arrive"
+            )
 
 
 class ModelInterface(ABC):
@@ -222,9 +239,12 @@ class RecordingSender(Sender, ModelInterface):
     ) -> None:
         """Take note of the last step's outcome, as `Sender.observe` does, and keep it."""
         was_awaited, states_only = self._awaits_outcome, self._channel.states_only
+        lacks_mask = self._mask is not None and unmasked(next_observation) is next_observation
+        if lacks_mask and next_observation is not None:
+            # A receiver of states needs no mask, and for a dataset none is made up.
+            padded = self._agent.observed(next_observation, False, 0 * flat_mask(self._mask))
+            next_observation = padded if states_only else None
         if next_observation is not None and self._steps and not self._fault:
-            if self._mask is not None:
-                next_observation = self._agent.observed(next_observation, False, self._mask)
             try:
                 stored = self._recorder.add_outcome(next_observation)
                 self._outcome = unmasked(stored)

@@ -123,6 +123,22 @@ def test_your_own_loop(tells_starts):
     assert mcg.receive(sender.trajectory(), agent=uniform(2)).message == MESSAGE
 
 
+@pytest.mark.parametrize("states_only", [False, True])
+def test_a_mask_that_was_not_given_is_not_made_up(states_only):
+    agent, env = mcg.load_agent(uniform(6), wrappers=["ActionMask"]), gym.make("Taxi-v4")
+    sender = mcg.load("Taxi-v4", agent=agent, states_only=states_only).sender("Hi")
+    observation, info = env.reset(seed=2)
+    while not sender.done:
+        action = sender.act(observation, action_mask=info["action_mask"])
+        following, *_, info = env.step(action)
+        sender.observe(observation, action, next_observation=following)
+        observation = following
+    sent = sender.trajectory()
+    assert mcg.receive(sent, agent=agent).message == "Hi"
+    finals = sent.final_observations
+    assert not finals["action_mask"].any() if states_only else finals is None
+
+
 def test_dynamics_that_disagree_stop_the_sender_at_that_step():
     def never_stays(region, following):
         return [following == (region + turn) % 3 for turn in (1, -1)]
@@ -142,6 +158,8 @@ def test_dynamics_that_disagree_stop_the_sender_at_that_step():
         (lambda *_: [1, -1], "finite numbers"),
         (lambda *_: "left", "a list of numbers"),
         (lambda *_: [1, 1], "learns almost nothing"),
+        (lambda *it: np.add(wheel_dynamics(*it)[::-1], 0.05), r"step \d\d: .* keep calling"),
+        (lambda one: [1, 1], "must take an observation and the next"),
     ],
 )
 def test_bad_dynamics_are_named(dynamics, cause):
