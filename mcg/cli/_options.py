@@ -25,7 +25,7 @@ class Writes(Enum):
     LOG_FOLDER = auto()  # A folder that only gains files, so that runs may share it.
 
 
-Game = Annotated[str, Argument(help="CodeCart, CodePong, CodeGrid, a TOML file or a Gymnasium id.")]
+Game = Annotated[str, Argument(help="A game from `mcg list`, a TOML file or a Gymnasium id.")]
 Text = Annotated[str | None, Argument(help="The message. Without it, --file or standard input.")]
 File = Annotated[Path | None, Option("--file", help="A file to send. - is standard input.")]
 MessageOutput = Annotated[

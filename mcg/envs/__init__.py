@@ -7,6 +7,8 @@ A coding game is a base game under the rules in `_coding.py`. Importing this reg
 | CodeCart | `envs/CodeCart.toml` | Gymnasium's CartPole-v1 |
 | CodePong | `envs/CodePong.toml` | `_pong.py` |
 | CodeGrid | `envs/CodeGrid.toml` | `_grid.py` |
+| CodeWheel | `envs/CodeWheel.toml` | `_act2comm.py` |
+| CodeCatch | `envs/CodeCatch.toml` | `_act2comm.py` |
 """
 
 import gymnasium as gym
@@ -35,3 +37,5 @@ gym.register("mcg/Catch-v0", "mcg.envs._act2comm:CatchEnv", max_episode_steps=60
 register("mcg/CodeCart-v0", "CodeCart")
 register("mcg/CodePong-v0", "CodePong")
 register("mcg/CodeGrid-v0", "CodeGrid", prior=32)
+register("mcg/CodeWheel-v0", "CodeWheel")
+register("mcg/CodeCatch-v0", "CodeCatch")

@@ -107,7 +107,7 @@ class CatchEnv(_TableEnv):
                 ]
             return found
 
-        states = product(places, repeat=3)
+        states = product(places, places, places)
         table = [[outcomes(*state, move) for move in (-1, 0, 1)] for state in states]
         starts = [_catch_state(board, 0, column) for board, column in product(places, repeat=2)]
         super().__init__(table, starts, render_mode)

@@ -219,3 +219,14 @@ def test_options_that_cannot_work_are_refused(refused, flags, cause):
 def test_a_key_is_refused_for_a_trajectory_that_had_none():
     with pytest.raises(McgError, match="sent without a key"):
         mcg.receive(mcg.load("CodeGrid").send("Hi", seed=0), key=KEY)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "message", ["OK", "https://example.org/a", "正午に会いましょう。", bytes(32)]
+)
+def test_a_trained_taxi_keeps_its_return(message, tmp_path):
+    agent = mcg.train.train("Taxi-v4", tmp_path / "taxi", min_return=5, progress=False)
+    game = mcg.load("Taxi-v4", agent=agent)
+    returns = np.concatenate([game.send(message, seed=seed).returns for seed in range(150)])
+    assert returns.mean() == pytest.approx(5, abs=3.5 * returns.std() / len(returns) ** 0.5)
