@@ -57,7 +57,7 @@ def test_top_p_must_be_a_share(top_p):
 def test_a_trajectory_records_its_top_p():
     prior = LanguageModel(top_p=0.9)
     trajectory = mcg.load("CodeCart", prior=prior, coupler="interval").send("A zebra.", seed=0)
-    assert (trajectory.header["format_version"], trajectory.header["prior"]["top_p"]) == (3, 0.9)
+    assert (trajectory.header["format_version"], trajectory.header["prior"]["top_p"]) == (4, 0.9)
     assert mcg.receive(trajectory).message == "A zebra."
     for other in LanguageModel(top_k=None), LanguageModel(top_p=0.8):
         with pytest.raises(McgError, match="prior's top_p differs"):
