@@ -208,7 +208,7 @@ class VectorCodingGame(VectorWrapper):
             else:
                 rewards += rules.priority * correct
         verdicts = {}
-        for game in finished:
+        for game in finished.tolist():
             steps, seed = self._steps[game], int(self._shared_seeds[game])
             states, actions = self._states.of(game, steps + 1), self._actions.of(game, steps)
             if self._receiver:
@@ -218,8 +218,8 @@ class VectorCodingGame(VectorWrapper):
             bonus, verdict = rules.judge(guess, messages[game].copy())
             rewards[game] += bonus
             verdicts[game] = verdict
-        for game, verdict in _evened(verdicts).items():
-            self._add_info(infos, verdict, game)
+        for index, verdict in _evened(verdicts).items():
+            self._add_info(infos, verdict, index)
         if not self._shows_guesses:
             del infos["guess"], infos["_guess"]
 

@@ -38,7 +38,7 @@ _TOKENS = (25, 50, 100)  # The default lengths.
 
 
 def sweep(
-    game: PathLike | Callable[[], gym.Env[Any, Any]],
+    game: PathLike | GameSpec | Callable[[], gym.Env[Any, Any]],
     *,
     tokens: Sequence[int] | None = None,
     games: int = 100,
