@@ -44,8 +44,11 @@ _Noise = Annotated[
     float | None, Option(help="Train for information, with this chance of a uniform action.")
 ]
 _StatesOnly = Annotated[
-    bool,
-    Option("--states-only", help="Train for a receiver that sees no actions. It needs a table."),
+    bool | None,
+    Option(
+        "--states-only/--with-actions",
+        help="Train for a receiver that sees no actions. It needs a transition table.",
+    ),
 ]
 
 
@@ -57,7 +60,7 @@ def train(
     ] = None,
     wrapper: _Wrapper = None,
     noise: _Noise = None,
-    states_only: _StatesOnly = False,
+    states_only: _StatesOnly = None,
     envpool: _Envpool = False,
     algo: _Algo = None,
     temperature: Annotated[
@@ -88,7 +91,7 @@ def train(
         "min_return": min_return,
         "wrapper": wrapper,
         "noise": noise,
-        "states_only": states_only or None,
+        "states_only": states_only,
         "envpool": envpool or None,
         "algo": algo,
         "temperature": temperature,
@@ -145,7 +148,7 @@ def tradeoff(
     seed: Annotated[int, Option(help="The first of their seeds.")] = 0,
     wrapper: _Wrapper = None,
     noise: _Noise = None,
-    states_only: _StatesOnly = False,
+    states_only: _StatesOnly = None,
     envpool: _Envpool = False,
     algo: _Algo = None,
     steps: _Steps = None,
@@ -168,7 +171,7 @@ def tradeoff(
     fixed |= {"plot": plot, "progress": not quiet}
     flags: dict[str, Any] = {"algo": algo, "steps": steps, "device": device}
     flags["envpool"] = envpool or None
-    flags |= {"wrapper": wrapper, "noise": noise, "states_only": states_only or None}
+    flags |= {"wrapper": wrapper, "noise": noise, "states_only": states_only}
     settings = _settings_from(flags, assignments, reserved={"game", "output", *fixed})
     rows = mcg.eval.tradeoff(game, output, **fixed, **settings)
     write_output(json.dumps(rows, indent=2) + "\n" if as_json else _table(rows), None)

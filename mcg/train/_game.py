@@ -87,11 +87,11 @@ def training_game(base: GameSpec, wrappers: WrapperLike | Sequence[WrapperLike])
     game = TrainingGame(**shared, base=base, wrappers=named)
     with base.make_env() as env:
         _check_interface(env, base.name)
-        _check_statistics(env)
         kept = TrainingEnv.of(env) if game.function else TrainingEnv(id=base.environment)
     kept = kept.with_options(base.options)
     with game.make_env() as env:
         _check_spaces(env)
+        _check_statistics(env)
         gives_masks = _mask(env, *env.reset(seed=0)) is not None or len(named) < len(stated)
         game = replace(game, is_masked=gives_masks and not isinstance(env, ActionMask))
     with game.make_env() as env, game.make_env() as other:
@@ -161,10 +161,10 @@ def _check_spaces(env: _Env) -> None:
 
 
 def _check_statistics(env: _Env) -> None:
-    if "NormalizeObservation" in class_names(env):
+    for name in sorted({"NormalizeObservation", "NormalizeReward"} & {*class_names(env)}):
         raise McgError(
-            "an agent cannot keep the running statistics of NormalizeObservation; leave it out, "
-            "as training normalises observations itself"
+            f"an agent cannot keep the running statistics of {name}; leave it out, as training "
+            "normalises observations and values itself"
         )
 
 

@@ -78,6 +78,7 @@ class DrawnOnce(Coin):
         (IntegerBox, "Box of int64; make them MultiDiscrete"),
         (Errand, r"'brief' .*FilterObservation\(filter_keys=\['view'\]\)"),
         (lambda: gym.wrappers.NormalizeObservation(Coin()), "running statistics"),
+        (lambda: gym.wrappers.NormalizeReward(Coin()), "running statistics"),
         (GameSpec("lake", "FrozenLake-v1", options={"map_name": None}), "differ in their map"),
         (lambda: gym.make("FrozenLake-v1", desc=generate_random_map()), "their option desc"),
         (DrawnOnce, "differ in their play"),

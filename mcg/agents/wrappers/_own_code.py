@@ -34,8 +34,10 @@ def named_by_user(reference: str) -> type:
 def named_by_file(reference: str, env: gym.Env[Any, Any]) -> type:
     """Return the class of a wrapper that an agent needs around `env`, or refuse it by name."""
     module = reference.partition(":")[0]
-    is_of_game = module.partition(".")[0] == type(env.unwrapped).__module__.partition(".")[0]
-    is_module = all(part.isidentifier() for part in module.split(".")) and module[-3:] != ".py"
+    package, *inner = module.split(".")
+    is_of_game = package == type(env.unwrapped).__module__.partition(".")[0]
+    # Importing a file, or a package's `__main__`, would run a program.
+    is_module = package.isidentifier() and not {"py", "__main__"}.intersection(inner)
     consent = _consent(reference) if is_module else None
     if is_module and (module in sys.modules or is_of_game or (consent and consent.exists())):
         return _wrapper_class(reference)
