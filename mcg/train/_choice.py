@@ -107,6 +107,8 @@ def resolve_settings(
 def _check_channel(settings: Settings, env: gym.Env[Any, Any]) -> None:
     """Refuse a run that needs a table and has none, or whose learner cannot seek information."""
     is_planned = settings.algo == "value-iteration"
+    if settings.noise and not isinstance(env.action_space, gym.spaces.Discrete):
+        raise McgError(f"actuator noise needs Discrete actions, not {env.action_space}")
     if is_planned or settings.states_only:
         try:
             Table(env)

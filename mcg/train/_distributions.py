@@ -92,6 +92,45 @@ class Softmaxes:
         return np.exp(self._log_policy)
 
 
+class NoisySoftmaxes(Softmaxes):
+    """The executed action of a softmax, under actuator `noise`. It has one dimension and no masks.
+
+    The noise is drawn here, so the game's copies need none, and the learner knows which action it
+    is that led to a reward. The bonus is the mutual information between the two actions.
+    """
+
+    def __init__(self, parameters: np.ndarray, space: Any, noise: float) -> None:
+        super().__init__(parameters, space)
+        self._noise, self._floor = noise, noise / len(parameters)
+        kept = 1 - noise + self._floor
+        # The entropy of the executed action, given the chosen one.
+        self._doubt = -kept * math.log(kept) - (noise - self._floor) * math.log(self._floor)
+
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        return Softmaxes(self._log_executed, self._space).draw(rng)
+
+    def log_prob(self, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        log_chosen, gradient = super().log_prob(draws)
+        obeyed = (1 - self._noise) * np.exp(log_chosen)
+        return np.log(obeyed + self._floor), gradient * obeyed / (obeyed + self._floor)
+
+    def most_bonus(self) -> Any:
+        return super().most_bonus() - self._doubt
+
+    def tempered(self, factor: float, min_probability: float) -> "NoisySoftmaxes":
+        logits = super().tempered(factor, min_probability).parameters
+        return NoisySoftmaxes(logits, self._space, self._noise)
+
+    def _action_bonuses(self) -> np.ndarray:
+        """Each is the KL divergence of the action's outcomes from the policy's."""
+        logs = self._log_executed
+        return -self._doubt - (1 - self._noise) * logs - self._floor * logs.sum(0)
+
+    @cached_property
+    def _log_executed(self) -> np.ndarray:
+        return np.log((1 - self._noise) * self._policy + self._floor)
+
+
 class SquashedGaussians:
     """An independent Gaussian for each dimension of a continuous action, squashed by tanh.
 
@@ -142,10 +181,14 @@ class SquashedGaussians:
 Distributions = Softmaxes | SquashedGaussians
 
 
-def distributions_of(parameters: np.ndarray, space: Any, masks: np.ndarray | None) -> Distributions:
+def distributions_of(
+    parameters: np.ndarray, space: Any, masks: np.ndarray | None, noise: float = 0.0
+) -> Distributions:
     """Return the distributions that suit an action space."""
     if isinstance(space, spaces.Box):
         return SquashedGaussians(parameters, space)
+    if noise:
+        return NoisySoftmaxes(parameters, space, noise)
     return Softmaxes(parameters, space, masks)
 
 

@@ -18,6 +18,7 @@ from mcg._utils.errors import McgError
 from mcg.agents import Agent
 from mcg.agents.wrappers import random_action, without_mask
 from mcg.envs import EpisodeStats, Transition, play, rollout
+from mcg.train._information import information, noise_channel
 
 MAX_EPISODE_STEPS = 30_000
 """Where an episode that has not ended is stopped."""
@@ -132,17 +133,39 @@ def sampled_play(
     return (play(agent, env, seed, max_steps=max_steps) for seed in count(first_seed))
 
 
+def noisy_play(
+    agent: Agent, env: gym.Env[Any, Any], first_seed: int, noise: float
+) -> Iterator[EpisodeStats]:
+    """Do as `sampled_play` does in a game that has actuator `noise`, and count information."""
+
+    def act(observation: Any, _: bool) -> Any:
+        policy = agent.policy_at(observation)[0]
+        policies.append(policy.probabilities)
+        gumbel = policy.probabilities / rng.standard_exponential(len(policy.probabilities))
+        return policy.to_action([int(gumbel.argmax())], rng)
+
+    for seed in count(first_seed):
+        policies: list[Floats] = []
+        rng = np.random.default_rng([seed, 1])
+        total = _episode(rollout(env, act, seed), MAX_EPISODE_STEPS).total_reward
+        nats = information(np.array(policies), noise_channel(len(policies[0]), noise)).sum()
+        yield EpisodeStats(total, len(policies), float(nats) / math.log(2))
+
+
 def random_play(
     env: gym.Env[Any, Any], first_seed: int, max_steps: int = MAX_EPISODE_STEPS
 ) -> Iterator[EpisodeStats]:
     """Yield episodes of `random_steps` on consecutive seeds. Their bits are not counted."""
-    for seed in count(first_seed):
-        rewards = []
-        for step in islice(random_steps(env, seed), max_steps):
-            rewards.append(step.reward)
-            if step.episode_end:
-                break
-        yield EpisodeStats(sum(rewards), len(rewards), 0.0)
+    return (_episode(random_steps(env, seed), max_steps) for seed in count(first_seed))
+
+
+def _episode(steps: Iterator[Transition], max_steps: int) -> EpisodeStats:
+    rewards = []
+    for step in islice(steps, max_steps):
+        rewards.append(step.reward)
+        if step.episode_end:
+            break
+    return EpisodeStats(sum(rewards), len(rewards), 0.0)
 
 
 def random_steps(env: gym.Env[Any, Any], seed: int) -> Iterator[Transition]:

@@ -8,7 +8,6 @@ from the iteration of Blahut (1972) and Arimoto (1972), with a reward for each a
 import math
 
 import numpy as np
-from scipy.special import entr
 
 from mcg._portable import Floats, kernel
 
@@ -19,6 +18,11 @@ _NEVER = -600.0  # A log probability that is as good as none, and does not under
 _LEAST_CONTRACTION = 1e-4
 
 
+def noise_channel(actions: int, noise: float) -> Floats:
+    """Return the likelihoods of the executed action in any state: (1, actions, actions)."""
+    return ((1 - noise) * np.eye(actions) + noise / actions)[None]
+
+
 def information(policy: Floats, likelihoods: Floats | None) -> Floats:
     """Return the nats that a step carries in each state.
 
@@ -27,10 +31,14 @@ def information(policy: Floats, likelihoods: Floats | None) -> Floats:
         likelihoods: Of what is seen, shape (states, actions, outcomes). None if it is the action.
     """
     if likelihoods is None:
-        return entr(policy).sum(axis=1)
+        return _surprise(policy).sum(axis=1)
     seen = np.einsum("sa,sak->sk", policy, likelihoods)
-    doubt = (policy * entr(likelihoods).sum(axis=2)).sum(axis=1)
-    return np.maximum(entr(seen).sum(axis=1) - doubt, 0.0)
+    doubt = (policy * _surprise(likelihoods).sum(axis=2)).sum(axis=1)
+    return np.maximum(_surprise(seen).sum(axis=1) - doubt, 0.0)
+
+
+def _surprise(chances: Floats) -> Floats:
+    return -chances * np.log(np.where(chances > 0, chances, 1.0))
 
 
 def best_response(rewards: Floats, likelihoods: Floats | None, start: Floats) -> Floats:

@@ -8,7 +8,6 @@ from dataclasses import asdict, fields, replace
 from functools import cache, partial
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 import torch
 from stable_baselines3.common.base_class import BaseAlgorithm
@@ -26,7 +25,7 @@ from mcg.train._copies import Copies
 from mcg.train._curves import add_point
 from mcg.train._distributions import bits_of
 from mcg.train._environment import learner_view, model_inputs
-from mcg.train._evaluation import Budget, Evaluation, sampled_play
+from mcg.train._evaluation import Budget, Evaluation
 from mcg.train._goal import calibrate
 from mcg.train._models import (
     batched_play,
@@ -65,7 +64,8 @@ def learn(run: Run, resume: bool, start_from: PathLike | None, callback: Any) ->
     """Train a model, and return the agent to hand over. The arguments are as for `train`."""
     settings, env = run.settings, run.env
     callbacks = list(_users_callbacks(callback))
-    model = build_model(run.game, settings)
+    game = replace(run.game, noise=0.0)  # The model adds the noise itself.
+    model = build_model(game, settings)
     torch.set_num_threads(1)  # More threads slow such small networks down.
     with threadpool_limits(1, "blas"), ExitStack() as stack:
         stack.callback(model.env.close)  # type: ignore[union-attr]
@@ -82,7 +82,7 @@ def learn(run: Run, resume: bool, start_from: PathLike | None, callback: Any) ->
             model.gives_infos = bool(callbacks or run.logger.output_formats)
         # Policies are measured on the game itself, whatever they are trained on.
         real = replace(settings, envpool=False, drills=0.0)
-        measured = cache(lambda: stack.enter_context(closing(Copies(run.game, real))))
+        measured = cache(lambda: stack.enter_context(closing(Copies(game, real))))
 
         def play(seed: int, factor: float = 1.0) -> Iterator[EpisodeStats]:
             return batched_play(model, measured(), settings, seed, factor)
@@ -96,7 +96,7 @@ def learn(run: Run, resume: bool, start_from: PathLike | None, callback: Any) ->
                 own = _OffPolicyTuning(progress, tuner, settings, play)
         else:
             assert settings.steps is not None
-            own = _PlayedCurves(progress, settings.steps, export, env)
+            own = _PlayedCurves(progress, settings.steps, export, run)
         _run_model(model, run, progress, own, callbacks)
 
         if progress.kept:
@@ -234,10 +234,10 @@ class _PlayedCurves(BaseCallback):
     """Draws the curves from episodes of their own, since training's may include exploration."""
 
     def __init__(
-        self, progress: Progress, steps: int, export: Callable[[], Agent], env: gym.Env[Any, Any]
+        self, progress: Progress, steps: int, export: Callable[[], Agent], run: Run
     ) -> None:
         super().__init__()
-        self._rows, self._steps, self._export, self._env = progress.curves, steps, export, env
+        self._rows, self._steps, self._export, self._run = progress.curves, steps, export, run
         self._points_passed = 0
 
     def _on_step(self) -> bool:
@@ -255,7 +255,7 @@ class _PlayedCurves(BaseCallback):
 
     def _add_point(self) -> None:
         step, budget = self.model.num_timesteps, min(_POINT_STEPS, self._steps // _POINTS // 4)
-        episodes = sampled_play(self._export(), self._env, step)
+        episodes = self._run.play(self._export(), step)
         played = Evaluation(episodes).spend(Budget(1, budget, budget, 100))
         temperature = temperature_of(self.model)
         add_point(self._rows, self.logger, step, played.mean, played.bits_a_step, temperature)

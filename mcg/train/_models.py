@@ -163,7 +163,8 @@ def _own_options(algorithm: type, settings: Settings) -> dict[str, Any]:
     """Return the temperature in the algorithm's own terms, and sizes that suit the run's length."""
     temperature, target = settings.temperature, settings.target_entropy
     if algorithm is SoftPPO:
-        return {"temperature": temperature or 0.0, **_rollout_sizes(settings)}
+        objective = {"temperature": temperature or 0.0, "noise": settings.noise}
+        return objective | _rollout_sizes(settings)
     if settings.is_tuned:
         temperature = 1.0  # Until the tuner sets it.
     if algorithm is PPO:

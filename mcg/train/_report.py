@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import betaincinv, stdtrit
 
 from mcg._portable import Floats
-from mcg.train._evaluation import Budget, Evaluation, sampled_play
+from mcg.train._evaluation import Budget, Evaluation
 from mcg.train._goal import Goal
 from mcg.train._run import Result, Run
 from mcg.train._settings import Settings
@@ -37,7 +37,7 @@ def report_on(run: Run, result: Result) -> "Report":
     fewest, most = _STEPS
     steps = most if result.steps is None else result.steps // 4
     budget = Budget(_EPISODES, min(max(steps, fewest), most), min(steps, most) // 5, _MAX_EPISODES)
-    episodes = sampled_play(result.agent, run.env, run.first_seed("report"))
+    episodes = run.play(result.agent, run.first_seed("report"))
     played = Evaluation(episodes).spend(budget)
     interval = mean_interval(played.returns(), goal.random_return)
     is_met = goal.value is None or played.mean >= goal.value

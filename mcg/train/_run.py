@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -12,10 +13,11 @@ import numpy as np
 from stable_baselines3.common.logger import Logger
 
 from mcg._utils.errors import McgError
-from mcg.agents import Network, NetworkAgent, make_distribution
+from mcg.agents import Agent, Network, NetworkAgent, make_distribution
 from mcg.agents.wrappers import ActionMask, TrainingEnv
+from mcg.envs import EpisodeStats
 from mcg.train._curves import Rows
-from mcg.train._evaluation import Budget, Evaluation, random_play
+from mcg.train._evaluation import Budget, Evaluation, noisy_play, random_play, sampled_play
 from mcg.train._fingerprint import check_unchanged, game_fingerprint
 from mcg.train._game import TrainingGame
 from mcg.train._goal import Goal
@@ -71,6 +73,12 @@ class Run:
     def reward_scale(self) -> float:
         """The size of random play's reward a step, or 1 if it earns nothing."""
         return float(np.abs(self._random_play.returns()).sum() / self._random_play.steps) or 1.0
+
+    def play(self, agent: Agent, first_seed: int) -> Iterator[EpisodeStats]:
+        """Yield an agent's episodes on consecutive seeds, with the bits of the run's channel."""
+        if self.settings.noise:
+            return noisy_play(agent, self.env, first_seed, self.settings.noise)
+        return sampled_play(agent, self.env, first_seed)
 
     def first_seed(self, purpose: Literal["calibration", "report", "random"]) -> int:
         """Return where a range of fresh seeds starts."""

@@ -50,6 +50,7 @@ class SoftPPO(OnPolicyAlgorithm):
 
     Args:
         temperature: The reward that a nat of entropy is worth. It may change between rollouts.
+        noise: The actuator noise that it adds to its actions. Information then replaces entropy.
 
     Attributes:
         novelty: The standard deviation of the exploration bonus, in units of reward.
@@ -67,6 +68,7 @@ class SoftPPO(OnPolicyAlgorithm):
         env: GymEnv | str,
         *,
         temperature: float = 0.0,
+        noise: float = 0.0,
         learning_rate: float | Schedule = 1e-3,
         n_steps: int = 128,
         batch_size: int = 512,
@@ -106,7 +108,7 @@ class SoftPPO(OnPolicyAlgorithm):
             _init_setup_model=False,
             supported_action_spaces=(spaces.Box, spaces.Discrete, spaces.MultiDiscrete),
         )
-        self.temperature, self.novelty = temperature, 0.0
+        self.temperature, self.noise, self.novelty = temperature, noise, 0.0
         self.entropy = self.advantage_std = 0.0
         self.batch_size, self.n_epochs, self.clip_range = batch_size, n_epochs, clip_range
         self.target_kl, self.gives_infos = target_kl, True
@@ -127,7 +129,7 @@ class SoftPPO(OnPolicyAlgorithm):
     def distributions(self, observations: Any, masks: np.ndarray | None) -> Distributions:
         """Return the policy for a batch."""
         parameters = self._passes.actor(self._passes.inputs(observations))
-        return distributions_of(parameters, self.action_space, masks)
+        return distributions_of(parameters, self.action_space, masks, self.noise)
 
     def collect_rollouts(
         self, env: Any, callback: BaseCallback, rollout_buffer: Any, n_rollout_steps: int
@@ -182,7 +184,7 @@ class SoftPPO(OnPolicyAlgorithm):
             - (min(ratio * advantage, clip(ratio) * advantage) + temperature * bonus) / scale
         """
         parameters, values = self._passes.forward(batch.inputs, learning=True)
-        policy = distributions_of(parameters, self.action_space, batch.masks)
+        policy = distributions_of(parameters, self.action_space, batch.masks, self.noise)
         log_probs, scores = policy.log_prob(batch.draws.T)
         log_ratio = log_probs - batch.log_probs
         ratio = np.exp(log_ratio)
@@ -210,7 +212,7 @@ class SoftPPO(OnPolicyAlgorithm):
 
         inputs = passes.inputs(self._observations)
         parameters, values = passes.forward(inputs)
-        policy = distributions_of(parameters, self.action_space, masks)
+        policy = distributions_of(parameters, self.action_space, masks, self.noise)
         bonus = policy.bonus()
         self.entropy = float(bonus.mean(where=is_real.ravel()))
         rewards -= self.temperature * (policy.most_bonus() - bonus).reshape(rewards.shape)

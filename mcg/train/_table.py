@@ -25,7 +25,7 @@ from mcg.agents.wrappers import (
 from mcg.envs import ActuatorNoise, rollout
 from mcg.train._evaluation import MAX_EPISODE_STEPS
 from mcg.train._goal import STANDARD_ERRORS
-from mcg.train._information import information
+from mcg.train._information import information, noise_channel
 
 _CHECK_STEPS = 1000  # Of random play, and as many of good play, which must all be in the table.
 _LOOKAHEAD = 300  # The steps that this good play plans for.
@@ -119,9 +119,7 @@ class Table:
         self._check_play()
         self.likelihoods = self._next_states() if states_only else None
         if noise and not states_only:
-            actions = self.shape[1]
-            executed = (1 - noise) * np.eye(actions) + noise / actions
-            self.likelihoods = np.tile(executed, (self.shape[0], 1, 1))
+            self.likelihoods = noise_channel(self.shape[1], noise).repeat(self.shape[0], axis=0)
 
     def evaluate(self, policy: Floats) -> Expectations:
         """Follow a policy of shape (states, actions)."""
