@@ -14,6 +14,7 @@ import torch
 
 from mcg._utils.errors import McgError, suggestion
 from mcg.agents.wrappers import ActionMask, without_mask
+from mcg.train._copies import has_own_vector
 from mcg.train._environment import is_native
 from mcg.train._images import has_images
 from mcg.train._settings import (
@@ -90,8 +91,11 @@ def resolve_settings(
     network = {"network": _network(observations, given)} | inherited
     if algo == "soft-ppo" and "temperature" in given and "min_return" not in overrides:
         usual = usual | {"steps": defaults["ppo"]["steps"]}  # No tuner will say when to stop.
-    if algo == "soft-ppo" and (network | given)["network"] == "cnn":
-        usual = usual | {"environments": 32, "learning_rate": 2e-3}
+    if algo == "soft-ppo" and (network | given)["network"] == "mlp":
+        if not isinstance(env.action_space, gym.spaces.Box):
+            usual = usual | {"learning_rate": 5e-3}
+        if given.get("envpool") or has_own_vector(env):  # More copies then cost no more.
+            usual = usual | {"environments": 64}
     is_dict = isinstance(observations, gym.spaces.Dict)
     if is_dict and "learning_starts" in usual and (network | given)["network"] == "cnn":
         usual = usual | {"n_steps": 1}  # Stable-Baselines3's buffer of dicts has no longer returns.

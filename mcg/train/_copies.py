@@ -269,24 +269,34 @@ class _Together:
 
 def _vector_env(env: _Env, settings: Settings) -> VectorEnv[Any, Any, Any] | None:
     """Make the vector environment of `env`'s game, if it has one that the learner can step."""
-    own = [it for it in wrappers_of(env) if not isinstance(it, _USUAL_WRAPPERS)]
-    if isinstance(env.unwrapped, _FirstCopy) and not own and _takes_vectors(settings):
-        return env.unwrapped.vector
-    spec = env.spec
-    is_plain = spec and [type(it) for it in own] == [gym.wrappers.TimeLimit]
+    can_step = _takes_vectors(settings)
     if settings.envpool:
-        if not (is_plain and _takes_vectors(settings)):
-            raise McgError(
-                "envpool is for soft-ppo on a registered game, with no wrapper or drills"
-            )
+        if not (can_step and _is_as_registered(env)):
+            raise McgError("envpool is for soft-ppo on a registered game, with no wrappers")
         return _envpool(env, settings)
-    if not (spec and is_plain and spec.vector_entry_point and _takes_vectors(settings)):
-        return None
-    if spec.kwargs != getattr(gym.registry.get(spec.id), "kwargs", None) or (
-        spec.entry_point != gym.registry[spec.id].entry_point
-    ):
-        return None  # The vector environment may not take the options.
-    return gym.make_vec(spec, settings.environments, "vector_entry_point")
+    if can_step and isinstance(env.unwrapped, _FirstCopy) and not _own_wrappers(env):
+        return env.unwrapped.vector
+    if can_step and has_own_vector(env):
+        return gym.make_vec(env.spec, settings.environments, "vector_entry_point")  # type: ignore[arg-type]
+    return None
+
+
+def has_own_vector(env: _Env) -> bool:
+    """Say whether Gymnasium has a vector environment for a game. It may not take any options."""
+    spec = env.spec
+    if not (spec and spec.vector_entry_point and _is_as_registered(env)):
+        return False
+    registered = gym.spec(spec.id)
+    return (spec.kwargs, spec.entry_point) == (registered.kwargs, registered.entry_point)
+
+
+def _is_as_registered(env: _Env) -> bool:
+    is_known = env.spec is not None and env.spec.id in gym.registry
+    return is_known and _own_wrappers(env) == [gym.wrappers.TimeLimit]
+
+
+def _own_wrappers(env: _Env) -> list[type]:
+    return [type(it) for it in wrappers_of(env) if not isinstance(it, _USUAL_WRAPPERS)]
 
 
 def _takes_vectors(settings: Settings) -> bool:

@@ -137,13 +137,12 @@ def defaults_for(actions: gym.Space[Any]) -> dict[str, dict[str, Any]]:
     """Return the algorithms that suit an action space, with their defaults."""
     replay = {"learning_starts": 2000, "n_steps": 3}
     ppo = {"n_steps": 64, "batch_size": 256, "n_epochs": 8, "steps": 400_000, "temperature": 0.05}
-    soft_ppo = {"hidden": [64, 64], "environments": 64, "gamma": 0.997}
-    soft_ppo |= {"learning_rate": 5e-3}
+    soft_ppo = {"hidden": [64, 64], "environments": 32, "gamma": 0.995}
     if isinstance(actions, gym.spaces.Box) and actions.is_bounded():
         return {
             "sac": {**replay, "steps": 30_000, "environments": 4, "tau": 0.02},
             "ppo": {**ppo, "gamma": 0.95, "temperature": 0.01},
-            "soft-ppo": soft_ppo | {"learning_rate": 3e-3, "gamma": 0.995},
+            "soft-ppo": soft_ppo,
         }
     if not isinstance(actions, DISCRETE_SPACES):
         raise McgError(

@@ -27,9 +27,9 @@ _WINDOW = 3  # Rounds that a return is averaged over.
 # entropy is then slow to come back.
 _SEARCH_TEMPERATURE = 0.05
 _LEAST_TEMPERATURE = 0.001  # In the same units.
-# While the search gains nothing, its own noise may be what holds it back. So its temperature then
-# falls by a factor of e in this many steps.
-_COOLING_STEPS = 150_000
+# The search's own noise may be what holds it back. So its temperature falls by a factor of e in so
+# many steps: while it gains, and while it does not.
+_COOLING_STEPS = (400_000, 150_000)
 _INTEGRAL_GAIN = 0.2  # The most that the log temperature drifts in a round.
 _PROPORTIONAL_GAIN = 0.2  # The most that one round's error adds to it, for that round alone.
 _HEATING = 2.0  # Multiplies both gains, until the return first falls short.
@@ -160,9 +160,8 @@ class Tuner:
         goal = self.goal
         if std:  # Otherwise there is nothing to learn from yet, and only exploring can help.
             self.exploration *= _NOVELTY_DECAY
-            if self.last_gain < self.rounds - 1:
-                cooling = math.exp(-latest.steps / _COOLING_STEPS)
-                self.search_temperature = max(self.search_temperature * cooling, _LEAST_TEMPERATURE)
+            cooling = math.exp(-latest.steps / _COOLING_STEPS[self.last_gain < self.rounds - 1])
+            self.search_temperature = max(self.search_temperature * cooling, _LEAST_TEMPERATURE)
         self.temperature = self.search_temperature * latest.advantage_std
         is_best = self.kept_return is None or mean >= self.kept_return
         best = mean if is_best or self.kept_return is None else self.kept_return
@@ -187,7 +186,7 @@ class Tuner:
         assert self.target is not None
         slack = margin(std, latest.length)
         aim = self.target + slack * (self.target == self.goal.value)
-        is_good = min(mean, np.mean(latest.returns)) >= aim - 2 * slack
+        is_good = mean >= aim - slack and np.mean(latest.returns) >= aim - 2 * slack
         scale = min(abs(aim - self.goal.random_return), max(abs(aim), std))
         aim -= _UNDERSHOOT * scale * max(1 - self.traded / _RECOVERY, 0)
         surplus = float(np.mean(latest.returns)) - aim
