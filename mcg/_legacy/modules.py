@@ -1,7 +1,8 @@
 """Modules that have moved, under the names that stored pickles give them.
 
-A model that was trained inside `ActionMask` pickles the class of its observation space. Gymnasium
-specs name our wrappers too, but with no arguments, so Gymnasium never imports those.
+A saved `SoftPPO` model pickles the classes of its networks, and one that was trained inside
+`ActionMask` that of its observation space. Gymnasium specs name our wrappers too, but with no
+arguments, so Gymnasium never imports those.
 """
 
 import importlib
@@ -12,6 +13,9 @@ from typing import Any
 
 _MOVED = {
     "mcg.envs._vector_entry_point": "mcg._legacy.specs",
+    "mcg.train.algorithms": "mcg.train",
+    "mcg.train.algorithms._actor_critic": "mcg.train._actor_critic",
+    "mcg.train.algorithms._images": "mcg.train._images",
     "mcg.wrappers": "mcg.agents.wrappers",
     "mcg.wrappers._action_mask": "mcg.agents.wrappers._builtin",
 }

@@ -15,7 +15,7 @@ from tqdm import tqdm
 from mcg._portable import Ints
 from mcg._utils.descent import descend
 from mcg._utils.errors import McgError
-from mcg._utils.files import PathLike, atomic_folder, check_writable, read_text
+from mcg._utils.files import PathLike, atomic_folder, check_writable, read_text, sole_writer
 from mcg._utils.muon import Muon
 from mcg.train._globals import preserved_global_state
 
@@ -75,20 +75,23 @@ def train_prior(
         raise McgError(f"width must be a positive multiple of {_HEAD_WIDTH}, not {width}")
     if layers < 1 or vocabulary < 257 or (steps is not None and steps < 1):
         raise McgError("layers and steps must be at least 1, and vocabulary at least 257")
-    check_writable(output, folder=True, overwrite=overwrite)
-    passages = _read_passages(files, encoding)
-    if steps is None:
-        steps = min(sum(map(len, passages)) // _CHARACTERS_PER_DEFAULT_STEP + 5, _MAX_DEFAULT_STEPS)
-    tokenizer = _train_tokenizer(passages, vocabulary)
-    with preserved_global_state():
-        torch.manual_seed(seed)
-        model = _new_model(tokenizer.get_vocab_size(), layers, width)
-        _fit(model, _training_rows(passages, tokenizer, _CONTEXT + 1, seed), steps, progress)
-    with atomic_folder(output) as folder, _no_progress_bars():
-        model.save_pretrained(folder)
-        transformers.PreTrainedTokenizerFast(
-            tokenizer_object=tokenizer, bos_token=_END_MARKER, eos_token=_END_MARKER
-        ).save_pretrained(folder)
+    with sole_writer(output):
+        check_writable(output, folder=True, overwrite=overwrite)
+        passages = _read_passages(files, encoding)
+        if steps is None:
+            steps = min(
+                sum(map(len, passages)) // _CHARACTERS_PER_DEFAULT_STEP + 5, _MAX_DEFAULT_STEPS
+            )
+        tokenizer = _train_tokenizer(passages, vocabulary)
+        with preserved_global_state():
+            torch.manual_seed(seed)
+            model = _new_model(tokenizer.get_vocab_size(), layers, width)
+            _fit(model, _training_rows(passages, tokenizer, _CONTEXT + 1, seed), steps, progress)
+        with atomic_folder(output) as folder, _no_progress_bars():
+            model.save_pretrained(folder)
+            transformers.PreTrainedTokenizerFast(
+                tokenizer_object=tokenizer, bos_token=_END_MARKER, eos_token=_END_MARKER
+            ).save_pretrained(folder)
     return Path(output)
 
 

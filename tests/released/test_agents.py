@@ -24,3 +24,13 @@ FUNCTIONS = {
 def test_trajectory(name):
     agent = FUNCTIONS.get(name, STORED / name)
     assert mcg.receive(STORED / f"{name}.npz", agent=agent).message == MESSAGE
+
+
+def test_equal_cells():
+    folder = GOLDEN / "agents" / "format-5" / "cells"
+    assert mcg.receive(folder.with_suffix(".npz"), agent=folder).message == MESSAGE
+
+
+def test_a_soft_ppo_model_that_a_callback_saved():
+    agent = mcg.load_agent(GOLDEN / "agents" / "d2c8178" / "soft-ppo.zip")
+    assert agent.probabilities([1, 0, 0]).tolist() == [[1 / 16] * 16]

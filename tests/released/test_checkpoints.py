@@ -48,3 +48,18 @@ def test_ppo(tmp_path, monkeypatch):
     settings = {"steps": 512, "hidden": [8], "environments": 1}
     mcg.train.train("CartPole-v1", tmp_path / "ppo", algo="ppo", resume=True, **settings)
     assert starts == [256]
+
+
+@pytest.mark.filterwarnings("ignore:The agent")
+def test_soft_ppo_with_an_earlier_releases_defaults(tmp_path):
+    shutil.copy(STORED / "continuous.checkpoint", tmp_path)
+    seen = []
+
+    def one_step(names, _):
+        seen.append(names["self"].num_timesteps)
+        return False
+
+    options = {"hidden": [8], "callback": one_step, "resume": True, "progress": False}
+    agent = mcg.train.train("Pendulum-v1", tmp_path / "continuous", **options)
+    assert seen == [9024 + 32]
+    assert agent.probabilities([1, 0, 0]).shape == (1, 256)
