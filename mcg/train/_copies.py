@@ -99,7 +99,7 @@ class Copies(VecEnv):
         if settings.drills:
             in_game = np.array([info[GAME_STEP] is not None for info in steps.infos])
             endings = np.array([info[GAME_STEP] or (False, False) for info in steps.infos])
-            terminated, ended = endings[:, 0], endings.any(axis=1)
+            terminated, ended = endings[:, 0], endings[:, 0] | endings[:, 1]
         self._returns += steps.rewards * in_game
         self._lengths += in_game
         [copies] = ended.nonzero()
@@ -317,7 +317,7 @@ def _envpool(env: _Env, settings: Settings) -> VectorEnv[Any, Any, Any]:
     options |= {"max_episode_steps": env.spec.max_episode_steps, "seed": settings.seed % 2**30}
     try:
         with _quiet_envpool():
-            pool = envpool.make_gymnasium(
+            pool: Any = envpool.make_gymnasium(
                 name, num_envs=settings.environments, num_threads=1, **options
             )
             spaces = pool.single_observation_space, pool.single_action_space
@@ -395,7 +395,8 @@ def _row(batch: Any, copy: int) -> Any:
 
 def _stacked(space: gym.Space[Any], values: list[Any]) -> Any:
     if space.shape is None:
-        return concatenate(space, values, create_empty_array(space, len(values)))
+        batch: Any = create_empty_array(space, len(values))
+        return concatenate(space, values, batch)
     return np.array(values, space.dtype).reshape(len(values), *space.shape)
 
 

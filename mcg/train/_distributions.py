@@ -14,7 +14,7 @@ from gymnasium import spaces
 
 _MASKED = -1e9  # The logit of an action that is not allowed. Infinity would give NaN.
 # For expectations under a standard normal. The nodes have shape (7, 1, 1).
-_NODES, _WEIGHTS = (np.float32(part) for part in np.polynomial.hermite_e.hermegauss(7))
+_NODES, _WEIGHTS = np.array(np.polynomial.hermite_e.hermegauss(7), np.float32)
 _NODES, _WEIGHTS = _NODES[:, None, None], _WEIGHTS[:, None, None] / _WEIGHTS.sum()
 
 

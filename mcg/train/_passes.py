@@ -88,8 +88,9 @@ class Perceptrons(Autograd):
         for weight in weights:
             part = self._gradient[start : (start := start + weight.numel())]
             weight.grad = torch.from_numpy(part).view_as(weight)
-        self._policy_net = _Perceptron([*policy.mlp_extractor.policy_net[::2], policy.action_net])
-        self._value_net = _Perceptron([*policy.mlp_extractor.value_net[::2], policy.value_net])
+        layers = policy.mlp_extractor
+        self._policy_net = _Perceptron([*[*layers.policy_net][::2], policy.action_net])
+        self._value_net = _Perceptron([*[*layers.value_net][::2], policy.value_net])
         self._log_std = _arrays(policy.log_std) if policy.squash_output else None
         self._mean, self._std = policy.first_layer.mean.numpy(), policy.first_layer.std.numpy()
         space = policy.observation_space
@@ -119,7 +120,7 @@ class Perceptrons(Autograd):
             by_log_stds.sum(1, out=self._log_std[1])
         self._policy_net.backward(by_parameters)
         self._value_net.backward(by_values[None])
-        self._gradient *= min(max_norm / (np.linalg.norm(self._gradient) + 1e-6), 1)
+        self._gradient *= min(max_norm / (float(np.linalg.norm(self._gradient)) + 1e-6), 1.0)
 
 
 class _Perceptron:

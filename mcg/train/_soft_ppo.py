@@ -234,11 +234,10 @@ class SoftPPO(OnPolicyAlgorithm):
 
         head.observe(head.mean.new_tensor(returns))
         played = inputs, masks, draws, policy.log_prob(draws.T)[0]
+        targets = advantages - advantages.mean(), (returns - head.mean.item()) / head.std.item()
         real = np.flatnonzero(is_real)
-        return _Rollout(
-            *(_picked(part, real) for part in played),
-            advantages=np.float32(advantages - advantages.mean()),
-            returns=np.float32((returns - head.mean.item()) / head.std.item()),
+        return _Rollout._make(
+            [*(_picked(part, real) for part in played), *np.array(targets, np.float32)]
         )
 
     def _batches(self) -> Iterator[_Rollout]:

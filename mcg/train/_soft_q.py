@@ -34,7 +34,7 @@ class SoftQ(CategoricalAlgorithm):
         """
         for network in (self.policy.actor, self.policy.target):
             for parameter in network.q_net[-1].parameters():
-                parameter *= self.temperature / temperature
+                parameter.mul_(self.temperature / temperature)
         self.temperature = temperature
 
     def _loss(self, batch: Any, continuation: torch.Tensor) -> torch.Tensor:
