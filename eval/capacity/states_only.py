@@ -1,11 +1,13 @@
 """A receiver that sees states only: bit errors beside Act2Comm's, and the use of the capacity.
 
-`errors` sends messages of 12 bits, `capacity` sends verified ones of 1,000 bytes, and `broadcast`
-compares a send with a broadcast on rainy Taxi. Every agent is planned exactly, with no learning.
+`errors` sends messages of 12 bits, `capacity` sends verified ones of 1,000 bytes, `cost` times a
+step, and `broadcast` compares a send with a broadcast on rainy Taxi. Agents are planned exactly.
 """
 
 import argparse
 import tempfile
+import time
+import tracemalloc
 from pathlib import Path
 
 import gymnasium as gym
@@ -121,6 +123,35 @@ def _delivery(game: mcg.Game, message: str | bytes, seed: int) -> tuple:
     return sent, played[index], index + 1
 
 
+def cost(scratch: Path, turns: int = 5) -> list[dict]:
+    """Compare a step's CPU time with that of exact actions, and trace the peak memory."""
+    rows = []
+    for name, goal in GOALS.items():
+        game, agent, _ = planned(name, goal, scratch)
+        games = [mcg.load(game, agent=agent, prior="bytes", states_only=it) for it in (True, False)]
+        times = np.array([[_step_times(it, turn) for it in games] for turn in range(turns)])
+        send, receive = np.median(times[:, 0] / times[:, 1], axis=0)
+        row = {"game": name, "send_ratio": send, "receive_ratio": receive}
+        rows.append(row | {f"peak_mb_{size}": _peak(games[0], size) for size in (500, 2000)})
+    return rows
+
+
+def _step_times(game: mcg.Game, seed: int) -> tuple[float, float]:
+    start = time.process_time()
+    sent = game.send(np.random.default_rng(seed).bytes(500), seed=seed)
+    middle = time.process_time()
+    mcg.receive(sent, agent=game.agent)
+    return (middle - start) / len(sent), (time.process_time() - middle) / len(sent)
+
+
+def _peak(game: mcg.Game, size: int) -> float:
+    tracemalloc.start()
+    game.send(np.random.default_rng(0).bytes(size), seed=0)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
+
+
 def broadcast(scratch: Path, message: str = "Meet me at noon.") -> list[dict]:
     """The broadcast's steps are those that its watcher says that a reader needs."""
     game, agent, _ = planned("rainy-taxi", GOALS["rainy-taxi"], scratch)
@@ -132,14 +163,16 @@ def broadcast(scratch: Path, message: str = "Meet me at noon.") -> list[dict]:
     return [row | {"needed_steps": played.needed_steps, "broadcast_steps": played.steps}]
 
 
+MEASURES = {"capacity": capacity, "cost": cost, "broadcast": broadcast}
+
 if __name__ == "__main__":
     options = argparse.ArgumentParser(description=__doc__)
-    options.add_argument("measure", choices=["errors", "capacity", "broadcast"])
+    options.add_argument("measure", choices=["errors", *MEASURES])
     options.add_argument("--trials", type=int, default=20_000, help="the most for an error rate")
     given = options.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         if given.measure == "errors":
             draw(found := errors(Path(folder), given.trials))
         else:
-            found = {"capacity": capacity, "broadcast": broadcast}[given.measure](Path(folder))
+            found = MEASURES[given.measure](Path(folder))
     save(f"capacity/states-only-{given.measure}", found)

@@ -205,7 +205,8 @@ def test_stable_baselines3s_vector_runs_each_bundled_game(game):
 @pytest.mark.slow
 @pytest.mark.parametrize("game", bundled_games())
 def test_torchrl_runs_each_bundled_game(game):
-    torchrl = pytest.importorskip("torchrl.envs")
+    from torchrl import envs as torchrl
+
     env = torchrl.GymEnv(f"mcg/{game}-v0", episode_steps=5)
     torchrl.check_env_specs(env)
     steps = env.rollout(12, break_when_any_done=False)
