@@ -69,6 +69,7 @@ class Copies(VecEnv):
         self.game_observations, self.game_actions = first.observation_space, first.action_space
         self.has_masks = has_masks(first)
         vector = _vector_env(first, settings)
+        self.is_vector = vector is not None
         if vector is None:
             others = [game.make_env() for _ in range(settings.environments - 1)]
             self._stepper: _InTurn | _Together = _InTurn([first, *others], settings)
@@ -157,7 +158,7 @@ class Copies(VecEnv):
         return [self._stepper.views[index] for index in self._get_indices(indices)]
 
     def _own_views(self, indices: Any) -> list[_Env]:
-        if isinstance(self._stepper, _Together):
+        if self.is_vector:
             raise McgError(
                 "a vector environment's copies cannot be reached one by one; give the game as a "
                 "function that makes one copy"

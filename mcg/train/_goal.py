@@ -1,7 +1,8 @@
 """The return that a run aims for, and confirming it on fresh episodes.
 
 The policy that training keeps was picked on noisy returns, so it may be a little too hot or too
-cold. Dividing its logits by a factor near 1 corrects that, and costs almost no bits.
+cold. Dividing its logits by a factor near 1 corrects that, and costs almost no bits. Where it
+cannot, an earlier policy takes its place.
 """
 
 import math
@@ -57,21 +58,26 @@ def margin(std: float, length: float) -> float:
     return STANDARD_ERRORS * std / math.sqrt(CONFIRMATION.episodes_of(length))
 
 
-def calibrate(play: Callable[[float], Iterator[EpisodeStats]], goal: Goal) -> float:
-    """Return the greatest factor for the temperature that is confirmed to meet the goal.
+def calibrate(
+    play: Callable[[int, float], Iterator[EpisodeStats]], policies: int, goal: Goal
+) -> tuple[int, float]:
+    """Return the first policy that is confirmed to meet the goal, and its greatest such factor.
 
-    If none is, return the greatest that stays near the best of them. `play` gives a factor's
-    episodes, on the same seeds for each.
+    If none is, return the first that comes near the best of them. `play` takes a policy's index and
+    a factor for its temperature, and gives episodes on the same seeds for each.
     """
     assert goal.value is not None
     least, trials = goal.value, {}
 
-    def passes(factor: float) -> bool:
-        trials[factor] = _trial(play(factor), least)
-        return _passes(trials[factor], least)
+    def passes(choice: tuple[int, float]) -> bool:
+        trials[choice] = _trial(play(*choice), least)
+        return _passes(trials[choice], least)
 
-    place = hottest(_FACTORS, passes, _FACTORS.index(1.0))
-    return _FACTORS[place] if place >= 0 else max(_near_the_best(trials, goal))
+    for policy in range(policies):
+        choices = [(policy, factor) for factor in _FACTORS]
+        if (place := hottest(choices, passes, _FACTORS.index(1.0))) >= 0:
+            return choices[place]
+    return min(_near_the_best(trials, goal), key=lambda choice: (choice[0], -choice[1]))
 
 
 def _trial(episodes: Iterator[EpisodeStats], goal: float) -> Evaluation:
@@ -89,11 +95,13 @@ def _passes(trial: Evaluation, goal: float) -> bool:
     return trial.spends(CONFIRMATION) and trial.mean - STANDARD_ERRORS * trial.error >= goal
 
 
-def _near_the_best(trials: dict[float, Evaluation], goal: Goal) -> list[float]:
+def _near_the_best(
+    trials: dict[tuple[int, float], Evaluation], goal: Goal
+) -> list[tuple[int, float]]:
     """Compare on the seeds that all have played. A goal that is within reach comes before bits."""
     games = min(trial.games for trial in trials.values())
-    means = {factor: trial.returns(games).mean() for factor, trial in trials.items()}
-    best = max(means, key=lambda factor: means[factor])
+    means = {choice: trial.returns(games).mean() for choice, trial in trials.items()}
+    best = max(means, key=lambda choice: means[choice])
     assert goal.value is not None
     least = means[best] if means[best] >= goal.value else goal.near(means[best], trials[best].std)
-    return [factor for factor, mean in means.items() if mean >= least]
+    return [choice for choice, mean in means.items() if mean >= least]

@@ -2,6 +2,7 @@
 
 import sys
 import time
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
 from dataclasses import asdict, fields, replace
@@ -52,6 +53,7 @@ _POINT_STEPS = 1500  # The most play that is started for one such point.
 _LINE_STEPS = 50_000  # Between lines of progress, in a run of unknown length.
 _ROUND_ROLLOUTS = 2  # The fewest in a round.
 _MAX_ROUND_STEPS = 65_536  # After so many, a round ends as soon as it has any episode.
+_SPARES = (2, 6, 16)  # How far back those lie that may stand in for the kept policy.
 _TEMPERATURE = "temperature"  # Its name among a kept policy's weights.
 _OFF_POLICY_ROUNDS = 50  # An off-policy run is measured so many times...
 _ROUND_PLAY = Budget(episodes=32, max_steps=20_000, min_steps=2000, max_episodes=256)  # ...on this.
@@ -102,9 +104,17 @@ def learn(run: Run, resume: bool, start_from: PathLike | None, callback: Any) ->
         if progress.kept:
             _restore(model, progress.kept)
         agent = export(check=True)
-        if settings.is_tuned and run.goal.value is not None:
+        if isinstance(own, _Tuning) and run.goal.value is not None:
+            policies = own.policies()
+
+            def trial(policy: int, factor: float) -> Iterator[EpisodeStats]:
+                _restore(model, policies[policy])
+                return play(run.first_seed("calibration"), factor)
+
             # This is the policy as it was learnt. `sharpen` comes on top, or this would undo it.
-            factor = calibrate(partial(play, run.first_seed("calibration")), run.goal)
+            policy, factor = calibrate(trial, len(policies), run.goal)
+            _restore(model, policies[policy])
+            agent = export(check=True)
             distribution = replace(agent.distribution, temperature=factor)
             agent = NetworkAgent(run.name, agent.network, distribution, agent.training_env)
         return Result(agent, progress.curves, model.num_timesteps, _sac_warnings(agent, model, run))
@@ -115,6 +125,7 @@ def _tuner(run: Run, model: BaseAlgorithm, progress: Progress, is_new: bool) -> 
     names = {each.name for each in fields(Tuner)} - {"goal", "reward_scale"}
     stored = {key: value for key, value in progress.tuner.items() if key in names}
     start = {"is_timed": run.settings.steps is not None, "exploration": float(is_new)}
+    start["is_vector"] = model.env.unwrapped.is_vector  # type: ignore[union-attr]
     tuner = Tuner(run.goal, run.reward_scale, **start | stored)
     rate = run.settings.learning_rate
     if not callable(rate):
@@ -272,14 +283,27 @@ class _Tuning(BaseCallback):
         self._progress, self._tuner, self._settings = progress, tuner, settings
         self._verdict = Verdict.GO_ON if progress.kept else Verdict.KEEP
         self._judged: dict[str, torch.Tensor] = {}  # What a round plays, if not the latest policy.
+        self._earlier: deque[dict[str, torch.Tensor]] = deque(maxlen=max(_SPARES))
+
+    def policies(self) -> list[dict[str, torch.Tensor]]:
+        """Return the kept policy, and then some earlier ones that also seemed to meet the goal.
+
+        Short episodes end first, so a policy that has begun to stall is judged too well at first.
+        """
+        ages = {min(age, len(self._earlier)) for age in _SPARES} - {0}
+        spares = [self._earlier[-age] for age in sorted(ages)]
+        return [self._progress.kept or self._snapshot(), *spares]
 
     def _on_step(self) -> bool:
         return self._settings.steps is not None or not self._tuner.is_finished
 
-    def _end_round(self, returns: list[float], length: float, scale: float) -> None:
+    def _end_round(self, returns: list[float], length: float, bits: float, scale: float) -> None:
         spent = self.model.num_timesteps / self.locals["total_timesteps"]
-        self._verdict = self._tuner.update(Round(returns, length, scale, spent))
+        has_met_goal = self._tuner.target == self._tuner.goal.value
+        self._verdict = self._tuner.update(Round(returns, length, bits, scale, spent))
         if self._verdict is Verdict.KEEP:
+            if has_met_goal and self._progress.kept:
+                self._earlier.append(self._progress.kept)
             self._progress.kept = self._judged or self._snapshot()
         elif self._verdict is Verdict.GO_BACK:
             _restore(self.model, self._progress.kept)
@@ -336,11 +360,11 @@ class _OnPolicyTuning(_Tuning):
         needed = model.n_envs if rollouts * model.n_steps * model.n_envs < _MAX_ROUND_STEPS else 1
         ends_round = len(returns) >= needed and rollouts >= _ROUND_ROLLOUTS
         since_point = model.num_timesteps - (rows[-1]["step"] if rows else 0)
+        bits = float(bits_of(entropy, model.action_space, settings.bins))
         if ends_round or (settings.steps and since_point * _POINTS >= settings.steps):
-            bits = float(bits_of(entropy, model.action_space, settings.bins))
             self._add_point(float(np.mean(returns)), bits)
         if ends_round:
-            self._end_round(returns, self._steps / len(returns), model.advantage_std)
+            self._end_round(returns, self._steps / len(returns), bits, model.advantage_std)
             self._returns, self._steps, self._entropies = [], 0, []
             self._is_stale |= self._verdict is Verdict.GO_BACK
             # The next round's episodes are under way, so this policy is in the middle of them.
@@ -391,4 +415,5 @@ class _OffPolicyTuning(_Tuning):
         self._measured_at = self.model.num_timesteps
         played = Evaluation(self._play(_ROUND_SEEDS + self._measured_at)).spend(_ROUND_PLAY)
         self._add_point(played.mean, played.bits_a_step)
-        self._end_round(played.returns().tolist(), played.steps / played.games, self._scale)
+        length = played.steps / played.games
+        self._end_round(played.returns().tolist(), length, played.bits_a_step, self._scale)

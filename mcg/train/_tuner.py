@@ -29,7 +29,7 @@ _SEARCH_TEMPERATURE = 0.05
 _LEAST_TEMPERATURE = 0.001  # In the same units.
 # The search's own noise may be what holds it back. So its temperature falls by a factor of e in so
 # many steps: while it gains, and while it does not.
-_COOLING_STEPS = (400_000, 150_000)
+_COOLING_STEPS = (400_000, 60_000)
 _INTEGRAL_GAIN = 0.2  # The most that the log temperature drifts in a round.
 _PROPORTIONAL_GAIN = 0.2  # The most that one round's error adds to it, for that round alone.
 _HEATING = 2.0  # Multiplies both gains, until the return first falls short.
@@ -48,13 +48,20 @@ _MIN_RETURN_GAIN = 0.01  # As a share of the gain over random play.
 _LUCK = 2.0  # The best return of a plateau is too high by about so many standard errors.
 _LATEST_TRADE = 0.7  # The share of its steps after which a run with no goal starts to trade.
 
-_TRADE_STEPS = 900_000  # Trading for a goal takes so many steps, and for less than that, half.
-_TRADE_ROUNDS = 12  # It takes at least so many rounds.
+# Trading for a goal takes what the search has left of so many steps: of ordinary environments, and
+# of a vector one, whose steps are cheaper.
+_RUN_STEPS = (1_100_000, 1_400_000)
+_TRADE_STEPS = 450_000  # It takes at least so many, which are all that a lesser target gets.
+_TRADE_ROUNDS = 12  # And it takes at least so many rounds.
 _TRADE_RATES = (0.7, 0.07)  # Meanwhile the learning rate's factor falls from one to the other.
 # A policy learns where it may be random from its failures. So trading first aims this share too
 # low, and comes up to the target over most of its time.
 _UNDERSHOOT, _RECOVERY = 0.05, 0.75
-_GAE_LAMBDAS = (0.95, 0.9)  # In the search, and in trading, when the critic can be trusted more.
+_ENTROPY_LOSS = 0.05  # A later policy replaces the kept one unless its entropy is this share less.
+# In trading, an advantage looks ahead for this share of an episode. Further adds noise. Less far
+# misses what the critic cannot see, such as the time that a lander has been at rest.
+_HORIZON = 1 / 7
+_GAE_LAMBDAS = (0.9, 0.98)  # The least and the most that this gives.
 
 _NOVELTY = 0.5  # The exploration bonus at first, relative to random play's reward a step.
 _NOVELTY_DECAY = 0.7  # For each round in which the returns give something to learn from.
@@ -76,12 +83,14 @@ class Round:
     Attributes:
         returns: Those of the episodes that ended.
         length: Their mean number of steps.
+        entropy: The policy's mean, in bits a step.
         advantage_std: In units of reward.
         progress: The share of the run's steps that is spent.
     """
 
     returns: list[float]
     length: float
+    entropy: float
     advantage_std: float
     progress: float
 
@@ -98,6 +107,7 @@ class Tuner:
         goal: What was asked for.
         reward_scale: The size of random play's reward a step.
         is_timed: Whether the run has a number of steps, all of which trading then takes.
+        is_vector: Whether it steps a vector environment.
         temperature: For the next round.
         target: The return to hold. It is None during the search.
         is_finished: Whether the trading is done.
@@ -106,9 +116,11 @@ class Tuner:
     goal: Goal
     reward_scale: float
     is_timed: bool = False
+    is_vector: bool = False
     temperature: float = 0.0
     target: float | None = None
     is_finished: bool = False
+    gae_lambda: float = 0.95
     exploration: float = 1.0  # The share of the first exploration bonus that is left.
     search_temperature: float = _SEARCH_TEMPERATURE
     integral: float = 0.0  # The log temperature, without the proportional term.
@@ -122,7 +134,9 @@ class Tuner:
     ceiling: float | None = None  # Of the temperature, after collapses.
     trade_start: float = 0.0  # The progress at which trading began.
     traded: float = 0.0  # The share of the trading that is done.
+    searched: float = 0.0  # The steps of the search.
     kept_temperature: float = 0.0
+    kept_entropy: float = 0.0
     window: list[list[float]] = field(default_factory=list)  # The last rounds' returns.
 
     @property
@@ -131,10 +145,6 @@ class Tuner:
             return _SLOWDOWN**self.plateaus
         first, last = _TRADE_RATES
         return max(first * (1 - self.traded), last)
-
-    @property
-    def gae_lambda(self) -> float:
-        return _GAE_LAMBDAS[self.target is not None]
 
     @property
     def novelty(self) -> float:
@@ -158,6 +168,7 @@ class Tuner:
 
     def _search(self, latest: Round, mean: float, std: float) -> Verdict:
         goal = self.goal
+        self.searched += latest.steps
         if std:  # Otherwise there is nothing to learn from yet, and only exploring can help.
             self.exploration *= _NOVELTY_DECAY
             cooling = math.exp(-latest.steps / _COOLING_STEPS[self.last_gain < self.rounds - 1])
@@ -178,22 +189,26 @@ class Tuner:
 
     def _start_trading(self, target: float, latest: Round) -> None:
         self.trade_start, self.is_heating, self.ceiling = latest.progress, True, None
-        self.target, self.traded, self.is_finished = target, 0.0, False
+        self.target, self.traded, self.is_finished, self.kept_entropy = target, 0.0, False, 0.0
         self.kept_temperature = max(self.temperature, _TINY_TEMPERATURE * self.reward_scale)
         self.temperature, self.integral = self.kept_temperature, math.log(self.kept_temperature)
 
     def _trade(self, latest: Round, mean: float, std: float) -> Verdict:
         assert self.target is not None
+        self.gae_lambda = float(np.clip(1 - 1 / (_HORIZON * latest.length), *_GAE_LAMBDAS))
         slack = margin(std, latest.length)
         aim = self.target + slack * (self.target == self.goal.value)
         is_good = mean >= aim - slack and np.mean(latest.returns) >= aim - 2 * slack
         scale = min(abs(aim - self.goal.random_return), max(abs(aim), std))
         aim -= _UNDERSHOOT * scale * max(1 - self.traded / _RECOVERY, 0)
         surplus = float(np.mean(latest.returns)) - aim
+        is_good = is_good and latest.entropy >= (1 - _ENTROPY_LOSS) * self.kept_entropy
         if is_good:
             self.kept_temperature = self.temperature
+            self.kept_entropy = max(self.kept_entropy, latest.entropy)
         self._control(surplus, std, latest.advantage_std)
-        steps = _TRADE_STEPS / (1 if self.target == self.goal.value else 2)
+        left = _RUN_STEPS[self.is_vector] - self.searched
+        steps = max(left * (self.target == self.goal.value), _TRADE_STEPS)
         if not self.is_timed:
             self.traded += min(latest.steps / steps, 1 / _TRADE_ROUNDS)
         spent = (latest.progress - self.trade_start) / max(1 - self.trade_start, 1e-9)

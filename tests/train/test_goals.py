@@ -1,5 +1,6 @@
 """Asking for a return: what is learnt, what is chosen, and what is said."""
 
+import itertools
 import json
 import pickle
 import shutil
@@ -15,11 +16,11 @@ from stored import GOLDEN
 
 import mcg
 from mcg import McgError
-from mcg.envs import GameSpec
+from mcg.envs import EpisodeStats, GameSpec
 from mcg.train import planned_run, play, train
 from mcg.train._actor_critic import PopArt, StandardisingLinear
 from mcg.train._distributions import SquashedGaussians
-from mcg.train._goal import Goal
+from mcg.train._goal import Goal, calibrate
 from mcg.train._tuner import Round, Tuner, Verdict
 
 
@@ -138,7 +139,7 @@ def tuned(goal, mean_at, rounds=200):
     tuner, rng, verdicts = Tuner(Goal(goal, 0.0), 1.0), np.random.default_rng(0), []
     while not tuner.is_finished and len(verdicts) < rounds:
         returns = mean_at(tuner.temperature) + 3 * rng.standard_normal(500)
-        verdicts.append(tuner.update(Round(returns.tolist(), 20.0, 1.0, 0.0)))
+        verdicts.append(tuner.update(Round(returns.tolist(), 20.0, 1.0, 1.0, 0.0)))
     assert tuner.is_finished
     return tuner, verdicts
 
@@ -156,7 +157,7 @@ def test_the_tuner_holds_the_goal_or_else_stays_near_the_best_and_stops(goal, se
 def test_the_tuner_seeks_entropy_when_the_goal_is_a_perfect_return():
     tuner = Tuner(Goal(500.0, 0.0), 1.0)
     for _ in range(10):
-        tuner.update(Round([500.0] * 32, 5.0, 1.0, 0.0))
+        tuner.update(Round([500.0] * 32, 5.0, 1.0, 1.0, 0.0))
     assert tuner.temperature > 0.3  # It starts at 0.05.
 
 
@@ -164,6 +165,23 @@ def test_the_tuner_goes_back_after_a_collapse():
     tuner, verdicts = tuned(80, lambda temperature: 100 if temperature < 2 else 10)
     assert Verdict.GO_BACK in verdicts
     assert 1.5 < tuner.kept_temperature < 2
+
+
+def test_a_good_policy_with_far_less_entropy_does_not_replace_the_kept_one():
+    tuner, returns = Tuner(Goal(80.0, 0.0), 1.0), [90.0, 92.0] * 16
+    verdicts = [tuner.update(Round(returns, 20.0, bits, 1.0, 0.0)) for bits in (1, 1, 0.97, 0.9)]
+    assert verdicts == [Verdict.KEEP, Verdict.KEEP, Verdict.KEEP, Verdict.GO_ON]
+
+
+@pytest.mark.parametrize(
+    ("means", "chosen"),
+    [([95, 100], (0, 1.5)), ([70, 95, 100], (1, 1.5)), ([50, 70, 70], (1, 0.15))],
+)
+def test_an_earlier_policy_stands_in_for_one_that_no_factor_confirms(means, chosen):
+    def play(policy, factor):
+        return itertools.repeat(EpisodeStats(means[policy] - 10 * factor, 1000, 0.0))
+
+    assert calibrate(play, len(means), Goal(80.0, 0.0)) == chosen
 
 
 def test_the_entropy_of_a_squashed_gaussian():
