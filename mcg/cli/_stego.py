@@ -47,7 +47,10 @@ _Prior = Annotated[
 ]
 _PriorPrompt = Annotated[str | None, Option(help=options.PRIOR_PROMPT_HELP)]
 _Coupler = Annotated[
-    str, Option(help="arimec, arimec-exact, interval, fimec, or your own as FILE.py:NAME.")
+    str,
+    Option(
+        help="arimec, arimec-exact, interval, fimec, fimec-shuffled, or your own as FILE.py:NAME."
+    ),
 ]
 _BlockBits = Annotated[
     int,
