@@ -153,14 +153,22 @@ def _peak(game: mcg.Game, size: int) -> float:
 
 
 def broadcast(scratch: Path, message: str = "Meet me at noon.") -> list[dict]:
-    """The broadcast's steps are those that its watcher says that a reader needs."""
-    game, agent, _ = planned("rainy-taxi", GOALS["rainy-taxi"], scratch)
-    loaded = mcg.load(game, agent=agent)
-    steps = [_delivery(loaded, message, seed)[2] for seed in range(100)]
-    watcher = mcg.watching.train_watcher(game, view="states", agent=agent)
-    played = mcg.broadcast(game, message, scratch / "log.csv", agent=agent, watcher=watcher, seed=0)
-    row = {"send_steps": np.mean(steps), "most_send_steps": max(steps)}
-    return [row | {"needed_steps": played.needed_steps, "broadcast_steps": played.steps}]
+    """Compare both ways, with agents that keep one return for entropy and for information."""
+    game, planned_agent, _ = planned("rainy-taxi", GOALS["rainy-taxi"], scratch)
+    plain = mcg.train.train(game, scratch / "plain", min_return=GOALS["rainy-taxi"], progress=False)
+    rows = []
+    for objective, agent in {"entropy": plain, "information": planned_agent}.items():
+        loaded = mcg.load(game, agent=agent, states_only=True)
+        steps = [_delivery(loaded, message, seed)[2] for seed in range(100)]
+        watcher = mcg.watching.train_watcher(game, view="states", agent=agent)
+        options = {"agent": agent, "watcher": watcher}
+        played = [
+            mcg.broadcast(game, message, scratch / "log.csv", seed=seed, **options).steps
+            for seed in range(10)
+        ]
+        means = {"send_steps": np.mean(steps), "broadcast_steps": np.mean(played)}
+        rows.append({"agent": objective, **means, "share": np.mean(steps) / np.mean(played)})
+    return rows
 
 
 MEASURES = {"capacity": capacity, "cost": cost, "broadcast": broadcast}
