@@ -72,9 +72,12 @@ class Run:
         game = Subject(f"game {plan.game.name}", plan.game_fingerprint())
         # Functions that make different games often have one name.
         scope = plan.game.environment if hasattr(plan.game, "function") else plan.game.name
-        names = {}
+        names, stems = {}, set()
         for each, (settings, subjects) in keys.items():
             stem = fingerprint_of(plan.seed, settings, [it.fingerprint for it in (game, *subjects)])
+            while stem in stems:  # A fingerprint can miss a difference, so rows share no games.
+                stem = fingerprint_of(stem)
+            stems.add(stem)
             names[each] = [f"{stem}-{number}" for number in range(self.games)]
 
         with self._open_journal([scope, plan.seed], keys.values(), outcome_type) as journal:

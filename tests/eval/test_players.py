@@ -4,6 +4,7 @@ import json
 import re
 import shlex
 from pathlib import Path
+from types import SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
@@ -53,6 +54,15 @@ def test_functions_get_a_row_beside_meme():
     ]
     assert (own["error_rate"], own["mean_return"], own["objective"]) == (0, 1, 2)
     assert own["channel_bits"] is own["overflow_rate"] is own["delivered_bits"] is None
+
+
+def test_senders_that_a_fingerprint_cannot_tell_apart_keep_their_own_rows():
+    def sender(settings):
+        return lambda observation: spell(observation) if settings.moves else 0
+
+    senders = [sender(SimpleNamespace(moves=moves)) for moves in (True, False)]
+    _, *rows = sweep("CodeGrid", prior=4, senders=senders, receiver=first_action, games=GAMES)
+    assert [row["mean_return"] for row in rows] == [1, 0]
 
 
 def test_every_sender_gets_the_same_messages_and_starts(monkeypatch):
