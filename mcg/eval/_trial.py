@@ -12,7 +12,7 @@ import numpy as np
 
 from mcg._utils.errors import McgError
 from mcg.coupling import CouplerLike
-from mcg.envs import MarkovCodingGame, Transition, rollout, snapshot
+from mcg.envs import EXECUTED, MarkovCodingGame, Transition, rollout, snapshot
 from mcg.eval._learned_pair import LearnedPair
 from mcg.eval._plan import Plan
 from mcg.eval._players import Player
@@ -154,9 +154,13 @@ class TrialRunner:
         sender, receiver = self._players(condition)
         states: list[Any] = []  # All that a receiver other than MEME's is shown.
         acting = _OtherSender(game, sender, states) if sender else _MemeSender(game, condition)
-        total_reward, actions = 0.0, []
+        total_reward, actions = 0.0, list[Any]()
         for step in _episode(game, acting, seed):
             acting.observe(step)
+            if not math.isfinite(step.reward):
+                raise McgError(
+                    f"trial {index}, step {len(actions)}: the environment's reward is {step.reward}"
+                )
             total_reward += step.reward
             actions.append(step.action)
 
@@ -237,7 +241,7 @@ class _MemeSender:
         return self._sender.act(self._state)
 
     def observe(self, step: Transition) -> None:
-        if not self._is_exact:
+        if not self._is_exact or EXECUTED in step.info:  # Noise that no row states is refused.
             after = self._game.state_of(step.next_observation)
             self._sender.observe(self._state, step.action, next_observation=after)
 

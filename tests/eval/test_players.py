@@ -13,7 +13,7 @@ from gymnasium.wrappers import TransformObservation
 from stable_baselines3 import PPO
 
 import mcg
-from mcg.envs import MarkovCodingGame, parallel_env
+from mcg.envs import ActuatorNoise, MarkovCodingGame, parallel_env
 from mcg.eval import sweep
 
 GAMES = 12
@@ -174,3 +174,24 @@ def test_the_manuals_comparison(cli):
     status, table, _ = cli(*shlex.split(command)[1:])
     senders = [line.split()[0] for line in table.decode().splitlines()[1:]]
     assert (status, senders) == (0, ["meme", "meme", "ppo.zip", "ppo.zip", "learned"])
+
+
+def test_a_games_own_noise_must_be_stated():
+    def game():
+        return ActuatorNoise(gym.make("mcg/Grid-v0"), 0.5)
+
+    options = {"agents": ["CodeGrid"], "prior": 16, "games": GAMES}
+    with pytest.raises(mcg.McgError, match="give the game its noise"):
+        sweep(game, **options)
+    [own], [added] = (sweep(each, noise=[0.5], **options) for each in (game, "CodeGrid"))
+    assert own["channel_bits"] == added["channel_bits"]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning:gymnasium")
+@pytest.mark.parametrize("reward", [np.nan, -np.inf])
+def test_a_reward_that_is_not_finite_is_refused(reward):
+    def game():
+        return gym.wrappers.TransformReward(gym.make("mcg/Grid-v0"), lambda _: reward)
+
+    with pytest.raises(mcg.McgError, match=f"trial 0, step 0: .* reward is {reward}"):
+        sweep(game, agents=["CodeGrid"], prior=4, games=2)
