@@ -1,5 +1,6 @@
 """Collecting steps into a trajectory."""
 
+from array import array
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,7 @@ class Recorder:
         self._actions: list[np.ndarray] = []  # Likewise.
         self._chunks: list[tuple[np.ndarray, np.ndarray]] = []  # Packed observations and actions.
         self._finals: dict[int, Any] = {}  # What followed a step, if the next does not show it.
+        self._repeated = array("q")  # The steps whose outcome was seen to be the next observation.
         self._max_bytes = MAX_UNPACKED_BYTES - MAX_HEADER_BYTES
 
     def __len__(self) -> int:
@@ -85,9 +87,11 @@ class Recorder:
         cells = self._finals[step] = self._schema.cells(observation)
         return self._as_read(cells)
 
-    def pop_outcome(self, step: int) -> None:
+    def pop_outcome(self, step: int, was_compared: bool) -> None:
         """Forget a step's outcome, since the next step begins with it."""
         del self._finals[step]
+        if was_compared:
+            self._repeated.append(step)
 
     def finish(
         self, header: Header, rewards: ArrayLike, episode_starts: ArrayLike, **arrays: Any
@@ -101,10 +105,12 @@ class Recorder:
         observations = np.concatenate([chunk.astype(row_type, copy=False) for chunk in chunks])
         starts = np.array(episode_starts, np.bool_)
         ends = np.flatnonzero([*starts.ravel()[1:], True]).tolist()
-        if all(end in self._finals for end in ends):
+        missing = [end for end in ends if end not in self._finals]
+        is_repeated = self._steps - 1 not in missing and np.isin(missing, self._repeated).all()
+        if not missing:
             finals = np.array([self._finals[end] for end in ends], row_type)
             arrays.setdefault("final_observations", finals)
-        elif header.get("states_only"):  # An episode may start where the last one ended.
+        elif is_repeated or header.get("states_only"):  # An episode started where the last ended.
             rows = [
                 self._finals.get(end, observations[min(end + 1, self._steps - 1)]) for end in ends
             ]

@@ -221,10 +221,11 @@ class RecordingSender(Sender, ModelInterface):
             self._fault, self._recorder = before if self._checksums else fresh
             raise
         if self._outcome is not None and not self._fault:
-            if episode_start is None:  # A loop need not tell of a reset, but a jump shows one.
+            is_untold = episode_start is None
+            if is_untold:  # A loop need not tell of a reset, but a jump shows one.
                 episode_start = not _is_same(self._outcome, unmasked(self.last_observation()))
             if not episode_start:
-                self._recorder.pop_outcome(len(self._checksums) - 1)
+                self._recorder.pop_outcome(len(self._checksums) - 1, was_compared=is_untold)
         assert self._policy
         if episode_start:
             self._starts.append(len(self._checksums))
@@ -271,7 +272,7 @@ class RecordingSender(Sender, ModelInterface):
         Args:
             rewards: Shape (steps,). Without them the trajectory's `returns` are NaN.
             episode_starts: Shape (steps,), true at each episode's first step. By default they
-                are those that `act` or `predict` was told of, or else all is one episode.
+                are those that `act` or `predict` was told of, and the steps after an ending.
             terminated: Shape (steps,), as the environment said. A dataset needs them.
             truncated: Likewise.
         """
@@ -281,17 +282,21 @@ class RecordingSender(Sender, ModelInterface):
             raise McgError("the message is not through yet; play on until the sender is `done`")
         steps = len(self._recorder)
         resets = np.isin(np.arange(steps), [0, *self._starts])
+        endings = {"terminated": terminated, "truncated": truncated}
+        arrays = {name: np.array(it, bool) for name, it in endings.items() if it is not None}
+        for name, flags in arrays.items():
+            if flags.shape != (steps,):
+                raise McgError(f"{name} has shape {flags.shape}, but there are {steps} steps")
         if episode_starts is None:
-            episode_starts = resets
-        elif self._agent.is_recurrent:
+            after_endings = (np.append(False, flags[:-1]) for flags in arrays.values())
+            episode_starts = np.any([resets, *after_endings], axis=0)
+        if self._agent.is_recurrent:
             stated = np.array(episode_starts, bool)
             if not np.array_equal(stated[1:], resets[1:]):
                 raise McgError("episode_starts are not those at which the agent's state was reset")
         header = self._header_for(self._agent.fingerprint_at(self._recorder.first_observation()))
         if rewards is None:
             rewards, header = np.zeros(steps), header | {"has_rewards": False}
-        endings = {"terminated": terminated, "truncated": truncated}
-        arrays = {name: np.array(it, bool) for name, it in endings.items() if it is not None}
         if isinstance(self._channel.dynamics, Table):
             arrays["transitions"] = self._channel.dynamics.entries
         trajectory = self._recorder.finish(header, rewards, episode_starts, **arrays)

@@ -179,3 +179,48 @@ def test_other_datasets_are_named():
     for name, cause in [("theirs-v0", "no header"), ("absent-v0", "no local"), ("../x", "is like")]:
         with pytest.raises(McgError, match=cause):
             from_minari(name)
+
+
+class Still(gym.Env):
+    """An episode of five steps ends on the observation that the next begins with."""
+
+    observation_space, action_space = spaces.Discrete(3), spaces.Discrete(2)
+
+    def reset(self, *, seed=None, options=None):
+        self.steps = 0
+        return 2, {}
+
+    def step(self, action):
+        self.steps += 1
+        return 2, 1.0, self.steps == 5, False, {}
+
+
+def still_loop(observes=True):
+    env, steps = Still(), []
+    sender, observation = mcg.load(Still(), agent=even).sender("Hi"), env.reset()[0]
+    while not sender.done or env.steps:
+        after, *outcome, _ = env.step(action := sender.act(observation))
+        if observes:
+            sender.observe(observation, action, next_observation=after)
+        steps.append(outcome)
+        observation = env.reset()[0] if outcome[1] else after
+    return sender, *zip(*steps, strict=True)
+
+
+@pytest.mark.parametrize("observes", [False, True])
+def test_endings_part_episodes_where_no_jump_does(observes):
+    sender, rewards, terminated, truncated = still_loop(observes)
+    trajectory = sender.trajectory(rewards, terminated=terminated, truncated=truncated)
+    episodes = len(rewards) // 5
+    assert trajectory.returns == [5] * episodes
+    assert (trajectory.final_observations is not None) == observes
+    if observes:
+        dataset = to_minari(trajectory, "still-v0")
+        assert [it.observations.tolist() for it in dataset] == [[2] * 6] * episodes
+
+
+@pytest.mark.parametrize("name", ["terminated", "truncated"])
+def test_endings_of_another_length_are_refused(name):
+    sender, rewards, flags, _ = still_loop()
+    with pytest.raises(McgError, match=f"{name} has shape"):
+        sender.trajectory(rewards, **{name: flags[1:]})
