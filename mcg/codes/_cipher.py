@@ -33,6 +33,7 @@ from mcg.priors import LanguageModel
 _FORMAT = 1  # The newest format of a key file.
 _SECRET_BYTES = 32  # The size of ChaCha20's key.
 _KEY_LINE = re.compile(r"mcg-key-(\d{1,9}):(\S+)")  # Its groups are the format and the secret.
+_SECRET_AS_NAME = re.compile(r"(^|mcg-key-\d+:)[0-9a-fA-F]{64}")
 _MAX_FILE_BYTES = 4096  # Anything larger was not meant as a key.
 
 
@@ -57,6 +58,8 @@ class Key:
         try:
             line = _KEY_LINE.fullmatch(read_text(path, limit=_MAX_FILE_BYTES).strip())
         except McgError as error:
+            if _SECRET_AS_NAME.search(os.fspath(path)):  # An error may end up in a shared log.
+                raise McgError("not a key file: give the file's name, and not the key") from None
             raise McgError(f"not a key file: {error}") from error
         if line and int(line[1]) > _FORMAT:
             raise McgError(f"{path} is a key of a newer format; upgrade markov-coding-games")

@@ -157,6 +157,16 @@ def test_a_key_file_is_private_and_never_overwritten(cli, refused):
     assert "not a key file" in refused("stego", "hide", "hi", "--key", "cut")
 
 
+def test_a_key_in_place_of_its_file_is_not_repeated(cli, refused):
+    cli("stego", "keygen", "-o", "key")
+    line = Path("key").read_text().strip()
+    secret = line.partition(":")[2]
+    for given in (line, secret):
+        error = refused("send", "CodeGrid", "hi", "-o", "run.npz", "--key", given)
+        assert "the file's name" in error
+        assert secret not in error
+
+
 def test_a_cover_with_no_entropy_is_refused():
     with pytest.raises(McgError, match=r"repeating itself.*no entropy"):
         hide(MESSAGE, KEY, model=LanguageModel(top_k=1))
