@@ -1,10 +1,11 @@
 """Loading a user's coupler, tracker or agent, given as `FILE.py:NAME` or `module:NAME`."""
 
 import importlib
+import inspect
 import runpy
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stdout
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, redirect_stdout, suppress
 from functools import reduce
 from pathlib import Path
 from types import SimpleNamespace
@@ -44,6 +45,17 @@ def load_object(reference: str, role: str) -> Any:
         is_absent = isinstance(error, AttributeError) and error.name == name
         cause = f"it has no {name!r}" if is_absent else first_line(error)
         raise McgError(f"cannot load the {role} from {source}: {cause}") from error
+
+
+def takes(function: Callable[..., Any], count: int) -> bool:
+    """Say whether a user's function can be called with so many arguments."""
+    try:
+        with suppress(ValueError):  # A compiled function may have no signature.
+            # A decorator may supply arguments, so the function inside it says nothing.
+            inspect.signature(function, follow_wrapped=False).bind(*[None] * count)
+    except TypeError:
+        return False
+    return True
 
 
 @contextmanager

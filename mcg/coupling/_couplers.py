@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 
 from mcg._portable import Floats
-from mcg._utils.errors import McgError
+from mcg._utils.errors import McgError, first_line
 from mcg._utils.plugins import load_object
 from mcg.coupling._arimec import ARIMECSide
 from mcg.coupling._fimec import (
@@ -109,7 +109,7 @@ class CouplerConfig:
     ) -> None:
         self.seed, self.noise, self.merge, self.soft = seed, checked_noise(noise), merge, soft
         if isinstance(coupler, str) and ":" in coupler:
-            coupler = load_object(coupler, "coupler")
+            coupler = _loaded_coupler(coupler)
         self.custom = None if isinstance(coupler, str) else _checked_coupler(coupler)
         self.name = self.custom.name if self.custom else str(coupler)
         if self.custom and self.name in _RESERVED:
@@ -191,6 +191,15 @@ class CouplerConfig:
         root = space.source.expecting(() if message is None else message)
         is_exact = self.name == "arimec-exact"
         return ARIMECSide(root, space.branching, is_exact, message, space.padding, **options)
+
+
+def _loaded_coupler(reference: str) -> CouplerLike:
+    """A reference to the wrong object is a bad value, which a command reports in one line."""
+    coupler = load_object(reference, "coupler")
+    try:
+        return coupler if isinstance(coupler, str) else _checked_coupler(coupler)
+    except TypeError as error:
+        raise McgError(f"cannot use {reference} as a coupler: {first_line(error)}") from error
 
 
 def _checked_coupler(coupler: Any) -> Coupler:

@@ -10,7 +10,7 @@ import gymnasium as gym
 import numpy as np
 
 from mcg._utils.errors import McgError
-from mcg._utils.plugins import load_object
+from mcg._utils.plugins import load_object, takes
 from mcg.agents import Agent
 from mcg.agents.spaces import check_space
 from mcg.envs import MarkovCodingGame
@@ -21,6 +21,9 @@ MEME = "meme"
 """What rows call MEME's sender and receiver."""
 LEARNED = "learned"
 """The name of the learned pair, as a sender."""
+
+# What a function is called with, in each role.
+_ARGUMENTS = {"sender": ["one observation"], "receiver": ["the observations", "the actions"]}
 
 
 class Player:
@@ -129,5 +132,8 @@ def load_player(given: Any, role: str) -> Player:
         return _Model(name, role, given)
     if isinstance(given, Agent) or not callable(given):
         raise McgError(f"the {role} must be a function or a model, not {type(given).__name__}")
+    arguments = _ARGUMENTS[role]
+    if not takes(given, len(arguments)):
+        raise McgError(f"the {role} must take {' and '.join(arguments)}")
     own = LEARNED if isinstance(given, LearnedPair) else type(given).__name__
     return Player(name or str(getattr(given, "__name__", own)), role, given)

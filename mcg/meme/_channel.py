@@ -5,9 +5,7 @@ Bayes' rule. It may see the action itself, an action that noise may have replace
 state, whose likelihoods the game's dynamics give.
 """
 
-import inspect
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from mcg._portable import Floats, total
 from mcg._utils.errors import McgError
-from mcg._utils.plugins import load_object
+from mcg._utils.plugins import load_object, takes
 from mcg.agents import Agent, StepPolicy
 from mcg.agents.wrappers import ACTION_MASK, OBSERVATION
 from mcg.coupling import (
@@ -180,13 +178,20 @@ class Table:
                 "table of them; pass --dynamics FILE.py:NAME, or dynamics= in Python"
             )
         assert isinstance(actions, gym.spaces.Discrete)
-        entries = [
-            (state, action - actions.start, next_state, chance)
-            for state, row in _items(table)
-            for action, outcomes in _items(row)
-            for chance, next_state, *_ in outcomes
-        ]
-        return cls(np.array(entries, _ENTRY))
+        try:
+            entries = [
+                (state, action - actions.start, next_state, chance)
+                for state, row in _items(table)
+                for action, outcomes in _items(row)
+                for chance, next_state, *_ in outcomes
+            ]
+            return cls(np.array(entries, _ENTRY))
+        except (TypeError, ValueError) as error:
+            raise McgError(
+                "the game's P[state][action] must list (probability, next_state, ...), as in "
+                "Gymnasium's toy-text games; or pass --dynamics FILE.py:NAME, or dynamics= in "
+                "Python"
+            ) from error
 
     def __call__(self, observation: Any, next_observation: Any) -> Floats:
         """Return the chance of the next state under each action, of shape (actions,)."""
@@ -201,11 +206,8 @@ def load_dynamics(dynamics: Dynamics | str) -> Dynamics:
     function = load_object(dynamics, "dynamics") if isinstance(dynamics, str) else dynamics
     if not callable(function):
         raise McgError(f"the dynamics must be a function, not {type(function).__name__}")
-    try:
-        with suppress(ValueError):  # A compiled function may have no signature.
-            inspect.signature(function).bind(None, None)
-    except TypeError as error:
-        raise McgError("the dynamics must take an observation and the next one") from error
+    if not takes(function, 2):
+        raise McgError("the dynamics must take an observation and the next one")
     return function
 
 

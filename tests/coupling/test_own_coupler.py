@@ -5,6 +5,7 @@ import math
 import random
 import shutil
 import sys
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -212,3 +213,16 @@ def test_noise_needs_a_coupler_that_handles_it():
     with pytest.raises(McgError, match="handles_noise"):
         mcg.load("CodeCart", coupler=OneByOne(), noise=0.05)
     assert check_coupler(coupler_of(Table, handles_noise=True), samples=300) is None
+
+
+@pytest.mark.parametrize(
+    ("source", "cause"),
+    [
+        ("def Mine(): ...", "has no encoder"),
+        ("class Mine: encoder = decoder = None", "needs a `name`"),
+        ("class Mine:\n  encoder = decoder = None\n  def __init__(self, size): ...", "'size'"),
+    ],
+)
+def test_a_file_that_names_no_coupler_gets_one_line(refused, source, cause):
+    Path("wrong.py").write_text(source)
+    assert cause in refused("send", "CodeGrid", "Hi", "-o", "run.npz", "--coupler", "wrong.py:Mine")

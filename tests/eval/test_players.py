@@ -140,6 +140,8 @@ def test_a_model_receives_as_in_the_two_player_game():
     [
         ("CodeGrid", {"senders": [lambda _: 7]}, "must give one of Discrete"),
         ("CodeGrid", {"senders": [spell], "receiver": lambda *_: [0, 1]}, "must give 1 integers"),
+        ("CodeGrid", {"senders": [first_action]}, "sender must take one observation"),
+        ("CodeGrid", {"senders": [spell], "receiver": spell}, "observations and the actions"),
         ("CodeGrid", {"receiver": first_action}, "no effect"),
         ("mcg/Grid-v0", {"senders": [spell]}, "needs --receiver"),
     ],

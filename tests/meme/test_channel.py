@@ -255,3 +255,21 @@ def test_generic_imec_refuses_impossible_likelihoods():
     for likelihoods, cause in [([0, 1], "impossible"), ([1], "shape"), ([1, -1], "not negative")]:
         with pytest.raises(McgError, match=cause):
             side.observe([1.0, 0.0], likelihoods)
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        np.full((16, 4, 16), 1 / 16).tolist(),
+        {(0, 0): [(1.0, 0, 0.0, False)]},
+        {0: {0: 1}},
+        {0: {0: {1: 1.0}}},
+        {0: {0: [(1.0, (0, 1))]}},
+        {0: {0: [(5, 0.5)]}},
+    ],
+)
+def test_a_table_of_another_form_is_refused(table):
+    env = gym.make("FrozenLake-v1")
+    env.unwrapped.P = table
+    with pytest.raises(McgError, match=r"P\[state\]\[action\] must list"):
+        mcg.load(env, agent=uniform(4), states_only=True)
