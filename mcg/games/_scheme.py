@@ -56,7 +56,7 @@ class Scheme:
                 "leave out the prior, or use arimec"
             )
         model = None if key is not None and prior is None else load_prior(prior)
-        return cls(channel, config, model, key, whiten and needs_whitening)
+        return cls(channel, config, model, key, bool(whiten) and needs_whitening)
 
     def sender(
         self, setup: GameSetup, message: Message, seed: int, as_stored: bool

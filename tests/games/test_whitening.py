@@ -230,3 +230,9 @@ def test_a_trained_taxi_keeps_its_return(message, tmp_path):
     game = mcg.load("Taxi-v4", agent=agent)
     returns = np.concatenate([game.send(message, seed=seed).returns for seed in range(150)])
     assert returns.mean() == pytest.approx(5, abs=3.5 * returns.std() / len(returns) ** 0.5)
+
+
+@pytest.mark.parametrize("whiten", [0, np.False_])
+def test_any_false_value_turns_whitening_off(whiten):
+    trajectory = mcg.load("CodeGrid", whiten=whiten).send("Hi", seed=0)
+    assert trajectory.header["whitened"] is False
