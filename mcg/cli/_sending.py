@@ -120,6 +120,7 @@ _STEPS_A_LINE = 20
 def demo(
     text: Annotated[str, Argument(help="The message.")] = _SENTENCE,
     game: Annotated[str, Option(help="The game to play.")] = "CodeCart",
+    agent: options.Agent = None,
     prior: options.Prior = None,
     coupler: options.Coupler = "arimec",
     whiten: _Whiten = True,
@@ -128,7 +129,7 @@ def demo(
     quiet: options.Quiet = False,
 ) -> None:
     """Send a sentence, and watch the receiver's guess sharpen."""
-    loaded = mcg.load(game, prior=prior, coupler=coupler, whiten=whiten)
+    loaded = mcg.load(game, agent=agent, prior=prior, coupler=coupler, whiten=whiten)
     receiver, usage = loaded.receiver(seed=seed), _SendReport()
     write_output(f"Sending {text!r} through {loaded.name}.\n\n{_HEADING}\n", None)
     steps, verified = 0, False
@@ -145,7 +146,7 @@ def demo(
             write_output(f"{steps:5}  {belief:>11}  {guess.message!r}\n", None)
 
     trajectory = loaded.send(text, seed=seed, video=video, on_step=follow)
-    received = mcg.receive(trajectory, prior=prior, coupler=coupler).message
+    received = mcg.receive(trajectory, agent=loaded.agent, prior=prior, coupler=coupler).message
     write_output(f"\nReceived {received!r}\n{usage.summary(trajectory)}\n", None)
 
 

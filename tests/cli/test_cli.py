@@ -91,6 +91,11 @@ def test_the_header_carries_the_priors_settings(cli):
     assert cli("receive", "run.npz")[1] == SENTENCE.encode()
 
 
+def test_demo_takes_an_agent(cli):
+    status, output, _ = cli("demo", "Hi.", "--game", "CartPole-v1", "--agent", "CodeCart-cool")
+    assert (status, b"Received 'Hi.'" in output) == (0, True)
+
+
 def test_demo_and_list(cli):
     status, output, _ = cli("demo", "Hello there.", "--game", "CodeGrid", "--video", "demo.gif")
     assert status == 0
