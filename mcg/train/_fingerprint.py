@@ -9,11 +9,16 @@ import ast
 import functools
 import importlib.util
 import inspect
+import re
 import sys
 import types
-from collections.abc import Iterator, Mapping
+from argparse import Namespace
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import nullcontext, suppress
+from enum import Enum
 from itertools import islice
+from numbers import Number
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +39,7 @@ PROBE_STEPS = 100
 
 _FRAMEWORKS = {"mcg", "gymnasium", "ale_py", "numpy", "torch", "stable_baselines3", "sb3_contrib"}
 _INSTALLED = {"site-packages", "dist-packages"}
+_PLAIN = Number, str, bytes, bytearray, range, Enum, Path, re.Pattern  # Their `repr` says all.
 _MAX_DEPTH = 20  # Of the objects that a user's code refers to.
 
 
@@ -122,11 +128,11 @@ class _Walk:
     def __init__(self, packages: set[str] | None = None) -> None:
         self.modules: dict[str, str] = {}
         self._packages = packages or set()  # These are the user's, even if they are installed.
-        self._seen: dict[int, Any] = {}
+        self._seen: dict[int, list[Any]] = {}  # Each object, and its hash once that is known.
 
     def describe(self, value: Any, depth: int = 0) -> Any:
         """Describe a value. A user's function counts with the data that it refers to."""
-        if value is None or isinstance(value, bool | int | float | complex | str | bytes | Path):
+        if value is None or isinstance(value, _PLAIN):
             return repr(value)
         if isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject:
             return fingerprint_of(str(value.dtype), value.shape, value.tobytes())
@@ -138,11 +144,17 @@ class _Walk:
         if isinstance(value, tuple):
             return list(map(inner, value))
         if id(value) in self._seen:
-            return None
-        self._seen[id(value)] = value  # Keeping it keeps its id from being used again.
-        if isinstance(value, list):
+            return self._seen[id(value)][1]
+        # Keeping it keeps its id from being used again.
+        entry = self._seen[id(value)] = [value, None]
+        described = self._describe_new(value, inner)
+        entry[1] = fingerprint_of(described)
+        return described
+
+    def _describe_new(self, value: Any, inner: Callable[[Any], Any]) -> Any:
+        if isinstance(value, list | deque):
             return list(map(inner, value))
-        if isinstance(value, dict):
+        if isinstance(value, dict | types.MappingProxyType):
             return list(map(inner, list(value.items())))
         if isinstance(value, functools.partial):
             return [inner(value.func), inner(value.args), inner(value.keywords)]
@@ -183,14 +195,19 @@ class _Walk:
         return code, value.__defaults__, value.__kwdefaults__, used
 
     def _state(self, value: Any) -> Any:
-        """Return an object's attributes if its class is the user's, or else any weights."""
+        """Return an object's attributes if it is the user's or a record, or else any weights."""
         torch = sys.modules.get("torch")
         if torch and isinstance(value, torch.Tensor):
             return value.detach().cpu().double().numpy()
         attributes = getattr(value, "__dict__", {})
         if torch and isinstance(network := attributes.get("policy", value), torch.nn.Module):
             return dict(network.state_dict())
-        return attributes if self._owns(type(value)) else attributes.get("__wrapped__")
+        if self._owns(type(value)) or isinstance(value, types.SimpleNamespace | Namespace):
+            slots = inspect.getmembers_static(type(value), inspect.ismemberdescriptor)
+            return attributes | {
+                name: getattr(value, name, None) for name, _ in slots if name[:2] != "__"
+            }
+        return attributes.get("__wrapped__")
 
     def _owns(self, value: Any) -> bool:
         return _is_users(value, _package_of(value) in self._packages)

@@ -1,7 +1,13 @@
 """A game's fingerprint changes with what decides its play, and with nothing else."""
 
 import runpy
+import signal
 import sys
+from argparse import Namespace
+from collections import deque
+from dataclasses import dataclass
+from fractions import Fraction
+from types import MappingProxyType, SimpleNamespace
 
 import gymnasium as gym
 import pytest
@@ -104,4 +110,37 @@ def test_a_function_counts_with_its_weights():
         return lambda observation: network(observation)
 
     first, again, other = (code_fingerprint(policy_of(seed)) for seed in (0, 0, 1))
+    assert first == again != other
+
+
+@dataclass(slots=True)
+class Slotted:
+    value: int
+
+
+def repeating(index):
+    first, second = [1], [2]
+    return [first, second, (first, second)[index - 1]]
+
+
+@pytest.mark.parametrize(
+    "holding",
+    [
+        lambda value: Namespace(a=value),
+        lambda value: SimpleNamespace(a=value),
+        lambda value: MappingProxyType({"a": value}),
+        lambda value: deque([value]),
+        signal.Signals,
+        Fraction,
+        range,
+        Slotted,
+        repeating,
+    ],
+)
+def test_plain_data_counts_whatever_holds_it(holding):
+    def sender_of(value):
+        data = holding(value)
+        return lambda _: data
+
+    first, again, other = (code_fingerprint(sender_of(value)) for value in (1, 1, 2))
     assert first == again != other
