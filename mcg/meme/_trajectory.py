@@ -146,8 +146,9 @@ class Trajectory:
         """Read and check a file. Nothing in it is unpickled."""
         arrays: dict[str, Any] = _read_arrays(path, ["header", *_ARRAYS], MAX_UNPACKED_BYTES)
         try:
-            header = _parse_header(arrays.get("header"))
-            return cls(**dict.fromkeys(_ARRAYS) | arrays | {"header": header})
+            arrays["header"] = _parse_header(arrays.get("header"))
+            parts: dict[str, Any] = dict.fromkeys(_ARRAYS) | arrays
+            return cls(**parts)
         except McgError as error:
             raise McgError(f"{path}: {error}") from error
 

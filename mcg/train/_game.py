@@ -80,7 +80,7 @@ class TrainingGame(GameSpec):
 
 def training_game(base: GameSpec, wrappers: WrapperLike | Sequence[WrapperLike]) -> TrainingGame:
     """Check a game, and refuse in one line what no agent could be trained on or played in."""
-    listed = wrappers if isinstance(wrappers, list | tuple) else [wrappers]
+    listed: Any = wrappers if isinstance(wrappers, list | tuple) else [wrappers]
     stated = [WrapperSpec.parse(wrapper) for wrapper in listed]
     named = tuple(wrapper for wrapper in stated if wrapper.name != "ActionMask")
     shared = {field.name: getattr(base, field.name) for field in fields(GameSpec)}

@@ -125,14 +125,14 @@ class Table:
         """Follow a policy of shape (states, actions)."""
         visits, values, onward = self.follow(policy, self.mean_of(policy, self.rewards))
         starts, samples = self._starts
-        mean = starts @ values
+        mean = float(starts @ values)
         if abs(mean) < _CANCELLED * visits @ self.mean_of(policy, np.abs(self.rewards)):
             mean = 0.0
         square = visits @ self.mean_of(policy, self.rewards * (self.rewards + 2 * onward))
         bits = visits @ information(policy, self.likelihoods) / math.log(2)
         error = math.sqrt(starts @ (values - mean) ** 2 / samples)
-        std = math.sqrt(max(square - mean**2, 0))
-        return Expectations(float(mean), std, float(visits.sum()), float(bits), error)
+        std = math.sqrt(max(float(square) - mean**2, 0.0))
+        return Expectations(mean, std, float(visits.sum()), float(bits), error)
 
     def policy_of(self, agent: Agent) -> Floats:
         """Return an agent's probabilities in every state."""
@@ -144,7 +144,7 @@ class Table:
     def follow(self, policy: Floats, gains: Floats, discount: float = 1.0) -> Flow:
         """Follow a policy that earns `gains`, of shape (states,), in each step."""
         goes_on = discount * ~self.ended
-        weights = np.bincount(self._edges, self._weights(policy) * goes_on)
+        weights = np.bincount(self._edges, self._weights(policy) * goes_on).astype(float)
         weights[weights < _NEGLIGIBLE**2] = 0  # Subnormal numbers are slow.
         chain = *self._ends, weights, self._starts[0] + _TRACE, gains, self.horizon
         squaring = (2 * self.shape[0]) ** 3 * math.log2(2 * self.horizon) / _DENSE_SPEED
@@ -160,7 +160,7 @@ class Table:
     def by_action(self, amounts: Floats) -> Floats:
         """Average an amount for each outcome over each choice. A masked one gets -inf."""
         means = np.bincount(self.pairs, self.chances * amounts).reshape(self.shape)
-        return np.where(self.allowed, self._noisy(means), -np.inf)
+        return np.where(self.allowed, self._noisy(means.astype(float)), -np.inf)
 
     def optimum(self) -> float:
         """Return the best return of any policy, even of one that sees the clock."""
@@ -225,7 +225,7 @@ class Table:
             for pair, (state, action) in enumerate(np.ndindex(self.shape))
             for outcome in game.P[state][self._first + action]
         ]
-        columns = map(np.array, zip(*outcomes, strict=True), (int, float, int, float, bool))
+        columns: Any = map(np.array, zip(*outcomes, strict=True), (int, float, int, float, bool))
         self.pairs, self.chances, self.successors, self.rewards, self.ended = columns
         totals = np.bincount(self.pairs, self.chances, math.prod(self.shape))
         if not np.allclose(totals, 1, atol=1e-6):

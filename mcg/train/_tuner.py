@@ -198,7 +198,7 @@ class Tuner:
         self.gae_lambda = float(np.clip(1 - 1 / (_HORIZON * latest.length), *_GAE_LAMBDAS))
         slack = margin(std, latest.length)
         aim = self.target + slack * (self.target == self.goal.value)
-        is_good = mean >= aim - slack and np.mean(latest.returns) >= aim - 2 * slack
+        is_good = mean >= aim - slack and float(np.mean(latest.returns)) >= aim - 2 * slack
         scale = min(abs(aim - self.goal.random_return), max(abs(aim), std))
         aim -= _UNDERSHOOT * scale * max(1 - self.traded / _RECOVERY, 0)
         surplus = float(np.mean(latest.returns)) - aim

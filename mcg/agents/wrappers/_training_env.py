@@ -124,7 +124,7 @@ class WrapperSpec:
             if isinstance(wrapper, Mapping):
                 [(path, options)] = wrapper.items()
             else:
-                path, options = _parse_call(wrapper)
+                path, options = _parse_call(str(wrapper))
             if not path.replace(".", "").replace(":", "", 1).isidentifier():
                 raise ValueError("it has no name")
             options = as_json(dict(options or {}))
@@ -303,7 +303,7 @@ class TrainingEnv:
             if isinstance(read, WrapperSpec):
                 wrappers.append(read)
         spec = env.unwrapped.spec
-        found = cls(id=spec and spec.id, required=tuple(required))
+        found = cls(id=spec.id if spec else None, required=tuple(required))
         return found.with_user_wrappers(wrappers).with_options(own_options(env))
 
     def with_options(self, options: dict[str, Any]) -> "TrainingEnv":
