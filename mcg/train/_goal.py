@@ -23,7 +23,7 @@ _SHARE_OF_MISSED_GOAL = 0.02  # Likewise, when the best return is already too lo
 
 
 # The factors that are tried.
-_FACTORS = (0.15, 0.4, 0.62, 0.78, 0.88, 0.95, 1.0, 1.06, 1.15, 1.3, 1.5, 1.8, 2.2, 3.0, 5.0)
+_FACTORS = (0.15, 0.4, 0.62, 0.78, 0.88, 0.94, 0.97, 1.0, 1.04, 1.1, 1.2, 1.35, 1.5, 2.0, 3.0, 5.0)
 _FEWEST_EPISODES = 20  # On which a policy can be rejected.
 # It is rejected once it is so many standard errors short of passing. This is wide, since the test
 # is repeated, and every factor plays the same seeds: one unlucky start would reject them all.

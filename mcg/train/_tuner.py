@@ -36,6 +36,7 @@ _HEATING = 2.0  # Multiplies both gains, until the return first falls short.
 _FULL_ERROR = 0.5  # The error at which the controller saturates, in the returns' std.
 _COLLAPSE = 0.15  # A return this far below the aim, as a share of the gain over random play.
 _MAX_HALVINGS = 2  # Of the controller's gains. A collapse halves them, and so does the trading.
+_CEILING_GROWTH = 1.04  # In a round with return to spare, since a better policy bears more heat.
 _TINY_TEMPERATURE = 1e-6  # If all advantages are zero, relative to random play's reward a step.
 _MAX_TEMPERATURE = 1e3  # In the returns' scale. The policy is uniform long before.
 
@@ -234,7 +235,9 @@ class Tuner:
         step *= _HEATING if self.is_heating else 1
         coldest = max(_LEAST_TEMPERATURE * advantage_std, _TINY_TEMPERATURE * self.reward_scale)
         low, high = math.log(coldest), math.log(_MAX_TEMPERATURE * (self.reward_scale + std))
-        high = min(high, math.log(self.ceiling or math.inf))
+        if self.ceiling:
+            self.ceiling *= _CEILING_GROWTH if error == 1 else 1
+            high = min(high, math.log(self.ceiling))
         self.integral = min(max(self.integral + _INTEGRAL_GAIN * step, low), high)
         self.temperature = math.exp(min(self.integral + _PROPORTIONAL_GAIN * step, high))
 
