@@ -26,6 +26,7 @@ from mcg.train._settings import (
     merge_settings,
 )
 from mcg.train._table import Table, table_of
+from mcg.train._vectors import is_of_a_vector
 
 # These settings mean something only to a network that learns from play.
 _NETWORK_KEYS = (
@@ -100,7 +101,7 @@ def resolve_settings(
     if is_dict and "learning_starts" in usual and (network | given)["network"] == "cnn":
         usual = usual | {"n_steps": 1}  # Stable-Baselines3's buffer of dicts has no longer returns.
     settings = merge_settings(algo, [usual, network, *layers])
-    if "environments" in given and hasattr(env.unwrapped, "vector"):
+    if "environments" in given and is_of_a_vector(env):
         raise McgError("environments has no effect, as the vector environment has its own copies")
     for key, reason in _unused(given | dict.fromkeys(of_networks), settings, env.action_space):
         raise McgError(f"{key} has no effect, as {reason}")

@@ -6,9 +6,8 @@ returns, is done for the whole batch at once.
 """
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -28,6 +27,7 @@ from mcg.train._drills import GAME_STEP, Drills
 from mcg.train._environment import learner_view
 from mcg.train._evaluation import MAX_EPISODE_STEPS
 from mcg.train._settings import Settings
+from mcg.train._vectors import is_of_a_vector, vector_function
 
 _Env = gym.Env[Any, Any]
 # What `gym.make` adds to every game.
@@ -275,8 +275,8 @@ def _vector_env(env: _Env, settings: Settings) -> VectorEnv[Any, Any, Any] | Non
         if not (can_step and _is_as_registered(env)):
             raise McgError("envpool is for soft-ppo on a registered game, with no wrappers")
         return _envpool(env, settings)
-    if can_step and isinstance(env.unwrapped, _FirstCopy) and not _own_wrappers(env):
-        return env.unwrapped.vector
+    if can_step and (function := vector_function(env)):
+        return function()
     if can_step and has_own_vector(env):
         return gym.make_vec(env.spec, settings.environments, "vector_entry_point")  # type: ignore[arg-type]
     return None
@@ -292,7 +292,7 @@ def has_own_vector(env: _Env) -> bool:
 
 
 def _is_as_registered(env: _Env) -> bool:
-    is_known = env.spec is not None and env.spec.id in gym.registry
+    is_known = env.spec is not None and env.spec.id in gym.registry and not is_of_a_vector(env)
     return is_known and _own_wrappers(env) == [gym.wrappers.TimeLimit]
 
 
@@ -334,43 +334,6 @@ def _quiet_envpool() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "EnvPool seeds are fixed|.*precision lowered")
         yield
-
-
-def with_vector_functions(game: GameSpec) -> GameSpec:
-    """Let a game's function make a vector environment, whose first copy stands for the game."""
-    function: Callable[[], Any] | None = getattr(game, "function", None)
-    if function is None:
-        return game
-
-    def make() -> Any:
-        env = function()
-        return _FirstCopy(env) if isinstance(env, VectorEnv) else env
-
-    return replace(game, function=make)  # type: ignore[call-arg]
-
-
-class _FirstCopy(gym.Env[Any, Any]):
-    """A vector environment as one game. All copies take its actions."""
-
-    def __init__(self, vector: VectorEnv[Any, Any, Any]) -> None:
-        self.vector, self.spec = vector, vector.spec
-        self.observation_space = vector.single_observation_space
-        self.action_space = vector.single_action_space
-
-    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
-        return self._first(self.vector.reset(seed=seed, options=options)[0]), {}
-
-    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        actions = _stacked(self.action_space, [action] * self.vector.num_envs)
-        observations, rewards, terminated, truncated, _ = self.vector.step(actions)
-        ending = bool(terminated[0]), bool(truncated[0])
-        return self._first(observations), float(rewards[0]), *ending, {}
-
-    def close(self) -> None:
-        self.vector.close()
-
-    def _first(self, batch: Any) -> Any:
-        return snapshot(next(iter(iterate(self.vector.observation_space, batch))))
 
 
 def has_masks(env: _Env) -> bool:

@@ -28,6 +28,7 @@ from mcg.agents.wrappers import (
 from mcg.envs import ActuatorNoise, GameSpec
 from mcg.train._evaluation import MAX_EPISODE_STEPS, random_steps
 from mcg.train._fingerprint import PROBE_STEPS, random_digests
+from mcg.train._vectors import OneCopy, running_statistics
 
 _Env = gym.Env[Any, Any]
 
@@ -64,7 +65,8 @@ class TrainingGame(GameSpec):
     @property
     def function(self) -> Any:
         """The user's function that makes the base game, if there is one."""
-        return getattr(self.base, "function", None)
+        function = getattr(self.base, "function", None)
+        return function.given if isinstance(function, OneCopy) else function
 
     def make_env(self, render_mode: str | None = None) -> _Env:
         """Make one copy."""
@@ -162,10 +164,7 @@ def _check_spaces(env: _Env) -> None:
 
 def _check_statistics(env: _Env) -> None:
     for name in sorted({"NormalizeObservation", "NormalizeReward"} & {*class_names(env)}):
-        raise McgError(
-            f"an agent cannot keep the running statistics of {name}; leave it out, as training "
-            "normalises observations and values itself"
-        )
+        raise running_statistics(name)
 
 
 def _check_play(env: _Env, name: str) -> None:

@@ -17,7 +17,6 @@ from mcg.agents.wrappers import WrapperLike
 from mcg.envs import GameSpec, game_or_function
 from mcg.train._checkpoint import checkpoint_path, run_of
 from mcg.train._choice import resolve_settings
-from mcg.train._copies import with_vector_functions
 from mcg.train._curves import open_logger, write_curves
 from mcg.train._game import TrainingGame, training_game
 from mcg.train._globals import preserved_global_state
@@ -26,6 +25,7 @@ from mcg.train._planning import plan
 from mcg.train._report import Report, report_on
 from mcg.train._run import Result, Run, check_same_run, describe
 from mcg.train._settings import Settings, missing_tools
+from mcg.train._vectors import with_vector_functions
 
 _START_AGAIN = "choose another folder, or pass --overwrite without --resume to start again"
 

@@ -16,11 +16,12 @@ from stable_baselines3.common.env_util import make_vec_env
 from mcg import McgError
 from mcg.envs import GameSpec, game_or_function
 from mcg.train import Evaluation, play, train
-from mcg.train._copies import Copies, with_vector_functions
+from mcg.train._copies import Copies
 from mcg.train._distributions import distributions_of
 from mcg.train._models import batched_play, build_model
 from mcg.train._passes import Autograd, Perceptrons
 from mcg.train._settings import Settings
+from mcg.train._vectors import with_vector_functions
 
 pytestmark = pytest.mark.filterwarnings("ignore:The agent")
 ACTIONS = [Discrete(3), MultiDiscrete([3, 2]), Box(-1, 3, (2,))]
