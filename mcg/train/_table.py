@@ -4,6 +4,7 @@ It is used only if it is the game as played. A policy is then followed exactly, 
 """
 
 import math
+from collections import defaultdict
 from functools import cached_property
 from itertools import islice
 from typing import Any, NamedTuple
@@ -28,6 +29,7 @@ from mcg.train._goal import STANDARD_ERRORS
 from mcg.train._information import information, noise_channel
 
 _CHECK_STEPS = 1000  # Of random play, and as many of good play, which must all be in the table.
+_SURPRISE = 20.0  # Nats. A count that is less likely than this is not the table's.
 _LOOKAHEAD = 300  # The steps that this good play plans for.
 _START_SAMPLES = 1000, 50_000  # Resets, if they all give one state and if not.
 _TRACE = 1e-30  # Every state is given this chance of starting, so that each has values.
@@ -206,7 +208,10 @@ class Table:
         if stated.shape == self.shape[:1] and stated[seen].all():
             shares = stated / stated.sum()
             # A subclass may start in only some of these states.
-            if shares[np.unique(seen)].sum() > min(0.9, fewest / 10 / np.count_nonzero(shares)):
+            covered = shares[np.unique(seen)].sum()
+            covers = covered > min(0.9, fewest / 10 / np.count_nonzero(shares))
+            surplus = np.bincount(seen, minlength=len(shares)) - fewest * shares
+            if covers and not _is_unlikely(surplus, fewest * shares * (1 - shares)):
                 return shares, math.inf
         if len(set(seen)) > 1:
             seen += [game.reset()[0] for _ in range(most - fewest)]
@@ -257,17 +262,18 @@ class Table:
 
     def _check_play(self) -> None:
         """Random play may never reach a reward, so the table's own best play is checked too."""
-        values, rng = self._best_values(min(self.horizon, _LOOKAHEAD)), np.random.default_rng(0)
+        values = self._best_values(min(self.horizon, _LOOKAHEAD))
+        rng = np.random.default_rng([0, 1])  # A plain seed would repeat the game's own draws.
         is_best = values >= values.max(axis=1, keepdims=True)
         game: Any = self._env.unwrapped
-        cut_at = set()
-        for choices in (self.allowed, is_best):
+        cut_at, tally = set(), _Tally()
+        for seed, choices in enumerate((self.allowed, is_best)):
 
             def act(state: int, _: bool, choices: np.ndarray = choices) -> int:
                 return self._first + int((choices[state] * rng.random(self.shape[1])).argmax())
 
             length = 0
-            for step in islice(rollout(self._env, act, 0), _CHECK_STEPS):
+            for step in islice(rollout(self._env, act, seed), _CHECK_STEPS):
                 listed = game.P[step.observation][step.action]
                 played = step.next_observation, step.reward, step.terminated
                 if played not in [tuple(outcome[1:]) for outcome in listed if outcome[0] > 0]:
@@ -275,15 +281,51 @@ class Table:
                         f"env.P lacks what followed action {step.action} in state "
                         f"{step.observation}"
                     )
+                tally.add(int(step.observation), int(step.action), listed, played)
                 mask = None if step.episode_end else mask_of(self._env, None, step.info)
                 if mask is not None and (flat_mask(mask) != self.allowed[played[0]]).any():
                     raise McgError("it has action masks and no action_mask(state) that gives them")
                 length = 1 if step.episode_start else length + 1
                 if step.truncated:
                     cut_at.add(length)
+        if tally.is_unlikely():
+            raise McgError("its outcomes do not come with the probabilities in env.P")
         if len(cut_at) > 1:
             raise McgError("it truncates its episodes at times that env.P does not give")
         self.horizon = min(cut_at, default=self.horizon)
+
+
+class _Tally:
+    """Compares how often outcomes were played with how often a table expects them.
+
+    Most states are seen too seldom to tell alone. So outcomes are also pooled by their place in
+    the table's lists, for each action and for all of them.
+    """
+
+    def __init__(self) -> None:
+        self._surpluses: dict[Any, float] = defaultdict(float)
+        self._variances: dict[Any, float] = defaultdict(float)
+
+    def add(self, state: int, action: int, listed: Any, played: tuple[Any, ...]) -> None:
+        """Count one step, whose possible outcomes were `listed`."""
+        outcomes = [tuple(outcome[1:]) for outcome in listed]
+        chances: dict[int, float] = defaultdict(float)
+        for outcome, (chance, *_) in zip(outcomes, listed, strict=True):
+            chances[outcomes.index(outcome)] += chance  # One may be listed several times.
+        for place, chance in chances.items():
+            for pool in (place, (action, place), (state, action, place)):
+                self._surpluses[pool] += (outcomes[place] == played) - chance
+                self._variances[pool] += chance * (1 - chance)
+
+    def is_unlikely(self) -> bool:
+        """Say whether any count is too far from the table's."""
+        surpluses, variances = self._surpluses.values(), self._variances.values()
+        return _is_unlikely(np.array([*surpluses]), np.array([*variances]))
+
+
+def _is_unlikely(surpluses: Floats, variances: Floats) -> bool:
+    """Say whether any count's surplus over its mean is beyond Bernstein's bound."""
+    return bool((surpluses**2 > 2 * _SURPRISE * (variances + np.abs(surpluses) / 3) + 1).any())
 
 
 def table_of(env: gym.Env[Any, Any], noise: float = 0.0, states_only: bool = False) -> Table | None:

@@ -307,3 +307,44 @@ def test_the_interval_covers_when_failures_are_rare():
 
 def test_figures_have_significant_digits():
     assert list(map(figure, [0.00051234, -95.678, 123456.7])) == ["0.0005123", "-95.68", "123457"]
+
+
+class Gamble(gym.Env):
+    """Its table says that action 1 wins 9 times in 10, and that state 1, which pays, is rare."""
+
+    observation_space, action_space = gym.spaces.Discrete(2), gym.spaces.Discrete(2)
+    initial_state_distrib = (0.9, 0.1)
+
+    def __init__(self, wins=0.9, starts=0.1):
+        self.wins, self.starts = wins, starts
+        self.P = [
+            [[(1.0, 0, bonus, True)], [(0.9, 0, bonus + 1, True), (0.1, 0, bonus, True)]]
+            for bonus in (0, 10)
+        ]
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.state = int(self.np_random.random() < self.starts)
+        return self.state, {}
+
+    def step(self, action):
+        is_won = action == 1 and self.np_random.random() < self.wins
+        return 0, 10 * self.state + is_won, True, False, {}
+
+
+def test_a_table_whose_probabilities_are_not_the_games_is_not_used():
+    assert Transitions(Gamble()).optimum() == pytest.approx(1.9)
+    with pytest.raises(McgError, match=r"probabilities in env\.P"):
+        Transitions(Gamble(wins=0.8))
+
+
+def test_stated_starts_that_are_not_the_games_are_sampled():
+    assert Transitions(Gamble(starts=0.5)).optimum() == pytest.approx(5.9, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [("FrozenLake8x8-v1", {}), ("Taxi-v4", {"is_rainy": True}), ("CliffWalkingSlippery-v1", {})],
+)
+def test_true_probabilities_pass(name, options):
+    assert Transitions(gym.make(name, **options))._starts[1] == np.inf
