@@ -113,6 +113,10 @@ def tradeoff(
     with sole_writer(folder), unwinding_on_sigterm():
         check_writable(folder, folder=True)
         played, resolved = planned_game(spec, settings | {"min_return": goals[0], "seed": seed})
+        if played.has_own_noise:
+            raise McgError(
+                "no receiver would allow for the game's ActuatorNoise; take it off, and give noise"
+            )
         finished = _finished(folder, describe(played, resolved))
         asked = [_task(folder, goal, each) for goal in goals for each in range(seed, seed + seeds)]
         missing = [task for task in asked if not (task.folder / "agent.json").exists()]

@@ -49,6 +49,7 @@ class TrainingGame(GameSpec):
         wrappers: Those that the user named, from the innermost out.
         limit: The time limit that was added, if the game has no end.
         noise: The chance that the executed action is a uniform one.
+        has_own_noise: Whether the base game has an `ActuatorNoise`, of which no receiver knows.
         is_masked: Whether the game's action masks are put into its observations.
         kept: What an agent takes along of the base game and the wrappers.
         threshold: The return at which it counts as solved, if that is known.
@@ -58,6 +59,7 @@ class TrainingGame(GameSpec):
     wrappers: tuple[WrapperSpec, ...] = ()
     limit: int | None = None
     noise: float = 0.0
+    has_own_noise: bool = False
     is_masked: bool = False
     kept: TrainingEnv = TrainingEnv()  # noqa: RUF009 (it is frozen)
     threshold: float | None = None
@@ -85,10 +87,13 @@ def training_game(base: GameSpec, wrappers: WrapperLike | Sequence[WrapperLike])
     listed: Any = wrappers if isinstance(wrappers, list | tuple) else [wrappers]
     stated = [WrapperSpec.parse(wrapper) for wrapper in listed]
     named = tuple(wrapper for wrapper in stated if wrapper.name != "ActionMask")
+    if any(wrapper.class_name == "ActuatorNoise" for wrapper in named):
+        raise McgError("no receiver would allow for ActuatorNoise as a wrapper; give --noise")
     shared = {field.name: getattr(base, field.name) for field in fields(GameSpec)}
     game = TrainingGame(**shared, base=base, wrappers=named)
     with base.make_env() as env:
         _check_interface(env, base.name)
+        game = replace(game, has_own_noise="ActuatorNoise" in class_names(env))
         kept = TrainingEnv.of(env) if game.function else TrainingEnv(id=base.environment)
     kept = kept.with_options(base.options)
     with game.make_env() as env:

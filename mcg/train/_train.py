@@ -191,6 +191,8 @@ def _resolved(
 ) -> tuple[TrainingGame, Settings]:
     with game.make_env() as env:
         settings = resolve_settings(game.train, overrides, env, inherited, of_networks)
+    if settings.noise and game.has_own_noise:
+        raise McgError("the game has an ActuatorNoise already; take it off, and give only noise")
     # A planned agent has the masks in its table.
     is_masked = game.is_masked and settings.algo != "value-iteration"
     return replace(game, noise=settings.noise, is_masked=is_masked), settings

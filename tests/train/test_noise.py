@@ -49,3 +49,16 @@ def test_cartpole_keeps_its_return_and_delivers_under_noise(tmp_path):
     assert row["noise"] == 0.1
     assert row["mean_return"] >= 475
     assert row["delivered_bits"] >= 250
+
+
+def test_noise_that_no_receiver_would_know_of_is_refused(tmp_path):
+    def noisy():
+        return mcg.envs.ActuatorNoise(Coin(), 0.3)
+
+    with pytest.raises(mcg.McgError, match="ActuatorNoise as a wrapper; give --noise"):
+        train(Coin, tmp_path / "a", wrapper="mcg.envs:ActuatorNoise(noise=0.3)")
+    with pytest.raises(mcg.McgError, match="has an ActuatorNoise already"):
+        train(noisy, tmp_path / "a", noise=0.1)
+    with pytest.raises(mcg.McgError, match="the game's ActuatorNoise; take it off"):
+        mcg.eval.tradeoff(noisy, tmp_path / "a", min_return=[0.6])
+    assert not (tmp_path / "a").exists()
