@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -29,6 +29,7 @@ _RANDOM_PLAY = Budget(episodes=100, max_steps=5000)
 # Each purpose plays seeds of its own, far from training's and from those that a user would try.
 _FIRST_SEEDS = {"calibration": 1_100_000_000, "report": 1_300_000_000, "random": 1_500_000_000}
 _SEEDS_A_RUN = 10_000
+_SCHEDULES = ("learning_rate", "clip_range")
 
 
 @dataclass
@@ -125,6 +126,8 @@ def assemble_agent(
 def describe(game: TrainingGame, settings: Settings) -> dict[str, Any]:
     """Return a game and its settings in JSON's types."""
     chosen = {key: value for key, value in asdict(settings).items() if key not in PLACES}
+    for values in (chosen, chosen["algorithm_options"]):
+        values.update({it: _schedule(values[it]) for it in _SCHEDULES if callable(values.get(it))})
     described = {"environment": game.environment, "options": game.options, **chosen}
     described |= {"wrapper": list(map(str, game.wrappers)), "game": game_fingerprint(game)}
     return json.loads(json.dumps(described, default=_json_default))
@@ -153,6 +156,12 @@ def check_same_run(
         )
     if stored.get("environment") != name:
         raise McgError(f"{path} was trained on {stored.get('environment')}, not {name}; {remedy}")
+
+
+def _schedule(function: Callable[[float], float]) -> str:
+    """Describe a schedule by its values, as a name such as "<lambda>" tells none from another."""
+    values = (f"{function(left / 10):.6g}" for left in range(10, 0, -1))
+    return f"a schedule through {', '.join(values)}"
 
 
 def _json_default(value: Any) -> Any:

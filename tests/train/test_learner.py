@@ -206,7 +206,8 @@ def test_a_schedule_is_followed(key, tmp_path):
     asked = []
     options = QUICK | {key: lambda left: asked.append(left) or 0.01}
     train(Coin, tmp_path / "a", steps=512, **options)
-    assert sorted({*asked} - {1}) == [0, 0.25, 0.5, 0.75]
+    described = {tenths / 10 for tenths in range(1, 11)}
+    assert sorted({*asked} - described) == [0, 0.25, 0.75]
 
 
 def test_a_seeded_eval_callback_repeats(tmp_path):

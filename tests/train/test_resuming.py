@@ -136,3 +136,12 @@ def test_a_signal_leaves_checkpoints_and_no_process(jobs, cause, toy, tmp_path, 
     assert cli(*again)[0] == 0
     assert len([*tmp_path.rglob("agent.json")]) == (2 if jobs else 1)
     assert not [*tmp_path.rglob("*.checkpoint")]
+
+
+@pytest.mark.parametrize("key", ["learning_rate", "clip_range"])
+def test_another_schedule_is_refused(key, tmp_path):
+    options = {"steps": 64, "progress": False, "resume": True}
+    for _ in range(2):
+        train(Coin, tmp_path / "a", **options, **{key: lambda left: 0.1 * left})
+    with pytest.raises(McgError, match=r"schedule through 0\.1, 0\.09, .* through 0\.2, 0\.18, "):
+        train(Coin, tmp_path / "a", **options, **{key: lambda left: 0.2 * left})
