@@ -58,6 +58,8 @@ def resolve_settings(
         of_networks: The names of the caller's other arguments that need a network.
     """
     overrides = {key: _plain(value) for key, value in overrides.items() if value is not None}
+    if isinstance(overrides.get("hidden"), tuple):
+        overrides["hidden"] = list(overrides["hidden"])
     if "seed" in inherited:
         overrides.setdefault("seed", inherited["seed"])
     shared = {key: value for key, value in table.items() if key not in ALGORITHMS}

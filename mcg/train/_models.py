@@ -38,6 +38,8 @@ _MAX_BUFFER_STEPS = 1_000_000
 _MAX_STATES = 20_000  # Each is an input of its own.
 # These options must be at least 1.
 _SIZES = ("batch_size", "buffer_size", "n_epochs", "n_steps", "train_freq")
+_SHARES = ("gae_lambda", "tau", "exploration")  # These must be from 0 to 1.
+_BOUNDS = ("clip_range", "max_grad_norm", "target_kl")  # These must be above 0.
 _MIN_ROLLOUTS = 50  # A short run of soft PPO has shorter rollouts, so that it gets so many...
 _MIN_ROLLOUT_STEPS = 8  # ...unless they would have fewer steps than this in each copy of the game.
 _MINIBATCHES = 8  # Of each of its rollouts.
@@ -210,13 +212,19 @@ def _check_options(algorithm: type, settings: Settings) -> None:
             ]
             hint = f"; it is for --algo {' or '.join(others)}" if others else hint
             raise McgError(f"{settings.algo} has no setting {key!r}{hint}")
-        kind = type(defaults[key])
+        kind = float if key == "target_kl" else type(defaults[key])
         if (key == "clip_range" and callable(value)) or (key == "train_freq" and _is_pair(value)):
             continue
         if kind in (int, float, bool) and type(value) not in (kind, int):
             raise McgError(f"{key} must be of type {kind.__name__}, not {value!r}")
         if key in _SIZES and value < 1:
             raise McgError(f"{key} must be at least 1, not {value}")
+        if key in _SHARES and not 0 <= value <= 1:
+            raise McgError(f"{key} must be from 0 to 1, not {value}")
+        if key in _BOUNDS and not value > 0:
+            raise McgError(f"{key} must be above 0, not {value}")
+        if key == "policy_kwargs" and not isinstance(value, dict):
+            raise McgError(f"policy_kwargs must be a table, not {value!r}")
 
 
 def _is_pair(value: Any) -> bool:

@@ -13,6 +13,7 @@ from small_games import QUICK, Coin, Sign
 from stable_baselines3.common.callbacks import EvalCallback
 from stable_baselines3.common.env_util import make_vec_env
 
+import mcg
 from mcg import McgError
 from mcg.envs import GameSpec, game_or_function
 from mcg.train import Evaluation, play, train
@@ -250,3 +251,22 @@ def test_the_papers_learners_are_tuned_to_a_return(algo, tmp_path):
     options = REPLAY | {"algo": algo, "learning_rate": 0.02, "steps": 8000}
     agent = train(Coin, tmp_path / "a", min_return=0.8, **options)
     assert 0.8 < agent.probabilities([10])[1] < 0.86
+
+
+@pytest.mark.parametrize(
+    ("option", "cause"),
+    [
+        ({"gae_lambda": 95}, "gae_lambda must be from 0 to 1, not 95"),
+        ({"clip_range": -0.2}, "clip_range must be above 0"),
+        ({"max_grad_norm": 0}, "max_grad_norm must be above 0"),
+        ({"target_kl": "auto"}, "target_kl must be of type float"),
+        ({"policy_kwargs": "dict(net_arch=[8])"}, "policy_kwargs must be a table"),
+    ],
+)
+def test_an_option_that_could_not_learn_is_refused(option, cause, tmp_path):
+    with pytest.raises(McgError, match=cause):
+        train(Coin, tmp_path / "a", steps=64, progress=False, **option)
+
+
+def test_widths_may_be_a_tuple():
+    assert mcg.train.planned_run(game_or_function(Coin), {"hidden": (8, 4)})["hidden"] == [8, 4]
