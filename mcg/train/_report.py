@@ -130,8 +130,8 @@ class Report:
         goal, found = self.goal, []
         if not self.is_met:
             found.append(
-                f"The agent missed its goal: its return is {figure(self.mean)}, not "
-                f"{goal.value:g}. {self._advice()}"
+                f"The agent missed its goal: its return is {self._short_return()}, not "
+                f"{goal.value:.12g}. {self._advice()}"
             )
         elif goal.value is None and self.interval[0] <= goal.random_return:
             found.append(f"The agent is not clearly better than random play. {self._advice()}")
@@ -139,6 +139,12 @@ class Report:
             remedy = "a lower --min-return" if self.settings.is_tuned else "a higher temperature"
             found.append(f"The agent carries almost no bits. Try {remedy}.")
         return found
+
+    def _short_return(self) -> str:
+        """Write a return that misses the goal with the digits that it takes to show that."""
+        assert self.goal.value is not None
+        texts = [figure(self.mean), *(f"{self.mean:.{digits}g}" for digits in range(5, 18))]
+        return next((text for text in texts if float(text) < self.goal.value), texts[0])
 
     def _advice(self) -> str:
         settings = self.settings

@@ -16,7 +16,9 @@ import mcg
 from mcg import McgError
 from mcg.envs import ActuatorNoise
 from mcg.train import _table, planned_run, play, train
-from mcg.train._report import figure, mean_interval
+from mcg.train._goal import Goal
+from mcg.train._report import Report, figure, mean_interval
+from mcg.train._settings import Settings
 from mcg.train._table import Table as Transitions
 
 
@@ -348,3 +350,8 @@ def test_stated_starts_that_are_not_the_games_are_sampled():
 )
 def test_true_probabilities_pass(name, options):
     assert Transitions(gym.make(name, **options))._starts[1] == np.inf
+
+
+def test_a_narrow_miss_is_not_rounded_to_the_goal():
+    report = Report(Goal(475.0, 22.0), Settings("soft-ppo"), 100, 474.98, (470, 480), False, 9, 1)
+    assert "its return is 474.98, not 475." in report.warnings()[0]
