@@ -156,7 +156,10 @@ def random_play(
     env: gym.Env[Any, Any], first_seed: int, max_steps: int = MAX_EPISODE_STEPS
 ) -> Iterator[EpisodeStats]:
     """Yield episodes of `random_steps` on consecutive seeds. Their bits are not counted."""
-    return (_episode(random_steps(env, seed), max_steps) for seed in count(first_seed))
+    for seed in count(first_seed):
+        # With the game's own seed the actions would repeat its draws, and so foresee them.
+        action_seed = np.random.SeedSequence([seed, 1]).generate_state(1).item()
+        yield _episode(random_steps(env, seed, action_seed), max_steps)
 
 
 def _episode(steps: Iterator[Transition], max_steps: int) -> EpisodeStats:
@@ -168,10 +171,12 @@ def _episode(steps: Iterator[Transition], max_steps: int) -> EpisodeStats:
     return EpisodeStats(sum(rewards), len(rewards), 0.0)
 
 
-def random_steps(env: gym.Env[Any, Any], seed: int) -> Iterator[Transition]:
+def random_steps(
+    env: gym.Env[Any, Any], seed: int, action_seed: int | None = None
+) -> Iterator[Transition]:
     """Play uniformly random actions for ever, within the masks of an `ActionMask`."""
     actions = copy.deepcopy(env.action_space)
-    actions.seed(seed)
+    actions.seed(seed if action_seed is None else action_seed)
     is_masked = without_mask(env.observation_space) is not env.observation_space
     return rollout(env, lambda seen, _: random_action(actions, seen if is_masked else None), seed)
 

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import integrate, optimize, stats
-from small_games import QUICK, Coin, lobby
+from small_games import QUICK, Coin, Sign, lobby
 from stored import GOLDEN
 
 import mcg
@@ -219,3 +219,8 @@ def test_a_standard_game_is_solved_with_no_settings(game, least, tmp_path):
     assert np.mean([play(agent, env, seed).total_reward for seed in range(100)]) >= least
     trajectory = mcg.load(game, agent=agent).send("Meet me at noon.", seed=0)
     assert mcg.receive(trajectory, agent=agent).message == "Meet me at noon."
+
+
+def test_random_play_cannot_foresee_the_games_draws():
+    episodes = mcg.train.random_play(Sign(gym.spaces.Discrete(2), 0, 1), first_seed=7)
+    assert mcg.train.Evaluation(episodes).returns(1000).mean() == pytest.approx(0.5, abs=0.05)
