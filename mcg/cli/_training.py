@@ -87,6 +87,8 @@ def train(
     quiet: options.Quiet = False,
 ) -> None:
     """Train the agent with the most bits that a return allows."""
+    if not (resume or overwrite):
+        mcg.train.check_no_checkpoint(output)
     flags = {
         "min_return": min_return,
         "wrapper": wrapper,

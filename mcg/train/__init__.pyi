@@ -1,4 +1,3 @@
-from ._checkpoint import checkpoint_path as checkpoint_path
 from ._checkpoint import run_of as run_of
 from ._discrete_sac import DiscreteSAC as DiscreteSAC
 from ._evaluation import Budget as Budget
@@ -18,6 +17,8 @@ from ._fingerprint import if_repeated as if_repeated
 from ._fingerprint import random_digests as random_digests
 from ._fingerprint import rounded as rounded
 from ._game import TrainingGame as TrainingGame
+from ._outputs import check_no_checkpoint as check_no_checkpoint
+from ._outputs import checkpoint_path as checkpoint_path
 from ._planning import exact_curve as exact_curve
 from ._prior import train_prior as train_prior
 from ._report import figure as figure

@@ -26,12 +26,6 @@ _KEPT = "kept/"
 _READ_ERRORS = (OSError, SafetensorError, LookupError, TypeError, ValueError, RuntimeError)
 
 
-def checkpoint_path(output: PathLike) -> Path:
-    """Return where the run that writes the agent `output` keeps its checkpoint."""
-    output = Path(output).resolve()
-    return output.with_name(f"{output.name}.checkpoint")
-
-
 @dataclass
 class Progress:
     """What a run has found out, beside its model.

@@ -15,12 +15,13 @@ from mcg._utils.files import PathLike, check_writable, read_text, sole_writer, u
 from mcg.agents import AGENT_FOLDERS, Agent, read_agent, write_agent
 from mcg.agents.wrappers import WrapperLike
 from mcg.envs import GameSpec, game_or_function
-from mcg.train._checkpoint import checkpoint_path, run_of
+from mcg.train._checkpoint import run_of
 from mcg.train._choice import resolve_settings
 from mcg.train._curves import open_logger, write_curves
 from mcg.train._game import TrainingGame, training_game
 from mcg.train._globals import preserved_global_state
 from mcg.train._learning import learn
+from mcg.train._outputs import check_no_checkpoint, checkpoint_path
 from mcg.train._planning import plan
 from mcg.train._report import Report, report_on
 from mcg.train._run import Result, Run, check_same_run, describe
@@ -170,8 +171,8 @@ def _earlier_run(output: Path, resume: bool, overwrite: bool) -> dict[str, Any]:
     elif resume and not overwrite and (output / "agent.json").exists():
         earlier = training_of(output)
     AGENT_FOLDERS.check_output(output, None if earlier else overwrite)
-    if checkpoint.exists() and not (resume or overwrite):
-        raise McgError(f"{checkpoint} holds an earlier run; pass --resume or --overwrite")
+    if not (resume or overwrite):
+        check_no_checkpoint(output)
     check_writable(checkpoint)
     return earlier
 

@@ -2,6 +2,7 @@
 
 import os
 import shlex
+import subprocess
 import sys
 import threading
 
@@ -145,3 +146,11 @@ def test_another_schedule_is_refused(key, tmp_path):
         train(Coin, tmp_path / "a", **options, **{key: lambda left: 0.1 * left})
     with pytest.raises(McgError, match=r"schedule through 0\.1, 0\.09, .* through 0\.2, 0\.18, "):
         train(Coin, tmp_path / "a", **options, **{key: lambda left: 0.2 * left})
+
+
+def test_a_checkpoint_in_the_way_is_refused_before_pytorch_loads(tmp_path):
+    (tmp_path / "a.checkpoint").touch()
+    words = ["-X", "importtime", "-m", "mcg", "train", "CartPole-v1", "-o", str(tmp_path / "a")]
+    said = subprocess.run([sys.executable, *words], capture_output=True, text=True, check=False)
+    assert "a.checkpoint holds an earlier run" in said.stderr
+    assert " torch\n" not in said.stderr
