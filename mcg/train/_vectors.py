@@ -124,7 +124,8 @@ class _FirstCopy(gym.Env[Any, Any]):
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         space, count = self.action_space, self._vector.num_envs
-        actions = concatenate(space, [action] * count, create_empty_array(space, count))
+        batch: Any = create_empty_array(space, count)
+        actions = concatenate(space, [action] * count, batch)
         observations, rewards, terminated, truncated, _ = self._vector.step(actions)
         ending = bool(terminated[0]), bool(truncated[0])
         return self._first(observations), float(rewards[0]), *ending, {}
