@@ -97,7 +97,7 @@ def print_table() -> None:
 
 options = argparse.ArgumentParser(description=__doc__)
 options.add_argument("ids", nargs="*", default=GAMES)
-options.add_argument("--seeds", type=int, nargs="*", default=[101, 102, 103])
+options.add_argument("--seeds", type=int, nargs="*", default=[201, 202, 203])
 options.add_argument("--games", type=int, default=100)
 options.add_argument("--settings", type=json.loads, default={}, help="those of `train`, as JSON")
 options.add_argument("--label", default="", help="keeps these runs apart from the usual ones")

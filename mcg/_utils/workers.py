@@ -28,6 +28,7 @@ import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 from joblib import cpu_count
 from joblib.externals.loky import ProcessPoolExecutor
+from tqdm import tqdm
 
 from mcg._utils.errors import McgError, first_line, missing_extra
 
@@ -213,6 +214,7 @@ def _follow(stop: Any, gone: Any) -> None:
         _lock.acquire(timeout=_GRACE_SECONDS)
         os._exit(1)
 
+    tqdm.set_lock(threading.RLock())  # Its own is a semaphore, which a killed worker would leak.
     main_thread = threading.get_ident()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, interrupt)

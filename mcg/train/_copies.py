@@ -77,6 +77,8 @@ class Copies(VecEnv):
             self._stepper = _Together(vector, first, settings)
         view = self._stepper.views[0]
         super().__init__(self._stepper.count, view.observation_space, view.action_space)
+        # One copy of a vector environment cannot be stopped, and its episode would be waited for.
+        self._may_hang = self.is_vector and not (first.spec and first.spec.max_episode_steps)
         self._returns, self._lengths = np.zeros(self.num_envs), np.zeros(self.num_envs, int)
         self.finished = np.zeros(0, int), self._returns[:0], self._lengths[:0]
 
@@ -103,6 +105,11 @@ class Copies(VecEnv):
             terminated, ended = endings[:, 0], endings[:, 0] | endings[:, 1]
         self._returns += steps.rewards * in_game
         self._lengths += in_game
+        if self._may_hang and self._settings.is_tuned and self._lengths.max() > MAX_EPISODE_STEPS:
+            raise McgError(
+                f"an episode of the vector environment has not ended in {MAX_EPISODE_STEPS:,} "
+                "steps; give the game a time limit"
+            )
         [copies] = ended.nonzero()
         self.finished = copies, self._returns[copies], self._lengths[copies]
         self._returns[copies], self._lengths[copies] = 0, 0

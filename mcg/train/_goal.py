@@ -21,9 +21,11 @@ STANDARD_ERRORS = 3.0
 _SHARE_WITHOUT_GOAL = 0.05  # Of the best return, to be given up for entropy.
 _SHARE_OF_MISSED_GOAL = 0.02  # Likewise, when the best return is already too low.
 
-
-# The factors that are tried.
-_FACTORS = (0.15, 0.4, 0.62, 0.78, 0.88, 0.94, 0.97, 1.0, 1.04, 1.1, 1.2, 1.35, 1.5, 2.0, 3.0, 5.0)
+# The factors that are tried. The largest rescue a softmax that saturated early in a short run.
+_FACTORS = (
+    *(0.15, 0.4, 0.62, 0.78, 0.88, 0.94, 0.97, 1.0, 1.04, 1.1, 1.2, 1.35, 1.5),
+    *(1.5 * 1.15**power for power in range(1, 19)),
+)
 _FEWEST_EPISODES = 20  # On which a policy can be rejected.
 # It is rejected once it is so many standard errors short of passing. This is wide, since the test
 # is repeated, and every factor plays the same seeds: one unlucky start would reject them all.

@@ -147,6 +147,21 @@ def test_a_function_may_make_a_vector_environment(tmp_path):
     assert agent.probabilities([10])[1] == pytest.approx(1 / (1 + np.exp(-2)), abs=0.04)
 
 
+def test_an_endless_episode_of_a_vector_environment_is_refused(monkeypatch):
+    class Endless(Drift):
+        def step(self, action):
+            return np.zeros(2, np.float32), 1.0, False, False, {}
+
+    monkeypatch.setattr("mcg.train._copies.MAX_EPISODE_STEPS", 3)
+    game = with_vector_functions(game_or_function(lambda: SyncVectorEnv([Endless] * 2)))
+    copies = Copies(game, Settings("soft-ppo"))
+    copies.reset()
+    for _ in range(3):
+        copies.advance(np.zeros(2, int))
+    with pytest.raises(McgError, match="give the game a time limit"):
+        copies.advance(np.zeros(2, int))
+
+
 @pytest.mark.slow
 def test_envpool_is_trained_on_and_the_game_itself_confirms(tmp_path, monkeypatch):
     pytest.importorskip("envpool")

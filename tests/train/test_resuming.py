@@ -129,6 +129,7 @@ def test_a_signal_leaves_checkpoints_and_no_process(jobs, cause, toy, tmp_path, 
     status, errors = stopped(["-m", "mcg", *command], tmp_path, is_ready, STOPS[cause])
     assert status != 0
     assert "Traceback" not in errors
+    assert "leaked" not in errors
     assert len([*tmp_path.rglob("*.checkpoint")]) == (jobs or 1)
     again = shlex.split(errors.partition("To carry on: mcg ")[2])
     assert again == [*command, "--resume"]
