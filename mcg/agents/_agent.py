@@ -22,6 +22,7 @@ from mcg.agents.spaces import DiscreteActions, check_space
 from mcg.agents.wrappers import ACTION_MASK, OBSERVATION, TrainingEnv, flat_mask, without_mask
 
 _NUMBERED = DiscreteActions.counting(1)  # Reads actions that are integers from zero, however many.
+_KEPT_POLICIES = 4096
 
 
 class Agent(ABC):
@@ -154,6 +155,7 @@ class NetworkAgent(Agent):
         self.training_env = training_env or TrainingEnv()
         self.is_recurrent = network.is_recurrent
         self.description: dict[str, Any] = {}
+        self._policies: dict[int, StepPolicy] = {}  # A game with numbered states revisits them.
         unusual = [] if self.temperature == 1 else [{"temperature": self.temperature}]
         self.fingerprint = fingerprint_of(network.fingerprint, *distribution.identity(), *unusual)
 
@@ -182,11 +184,19 @@ class NetworkAgent(Agent):
         return np.where(mask, logits, -np.inf), state
 
     def policy_at(self, observation: Any, state: Any = None) -> tuple[StepPolicy, Any]:
+        is_numbered = type(observation) in (int, np.int64) and not self.training_env.is_masked
+        if is_numbered and observation in self._policies:
+            return self._policies[observation], None
         parameters, state = self.parameters_at(observation, state)
-        return self.distribution.at(parameters), state
+        policy = self.distribution.at(parameters)
+        # A subclass may stand for a user's function, or change its distribution in a copy.
+        is_fixed = type(self) is NetworkAgent and not self.is_recurrent
+        if is_numbered and is_fixed and len(self._policies) < _KEPT_POLICIES:
+            self._policies[observation] = policy
+        return policy, state
 
     def probabilities(self, observation: Any) -> Floats:
-        return self.policy_at(observation)[0].probabilities
+        return self.policy_at(observation)[0].probabilities.copy()
 
     def to_action(self, observation: Any, symbols: list[int], rng: np.random.Generator) -> Any:
         return self.policy_at(observation)[0].to_action(symbols, rng)

@@ -198,3 +198,10 @@ def test_binned_agent_survives_its_folder_and_refuses_foreign_actions(tmp_path):
     for action in ([0.2], [np.nan], [0.0, 0.0]):
         with pytest.raises(McgError, match="outside"):
             agent.to_symbols([0], action)
+
+
+def test_changing_the_returned_probabilities_leaves_the_agent_alone():
+    agent = load_agent("CodeGrid")
+    first = agent.probabilities(0).tolist()
+    agent.probabilities(0)[:] = 0
+    assert agent.probabilities(0).tolist() == first != agent.probabilities(3).tolist()
