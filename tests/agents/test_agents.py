@@ -146,7 +146,7 @@ def edited(**changes):
 @pytest.mark.parametrize(
     ("file", "damage", "cause"),
     [
-        ("agent.json", edited(format=5), "format 5.*upgrade"),
+        ("agent.json", edited(format=6), "format 6.*upgrade"),
         ("agent.json", edited(format="one"), "damaged"),
         ("agent.json", edited(actions={"type": "Discrete"}), "min_probability"),
         ("agent.json", edited(observations={"type": "Box", "shape": [5]}), "5 inputs"),
