@@ -187,12 +187,12 @@ def test_a_full_folder_is_refused_before_the_slow_imports(tmp_path):
 
 @pytest.mark.parametrize("ending", [signal.SIGTERM, signal.SIGKILL])
 def test_an_output_has_one_writer_until_that_ends(cli, harmless, ending):
-    Path("slow.py").write_text("import time\nprint(flush=True)\ntime.sleep(600)")
+    Path("slow.py").write_text("import time\nprint(flush=True)\ntime.sleep(60)")
     arguments = "send", "CodeCart", "Hi", "-o", "out", "--coupler", "slow.py:never"
     command = [sys.executable, "-m", "mcg", *arguments]
-    with subprocess.Popen(command, stdout=subprocess.PIPE) as first:
+    with subprocess.Popen(command, stderr=subprocess.PIPE) as first:
         try:
-            first.stdout.readline()
+            first.stderr.readline()  # What a plugin prints goes there.
             for second in FILES + FOLDERS:
                 assert "another run is writing" in harmless(second.format("out"))
         finally:
