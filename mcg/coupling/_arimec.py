@@ -208,7 +208,7 @@ class PrefixTreePartitions:
         if self._has_finished:
             return symbol, 1.0, True
         tree = self.tree
-        if self._is_fine and symbol == SOFT and self.select().item(0) > _HEAVY:
+        if self._is_fine and symbol == SOFT and self._mass_outside() > _HEAVY:
             self._is_selected = not len(weights)
             return _couple_with_siblings(
                 tree.masses, tree.nodes, tree.working,
@@ -253,6 +253,13 @@ class PrefixTreePartitions:
             refresh(current[parent], tree.nodes.item(node, PARENT_SLOT), current[node], 0)
             node = parent
         return Belief(tree.prefix(node), _Posterior(tree, current, node))
+
+    def _mass_outside(self) -> float:
+        """Return the first block's mass, which is that of all messages without the prefix."""
+        if not self._is_selected:
+            self._search()
+        tree = self.tree
+        return tree.masses.item(tree.nodes.item(tree.working, START))
 
     def _search(self) -> None:
         if not self._is_selected:

@@ -105,6 +105,7 @@ class IMEC(Generic[_Partitions]):
         self._merge = bool(merge) and self._is_exact
         self._random: Random | None = uniform_numbers(seed)
         self._log_likelihood = 0.0
+        self._sent: tuple[Any, Floats] | None = None  # A channel as given and as checked.
 
     def send(self, channel: ArrayLike) -> int:
         """Choose the next symbol, whose distribution is `channel`, of shape (symbols,).
@@ -114,6 +115,7 @@ class IMEC(Generic[_Partitions]):
         if self._message is None:
             raise McgError("only a side that was given the message can send")
         masses, asked = self._checked(channel), UNKNOWN if self._is_exact else SOFT
+        self._sent = None if self._is_exact else (channel, masses)
         finished = False
         while not finished:
             uniform = self._random() if self._random else LIKELIEST
@@ -128,7 +130,8 @@ class IMEC(Generic[_Partitions]):
 
         `symbol` is the one that came out or, with `soft`, each one's likelihood, shape (symbols,).
         """
-        masses, floor, weights = self._checked(channel), 0.0, NO_WEIGHTS
+        sent, self._sent, floor, weights = self._sent, None, 0.0, NO_WEIGHTS
+        masses = sent[1] if sent and sent[0] is channel else self._checked(channel)
         if self._is_soft:
             seen, weights = SOFT, checked_likelihoods(symbol, masses)
         elif not allows(masses, seen := operator.index(symbol), self._noise):  # type: ignore[arg-type]

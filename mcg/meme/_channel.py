@@ -110,24 +110,35 @@ class Channel:
             if masses.ndim == 1:
                 return [(as_distribution(masses, _POLICY), symbols[0])]
             return list(zip(channels(policy), symbols, strict=True))
+        [masses] = channels(policy)
+        symbol = None if action is None else policy.to_symbols(action)[0]
+        return [(masses, self.likelihoods(len(masses), observation, next_observation, symbol))]
+
+    def likelihoods(
+        self, actions: int, observation: Any, next_observation: Any, executed: int | None
+    ) -> Floats:
+        """Return what the states say of each choice, of shape (actions,). Do not change it.
+
+        The dynamics are checked against the `executed` symbol, if that is known.
+        """
+        assert self.dynamics is not None
         if next_observation is None:
             raise McgError("with states only, each step needs next_observation=")
-        [masses] = channels(policy)
         observation, next_observation = unmasked(observation), unmasked(next_observation)
         given = self.dynamics(observation, next_observation)
         likelihoods = given if isinstance(self.dynamics, Table) else _rounded(given)
         assert isinstance(likelihoods, np.ndarray)
-        if likelihoods.shape != masses.shape:
-            raise McgError(f"the dynamics must give shape {masses.shape}, not {likelihoods.shape}")
-        if action is not None and not likelihoods[policy.to_symbols(action)[0]]:
+        if likelihoods.shape != (actions,):
+            raise McgError(f"the dynamics must give shape {(actions,)}, not {likelihoods.shape}")
+        if executed is not None and not likelihoods.item(executed):
             raise McgError(
-                f"the dynamics disagree with the game: they say that action {action} cannot lead "
-                f"from {observation!s:.80} to {next_observation!s:.80}"
+                f"the dynamics disagree with the game: they say that action number {executed} "
+                f"cannot lead from {observation!s:.80} to {next_observation!s:.80}"
             )
         if self.noise:
-            floor = self.noise / len(masses) * total(likelihoods)
+            floor = self.noise / actions * total(likelihoods)
             likelihoods = (1.0 - self.noise) * likelihoods + floor
-        return [(masses, likelihoods)]
+        return likelihoods
 
     def allows(self, masses: Floats, seen: Seen) -> bool:
         """Say whether a policy can have led to what was seen."""
@@ -162,6 +173,7 @@ class Table:
         self.entries = entries
         self._actions = int(actions.max()) + 1
         self._causes: dict[tuple[int, int], list[tuple[int, float]]] = {}
+        self._known: dict[tuple[int, int], Floats] = {}  # The likelihoods of steps that were met.
         for state, action, next_state, chance in entries.tolist():
             self._causes.setdefault((state, next_state), []).append((action, chance))
 
@@ -195,9 +207,12 @@ class Table:
 
     def __call__(self, observation: Any, next_observation: Any) -> Floats:
         """Return the chance of the next state under each action, of shape (actions,)."""
-        likelihoods = np.zeros(self._actions)
-        for action, chance in self._causes.get((int(observation), int(next_observation)), ()):
-            likelihoods[action] += chance
+        step = int(observation), int(next_observation)
+        if (likelihoods := self._known.get(step)) is None:
+            likelihoods = np.zeros(self._actions)
+            for action, chance in self._causes.get(step, ()):
+                likelihoods[action] += chance
+            self._known[step] = likelihoods
         return likelihoods
 
 

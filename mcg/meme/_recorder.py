@@ -36,6 +36,7 @@ class Recorder:
         self._actions: list[np.ndarray] = []  # Likewise.
         self._chunks: list[tuple[np.ndarray, np.ndarray]] = []  # Packed observations and actions.
         self._finals: dict[int, Any] = {}  # What followed a step, if the next does not show it.
+        self._outcome: Any = None  # The latest as given. If it is a number, it cannot have changed.
         self._repeated = array("q")  # The steps whose outcome was seen to be the next observation.
         self._max_bytes = MAX_UNPACKED_BYTES - MAX_HEADER_BYTES
 
@@ -49,7 +50,9 @@ class Recorder:
             self._cells, self._actions = [], []
         self._schema = self._schema or schema_of(observation, self._space)
         del self._cells[len(self._actions) :]  # Of a step that an error cut short.
-        self._cells.append(self._schema.cells(observation))
+        is_outcome = type(observation) is int and observation is self._outcome
+        known = self._finals.get(self._steps - 1) if is_outcome else None
+        self._cells.append(self._schema.cells(observation) if known is None else known)
         if not self._steps:
             self._first = self._cells[0]
             if len(repr(self._schema.dtype)) > MAX_TYPE_CHARACTERS // 2:
@@ -85,6 +88,7 @@ class Recorder:
         """Keep what followed the last observation, and return a copy as a receiver reads it."""
         step = self._steps - len(self._actions) + len(self._cells) - 1  # It may lack its action.
         cells = self._finals[step] = self._schema.cells(observation)
+        self._outcome = observation
         return self._as_read(cells)
 
     def pop_outcome(self, step: int, was_compared: bool) -> None:

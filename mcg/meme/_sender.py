@@ -65,7 +65,8 @@ class Sender:
         self._state: Any = None  # The agent's hidden state.
         self._steps = 0
         self._last_symbols: list[int] = []
-        self._last_seen: Seen | None = None
+        self._last_masses: list[Floats] = []
+        self._last_seen: Any = None
         self._misleading_bits = 0.0  # How far the states have lately spoken against the actions.
 
     @property
@@ -89,9 +90,9 @@ class Sender:
         if self._awaits_outcome:
             raise McgError("under noise or with states only, call observe() after each act()")
         policy, state = self._agent.policy_at(observation, None if episode_start else self._state)
-        self._policy = policy
+        self._policy, self._last_masses = policy, channels(policy)
         symbols = []
-        for masses in channels(policy):
+        for masses in self._last_masses:
             symbols.append(self._encoder.send(masses))
             self.choice_bits -= math.log2(masses.item(symbols[-1]))
             if self._is_exact:  # Delivery is checked after every symbol, as the receiver does.
@@ -113,18 +114,18 @@ class Sender:
             next_observation: The one that followed, which is needed with states only.
         """
         policy, channel = self._policy, self._channel
-        is_chosen = policy and (action is None or policy.to_symbols(action) == self._last_symbols)
+        executed = None if not policy or action is None else policy.to_symbols(action)
+        is_chosen = executed is None or executed == self._last_symbols
         if not policy or not (is_chosen or (channel.noise and self._awaits_outcome)):
             raise McgError("that is not the action that was chosen; give the game its noise=")
         if not self._awaits_outcome:
             return
-        if channel.states_only and action is None and not channel.noise:
-            action = policy.to_action(self._last_symbols, self._rng)
         try:
-            steps = channel.show(policy, observation, action, next_observation)
-            channel.check(steps, action)
             if channel.states_only:
-                self._check_dynamics(*steps[0])
+                steps = self._seen_in_states(observation, next_observation, executed)
+            else:
+                steps = channel.show(policy, observation, action, next_observation)
+                channel.check(steps, action)
         except McgError as error:
             raise McgError(f"step {self._steps - 1}: {error}") from error
         for masses, seen in steps:
@@ -133,16 +134,25 @@ class Sender:
             self._done, self._last_seen = self._encoder.delivered(), seen
         self._awaits_outcome = False
 
-    def _check_dynamics(self, masses: Floats, likelihoods: Any) -> None:
-        """Run Page's cumulative sum test, since with misleading dynamics nothing would arrive."""
-        chosen = max(likelihoods.item(self._last_symbols[0]), TINY)
-        against = math.log2(evidence(masses, likelihoods, 0.0) / chosen)
+    def _seen_in_states(
+        self, observation: Any, next_observation: Any, executed: list[int] | None
+    ) -> list[tuple[Floats, Seen]]:
+        """Return the step as `Channel.show` does, and check the dynamics against what happened."""
+        channel, [masses], [chosen] = self._channel, self._last_masses, self._last_symbols
+        symbol = executed[0] if executed else None if channel.noise else chosen
+        likelihoods = channel.likelihoods(len(masses), observation, next_observation, symbol)
+        steps: list[tuple[Floats, Seen]] = [(masses, likelihoods)]
+        if not (chance := evidence(masses, likelihoods, 0.0)):
+            channel.check(steps, None)
+        # Page's cumulative sum test, since with misleading dynamics nothing would arrive.
+        against = math.log2(chance / max(likelihoods.item(chosen), TINY))
         self._misleading_bits = max(self._misleading_bits + against, 0.0)
         if self._misleading_bits > _MAX_MISLEADING_BITS:
             raise McgError(
                 "the dynamics disagree with the game: they keep calling unlikely what the actions "
                 "led to, so the message would never arrive"
             )
+        return steps
 
 
 class ModelInterface(ABC):
@@ -257,7 +267,7 @@ class RecordingSender(Sender, ModelInterface):
         if was_awaited:
             self._record(self._recorder.add_action, 0 if states_only else action)
         if was_awaited and states_only:
-            self._checksums[-1] = _checksum(self._last_seen, self._checksums[-1])
+            self._checksums[-1] = zlib.crc32(self._last_seen, self._checksums[-1])
 
     def trajectory(
         self,
