@@ -1,6 +1,6 @@
 """Train games with no settings at all, then play each agent and send a sentence through it.
 
-LunarLander needs the package box2d, and InvertedPendulum the extra mujoco. To measure another
+LunarLander needs the package box2d, and MuJoCo's games the extra mujoco. To measure another
 release beside this one, put it first on the path and give it a --label. The script ends by printing
 the table of all stored runs, and with an empty --seeds it does only that.
 """
@@ -61,17 +61,16 @@ def measure(game: str, seed: int, episodes: int, given: argparse.Namespace) -> d
     env, sentence = gym.make(game), SENTENCES[seed % len(SENTENCES)]
     played = [play(agent, env, FIRST_SEED + index) for index in range(episodes)]
     trajectory = mcg.load(game, agent=agent).send(sentence, seed=FIRST_SEED)
+    result = training["result"]
+    measured = estimate("return", [episode.total_reward for episode in played])
+    measured["bits_a_step"] = sum(it.bits for it in played) / sum(it.steps for it in played)
+    if result["games"] is None:  # A table gives exact figures.
+        measured = {key: result[key] for key in measured}
     return {
-        **{
-            "game": game,
-            "label": given.label,
-            "seed": seed,
-            "algo": training["algo"],
-            "games": episodes,
-        },
-        **{key: training["result"][key] for key in ("steps", "goal", "random_return")},
-        **estimate("return", [episode.total_reward for episode in played]),
-        "bits_a_step": sum(it.bits for it in played) / sum(it.steps for it in played),
+        **{"game": game, "label": given.label, "seed": seed, "algo": training["algo"]},
+        "games": result["games"] and episodes,
+        **{key: result[key] for key in ("steps", "goal", "random_return")},
+        **measured,
         "cpu_seconds": seconds,
         **reached,
         "received": mcg.receive(trajectory, agent=agent).message == sentence,
