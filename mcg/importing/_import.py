@@ -186,7 +186,7 @@ def _in_words(figures: dict[str, Any]) -> str:
         f"Over {figures['games']} fresh games, with 95% intervals: "
         f"return {with_interval('return', '.2f')}, "
         f"{with_interval('bits_a_step', '.3f')} bits a step, "
-        f"{with_interval('bits_a_game', '.1f')} bits a game. "
+        f"{with_interval('bits_a_game', '.1f')} bits an episode. "
         f"The source scores {with_interval('source_return', '.2f')}, and random play "
         f"{figures['random_return']:.2f}.{kept}"
     )

@@ -113,7 +113,7 @@ class Report:
         """Put the figures into a few sentences."""
         goal, settings = self.goal, self.settings
         low, high = map(figure, self.interval)
-        source = f"Over {self.games} sampled games" if self.games else "By the transition table"
+        source = f"Over {self.games} sampled episodes" if self.games else "By the transition table"
         interval = f" (95% interval {low} to {high})" if self.games or low != high else " exactly"
         aim = "The game has no goal" if goal.value is None else f"The goal is {goal.value:g}"
         noise = f", under actuator noise of {settings.noise:g}" if settings.noise else ""
@@ -121,8 +121,8 @@ class Report:
         channel = f" The bits are the information in the {seen}."
         return (
             f"{source}{noise}: return {figure(self.mean)}{interval}, {figure(self.bits_a_step)} "
-            f"bits a step, {figure(self.bits_a_game)} bits a game. {aim}, and random play scores "
-            f"{figure(goal.random_return)}.{channel * bool(noise or settings.states_only)}"
+            f"bits a step, {figure(self.bits_a_game)} bits an episode. {aim}, and random play "
+            f"scores {figure(goal.random_return)}.{channel * bool(noise or settings.states_only)}"
         )
 
     def warnings(self) -> list[str]:
