@@ -114,8 +114,9 @@ class IMEC(Generic[_Partitions]):
         """
         if self._message is None:
             raise McgError("only a side that was given the message can send")
-        masses, asked = self._checked(channel), UNKNOWN if self._is_exact else SOFT
-        self._sent = None if self._is_exact else (channel, masses)
+        masses, asked = self._checked(channel), UNKNOWN
+        if not self._is_exact:
+            self._sent, asked = (channel, masses), SOFT
         finished = False
         while not finished:
             uniform = self._random() if self._random else LIKELIEST
@@ -130,8 +131,11 @@ class IMEC(Generic[_Partitions]):
 
         `symbol` is the one that came out or, with `soft`, each one's likelihood, shape (symbols,).
         """
-        sent, self._sent, floor, weights = self._sent, None, 0.0, NO_WEIGHTS
-        masses = sent[1] if sent and sent[0] is channel else self._checked(channel)
+        floor, weights = 0.0, NO_WEIGHTS
+        if self._sent and self._sent[0] is channel:
+            masses, self._sent = self._sent[1], None
+        else:
+            masses = self._checked(channel)
         if self._is_soft:
             seen, weights = SOFT, checked_likelihoods(symbol, masses)
         elif not allows(masses, seen := operator.index(symbol), self._noise):  # type: ignore[arg-type]

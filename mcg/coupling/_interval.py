@@ -311,7 +311,8 @@ def quantised_cdf(masses: Floats, rotation: int) -> Ints:
                     widest, widest_count = slot, count
             slot += 1
             edges[np.uint64(slot)] = edge
-    edges[widest + 1 :] += _WHOLE - edges[-1]  # The widest slot absorbs the rounding.
+    for later in range(widest + 1, len(edges)):  # The widest slot absorbs the rounding.
+        edges[np.uint64(later)] += _WHOLE - edge
     return edges
 
 

@@ -335,9 +335,9 @@ class _KeyValueCache:
         """Return the root, and then the slots of as much of a text as has any."""
         path = [_ROOT, *self.path[:shared].tolist()]
         for token in tokens[shared:]:
-            if (path[-1], token) not in self._slots:
+            if (slot := self._slots.get((path[-1], token))) is None:
                 break
-            path.append(self._slots[path[-1], token])
+            path.append(slot)
         return path
 
 

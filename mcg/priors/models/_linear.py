@@ -59,8 +59,11 @@ class Linear(NamedTuple):
     def __call__(self, inputs: Floats) -> Floats:
         """Map shape (positions, rows) to (positions, columns)."""
         outputs = np.empty((len(inputs), len(self.bias)))
-        work = partial(_multiply, inputs, self.panels, self.bias, outputs)
-        parallel_for(work, len(self.panels), self.panels.size // _MIN_WEIGHTS_PER_CORE)
+        if (parts := self.panels.size // _MIN_WEIGHTS_PER_CORE) > 1:
+            work = partial(_multiply, inputs, self.panels, self.bias, outputs)
+            parallel_for(work, len(self.panels), parts)
+        else:  # A small model's product takes little longer than that call.
+            _multiply(inputs, self.panels, self.bias, outputs, 0, len(self.panels))
         return outputs[:, : self.columns]
 
     def lookup(self, indices: ArrayLike) -> Weights:

@@ -4,6 +4,7 @@ A snapped row gives the same bits as `snapped_softmax`. But it takes a quarter o
 table can stand in for the exponential of each token.
 """
 
+import math
 from functools import cache
 
 import numpy as np
@@ -29,8 +30,8 @@ _IGNORED_BITS = 48
 
 def snap(logits: Floats, temperature: float) -> SnappedRow:
     """Divide logits of shape (vocabulary,) by the temperature, and round them to the grid."""
-    largest = logits.max() / temperature
-    if not np.isfinite(largest):
+    largest = logits.item(logits.argmax()) / temperature  # It is quicker than `max`, and finds NaN.
+    if not math.isfinite(largest):
         raise McgError("the language model gave NaN or infinite logits")
     row = np.empty(len(logits), np.uint16)
     _snap(logits, temperature, largest, row)
@@ -99,7 +100,8 @@ def top_k_of(row: SnappedRow, count: int) -> tuple[Ints, Floats]:
     Counting tokens by their depth on the grid spares every array of the vocabulary's size.
     """
     tokens, masses = np.empty(count, np.int64), np.empty(count)
-    kept = _top_k_of(row, _exponentials(), np.zeros(int(row.max()) + 1, np.int32), tokens, masses)
+    counts = np.zeros(row.item(row.argmax()) + 1, np.int32)
+    kept = _top_k_of(row, _exponentials(), counts, tokens, masses)
     return tokens[:kept], masses[:kept]
 
 
