@@ -60,7 +60,7 @@ def commands(scratch: Path, gpt2: Path | None) -> Iterator[tuple[str, list[Any],
     sweep = ["eval", "CodeCart", "--tokens", 100, "--trials"]
     yield "first mcg send", [*SEND, SENTENCES[0]], True
     yield "mcg send, a sentence", [*SEND, SENTENCES[0]], False
-    yield "mcg send, 1 kB of text", [*SEND, "--file", "text"], False
+    yield "mcg send, 1 kB of text", [*SEND, "--file", scratch / "text"], False
     yield "mcg receive, the same", ["receive", "run.npz"], False
     yield "mcg eval, 4 games", [*sweep, 4], False
     if gpt2:
@@ -109,9 +109,11 @@ def compare_all(earlier: Path, gpt2: Path | None, pairs: int, folder: str) -> It
         theirs.stdout.readline()
         for name in json.loads(ours.stdout.readline()):
             yield compare(name, [partial(ask, each, name) for each in (theirs, ours)], 4 * pairs)
+    # Each side has its own folder, since the earlier one may not read this one's trajectory.
+    sides = [(tempfile.mkdtemp(dir=folder), env) for env in environments]
     for name, arguments, is_slow in commands(Path(folder), gpt2):
-        timed = partial(time_command, arguments, name.startswith("first"), folder)
-        yield compare(name, [partial(timed, env) for env in environments], 1 if is_slow else pairs)
+        timed = partial(time_command, arguments, name.startswith("first"))
+        yield compare(name, [partial(timed, *side) for side in sides], 1 if is_slow else pairs)
 
 
 options = argparse.ArgumentParser(description=__doc__)
