@@ -106,13 +106,14 @@ def train(
     }
     fixed: dict[str, Any] = {"overwrite": overwrite, "resume": resume, "progress": not quiet}
     settings = _settings_from(flags, assignments, reserved={"game", "output", "callback", *fixed})
+    mcg.envs.find_game(game)  # An unknown one is refused before PyTorch loads.
     mcg.train.train(game, output, **fixed, **settings)
 
 
 def _settings_from(
     flags: dict[str, Any], assignments: list[str] | None, reserved: Container[str]
 ) -> dict[str, Any]:
-    """Join the flags that were given with those of `--set`, and check that their tools are here."""
+    """Join the flags that were given with those of `--set`, and check them before PyTorch loads."""
     settings = {key: value for key, value in flags.items() if value is not None}
     for assignment in assignments or []:
         name, equals, text = (part.strip() for part in assignment.partition("="))
@@ -124,6 +125,7 @@ def _settings_from(
         if key in settings:
             raise McgError(f"{name} is given twice")
         settings[key] = _value_of(text)
+    mcg.train.check_values(settings)
     missing = mcg.train.missing_tools(settings.get("device"), settings.get("tensorboard_log"))
     for error in missing.values():
         raise error
@@ -175,6 +177,7 @@ def tradeoff(
     flags["envpool"] = envpool or None
     flags |= {"wrapper": wrapper, "noise": noise, "states_only": states_only}
     settings = _settings_from(flags, assignments, reserved={"game", "output", *fixed})
+    mcg.envs.find_game(game)
     rows = mcg.eval.tradeoff(game, output, **fixed, **settings)
     write_output(json.dumps(rows, indent=2) + "\n" if as_json else _table(rows), None)
 

@@ -25,6 +25,7 @@ from ._report import figure as figure
 from ._run import check_same_run as check_same_run
 from ._run import describe as describe
 from ._safe import train_safe as train_safe
+from ._settings import check_values as check_values
 from ._settings import missing_tools as missing_tools
 from ._soft_q import SoftQ as SoftQ
 from ._table import table_of as table_of

@@ -22,6 +22,7 @@ from mcg.train._settings import (
     MAX_JOINT_ACTIONS,
     SETTING_NAMES,
     Settings,
+    check_values,
     defaults_for,
     merge_settings,
 )
@@ -70,11 +71,7 @@ def resolve_settings(
         keys = {*shared, *overrides, *of_networks} | table.keys() & {"soft-ppo"}
         can_plan = keys <= {*SETTING_NAMES} - {"steps", *_NETWORK_KEYS} and table_of(env)
         algo = "value-iteration" if can_plan else "soft-ppo"
-    if algo not in ALGORITHMS:
-        raise McgError(
-            f"unknown algorithm {algo!r}{suggestion(str(algo), list(ALGORITHMS))}; "
-            f"choose from {', '.join(ALGORITHMS)}"
-        )
+    check_values({"algo": algo})
     if algo not in defaults:
         raise McgError(
             f"{algo} needs discrete actions, with at most {MAX_JOINT_ACTIONS:,} combinations; "

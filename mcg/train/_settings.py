@@ -4,12 +4,12 @@ import importlib.util
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, fields
+from os import PathLike
 from typing import Any
 
 import gymnasium as gym
-import torch
 
-from mcg._utils.errors import McgError, first_line, missing_extra
+from mcg._utils.errors import McgError, first_line, missing_extra, suggestion
 from mcg.agents import DISCRETE_SPACES, DiscreteActions
 
 ALGORITHMS = ("soft-ppo", "soft-q", "sac", "ppo", "value-iteration")
@@ -93,13 +93,26 @@ _RULES = [
     (("states_only",), "true or false", lambda v: isinstance(v, bool)),
     (("hidden",), "a list of widths", lambda v: isinstance(v, list) and all(map(_count, v))),
     (("network",), "mlp or cnn", lambda v: v in ("mlp", "cnn")),
-    (("device", "tensorboard_log"), "a string", lambda v: isinstance(v, str)),
+    (("device", "tensorboard_log"), "a string", lambda v: isinstance(v, str | PathLike)),
     (
         ("observation_scale",),
         "a number above 0 or a list of them",
         lambda v: all(map(_positive, v if isinstance(v, list) else [v])),
     ),
 ]
+
+
+def check_values(settings: dict[str, Any]) -> None:
+    """Refuse a value that no game or algorithm could take."""
+    if (algo := settings.get("algo")) is not None and algo not in ALGORITHMS:
+        raise McgError(
+            f"unknown algorithm {algo!r}{suggestion(str(algo), list(ALGORITHMS))}; "
+            f"choose from {', '.join(ALGORITHMS)}"
+        )
+    for keys, expected, is_valid in _RULES:
+        for key in keys:
+            if settings.get(key) is not None and not is_valid(settings[key]):
+                raise McgError(f"{key} must be {expected}, not {settings[key]!r}")
 
 
 def merge_settings(algo: str, layers: Iterable[dict[str, Any]]) -> Settings:
@@ -119,10 +132,7 @@ def merge_settings(algo: str, layers: Iterable[dict[str, Any]]) -> Settings:
             merged.pop("sharpen", None)  # It was chosen to suit the temperature that is replaced.
         merged |= layer
     merged["algo"] = algo
-    for keys, expected, is_valid in _RULES:
-        for key in keys:
-            if merged.get(key) is not None and not is_valid(merged[key]):
-                raise McgError(f"{key} must be {expected}, not {merged[key]!r}")
+    check_values(merged)
     if merged.get("target_entropy") is not None and algo != "sac":
         raise McgError(f"{algo} has no target entropy; only sac takes one, so add --algo sac")
     if merged.get("min_return") is not None and algo == "ppo":
@@ -168,6 +178,8 @@ def missing_tools(device: str | None, tensorboard_log: object) -> dict[str, McgE
     if tensorboard_log is not None and not importlib.util.find_spec("tensorboard"):
         missing["tensorboard_log"] = missing_extra("tensorboard_log", "tensorboard")
     if device not in (None, "cpu", "auto"):
+        import torch  # A command checks its settings before it waits for this.
+
         try:
             named = torch.device(device)
         except RuntimeError as error:

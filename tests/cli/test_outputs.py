@@ -185,6 +185,17 @@ def test_a_full_folder_is_refused_before_the_slow_imports(tmp_path):
     assert result.stderr.count(b"pass --overwrite") == len(commands)
 
 
+def test_a_wrong_game_or_setting_is_refused_before_pytorch_loads(tmp_path):
+    starts = ["train", "tradeoff --min-return 1"]
+    mistakes = ["CartPol-v1", "CodeCart --steps -1", "CodeCart --algo x", "CodeCart --set gamma=2"]
+    commands = [f"{start} {mistake} -o out".split() for start in starts for mistake in mistakes]
+    script = (
+        f"import sys, mcg.cli; assert all(map(mcg.cli.main, {commands}));"
+        "assert 'torch' not in sys.modules"
+    )
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+
+
 @pytest.mark.parametrize("ending", [signal.SIGTERM, signal.SIGKILL])
 def test_an_output_has_one_writer_until_that_ends(cli, harmless, ending):
     Path("slow.py").write_text("import time\nprint(flush=True)\ntime.sleep(60)")

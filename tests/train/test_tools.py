@@ -198,3 +198,9 @@ def test_a_sweep_takes_a_function():
     options = {"agents": ["CodeGrid"], "prior": "bytes", "tokens": [1], "games": 4}
     rows = mcg.eval.sweep(lambda: gym.make("mcg/Grid-v0").unwrapped, **options)
     assert [rows[0] | {"game": "CodeGrid"}] == mcg.eval.sweep("CodeGrid", **options)
+
+
+def test_the_command_logs_to_tensorboard(cli, tmp_path):
+    words = "train CodeGrid -o a -q --min-return 0.5 --tensorboard-log logs"
+    assert cli(*words.split())[0] == 0
+    assert [*tmp_path.glob("logs/*/events.*")]
