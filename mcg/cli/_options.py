@@ -50,8 +50,9 @@ Prior = Annotated[
         "hub id as OWNER/NAME[@REVISION]. MODEL:int8, as in gpt2:int8, is faster."
     ),
 ]
-PRIOR_PROMPT_HELP = "Text that the prior sees before the message."
-Prompt = Annotated[str | None, Option("--prior-prompt", help=PRIOR_PROMPT_HELP)]
+Prompt = Annotated[
+    str | None, Option("--prior-prompt", help="Text that the prior sees before the message.")
+]
 TopK = Annotated[
     int | None,
     Option("--prior-top-k", help="The prior's top k, by default 50. 0 is every token."),
@@ -95,9 +96,9 @@ def first_given(context: Context, names: Container[str]) -> str | None:
     return None
 
 
-def listed(given: str | list[str], convert: Callable[[str], _Item], flag: str) -> list[_Item]:
+def listed(given: list[str], convert: Callable[[str], _Item], flag: str) -> list[_Item]:
     """Read a flag's values, which have commas between them. A repeated flag adds to them."""
-    text = given if isinstance(given, str) else ",".join(given)
+    text = ",".join(given)
     items = [item.strip() for item in text.split(",") if item.strip()]
     if text and not items:
         raise McgError(f"{flag} takes values with commas between, not {text!r}")

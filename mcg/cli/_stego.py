@@ -45,7 +45,6 @@ _Prior = Annotated[
         "if this is given."
     ),
 ]
-_PriorPrompt = Annotated[str | None, Option(help=options.PRIOR_PROMPT_HELP)]
 _Coupler = Annotated[
     str,
     Option(
@@ -89,7 +88,7 @@ def hide(
     top_p: _CoverTopP = None,
     temperature: _CoverTemperature = None,
     prior: _Prior = None,
-    prior_prompt: _PriorPrompt = None,
+    prior_prompt: options.Prompt = None,
     coupler: _Coupler = "arimec",
     block_bits: _BlockBits = 8,
     quiet: options.Quiet = False,
@@ -133,7 +132,7 @@ def reveal(
     top_p: _CoverTopP = None,
     temperature: _CoverTemperature = None,
     prior: _Prior = None,
-    prior_prompt: _PriorPrompt = None,
+    prior_prompt: options.Prompt = None,
     coupler: _Coupler = "arimec",
     block_bits: _BlockBits = 8,
     quiet: options.Quiet = False,

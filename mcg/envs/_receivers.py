@@ -69,13 +69,12 @@ class Receivers:
         if not rules.agent or config.name != "arimec" or not (components or predict):
             return None
         policy = compiled_policy(rules.agent, rules.env.observation_space)
+        if policy is None or (likelihoods := _likelihoods(rules, policy)) is None:
+            return None
         forest = make_forest(
             count, len(rules.messages), branching_of(rules.prior, "prior"), components
         )
-        likelihoods = _likelihoods(rules, policy) if policy else None
-        if policy is None or likelihoods is None or forest is None:
-            return None
-        return cls(rules, policy, likelihoods, forest, predict)
+        return None if forest is None else cls(rules, policy, likelihoods, forest, predict)
 
     def restart(self, games: Ints) -> None:
         """Begin new episodes."""
@@ -111,7 +110,7 @@ class Receivers:
 
 
 def _likelihoods(rules: Rules, policy: CompiledPolicy) -> Floats | None:
-    """Tabulate what `Channel.show` gives, in shape (states, next states, actions).
+    """Tabulate what `Channel.likelihoods` gives, in shape (states, next states, actions).
 
     It is empty if the receiver sees actions, and None if the dynamics are no small table.
     """
@@ -120,10 +119,9 @@ def _likelihoods(rules: Rules, policy: CompiledPolicy) -> Floats | None:
         return np.zeros((0, 0, 0))
     if not isinstance(table, Table) or not 0 < states**2 * actions <= _MAX_LIKELIHOODS:
         return None
-    assert rules.agent
     likelihoods, first = np.zeros((states, states, actions)), policy.first_state
     for state, following in set(table.entries[["state", "next_state"]].tolist()):
-        [(_, seen)] = rules.channel.show(rules.agent.policy_at(state)[0], state, None, following)
+        seen = rules.channel.likelihoods(actions, state, following, None)
         likelihoods[state - first, following - first] = seen
     return likelihoods
 

@@ -161,7 +161,7 @@ def collect_observations(
     seen: list[tuple[Any, bool]] = []
 
     def act(observation: Any, episode_start: bool) -> Any:
-        seen.append((copy.deepcopy(observation), episode_start))
+        seen.append((snapshot(observation), episode_start))
         return sampler(observation, episode_start)
 
     while len(seen) < steps:

@@ -151,7 +151,7 @@ class TwoPlayerGame(ParallelEnv):
         else:
             guess = self._rules.symbols_of(actions[RECEIVER], "guess")
             reward, verdict = self._rules.judge(guess, referee.message)
-            state = copy.deepcopy(referee.states[-1])
+            state = snapshot(referee.states[-1])
             infos = {each: copy.deepcopy(verdict) for each in PLAYERS}
             self.agents = []
         return (
@@ -192,7 +192,7 @@ class TwoPlayerGame(ParallelEnv):
         states, actions = self._referee.states, self._referee.actions
         action = actions[-1] if actions else self._placeholders[SENDER]
         receiver_observation = {
-            "state": copy.deepcopy(states[-1]),
+            "state": snapshot(states[-1]),
             "action": _member_of(self.action_spaces[SENDER], action),
             "phase": np.int64(self._phase),
         }

@@ -5,7 +5,6 @@ from ._evaluation import Evaluation as Evaluation
 from ._evaluation import hottest as hottest
 from ._evaluation import play as play
 from ._evaluation import random_play as random_play
-from ._evaluation import random_steps as random_steps
 from ._evaluation import sampled_play as sampled_play
 from ._fingerprint import PROBE_STEPS as PROBE_STEPS
 from ._fingerprint import Fingerprint as Fingerprint
@@ -15,7 +14,6 @@ from ._fingerprint import code_fingerprint as code_fingerprint
 from ._fingerprint import game_fingerprint as game_fingerprint
 from ._fingerprint import if_repeated as if_repeated
 from ._fingerprint import random_digests as random_digests
-from ._fingerprint import rounded as rounded
 from ._game import TrainingGame as TrainingGame
 from ._outputs import check_no_checkpoint as check_no_checkpoint
 from ._outputs import checkpoint_path as checkpoint_path

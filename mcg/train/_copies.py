@@ -25,7 +25,7 @@ from mcg.agents.wrappers import ACTION_MASK, OBSERVATION, without_mask, wrappers
 from mcg.envs import GameSpec, snapshot
 from mcg.train._drills import GAME_STEP, Drills
 from mcg.train._environment import learner_view
-from mcg.train._evaluation import MAX_EPISODE_STEPS
+from mcg.train._evaluation import MAX_EPISODE_STEPS, has_masks
 from mcg.train._settings import Settings
 from mcg.train._vectors import is_of_a_vector, vector_function
 
@@ -115,8 +115,7 @@ class Copies(VecEnv):
         self._returns[copies], self._lengths[copies] = 0, 0
         if settings.gain_scale == 1 and not settings.end_reward:
             return steps
-        scaled = np.where(steps.rewards > 0, settings.gain_scale, 1) * steps.rewards
-        return steps._replace(rewards=scaled + settings.end_reward * terminated)
+        return steps._replace(rewards=settings.shaped(steps.rewards, terminated))
 
     def infos(self, steps: Steps) -> list[dict[str, Any]]:
         """Return the last step's infos as Stable-Baselines3 has them, with its `Monitor`'s."""
@@ -232,6 +231,7 @@ class _Together:
         added = wrappers_of(view)[: len(wrappers_of(view)) - len(wrappers_of(first))]
         self._observe: Any = next((it.observation for it in added if hasattr(it, "observation")), 0)
         self._act: Any = next((it.action for it in added if hasattr(it, "action")), 0)
+        self._batched = gym.vector.utils.batch_space(first.observation_space, self.count)
         self._is_real = np.ones(self.count, bool)
 
     def reset(self, seed: int | None) -> Any:
@@ -268,8 +268,7 @@ class _Together:
 
     def _seen(self, batch: Any) -> Any:
         if self._observe:
-            batched = gym.vector.utils.batch_space(self._first.observation_space, self.count)
-            return _stacked(self._space, list(map(self._observe, iterate(batched, batch))))
+            return _stacked(self._space, list(map(self._observe, iterate(self._batched, batch))))
         if isinstance(self._space, gym.spaces.Dict):
             return {key: np.array(batch[key]) for key in self._space}
         return np.array(batch)  # The environment may write into its own again.
@@ -341,11 +340,6 @@ def _quiet_envpool() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "EnvPool seeds are fixed|.*precision lowered")
         yield
-
-
-def has_masks(env: _Env) -> bool:
-    """Say whether a game's observations are an `ActionMask`'s."""
-    return without_mask(env.observation_space) is not env.observation_space
 
 
 class _Unmasked(gym.ObservationWrapper[Any, Any, Any]):

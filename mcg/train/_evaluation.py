@@ -177,8 +177,13 @@ def random_steps(
     """Play uniformly random actions for ever, within the masks of an `ActionMask`."""
     actions = copy.deepcopy(env.action_space)
     actions.seed(seed if action_seed is None else action_seed)
-    is_masked = without_mask(env.observation_space) is not env.observation_space
+    is_masked = has_masks(env)
     return rollout(env, lambda seen, _: random_action(actions, seen if is_masked else None), seed)
+
+
+def has_masks(env: gym.Env[Any, Any]) -> bool:
+    """Say whether a game's observations are an `ActionMask`'s."""
+    return without_mask(env.observation_space) is not env.observation_space
 
 
 def hottest(

@@ -103,7 +103,6 @@ def learn(run: Run, resume: bool, start_from: PathLike | None, callback: Any) ->
 
         if progress.kept:
             _restore(model, progress.kept)
-        agent = export(check=True)
         if isinstance(own, _Tuning) and run.goal.value is not None:
             policies = own.policies()
 
@@ -117,6 +116,8 @@ def learn(run: Run, resume: bool, start_from: PathLike | None, callback: Any) ->
             agent = export(check=True)
             distribution = replace(agent.distribution, temperature=factor)
             agent = NetworkAgent(run.name, agent.network, distribution, agent.training_env)
+        else:
+            agent = export(check=True)
         return Result(agent, progress.curves, model.num_timesteps, _sac_warnings(agent, model, run))
 
 

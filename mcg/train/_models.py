@@ -22,10 +22,11 @@ from mcg.agents.spaces import Layout, layout_of
 from mcg.agents.wrappers import OBSERVATION, without_mask
 from mcg.envs import EpisodeStats, GameSpec, collect_observations
 from mcg.train._actor_critic import as_batch
-from mcg.train._copies import Copies, has_masks
+from mcg.train._copies import Copies
 from mcg.train._discrete_sac import DiscreteSAC
 from mcg.train._distributions import Distributions, bits_of, distributions_of
 from mcg.train._environment import input_scaling, is_flattened, model_inputs
+from mcg.train._evaluation import has_masks
 from mcg.train._images import extractor_for
 from mcg.train._run import assemble_agent
 from mcg.train._settings import SETTING_NAMES, Settings

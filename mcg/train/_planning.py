@@ -113,8 +113,7 @@ class Planner:
 
     def __init__(self, table: Table, settings: Settings, is_played: bool = True) -> None:
         self._table, self._settings, self.is_played = table, settings, is_played
-        scaled = np.where(table.rewards > 0, settings.gain_scale, 1) * table.rewards
-        self._rewards = scaled + table.ended * settings.end_reward
+        self._rewards = settings.shaped(table.rewards, table.ended)
         self._scale = float(np.abs(self._rewards).max()) or 1.0
         self._uniform = best_response(np.where(table.allowed, 0, -np.inf), None, self._rewards)
         self._most_nats = np.log(table.allowed.sum(axis=1))

@@ -140,7 +140,7 @@ def check_same_run(
 
     An older run lacks the newer keys, and so had them off.
     """
-    # Before there was `envpool`, the bins were of another kind. They play no part in learning.
+    # A run that lacks `envpool` has bins of another kind. They play no part in learning.
     apart = ("game", "environment", *([] if "envpool" in stored else ["bins"]))
     for key, value in planned.items():
         if key not in apart and stored.get(key, value and None) != value:

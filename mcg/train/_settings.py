@@ -8,6 +8,7 @@ from os import PathLike
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
 from mcg._utils.errors import McgError, first_line, missing_extra, suggestion
 from mcg.agents import DISCRETE_SPACES, DiscreteActions
@@ -64,6 +65,10 @@ class Settings:
         is_by_default = self.algo in ("soft-ppo", "value-iteration") and self.temperature is None
         return is_by_default or self.min_return is not None
 
+    def shaped(self, rewards: np.ndarray, terminated: np.ndarray) -> np.ndarray:
+        """Return the rewards that are learnt from. All three arrays have one shape."""
+        return np.where(rewards > 0, self.gain_scale, 1) * rewards + self.end_reward * terminated
+
 
 SETTING_NAMES = tuple(f.name for f in fields(Settings) if f.name != "algorithm_options")
 
@@ -88,8 +93,11 @@ _RULES = [
     (("envpool",), "true or false", lambda v: isinstance(v, bool)),
     (("target_entropy", "min_return", "gain_scale", "end_reward"), "a number", _number),
     (("gamma",), "above 0 and at most 1", lambda v: _positive(v) and v <= 1),
-    (("drills", "min_probability"), "from 0 to below 1", lambda v: _number(v) and 0 <= v < 1),
-    (("noise",), "from 0 to below 1", lambda v: _number(v) and 0 <= v < 1),
+    (
+        ("drills", "min_probability", "noise"),
+        "from 0 to below 1",
+        lambda v: _number(v) and 0 <= v < 1,
+    ),
     (("states_only",), "true or false", lambda v: isinstance(v, bool)),
     (("hidden",), "a list of widths", lambda v: isinstance(v, list) and all(map(_count, v))),
     (("network",), "mlp or cnn", lambda v: v in ("mlp", "cnn")),

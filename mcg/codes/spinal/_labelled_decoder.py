@@ -11,9 +11,10 @@ looked at until the finalists have been chosen.
 """
 
 import math
+from collections import deque
 from collections.abc import Iterable, Iterator
 from functools import cached_property
-from itertools import chain, zip_longest
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -159,7 +160,14 @@ def labelled_searches(
 
 def first_block(readings: Iterable[Searches]) -> MessageBlock | None:
     """Return the first block that is verified. The readings take turns, so easy ones come first."""
-    return next(filter(None, chain.from_iterable(zip_longest(*readings))), None)
+    waiting = deque(readings)
+    while waiting:
+        searches = waiting.popleft()
+        for block in islice(searches, 1):  # One that is exhausted leaves the queue.
+            if block:
+                return block
+            waiting.append(searches)
+    return None
 
 
 def safety_factor(encoder: LabelledEncoder, seen: Observations) -> float:
