@@ -35,7 +35,7 @@ def turns(case: str, copies: int) -> Iterator[tuple[int, float]]:
     """Yield the steps and the seconds of one turn after another."""
     name, options, has_agent, reads_guess = CASES[case]
     if name != "CartPole-v1" and not reads_guess and hasattr(mcg.envs, "VectorCodingGame"):
-        options = options | {"guesses": False}  # Before, a guess was worked out when it was read.
+        options = options | {"guesses": False}  # A checkout without it guesses only if asked.
     agent, rng = mcg.load_agent("CodeCart"), np.random.default_rng(0)
     envs = gym.make_vec(name, copies, **options)
     observations, _ = envs.reset(seed=0)
