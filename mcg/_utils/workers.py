@@ -183,6 +183,7 @@ def _processes(count: int, running: dict[Future[Any], int]) -> Iterator[ProcessP
     limits = {name: os.environ.get(name, threads) for name in _THREAD_LIMITS}
     # Nothing is sent through these. A worker sees them close, even if this process is killed.
     (stop, go_on), (gone, alive) = Pipe(duplex=False), Pipe(duplex=False)
+    earlier = set(threading.enumerate())
     executor = ProcessPoolExecutor(count, initializer=_follow, initargs=(stop, gone), env=limits)
     with stop, gone, alive:
         try:
@@ -193,6 +194,11 @@ def _processes(count: int, running: dict[Future[Any], int]) -> Iterator[ProcessP
                 wait(running, _GRACE_SECONDS)  # A second Ctrl-C cuts this short.
             finally:
                 executor.shutdown(kill_workers=bool(running))
+                # The executor does not wait for this thread, which frees its semaphores. An exit in
+                # the middle of that is reported as a leak.
+                for thread in set(threading.enumerate()) - earlier:
+                    if thread.name == "QueueFeederThread":
+                        thread.join(1)
 
 
 def _follow(stop: Any, gone: Any) -> None:
